@@ -1,0 +1,1 @@
+"""ML stages, processors and histograms."""

@@ -1,0 +1,1 @@
+"""ROOT trees to columns: Delphes, NanoAOD, deletion, features and selection."""

@@ -1,0 +1,1 @@
+"""Filesets, executors and the store from which an interrupted command resumes."""

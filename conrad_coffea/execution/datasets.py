@@ -1,0 +1,40 @@
+"""What a fileset says, once it has been read and checked."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+__all__ = ["Dataset", "File", "Fileset", "Role"]
+
+Role = Literal["data", "control", "signal"]
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    """An absolute path or a URL."""
+    tree: str | None = None
+    """`None` where the tree is to be found in the file."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    role: Role
+    files: tuple[File, ...]
+    delete: Literal["photon", "muons"] | None = None
+    cross_section: float | None = None
+    """In pb, for the events that the files hold."""
+    weighted: bool = True
+    """`False` ignores the generator weights."""
+    metadata: dict[str, Any] = field(default_factory=dict)
+    """What processors see: the user's own keys, and the ones above in their normal spelling."""
+
+
+@dataclass(frozen=True)
+class Fileset:
+    source: str
+    """How messages name the fileset."""
+    datasets: tuple[Dataset, ...]
+
+    def with_role(self, role: Role) -> list[Dataset]:
+        return [dataset for dataset in self.datasets if dataset.role == role]

@@ -1,0 +1,1 @@
+"""Flows, classifiers, folds and their storage. NumPy arrays in and out."""

@@ -1,0 +1,1 @@
+"""ABCD, significances, limits and workspaces. Counts in, typed results out."""

@@ -1,0 +1,1 @@
+"""Questions that take many trainings: SIC, closure, injection, null calibration and limits."""
