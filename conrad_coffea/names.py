@@ -1,0 +1,39 @@
+"""Users' names in places that take few characters.
+
+A plain name is kept. Any other keeps its letters and digits and gains a hash of the whole, so that different names
+stay different.
+"""
+
+import hashlib
+import re
+
+__all__ = ["folder_name", "identifier"]
+
+MAX_LENGTH = 64
+HASH_LENGTH = 12
+HASHED = re.compile(rf"_[0-9a-f]{{{HASH_LENGTH}}}\Z", re.IGNORECASE)
+WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|\Z)", re.IGNORECASE)
+
+
+def folder_name(name: str) -> str:
+    """One path component that is safe on any file system."""
+    plain = re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*(?<!\.)", name) and not WINDOWS_DEVICE.match(name)
+    return name if plain and _can_stay(name) else _hashed(name, stem=re.sub(r"[^A-Za-z0-9-]+", "_", name))
+
+
+def identifier(name: str) -> str:
+    """A letter followed by letters, digits and underscores, for datacards and ROOT keys."""
+    if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) and _can_stay(name):
+        return name
+    # Combine reads a process name that looks like a number as its index.
+    return _hashed(name, stem=re.sub(r"\A_?(?=[0-9])", "n", re.sub(r"[^A-Za-z0-9]+", "_", name)))
+
+
+def _can_stay(name: str) -> bool:
+    # A name that ends like a hash could be what another name turns into.
+    return len(name) <= MAX_LENGTH and not HASHED.search(name)
+
+
+def _hashed(name: str, stem: str) -> str:
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:HASH_LENGTH]
+    return f"{stem[: MAX_LENGTH - HASH_LENGTH - 1].strip('_-') or 'name'}_{digest}"
