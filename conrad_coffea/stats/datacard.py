@@ -1,0 +1,86 @@
+"""The likelihood of one working point as a Combine datacard."""
+
+from conrad_coffea.stats.likelihood import Counting
+from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, Model, build_model
+from conrad_coffea.stats.signals import Signal
+
+__all__ = ["datacard"]
+
+RULE = "-" * 60
+
+
+def datacard(counting: Counting, signal: Signal | None = None) -> str:
+    """A counting card with ABCD by `rateParam`, in the bins A, B, C, D and, to measure κ, `control`.
+
+    κ has a bin rather than a `gmN` line, which would round the effective count to a whole number. Without a signal,
+    `r` is the excess in A, in events. Raises InputError where the control sample leaves κ undefined.
+    """
+    model = build_model(counting, signal)
+    signal_bins = [name for name in REGIONS if name == "A" or model.signal[name]]
+    background_bins = list(model.observed)
+    background_rates = [model.background[name] / model.kappa if name == CONTROL else 1 for name in background_bins]
+    observations = [["bin", *model.observed], ["observation", *map(_number, model.observed.values())]]
+    processes = [
+        ["bin", *signal_bins, *background_bins],
+        ["process", *[model.signal_name] * len(signal_bins), *["background"] * len(background_bins)],
+        ["process", *["0"] * len(signal_bins), *["1"] * len(background_bins)],
+        ["rate", *(_number(model.signal[name]) for name in signal_bins), *map(_number, background_rates)],
+        *_log_normals(model, signal_bins),
+    ]
+    table = _aligned(processes)
+    lines = [
+        "# A: tail, high score. B: sideband, high score. C: tail, low score. D: sideband, low score.",
+        f"# The default range of r may be too narrow: pass --rMax {model.largest_mu:.3g} to combine.",
+        f"imax {len(background_bins)}",
+        "jmax 1",
+        "kmax *",
+        RULE,
+        *_aligned(observations),
+        RULE,
+        *table[:4],
+        RULE,
+        *table[4:],
+        *_rate_parameters(model),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _log_normals(model: Model, signal_bins: list[str]) -> list[list[str]]:
+    rows = []
+    if model.non_closure:
+        cells = [_number(1 + model.non_closure) if name == "A" else "-" for name in model.observed]
+        rows.append([f"{NON_CLOSURE} lnN", *["-"] * len(signal_bins), *cells])
+    for nuisance in model.nuisances:
+        factors = zip(REGIONS, nuisance.down, nuisance.up, strict=True)
+        cells = [
+            "-" if down == up == 1 else f"{_number(down)}/{_number(up)}"
+            for name, down, up in factors
+            if name in signal_bins
+        ]
+        rows.append([f"{nuisance.name} lnN", *cells, *["-"] * len(model.observed)])
+    return rows
+
+
+def _rate_parameters(model: Model) -> list[str]:
+    total = sum(model.observed[name] for name in REGIONS)
+    lines = ["abcd_A rateParam A background (@0*@1/@2) abcd_B,abcd_C,abcd_D"]
+    for name in "BCD":
+        # The formula divides by D, so the ranges stop short of zero.
+        bounds = f"[1e-06,{_number(2 * total + 100)}]"
+        lines.append(f"abcd_{name} rateParam {name} background {_number(model.background[name])} {bounds}")
+    if CONTROL in model.observed:
+        largest = model.kappa * (10 + (model.observed["A"] + 50) / model.background[CONTROL])
+        lines += [
+            f"abcd_kappa rateParam {name} background {_number(model.kappa)} [0,{_number(largest)}]"
+            for name in ("A", CONTROL)
+        ]
+    return lines
+
+
+def _number(value: float) -> str:
+    return f"{value:.10g}"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,40 @@
+import pytest
+
+from conrad_coffea.errors import InputError
+from conrad_coffea.stats.abcd import Regions
+from conrad_coffea.stats.signals import Nuisance, Signal
+
+EXACT = Regions(100, 10, 0, -1, (0, 0, 0, 0))
+
+
+def test_variations_are_paired_or_mirrored():
+    variations = {
+        "jes_up": Regions(120, 10, 3, 0),
+        "jes_down": Regions(90, 0, 0, 0),
+        "met_down": Regions(50, 10, 0, 0),
+        "pileup": Regions(125, 20, 0, 0),
+        "no_effect": EXACT,
+    }
+    assert Signal("s", EXACT, variations).nuisances() == [
+        Nuisance("jes", (0.9, 0.01, 1, 1), (1.2, 1, 1, 1)),
+        Nuisance("met", (0.5, 1, 1, 1), (2, 1, 1, 1)),
+        Nuisance("pileup", (0.8, 0.5, 1, 1), (1.25, 2, 1, 1)),
+    ]
+    assert Signal("s", EXACT).rates == (100, 10, 0, 0)
+
+
+@pytest.mark.parametrize("yields", [Regions(100, 5, 5, 5), Regions(1e-10, 0, 0, 0, (1e-22, 0, 0, 0))])
+def test_statistical_error_of_a(yields):
+    (nuisance,) = Signal("s", yields).nuisances()
+    assert nuisance.up == pytest.approx((1.1, 1, 1, 1))
+
+
+@pytest.mark.parametrize("names", [["mu_up"], ["abcd_kappa"], ["jes", "jes_up"]])
+def test_clashing_names_are_refused(names):
+    with pytest.raises(InputError, match=names[-1]):
+        Signal("s", EXACT, dict.fromkeys(names, EXACT)).nuisances()
+
+
+def test_scaled_yields_need_variances():
+    with pytest.raises(ValueError, match="variances"):
+        Signal("s", Regions(0.3, 0, 0, 0))
