@@ -90,15 +90,13 @@ def _normalise(value: Any, annotation: Any, place: Place) -> Any:
         value = {key: item for key, item in value if key in value.model_fields_set}
     elif hasattr(value, "tolist"):
         value = value.tolist()
-    elif isinstance(value, str):
-        value = value.strip() if annotation in (int, float, bool) else value
     if origin is Annotated:
         return _normalise(value, arguments[0], place)
     if origin in (Union, UnionType):
         options = [option for option in arguments if option is not NoneType]
         if value is None and NoneType in arguments:
             return None
-        return _normalise(value, options[0], place) if len(options) == 1 else _normalise_any(value, options, place)
+        return _normalise_any(value, options, place)
     if origin is Literal:
         choices = {str(choice).lower(): choice for choice in arguments}
         if value is None or str(value).strip().lower() not in choices:

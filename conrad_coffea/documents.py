@@ -129,6 +129,8 @@ def _parse_yaml(text: str) -> Any:
     try:
         values = [builder.build(next(events), 0) for event in events if isinstance(event, yaml.DocumentStartEvent)]
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # The parser looks ahead, and can meet its own limit first.
+            raise InputError(TOO_DEEP) from None
         line = error.problem_mark.line if error.problem_mark else 0
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
         remedy = "Indent with spaces, not tabs." if has_tab else "Check the indentation, brackets and quotes."

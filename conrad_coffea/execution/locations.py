@@ -64,25 +64,30 @@ def _expand_remote(url: str) -> list[str]:
 def _expand_local(location: str, folder: Path) -> list[str]:
     if "\\" in location and not (folder / location).exists():
         location = location.replace("\\", "/")
-    given = Path(location).expanduser()
-    path = folder / given
+    path = folder / Path(location).expanduser()
     # A name that exists is meant literally, even with brackets in it.
     if not os.path.lexists(path) and re.search(r"[*?]|\[.+\]", location):
-        # Path.glob takes no absolute pattern, and includes hidden files.
-        matches = [folder / match for match in glob.glob(str(given), root_dir=folder, recursive=True)]  # noqa: PTH207
-        files = [match for match in matches if not match.is_dir()]
-        files = files or [file for match in matches for file in _root_files(match)]
+        files = _matching_files(Path(location), folder)
         if not files:
             raise InputError(f'"{location}" matches no file (looked for {path}). Check the pattern.')
     elif os.path.isdir(path):  # noqa: PTH112  Path.is_dir raises on an unreadable file, which may be skipped.
         files = _root_files(path)
         if not files:
-            raise InputError(f'the folder {path} holds no .root file. For its subfolders, write "{given}/**/*.root".')
+            raise InputError(f'the folder {path} holds no .root file. To search its subfolders, add "/**/*.root".')
     elif location.endswith("/"):
         raise InputError(f"the folder {path} does not exist. Check the path.")
     else:
         files = [path]
     return sorted(str(file.parent.resolve() / file.name) for file in files)
+
+
+def _matching_files(pattern: Path, folder: Path) -> list[Path]:
+    if pattern.parts[0].startswith("~"):
+        folder, pattern = Path(pattern.parts[0]).expanduser(), Path(*pattern.parts[1:])
+    # Path.glob takes no absolute pattern, and includes hidden files.
+    matches = [folder / match for match in glob.glob(str(pattern), root_dir=folder, recursive=True)]  # noqa: PTH207
+    files = [match for match in matches if not match.is_dir()]
+    return files or [file for match in matches for file in _root_files(match)]
 
 
 def _root_files(folder: Path) -> list[Path]:

@@ -97,8 +97,8 @@ def _check_keys(metadata: dict[str, Any]) -> None:
 
 def _one_slip_apart(first: str, second: str) -> bool:
     """Whether one letter is added, dropped or changed, or two neighbours are swapped."""
-    start = len(os.path.commonprefix([first, second]))
-    first, second = first[start:], second[start:]
+    while first and first[0] == second[:1]:
+        first, second = first[1:], second[1:]
     swapped = first[:2][::-1] + first[2:]
     return first[1:] in (second, second[1:]) or second[1:] == first or swapped == second
 
