@@ -1,0 +1,90 @@
+"""Functions for users' processors. They take NanoEvents of any schema, in either format, also after a mask."""
+
+import awkward as ak
+import numpy as np
+
+from conrad_coffea.arrays import Array
+from conrad_coffea.config import Config
+from conrad_coffea.events.deletion import find_boson
+from conrad_coffea.events.leaves import Leaves, metadata_of, numbers
+from conrad_coffea.events.objects import find
+from conrad_coffea.events.selection import Selector, identify, nothing_selected
+
+__all__ = [
+    "delete_muons",
+    "delete_photon",
+    "event_ids",
+    "generator_weights",
+    "jet_met_columns",
+    "read_jets",
+    "read_met",
+]
+
+
+def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: str | None = None) -> ak.Array:
+    """The built-in deletion, selection and features: one record a selected event.
+
+    Its fields are `met`, the tail variable, the features, `weight`, `event_id`, and `entry`, the event's position
+    in `events`. `delete` is "photon" or "muons", and defaults to the dataset's metadata.
+    """
+    config = config or Config()
+    metadata = metadata_of(events)
+    delete = delete or metadata.get("delete")
+    if len(events):
+        selected = Selector(Leaves.of(events), config, delete, metadata.get("weighted", True)).select()
+    else:
+        selected = nothing_selected(config, delete)
+    return ak.Array(selected.columns | {"entry": selected.entries})
+
+
+def read_jets(events: ak.Array, config: Config | None = None) -> ak.Array:
+    """Large-R jets, hardest first, with whichever of `pt`, `eta`, `phi`, `mass` and `tau1`…`tau4` the file has."""
+    jets = find(Leaves.of(events), "jets", config or Config())
+    order = np.lexsort((-jets["pt"], jets.event))
+    quantities = ("pt", "eta", "phi", "mass", "tau1", "tau2", "tau3", "tau4")
+    return ak.unflatten(ak.Array({name: jets[name][order] for name in quantities if jets.has(name)}), jets.counts)
+
+
+def read_met(events: ak.Array, config: Config | None = None) -> ak.Array:
+    """Missing transverse momentum, with `pt` and `phi`."""
+    met = find(Leaves.of(events), "met", config or Config())
+    return ak.Array({"pt": met.per_event("met"), "phi": met.per_event("phi")})
+
+
+def delete_photon(
+    events: ak.Array, jets: ak.Array, met: ak.Array, config: Config | None = None
+) -> tuple[ak.Array, ak.Array]:
+    """`jets` and `met` as if the leading photon were invisible. Without a photon, MET is NaN and fails every cut."""
+    return without_boson("photon", events, jets, met, config or Config())
+
+
+def delete_muons(
+    events: ak.Array, jets: ak.Array, met: ak.Array, config: Config | None = None
+) -> tuple[ak.Array, ak.Array]:
+    """`jets` and `met` as if the muons of Z→μμ were invisible. Without a Z, MET is NaN and fails every cut."""
+    return without_boson("muons", events, jets, met, config or Config())
+
+
+def generator_weights(events: ak.Array) -> Array:
+    """Each event's generator weight: 1 if the file has none, or the dataset's metadata says `weighted: false`."""
+    return Leaves.of(events).weights(metadata_of(events).get("weighted", True))
+
+
+def event_ids(events: ak.Array, config: Config | None = None) -> Array:
+    """The `event_id` of `jet_met_columns`: a hash of the recorded jets and MET, which fixes the event's fold."""
+    leaves = Leaves.of(events)
+    jets, met = find(leaves, "jets", config or Config()), find(leaves, "met", config or Config())
+    return identify(jets, met.per_event("met"), met.per_event("phi"))
+
+
+@np.errstate(all="ignore")
+def without_boson(
+    delete: str, events: ak.Array, jets: ak.Array, met: ak.Array, config: Config
+) -> tuple[ak.Array, ak.Array]:
+    boson = find_boson(Leaves.of(events), delete, config)
+    counts = ak.to_numpy(ak.num(jets))
+    event = np.repeat(np.arange(len(counts)), counts)
+    eta, phi = numbers(ak.flatten(jets["eta"])), numbers(ak.flatten(jets["phi"]))
+    kept = ak.unflatten(~boson.overlaps(event, eta, phi, config.selection.delta_r), counts)
+    size, direction = boson.added_to(numbers(met["pt"]), numbers(met["phi"]))
+    return jets[kept], ak.Array({"pt": np.where(boson.found & boson.valid, size, np.nan), "phi": direction})

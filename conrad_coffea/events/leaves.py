@@ -1,0 +1,110 @@
+"""One view of a tree's leaves, whichever schema or library delivers them."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from conrad_coffea.arrays import Array
+from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.events.names import WEIGHT, Format, file_name, leaf_name, recognise
+
+__all__ = ["Leaves", "metadata_of", "numbers"]
+
+INDEXED = re.compile(r"(.*)\[(\d+)\]")
+
+
+class Leaves:
+    """Leaves by their `Collection.leaf` names, each read at most once and only on demand."""
+
+    def __init__(self, source: str, length: int, keys: Mapping[str, Any], read: Callable[[Any], ak.Array]) -> None:
+        self.source = source
+        self.length = length
+        self.keys = keys
+        self.known_format = recognise(keys)
+        self.used: dict[str, ak.Array] = {}
+        self._read = read
+
+    @classmethod
+    def of(cls, events: ak.Array) -> "Leaves":
+        """The leaves of NanoEvents, flat or grouped into collections."""
+        record = events.layout
+        while not record.is_record:
+            record = record.content
+        keys: dict[str, str | tuple[str, str]] = {}
+        for field, content in zip(record.fields, record.contents, strict=True):
+            name = leaf_name(field)
+            if content.fields and "." not in field:
+                # DelphesSchema renames Tau[5] to Tau_5.
+                keys |= {f"{field}.{leaf.removesuffix('_5')}": (field, leaf) for leaf in content.fields}
+            else:
+                keys[name] = field
+        source = file_name(metadata_of(events).get("filename", "The input"))
+        return cls(source, len(events), keys, events.__getitem__)
+
+    @property
+    def format(self) -> Format:
+        if self.known_format is None:
+            raise InputError(
+                f"{self.source} is neither Delphes nor NanoAOD: it has no branch like FatJet.PT or FatJet_pt. "
+                "Check the tree's name, or read it with a processor of your own (--processor)."
+            )
+        return self.known_format
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys
+
+    def __getitem__(self, name: str) -> ak.Array:
+        if name not in self.used:
+            self.used[name] = self._read(self.keys[name])
+        return self.used[name]
+
+    def spelled(self, name: str) -> str:
+        """A leaf's name as the file has it."""
+        return name.replace(".", "_", 1) if self.known_format == "NanoAOD" else name
+
+    def per_event(self, name: str, position: int = 0, missing: float = np.nan) -> Array:
+        """One number an event. Of a list, the entry at `position`, or `missing` where the list is too short."""
+        array = self[name]
+        if array.ndim == 1:
+            return numbers(array)
+        counts = ak.to_numpy(ak.num(array))
+        index = np.where(counts > position, np.cumsum(counts) - counts + position, -1)
+        values: Array = np.append(numbers(ak.flatten(array)), missing)[index]
+        return values
+
+    def weights(self, weighted: bool = True) -> Array:
+        """The generator weights, or ones where there are none."""
+        if weighted and self.known_format and WEIGHT[self.known_format] in self:
+            return self.per_event(WEIGHT[self.known_format], missing=1.0)
+        return np.ones(self.length)
+
+    def factors(self, branch: str) -> Array:
+        """A weight branch that the config names: `puWeightUp`, or an entry of a list such as `PSWeight[2]`."""
+        indexed = INDEXED.fullmatch(branch)
+        name = leaf_name(branch)
+        if name not in self:
+            choices = [self.spelled(key) for key in self.keys if "weight" in key.lower()]
+            raise InputError(
+                f'{self.source} has no branch "{branch}", which systematics.weights names. {nearest(branch, choices)}'
+            )
+        array = self[name]
+        if indexed is None and array.ndim > 1 and ak.any(ak.num(array) > 1):
+            raise InputError(f'{self.source} has several weights an event in "{branch}". Pick one: {branch}[0].')
+        position = int(indexed[2]) if indexed else 0
+        if ak.any(ak.num(array) <= position) if array.ndim > 1 else position > 0:
+            raise InputError(f'{self.source} has too few weights for "{branch}". Entries count from 0.')
+        return self.per_event(name, position)
+
+
+def numbers(array: ak.Array) -> Array:
+    """Float64, with NaN for None."""
+    with np.errstate(invalid="ignore"):
+        values: Array = np.ma.filled(ak.to_numpy(array).astype(np.float64), np.nan)
+    return values
+
+
+def metadata_of(events: ak.Array) -> Mapping[str, Any]:
+    return events.layout.purelist_parameter("metadata") or {}

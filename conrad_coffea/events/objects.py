@@ -1,0 +1,162 @@
+"""Collections of jets, photons, muons and MET: finding them, and working on them as flat arrays."""
+
+from functools import cached_property
+
+import awkward as ak
+import numpy as np
+
+from conrad_coffea.arrays import Array
+from conrad_coffea.config import Config
+from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.events.leaves import Leaves, numbers
+from conrad_coffea.events.names import SPELLINGS, USUAL, Format, Kind
+
+__all__ = ["Collection", "find", "pick", "usable"]
+
+DESCRIPTIONS: dict[Kind, str] = {
+    "jets": "N-subjettiness",
+    "met": "missing momentum",
+    "photons": "photons",
+    "muons": "muons",
+}
+REMEDIES: dict[Format, dict[Kind, str]] = {
+    "Delphes": {
+        "jets": "It has no large-R jets with N-subjettiness: run Delphes with a FastJetFinder that sets "
+        "ComputeNsubjettiness, and write its jets to the tree.",
+        "met": "It has no missing momentum (MET) at all: write MissingET to the tree in the Delphes card.",
+        "photons": 'It has no photons at all: write Photon to the tree in the Delphes card, or remove "delete".',
+        "muons": 'It has no muons at all: write Muon to the tree in the Delphes card, or remove "delete".',
+    },
+    "NanoAOD": {
+        "jets": "It has no large-R jets with N-subjettiness: keep the FatJet branches when skimming.",
+        "met": "It has no missing momentum (MET) at all: keep the PuppiMET branches when skimming.",
+        "photons": 'It has no photons at all: keep the Photon branches when skimming, or remove "delete".',
+        "muons": 'It has no muons at all: keep the Muon branches when skimming, or remove "delete".',
+    },
+}
+
+
+class Collection:
+    """The objects of all events end to end. `collection["pt"]` is a flat float64 array in either format."""
+
+    def __init__(self, leaves: Leaves, name: str) -> None:
+        self.leaves = leaves
+        self.name = name
+        self._values: dict[str, Array] = {}
+
+    def _spellings(self, quantity: str) -> list[str]:
+        return [f"{self.name}.{leaf}" for leaf in SPELLINGS[self.leaves.format].get(quantity, (quantity,))]
+
+    def has(self, quantity: str) -> bool:
+        return any(name in self.leaves for name in self._spellings(quantity))
+
+    def leaf(self, quantity: str, remedy: str = "choose features that do not need it") -> str:
+        """The name of the leaf that holds a quantity."""
+        spellings = self._spellings(quantity)
+        for name in spellings:
+            if name in self.leaves:
+                return name
+        names = " or ".join(f'"{self.leaves.spelled(name)}"' for name in spellings)
+        raise InputError(f"{self.leaves.source} has no branch {names}. Keep it when slimming the file, or {remedy}.")
+
+    def __getitem__(self, quantity: str) -> Array:
+        if quantity not in self._values:
+            leaf = self.leaf(quantity)
+            values = ak.flatten(self.leaves[leaf])
+            if values.fields:
+                self._values[quantity] = invariant_mass(values[:, 0] if values.ndim > 1 else values)
+            elif leaf.endswith(".Tau"):
+                self._values[quantity] = numbers(values[:, int(quantity.removeprefix("tau")) - 1])
+            else:
+                self._values[quantity] = numbers(values)
+        return self._values[quantity]
+
+    def per_event(self, quantity: str) -> Array:
+        """A quantity of a collection that holds one object an event, such as MET."""
+        return self.leaves.per_event(self.leaf(quantity, "choose another collection with objects.met"))
+
+    @cached_property
+    def counts(self) -> Array:
+        counts: Array = ak.to_numpy(ak.num(self.leaves[self.leaf("pt")]))
+        return counts
+
+    @cached_property
+    def event(self) -> Array:
+        """The event to which each object belongs."""
+        return np.repeat(np.arange(self.leaves.length), self.counts)
+
+    def total(self, values: Array) -> Array:
+        """The sum over each event's objects."""
+        return np.bincount(self.event, weights=values, minlength=self.leaves.length)
+
+    def leading(self, eligible: Array) -> Array:
+        """The index of each event's hardest eligible object (the first of equals), or -1. Order is not assumed."""
+        candidates = np.flatnonzero(eligible & ~np.isnan(self["pt"]))
+        event, pt = self.event[candidates], self["pt"][candidates]
+        hardest = np.full(self.leaves.length, -np.inf)
+        np.maximum.at(hardest, event, pt)
+        winners = candidates[pt == hardest[event]]
+        winners = winners[np.diff(self.event[winners], prepend=-1) > 0]
+        index = np.full(self.leaves.length, -1)
+        index[self.event[winners]] = winners
+        return index
+
+    def unfilled(self, quantity: str) -> bool:
+        """Whether there are objects, and the quantity is zero in all of them."""
+        return self[quantity].size > 0 and not self[quantity].any()
+
+
+def pick(values: Array, index: Array) -> Array:
+    """The values at the indices that `Collection.leading` gives, with NaN for -1."""
+    picked: Array = np.append(values, np.nan)[index]
+    return picked
+
+
+def invariant_mass(vectors: ak.Array) -> Array:
+    """The mass of TLorentzVectors, negative where they are spacelike."""
+    paths = (("fP", "fX"), ("fP", "fY"), ("fP", "fZ"), "fE") if "fE" in vectors.fields else tuple("xyzt")
+    x, y, z, energy = (numbers(vectors[path]) for path in paths)
+    squared = energy**2 - x**2 - y**2 - z**2
+    mass: Array = np.sign(squared) * np.sqrt(np.abs(squared))
+    return mass
+
+
+def fits(collection: Collection, kind: Kind) -> bool:
+    """Whether a collection has the shape of this kind of object."""
+    quantity = "met" if kind == "met" else "pt"
+    if not collection.has(quantity):
+        return False
+    if collection.leaves.format == "Delphes":
+        return True
+    # NanoAOD calls MET "pt" too, and only the shape tells it from a list of objects.
+    return bool(collection.leaves[collection.leaf(quantity)].ndim == (1 if kind == "met" else 2))
+
+
+def usable(leaves: Leaves, kind: Kind) -> list[str]:
+    """The reconstructed collections that can serve as this kind of object, the usual ones first."""
+    word = {"jets": "", "met": "" if leaves.format == "Delphes" else "MET", "photons": "Photon", "muons": "Muon"}[kind]
+    names = dict.fromkeys([*USUAL[leaves.format][kind], *(name.partition(".")[0] for name in leaves.keys)])
+    found = [Collection(leaves, name) for name in names if word in name and not name.startswith(("Gen", "Sub", "Fsr"))]
+    if kind == "jets":
+        found = [jets for jets in found if jets.has("tau1") and not jets.unfilled("tau1")]
+    return [collection.name for collection in found if fits(collection, kind)]
+
+
+def find(leaves: Leaves, kind: Kind, config: Config) -> Collection:
+    """The collection that the config names, or else the format's usual one."""
+    chosen: str | None = getattr(config.objects, kind)
+    names = (chosen,) if chosen else USUAL[leaves.format][kind]
+    for name in names:
+        if fits(Collection(leaves, name), kind):
+            return Collection(leaves, name)
+    cause = f'{leaves.source} has no collection "{names[0]}"'
+    if any(key.startswith(f"{names[0]}.") for key in leaves.keys):
+        cause = f'{leaves.source} has a collection "{names[0]}", but without the branches of {kind}'
+    choices = usable(leaves, kind)
+    if not choices:
+        raise InputError(f"{cause}. {REMEDIES[leaves.format][kind]}")
+    guess = nearest(chosen, choices).partition("Choose from")[0] if chosen else ""
+    raise InputError(
+        f"{cause}. {guess}Collections with {DESCRIPTIONS[kind]} in this file: {', '.join(choices)}. "
+        f"Choose one with objects.{kind}."
+    )

@@ -1,0 +1,109 @@
+"""The built-in selection: deletion, cuts and features, for the nominal events and their variations."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from conrad_coffea.arrays import Array, Table, fingerprint
+from conrad_coffea.config import Config
+from conrad_coffea.events.deletion import all_valid, find_boson, is_direction, is_momentum
+from conrad_coffea.events.features import FEATURES, Candidates, Scales, column_names
+from conrad_coffea.events.leaves import Leaves
+from conrad_coffea.events.objects import Collection, find
+
+__all__ = ["LAST_CUT", "Selected", "Selector", "identify", "nothing_selected", "variations_of"]
+
+LAST_CUT = "valid_features"
+
+
+@dataclass(frozen=True)
+class Selected:
+    columns: Table
+    cutflow: dict[str, int]
+    """The events left after each cut."""
+    entries: Array
+    """Each row's position among the events."""
+
+
+class Selector:
+    """Reads and deletes once, and then selects as often as there are variations."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, leaves: Leaves, config: Config, delete: str | None, weighted: bool) -> None:
+        self.leaves, self.config, self.delete = leaves, config, delete
+        self.names = column_names(config)
+        self.jets = jets = find(leaves, "jets", config)
+        met = find(leaves, "met", config)
+        self.met, self.phi = met.per_event("met"), met.per_event("phi")
+        self.weights = leaves.weights(weighted)
+        self.event_ids = identify(jets, self.met, self.phi)
+        self.valid = is_momentum(self.met) & is_direction(self.phi) & (jets.total(~is_momentum(jets["pt"])) == 0)
+        self.kept = np.ones(len(jets.event), dtype=bool)
+        self.boson = find_boson(leaves, delete, config) if delete else None
+        if self.boson:
+            self.valid &= self.boson.valid & all_valid(jets)
+            self.kept = ~self.boson.overlaps(jets.event, jets["eta"], jets["phi"], config.selection.delta_r)
+        self.leading = jets.leading(self.kept)
+
+    @np.errstate(all="ignore")
+    def select(self, scales: Scales | None = None, weight_factors: Array | float = 1.0) -> Selected:
+        scales = scales or Scales()
+        met = self.met * scales.met_scale
+        if self.boson:
+            met, _ = self.boson.added_to(met, self.phi)
+        candidates = Candidates(self.jets, self.kept, self.leading, met, scales)
+        columns = {name: FEATURES[name](candidates).astype(np.float32) for name in self.names}
+        weights = self.weights * weight_factors
+        masks = [
+            self.valid & np.isfinite(weights),
+            *([self.boson.found] if self.boson else []),
+            FEATURES["jet_pt"](candidates) > self.config.selection.jet_pt,
+            met > self.config.selection.met,
+            np.isfinite(list(columns.values())).all(axis=0),
+        ]
+        passed = np.logical_and.accumulate(masks)
+        entries = np.flatnonzero(passed[-1])
+        counts = [self.leaves.length, *map(int, np.count_nonzero(passed, axis=1)), len(entries)]
+        columns |= {"weight": weights, "event_id": self.event_ids}
+        rows = {name: column[entries] for name, column in columns.items()}
+        return Selected(rows, dict(zip(cutflow_names(self.delete), counts, strict=True)), entries)
+
+    def vary(self, variation: Scales | str) -> Table:
+        """The selection redone with shifted scales, or with a branch that multiplies the weights."""
+        if isinstance(variation, Scales):
+            return self.select(variation).columns
+        return self.select(weight_factors=self.leaves.factors(variation)).columns
+
+
+def variations_of(config: Config, role: str | None) -> dict[str, Scales | str]:
+    """The config's systematics as NAME_up and NAME_down. Only signals are varied."""
+    variations: dict[str, Scales | str] = {}
+    if role == "signal":
+        for name in (field.name for field in fields(Scales)):
+            if shift := getattr(config.systematics, name):
+                variations |= {f"{name}_up": Scales(**{name: 1 + shift}), f"{name}_down": Scales(**{name: 1 - shift})}
+        for name, (up, down) in config.systematics.weights.items():
+            variations |= {f"{name}_up": up, f"{name}_down": down}
+    return variations
+
+
+def cutflow_names(delete: str | None) -> list[str]:
+    return ["read", "valid_inputs", *([delete] if delete else []), "jet_pt", "met", LAST_CUT, "selected"]
+
+
+def nothing_selected(config: Config, delete: str | None) -> Selected:
+    """The result for an empty tree, which need not have any branch."""
+    columns: Table = {name: np.empty(0, np.float32) for name in column_names(config)}
+    columns |= {"weight": np.empty(0), "event_id": np.empty(0, np.uint64)}
+    return Selected(columns, dict.fromkeys(cutflow_names(delete), 0), np.empty(0, np.int64))
+
+
+def identify(jets: Collection, met: Array, phi: Array) -> Array:
+    """A hash of each event as it was recorded: the same in either format, and for any order of its jets.
+
+    All jets enter, since the hardest one in γ+jets is often the photon, with little to tell it from others.
+    """
+    each = fingerprint(*(jets[name] for name in ("pt", "mass", "tau1", "tau2", "tau3") if jets.has(name)))
+    total = np.zeros(len(met), dtype=np.uint64)
+    np.add.at(total, jets.event, each)
+    return fingerprint(met, phi, total)
