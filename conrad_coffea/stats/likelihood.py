@@ -5,7 +5,9 @@ The data are four Poisson counts with the background means
     D = n,   B = n·t₁,   C = n·t₂,   A = κ·ν·n·t₁·t₂.
 
 The non-closure is ν = (1 + non_closure)^θ with θ a unit normal. The control sample measures κ as a fifth Poisson
-count, which unlike a normal constraint stays sound when the control has only a few events in A.
+count, which unlike a normal constraint stays sound when the control has only a few events in A. The
+significance is asymptotic: with two or three events expected there, background passes 2σ in about 6% of
+experiments, not 2.3%.
 """
 
 import math

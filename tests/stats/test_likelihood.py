@@ -57,14 +57,14 @@ def test_non_closure_only_lowers_the_significance(data, control):
     assert exact is None or abs(loose) <= abs(exact) + 1e-6
 
 
-@pytest.mark.parametrize("in_control", [0.5, 3, 10, 300])
+@pytest.mark.parametrize("in_control", [0.5, 2, 3, 10, 300])
 def test_background_is_rarely_significant_even_with_a_small_control(in_control):
     rng = np.random.default_rng(2)
     means = np.array([1.3, 60, 1000, 60_000])
     data, control = rng.poisson(30 * means, (3000, 4)), rng.poisson(in_control * means, (3000, 4))
     z = np.array([evaluate(Counting(Regions(*d), Regions(*c))).z_local for d, c in zip(data, control, strict=True)])
     # The asymptotic formula is at its worst where an empty control A is a 2σ fluctuation.
-    assert np.mean(z > 2) < 2 * stats.norm.sf(2)
+    assert np.mean(z > 2) < (3.5 if in_control == 2 else 1.7) * stats.norm.sf(2)
     assert np.mean(z > 3) < 3 * stats.norm.sf(3)
 
 
