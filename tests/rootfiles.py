@@ -132,6 +132,7 @@ def as_nanoaod(delphes, met="PuppiMET"):
     if "Photon_pt" in branches:
         branches["Photon_cutBased"] = ak.full_like(branches["Photon_pt"], 3, dtype=np.int32)
     if "Muon_pt" in branches:
+        branches["Muon_mass"] = ak.full_like(branches["Muon_pt"], 0.106)
         for level in ("loose", "medium", "tight"):
             branches[f"Muon_{level}Id"] = ak.ones_like(branches["Muon_pt"], dtype=bool)
     return branches

@@ -138,7 +138,7 @@ def usable(leaves: Leaves, kind: Kind) -> list[str]:
     names = dict.fromkeys([*USUAL[leaves.format][kind], *(name.partition(".")[0] for name in leaves.keys)])
     found = [Collection(leaves, name) for name in names if word in name and not name.startswith(("Gen", "Sub", "Fsr"))]
     if kind == "jets":
-        found = [jets for jets in found if jets.has("tau1") and not jets.unfilled("tau1")]
+        found = [jets for jets in found if jets.has("tau1") and fits(jets, kind) and not jets.unfilled("tau1")]
     return [collection.name for collection in found if fits(collection, kind)]
 
 

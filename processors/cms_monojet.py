@@ -1,0 +1,100 @@
+"""A CMS-style monojet selection on NanoAOD, in front of the built-in deletion, cuts and features.
+
+    conrad run datasets.json -o out --processor processors/cms_monojet.py
+
+Give each dataset of collision data `"golden_json": "/path/or/url.json"` in its metadata; the workers must be able to
+open it. Triggers, filters and working points differ by year: these suit Run 2, and are yours to edit.
+"""
+
+import logging
+from typing import Any
+
+import awkward as ak
+import numpy as np
+from coffea.analysis_tools import PackedSelection, Weights
+from coffea.lumi_tools import LumiMask
+from coffea.processor import ProcessorABC
+
+from conrad_coffea import Config, InputError, generator_weights, jet_met_columns
+
+# The MET triggers ignore muons, so they also record the dimuon control.
+MET_TRIGGERS = ("PFMETNoMu120_PFMHTNoMu120_IDTight", "PFMETNoMu120_PFMHTNoMu120_IDTight_PFHT60")
+PHOTON_TRIGGERS = ("Photon175", "Photon200")
+MET_FILTERS = (
+    "goodVertices",
+    "globalSuperTightHalo2016Filter",
+    "HBHENoiseFilter",
+    "HBHENoiseIsoFilter",
+    "EcalDeadCellTriggerPrimitiveFilter",
+    "BadPFMuonFilter",
+    "BadPFMuonDzFilter",
+    "eeBadScFilter",
+    "ecalBadCalibFilter",
+)
+CONFIG = Config.model_validate({"selection": {"jet_pt": 500, "met": 700}, "features": ["mass", "tau21", "tau32"]})
+
+
+class CMSMonojet(ProcessorABC):
+    features = CONFIG.features
+
+    def process(self, events: ak.Array) -> dict[str, Any]:
+        delete = events.metadata.get("delete")
+        selection = PackedSelection()
+        selection.add("lumi_mask", certified(events))
+        selection.add(
+            "trigger", np.any(flags(events, "HLT", PHOTON_TRIGGERS if delete == "photon" else MET_TRIGGERS), 0)
+        )
+        selection.add("met_filters", np.all(flags(events, "Flag", MET_FILTERS), axis=0))
+        selection.add("lepton_veto", no_extra_leptons(events, muons=2 if delete == "muons" else 0))
+        cutflow = {name: int(selection.all(*selection.names[: n + 1]).sum()) for n, name in enumerate(selection.names)}
+
+        weights = Weights(len(events))
+        weights.add("generator", generator_weights(events))
+        if "genWeight" in events.fields and "L1PreFiringWeight" in events.fields:
+            prefiring = events.L1PreFiringWeight
+            weights.add("prefiring", *(ak.to_numpy(prefiring[shift]) for shift in ("Nom", "Up", "Dn")))
+
+        passed = np.flatnonzero(selection.all(*selection.names))
+        columns = jet_met_columns(events[passed], CONFIG)
+        rows = passed[ak.to_numpy(columns.entry)]
+        columns["weight"] = weights.weight()[rows]
+        variations = {}
+        if events.metadata.get("role") == "signal" and "prefiringUp" in weights.variations:
+            variations["prefiring_up"] = [weights.weight("prefiringUp")[rows]]
+            variations["prefiring_down"] = [weights.weight("prefiringDown")[rows]]
+        # A Runner joins lists across chunks.
+        return {"columns": [columns], "cutflow": cutflow, "variations": variations}
+
+
+def certified(events: ak.Array) -> Any:
+    """Whether each event's luminosity block is in the golden JSON. Simulation always passes."""
+    if "genWeight" not in events.fields:
+        if golden_json := events.metadata.get("golden_json"):
+            return LumiMask(golden_json)(ak.to_numpy(events.run), ak.to_numpy(events.luminosityBlock))
+        logging.getLogger(__name__).warning("%s has no golden_json: all its runs are used.", events.metadata["dataset"])
+    return np.ones(len(events), dtype=bool)
+
+
+def flags(events: ak.Array, group: str, names: tuple[str, ...]) -> list[Any]:
+    """Those of the named trigger or filter bits that this era has."""
+    present = [name for name in names if group in events.fields and name in events[group].fields]
+    if not present:
+        raise InputError(
+            f"{events.metadata['filename']} has none of the branches {', '.join(f'{group}_{name}' for name in names)}. "
+            "Edit the lists in cms_monojet.py to suit this era."
+        )
+    return [ak.to_numpy(events[group][name]) for name in present]
+
+
+def no_extra_leptons(events: ak.Array, muons: int) -> Any:
+    """No veto electron, and no loose muon beyond those that the control deletes."""
+    passed = np.ones(len(events), dtype=bool)
+    if "Electron" in events.fields:
+        electron = events.Electron
+        passed &= ~ak.to_numpy(
+            ak.any((electron.pt > 10) & (abs(electron.eta) < 2.5) & (electron.cutBased >= 1), axis=1)
+        )
+    if "Muon" in events.fields:
+        muon = events.Muon
+        passed &= ak.to_numpy(ak.sum((muon.pt > 10) & (abs(muon.eta) < 2.4) & muon.looseId, axis=1)) <= muons
+    return passed

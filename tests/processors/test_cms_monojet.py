@@ -1,0 +1,74 @@
+import json
+from pathlib import Path
+
+import awkward as ak
+import numpy as np
+import pytest
+
+from conrad_coffea import Config
+from conrad_coffea.columnar.skimming import to_skimmed
+from conrad_coffea.columnar.userfile import load_processor, schema_for
+from tests.rootfiles import as_nanoaod, branches_of, delphes_to_nanoaod, event, muon, run, skim, write_nanoaod
+
+SOURCE = Path(__file__).parents[2] / "processors/cms_monojet.py"
+
+
+def analyse(path, **metadata):
+    processor = load_processor(SOURCE)
+    return run(
+        lambda events: [to_skimmed(processor.process(events), events, Config())],
+        path,
+        schema=schema_for(processor, "NanoAOD"),
+        **metadata,
+    )[0]
+
+
+def test_each_cut_removes_its_event(tmp_path):
+    sample = [event(met=900 + n, muons=[muon(30, 0, 0, 1)] * (n == 3)) for n in range(6)]
+    branches = as_nanoaod(branches_of(sample))
+    del branches["genWeight"]
+    branches["luminosityBlock"] = np.arange(1, 7, dtype=np.uint32)
+    branches["HLT_PFMETNoMu120_PFMHTNoMu120_IDTight"] = np.arange(6) != 1
+    branches["Flag_eeBadScFilter"] = np.arange(6) != 2
+    for leaf, value in {"pt": 30.0, "eta": 0.0, "phi": 0.0, "mass": 0.0, "charge": 1, "cutBased": 1}.items():
+        branches[f"Electron_{leaf}"] = ak.Array([[value] * (n == 4) for n in range(6)])
+    (tmp_path / "golden.json").write_text(json.dumps({"1": [[2, 6]]}))
+    skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches), golden_json=str(tmp_path / "golden.json"))
+    assert [skimmed.cutflow[cut] for cut in ("read", "lumi_mask", "trigger", "met_filters", "lepton_veto")] == [
+        6,
+        5,
+        4,
+        3,
+        1,
+    ]
+    assert skimmed.columns["met"].tolist() == [905]
+
+
+def test_weights_stay_with_their_events(tmp_path):
+    sample = [event(weight=7, muons=[muon(30, 0, 0, 1)]), event(weight=5, met=0), event(weight=2), event(weight=-4)]
+    branches = as_nanoaod(branches_of(sample))
+    branches |= {
+        f"L1PreFiringWeight_{name}": np.full(4, value) for name, value in {"Nom": 0.5, "Up": 0.75, "Dn": 0.25}.items()
+    }
+    skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches), role="signal")
+    assert (skimmed.columns["weight"].tolist(), skimmed.sum_weights) == ([1, -2], 10)
+    assert skimmed.variations["prefiring_up"]["weight"].tolist() == [1.5, -3]
+    assert skimmed.variations["prefiring_down"]["weight"].tolist() == [0.5, -1]
+
+
+def test_photon_control_equals_the_built_in_selection(example, tmp_path):
+    path = delphes_to_nanoaod(example / "gamma_jets_1.root", tmp_path / "a.root", entry_stop=500)
+    np.testing.assert_equal(analyse(path, delete="photon").columns, skim(path, delete="photon")[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("nano_dy", 40), ("nano_dimuon", 40), ("nano_dy_empty", 0), ("nano_tt_v15", 200)]
+)
+def test_public_files(shared, name, read):
+    cutflow = analyse(shared / f"public/nanoaod/{name}.root").cutflow
+    assert (cutflow["lumi_mask"], cutflow["selected"]) == (read, 0)
+
+
+def test_missing_trigger_is_named(shared):
+    with pytest.raises(Exception, match="has none of the branches HLT_PFMETNoMu120"):
+        analyse(shared / "public/nanoaod/nano_tt_v12.root")
