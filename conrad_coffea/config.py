@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-__all__ = ["PRESETS", "Config"]
+__all__ = ["PRESETS", "ClassifierSettings", "Config", "FlowSettings", "Plots", "SequenceSettings"]
 
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 
@@ -25,27 +25,48 @@ class Objects(Section):
 class Selection(Section):
     """Strict lower cuts in GeV, and how the control's photon or muons are deleted."""
 
-    jet_pt: float = Field(500.0, ge=0)
-    met: float = Field(700.0, ge=0)
-    delta_r: float = Field(1.0, ge=0)
+    jet_pt: float = Field(default=500.0, ge=0)
+    met: float = Field(default=700.0, ge=0)
+    delta_r: float = Field(default=1.0, ge=0)
     photon_id: Literal["none", "loose", "medium", "tight"] = "medium"
     muon_id: Literal["none", "loose", "medium", "tight"] = "loose"
     dimuon_mass: tuple[float, float] = (60.0, 120.0)
 
 
-class Flow(Section):
-    members: int = Field(2, ge=1, le=100)
-    layers: int = Field(1, ge=1, le=32)
-    knots: int = Field(10, ge=2, le=64)
-    hidden: int = Field(64, ge=1, le=2048)
-    epochs: int = Field(12, ge=0, le=10_000)
-    batch_size: int = Field(512, ge=2)
-    learning_rate: float = Field(1e-2, gt=0, le=1)
+class FlowSettings(Section):
+    members: int = Field(default=2, ge=1, le=100)
+    layers: int = Field(default=1, ge=1, le=32)
+    knots: int = Field(default=10, ge=2, le=64)
+    hidden: int = Field(default=64, ge=1, le=2048)
+    affine: bool = True
+    epochs: int = Field(default=10, ge=0, le=10_000)
+    batch_size: int = Field(default=512, ge=2)
+    learning_rate: float = Field(default=1e-2, gt=0, le=1)
+    schedule: Literal["one_cycle", "constant"] = "one_cycle"
+    thin: bool = True
+    fraction: float = Field(default=0.3, gt=0, le=0.9)
+    max_events: int = Field(default=400_000, ge=1000)
+    device: Literal["auto", "cpu", "cuda"] = "auto"
 
 
-class Classifier(Section):
-    folds: int = Field(5, ge=2, le=50)
+class ClassifierSettings(Section):
+    members: int = Field(default=3, ge=1, le=1000)
+    rounds: int = Field(default=30, ge=1, le=10_000)
+    leaves: int = Field(default=6, ge=2, le=64)
+    min_leaf: int = Field(default=100, ge=1)
+    learning_rate: float = Field(default=0.15, gt=0, le=1)
+    l2: float = Field(default=20.0, ge=0)
+    early_stopping: bool = False
+    binning: Literal["even", "quantiles"] = "even"
     template: Literal["sideband", "normal", "control", "corrected"] = "sideband"
+    oversample: float = Field(default=4.0, gt=0, le=100)
+    split: Literal["folds", "halves"] = "folds"
+    folds: int = Field(default=5, ge=2, le=50)
+
+
+class SequenceSettings(Section):
+    steps: int = Field(default=12, ge=2, le=100)
+    learners: tuple[Literal["lumps", "trees"], ...] = Field(default=("lumps", "trees"), min_length=1)
 
 
 class Systematics(Section):
@@ -58,9 +79,10 @@ class Systematics(Section):
 
 
 class Plots(Section):
+    draw: bool = True
     style: Literal["plain", "CMS", "ATLAS", "LHCb", "ALICE"] = "plain"
     label: str | None = None
-    energy: float | None = Field(None, gt=0)
+    energy: float | None = Field(default=None, gt=0)
 
 
 class Config(Section):
@@ -74,11 +96,42 @@ class Config(Section):
     validation_cut: float | None = None
     features: tuple[str, ...] = ("mass", "tau21", "tau32")
     working_points: tuple[Fraction, ...] = (0.1, 0.01, 0.001)
-    luminosity: float | None = Field(None, gt=0)
-    flow: Flow = Flow()
-    classifier: Classifier = Classifier()
+    luminosity: float | None = Field(default=None, gt=0)
+    max_events: int = Field(default=1_000_000, ge=2000)
+    flow: FlowSettings = FlowSettings()
+    classifier: ClassifierSettings = ClassifierSettings()
+    sequence: SequenceSettings = SequenceSettings()
     systematics: Systematics = Systematics()
     plots: Plots = Plots()
 
 
-PRESETS: dict[str, dict[str, Any]] = {"paper": {"flow": {"members": 5, "epochs": 50}}}
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "flow": {
+            "members": 5,
+            "layers": 4,
+            "knots": 8,
+            "affine": False,
+            "epochs": 50,
+            "batch_size": 128,
+            "learning_rate": 1e-4,
+            "schedule": "constant",
+            "thin": False,
+            "fraction": 0.75,
+            "max_events": 1_000_000,
+        },
+        "classifier": {
+            "members": 50,
+            "rounds": 200,
+            "leaves": 61,
+            "min_leaf": 20,
+            "learning_rate": 0.1,
+            "l2": 0.0,
+            "early_stopping": True,
+            "binning": "quantiles",
+            "template": "normal",
+            "oversample": 1.0,
+            "split": "halves",
+        },
+    }
+}

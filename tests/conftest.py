@@ -25,3 +25,30 @@ def shared():
 @pytest.fixture(scope="session")
 def example():
     return ROOT / "conrad_coffea" / "example"
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """A config that trains in about a second."""
+    return {
+        "flow": {"members": 1, "epochs": 2, "hidden": 32},
+        "classifier": {"members": 1, "rounds": 15, "folds": 3},
+        "sequence": {"steps": 4},
+        "plots": {"draw": False},
+    }
+
+
+@pytest.fixture(scope="session")
+def inline():
+    from conrad_coffea import Execution
+
+    return Execution(executor="iterative")
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory, example, quick, inline):
+    """The folder and the result of a quick search of the example sample, without signal. Treat both as read-only."""
+    from conrad_coffea import run
+
+    folder = tmp_path_factory.mktemp("trained")
+    return folder, run(example / "datasets.json", folder, config=quick, execution=inline)

@@ -1,0 +1,93 @@
+"""Trained models as stages that add columns to an awkward array, inside anybody's processor."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import awkward as ak
+import hist
+import numpy as np
+
+from conrad_coffea import archive
+from conrad_coffea.arrays import Array, Table, take
+from conrad_coffea.columnar.histograms import fill_regions, region_histogram
+from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.models.model import Model, load_model
+
+__all__ = ["AnomalyStage", "LatentStage"]
+
+
+@lru_cache(maxsize=4)
+def _build(saved: bytes) -> Model:
+    """The Runner unpickles a processor for every chunk, but a worker builds its model once."""
+    return archive.loads(Model, saved)
+
+
+def _column(columns: ak.Array, name: str) -> Array:
+    if name not in columns.fields:
+        raise InputError(f'The stage needs the column "{name}". {nearest(name, columns.fields)}')
+    if columns[name].ndim > 1:
+        raise InputError(f'The column "{name}" is jagged. Give one number an event, for example with ak.firsts.')
+    values = ak.to_numpy(columns[name])
+    if name == "event_id":
+        return np.asarray(np.ma.filled(values, 0), dtype=np.uint64)
+    return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
+
+
+class LatentStage:
+    """Adds the latents `z_0`, `z_1`, … to a record array that holds the tail variable and the features.
+
+    Events with a missing or non-finite input stay, with NaN for what cannot be computed.
+    """
+
+    def __init__(self, saved: bytes) -> None:
+        self._saved = saved
+
+    @classmethod
+    def load(cls, run: str | Path) -> Self:
+        """From the folder that `conrad run` wrote."""
+        return cls(archive.dumps(load_model(run)))
+
+    @property
+    def _model(self) -> Model:
+        return _build(self._saved)
+
+    def _compute(self, table: Table) -> Table:
+        return self._model.latents(self._model.flow(self._model.variables.points(table)))
+
+    def __call__(self, columns: ak.Array) -> ak.Array:
+        table = {name: _column(columns, name) for name in self._model.variables.dice.columns}
+        for name, values in _on_finite_rows(self._compute, table).items():
+            columns = ak.with_field(columns, values, name)
+        return columns
+
+
+class AnomalyStage(LatentStage):
+    """Adds the latents, `score` and `fold`. An event gets its score from the trees that did not train on its fold."""
+
+    def _compute(self, table: Table) -> Table:
+        points = self._model.flow(self._model.variables.points(table))
+        score, fold = self._model.classifier(points)
+        return self._model.latents(points) | {"score": score, "fold": fold}
+
+    def regions(self, columns: ak.Array, working_points: Iterable[float] = ()) -> hist.Hist:
+        """The four-region histogram of scored columns, weighted by `weight` if they have it. `abcd` reads it.
+
+        1, 2, 3 and 5 times each power of ten from 1e-4 are working points already.
+        """
+        spectrum = self._model.spectrum
+        m = _column(columns, self._model.variables.tail).astype(np.float32)
+        weights = _column(columns, "weight") if "weight" in columns.fields else np.ones(len(m))
+        histogram = region_histogram(working_points)
+        fill_regions(histogram, _column(columns, "score"), spectrum.zones[spectrum.bins(m)], weights)
+        return histogram
+
+
+def _on_finite_rows(compute: Callable[[Table], Table], table: Table) -> Table:
+    finite: Any = np.logical_and.reduce([np.abs(column) <= np.finfo(np.float32).max for column in table.values()])
+    added = {}
+    for name, values in compute(take(table, finite)).items():
+        added[name] = np.full(len(finite), np.nan if values.dtype.kind == "f" else -1, values.dtype)
+        added[name][finite] = values
+    return added

@@ -1,0 +1,55 @@
+"""Finished tasks on disk, each under a hash of all that it depends on, so that nothing stale can be found."""
+
+import hashlib
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from conrad_coffea import archive
+from conrad_coffea._version import __version__
+
+__all__ = ["Cache", "versions", "write_atomically"]
+
+LIBRARIES = ("coffea", "uproot", "awkward", "hist", "numpy", "scipy", "torch", "nflows", "scikit-learn")
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {"conrad-coffea": __version__} | {name: version(name) for name in LIBRARIES}
+
+
+@cache
+def _code() -> str:
+    """Two checkouts may share a version number, so the source counts too."""
+    package = Path(__file__).parents[1]
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py")) if path.parent.name != "report"]
+    return archive.digest(hashlib.sha256(b"".join(sources)).hexdigest(), versions())
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    partial = path.with_name(path.name + ".partial")
+    try:
+        partial.write_bytes(data)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Cache:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        folder.mkdir(exist_ok=True)
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"{archive.digest(key, _code())}.npz"
+
+    def get(self, key: str, kind: Any) -> Any:
+        """None if the entry is missing or damaged."""
+        with suppress(FileNotFoundError, *archive.DAMAGE):
+            return archive.loads(kind, self._path(key).read_bytes())
+        return None
+
+    def put(self, key: str, value: Any) -> None:
+        write_atomically(self._path(key), archive.dumps(value))

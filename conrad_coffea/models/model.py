@@ -1,0 +1,84 @@
+"""Everything that a search has learned, and its file format."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from conrad_coffea import archive
+from conrad_coffea.arrays import Table
+from conrad_coffea.errors import InputError
+from conrad_coffea.models.classifier import Classifier
+from conrad_coffea.models.dice import Dice
+from conrad_coffea.models.flow import Flow
+from conrad_coffea.models.points import Points
+from conrad_coffea.models.sequence import Sequence
+from conrad_coffea.models.spectrum import Spectrum
+
+__all__ = ["MODEL_FILE", "Model", "Variables", "load_model"]
+
+FORMAT = 1
+MODEL_FILE = "models/model.npz"
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Which columns are M and x."""
+
+    tail: str
+    features: tuple[str, ...]
+    dice: Dice
+
+    def points(self, table: Table) -> Points:
+        x = np.stack([table[name] for name in self.features], axis=1).astype(np.float32)
+        # In float64, comparisons with a cut are exact.
+        m = table[self.tail].astype(np.float32).astype(np.float64)
+        return Points(m, x, self.dice.keys(table), table.get("weight", np.ones(len(m))))
+
+
+@dataclass(frozen=True)
+class Model:
+    """The names of these fields, and of those inside them, are the file format."""
+
+    variables: Variables
+    flow: Flow
+    classifier: Classifier
+    spectrum: Spectrum
+    sequence: Sequence
+    format: int = FORMAT
+
+    def latents(self, points: Points) -> Table:
+        return {f"z_{axis}": np.ascontiguousarray(z) for axis, z in enumerate(points.x.T)}
+
+    def score(self, table: Table, control: bool) -> Table:
+        """The columns that the models add to finite events."""
+        points = self.flow(self.variables.points(table))
+        score, fold = self.classifier(points)
+        step = self.sequence.steps_of(points, control)
+        excess, level = self.sequence(points, self.spectrum.ranks(points), step)
+        return self.latents(points) | {"score": score, "fold": fold, "step": step, "excess": excess, "level": level}
+
+
+def load_model(path: str | Path) -> Model:
+    """From a run's folder, its `models` folder or the file itself."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        path /= MODEL_FILE if (path / "models").is_dir() else Path(MODEL_FILE).name
+    try:
+        data = path.read_bytes()
+        version = archive.loads(dict[str, Any], data)["format"]
+        if version > FORMAT:
+            raise InputError(
+                f"{path} has model format {version}, newer than this version's {FORMAT}. Upgrade conrad-coffea."
+            )
+        model = archive.loads(Model, data)
+        # Arrays of the wrong shape only show when they are used.
+        model.score(dict.fromkeys(model.variables.dice.columns, np.arange(1.0, 501.0)), control=False)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a finished run.") from error
+    except InputError:
+        raise
+    except (*archive.DAMAGE, AssertionError) as error:
+        raise InputError(f"{path} is damaged, or is not a saved model. Copy it again, or repeat the run.") from error
+    return model

@@ -1,0 +1,33 @@
+"""Events as the learners see them. There is no place here for a truth label."""
+
+from dataclasses import dataclass
+
+from conrad_coffea.arrays import Array
+
+__all__ = ["Contrast", "Points"]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Events with their tail variable `m`, their features or latents `x`, their dice keys and their weights."""
+
+    m: Array
+    x: Array
+    keys: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.m)
+
+    def __getitem__(self, rows: Array | slice) -> "Points":
+        return Points(self.m[rows], self.x[rows], self.keys[rows], self.weights[rows])
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Observed points, and weighted points that show where they would lie without a signal."""
+
+    observed: Array
+    template: Array
+    weights: Array
+    """Of the template; none is negative."""

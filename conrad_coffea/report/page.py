@@ -1,0 +1,2 @@
+def html(result, pictures):
+    return ""

@@ -1,0 +1,1 @@
+"""The steps of a search, which `search` and `studies` put together."""

@@ -1,0 +1,50 @@
+"""Events that occur twice. In the data they fake an excess, and shared with the control they hide one."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from conrad_coffea.arrays import Array, Table
+from conrad_coffea.errors import InputError
+from conrad_coffea.events.names import file_name
+from conrad_coffea.execution.samples import Sample
+
+__all__ = ["refuse_duplicates", "repeats"]
+
+HELD_AT_ONCE = 2_000_000
+CHANCE = 1e-4
+"""The share of a file's events that may match another's by accident, where a processor gives no event_id."""
+
+
+def repeats(samples: list[Sample], identity: Callable[[Table], Array]) -> Iterator[tuple[int, int, int]]:
+    """Pairs of chunks, numbered through all samples, and how many identities they share."""
+    chunks = [chunk for sample in samples for chunk in sample.chunks]
+    passes = 1 + sum(chunk.rows for chunk in chunks) // HELD_AT_ONCE
+    for remainder in range(passes if chunks else 0):
+        parts = [ids[ids % np.uint64(passes) == remainder] for ids in (identity(c.load()["nominal"]) for c in chunks)]
+        ids, owners = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        order = np.argsort(ids)
+        again = np.flatnonzero(np.diff(ids[order]) == 0)
+        pairs = np.sort([owners[order[again]], owners[order[again + 1]]], axis=0)
+        found, counts = np.unique(pairs, axis=1, return_counts=True)
+        yield from zip(found[0].tolist(), found[1].tolist(), counts.tolist(), strict=True)
+
+
+def refuse_duplicates(source: str, samples: list[Sample]) -> None:
+    places = [(sample.name, chunk.file) for sample in samples for chunk in sample.chunks]
+    sizes: Counter[tuple[str, str]] = Counter()
+    for sample in samples:
+        for chunk in sample.chunks:
+            sizes[sample.name, chunk.file] += chunk.rows
+    shared: Counter[tuple[tuple[str, str], tuple[str, str]]] = Counter()
+    for first, second, count in repeats(samples, lambda table: table["event_id"]):
+        shared[places[first], places[second]] += count
+    for (one, other), count in shared.most_common():
+        if count > CHANCE * min(sizes[one], sizes[other]):
+            where = " and ".join(f"{file_name(file)} ({name})" for name, file in dict.fromkeys([one, other]))
+            raise InputError(
+                f"{source}: {count:,} of the same events occur twice in {where}. Duplicate events fake a signal or "
+                "hide one: remove them. (If they are different events with equal columns, have your processor return "
+                "an event_id.)"
+            )

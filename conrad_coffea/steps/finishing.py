@@ -1,0 +1,102 @@
+"""The last part of `run`, `apply` and `skim`: one pass over the events, then the result and its files."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from conrad_coffea.arrays import Table
+from conrad_coffea.execution.cache import versions
+from conrad_coffea.execution.reading import Events
+from conrad_coffea.execution.samples import Sample, tables
+from conrad_coffea.models.model import Model
+from conrad_coffea.report.material import Material
+from conrad_coffea.result import Injection, Result
+from conrad_coffea.steps.inference import infer, verdict, working_point
+from conrad_coffea.steps.saving import ColumnWriter, save, save_statistical_models
+from conrad_coffea.steps.scoring import score
+from conrad_coffea.steps.session import Session
+from conrad_coffea.steps.tally import Tally
+from conrad_coffea.steps.views import FeatureViews, ScoreViews
+
+__all__ = ["finish_search", "finish_skim"]
+
+
+def _result(command: str, session: Session, events: Events, features: FeatureViews) -> Result:
+    processor = session.analysis.processor
+    return Result(
+        command=command,
+        cutflow=events.cutflow,
+        means=features.means(),
+        skipped=events.skipped,
+        config=session.config,
+        processor=processor.path if processor else None,
+        versions=versions(),
+        inputs=events.inputs,
+    )
+
+
+def finish_skim(session: Session, events: Events) -> Result:
+    features, columns = FeatureViews(list(events.samples), session.config), ColumnWriter(session.output)
+    for sample in events.samples:
+        for table in tables([sample]):
+            features.fill(sample, table)
+            columns.write(sample, table)
+    empty = [f"No events of {sample.name} are left after the cuts." for sample in events.samples if not sample.rows]
+    selected = sum(sample.rows for sample in events.samples)
+    result = replace(_result("skim", session, events, features), verdict=f"{selected:,} events selected.", notes=empty)
+    save(session.output, Material(result, features.histograms), session.work)
+    return result
+
+
+def _injections(drawn: Mapping[str, Table], model: Model) -> dict[str, Injection]:
+    in_tail = {
+        name: table[model.variables.tail].astype(float) > model.spectrum.tail_cut for name, table in drawn.items()
+    }
+    return {name: Injection(int(tail.sum()), int((~tail).sum())) for name, tail in in_tail.items()}
+
+
+def finish_search(
+    command: str, session: Session, events: Events, model: Model, data: list[Sample], drawn: Mapping[str, Table]
+) -> Result:
+    config, blind = session.config, model.spectrum.blind
+    samples = data + events.with_role("control") + events.with_role("signal")
+    tally = Tally(model, samples, config.working_points)
+    features, columns = FeatureViews(samples, config), ColumnWriter(session.output)
+    views = ScoreViews(tally, features)
+    for chunk in score(model, samples, session.work):
+        tally.fill(chunk)
+        views.fill(chunk)
+        features.fill(chunk.sample, chunk.tables["nominal"])
+        columns.write(chunk.sample, chunk.tables["nominal"])
+
+    findings = infer(tally, config.working_points)
+    notes = []
+    if findings.z_global is not None:
+        notes += save_statistical_models(session.output, tally, config.working_points)
+    if command == "run" and sum(sample.rows for sample in data) > config.max_events:
+        notes.append(
+            f"The learners trained on at most {config.max_events:,} data events (max_events). All are counted."
+        )
+    if events.skipped:
+        notes.append(f"{len(events.skipped)} bad files or chunks were skipped.")
+    result = replace(
+        _result(command, session, events, features),
+        **vars(findings),
+        verdict=verdict(findings, blind, injected=any(len(table["weight"]) for table in drawn.values())),
+        validation_cut=model.spectrum.validation_cut,
+        blind=blind,
+        injected=_injections(drawn, model),
+        notes=notes,
+        seed=model.variables.dice.seed,
+    )
+    rates = tally.regions.axes["fpr"].edges[1:-1].tolist() if tally.has("data") else []
+    material = Material(
+        result,
+        features.histograms | views.finished() | {"regions": tally.regions},
+        scan=[working_point(tally, fpr, validation=blind) for fpr in rates],
+        flow_losses=[(member.training_loss, member.held_out_loss) for member in model.flow.members],
+        tree_losses=[
+            trees.losses for fold in model.classifier.forests for trees in fold.forest.members if trees.losses
+        ],
+    )
+    save(session.output, material, session.work)
+    return result

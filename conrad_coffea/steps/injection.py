@@ -1,0 +1,54 @@
+"""Mixing simulated signal into the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from conrad_coffea.arrays import Array, Table, take
+from conrad_coffea.errors import InputError
+from conrad_coffea.execution.reading import Events
+from conrad_coffea.execution.samples import Sample, lowest, tables
+from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.steps.vetting import Setup
+
+__all__ = ["draw_signal", "draw_signals", "with_signals"]
+
+
+def draw_signal(setup: Setup, signal: Sample, count: int) -> Table:
+    """Events in random order, until `count` of them are in the tail. Each then weighs one.
+
+    An event's chance follows its weight, and one of negative weight is never drawn. A larger draw contains a smaller.
+    """
+
+    def arrival(table: Table) -> Array:
+        waiting = -np.log(uniform(setup.variables.dice.keys(table), Stream.INJECT))
+        return np.asarray(np.divide(waiting, table["weight"], np.full(len(waiting), np.inf), where=table["weight"] > 0))
+
+    def in_tail(table: Table) -> Array:
+        return np.asarray(table[setup.variables.tail].astype(float) > setup.config.tail_cut)
+
+    tail = lowest((take(table, in_tail(table)) for table in tables([signal])), arrival, count) if signal.rows else {}
+    if not tail or len(tail["weight"]) < count:
+        raise InputError(
+            f"{setup.source}: {signal.name} has only {len(tail.get('weight', ()))} events in the tail, so {count} "
+            "cannot be injected. Inject fewer, or add files."
+        )
+    last = arrival(tail).max(initial=0)
+    drawn = lowest((take(table, arrival(table) <= last) for table in tables([signal])), arrival, signal.rows)
+    if setup.blind:
+        drawn = take(drawn, ~in_tail(drawn))
+    return drawn | {"weight": np.ones(len(drawn["weight"]))}
+
+
+def draw_signals(setup: Setup, events: Events, counts: Mapping[str, int]) -> dict[str, Table]:
+    signals = [sample for sample in events.with_role("signal") if sample.name in counts]
+    return {sample.name: draw_signal(setup, sample, int(counts[sample.name])) for sample in signals}
+
+
+def with_signals(setup: Setup, drawn: Mapping[str, Table]) -> Setup:
+    """The set-up with these events in its data. Their label serves the evaluation, and no learner sees it."""
+    extra = [
+        replace(Sample.in_memory(f"{name}.injected", "data", table), injected=True) for name, table in drawn.items()
+    ]
+    return replace(setup, data=setup.data + extra)

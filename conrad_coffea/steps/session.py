@@ -1,0 +1,93 @@
+"""What every command starts with: checked arguments, a locked output folder, workers and the events."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from conrad_coffea.columnar.userfile import UserProcessor, load_processor
+from conrad_coffea.config import Config
+from conrad_coffea.configfile import load_config
+from conrad_coffea.errors import InputError
+from conrad_coffea.events.features import column_names
+from conrad_coffea.execution.datasets import Fileset, Role
+from conrad_coffea.execution.filesets import find_signal, load_fileset
+from conrad_coffea.execution.output import Output, open_output
+from conrad_coffea.execution.pools import Execution, open_pool
+from conrad_coffea.execution.reading import Events, Reader
+from conrad_coffea.execution.work import Work
+
+__all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "open_session"]
+
+FilesetSource = str | Path | Mapping[str, Any]
+ConfigSource = str | Path | Mapping[str, Any] | Config | None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    fileset: Fileset
+    config: Config
+    processor: UserProcessor | None
+
+    @classmethod
+    def load(
+        cls,
+        datasets: FilesetSource,
+        config: ConfigSource = None,
+        preset: str | None = None,
+        processor: str | Path | None = None,
+        needs: tuple[Role, ...] = ("data", "control"),
+    ) -> "Analysis":
+        user = load_processor(processor) if processor else None
+        resolved = load_config(config, preset=preset, defaults=user.defaults if user else None)
+        if user is None:
+            try:
+                column_names(resolved)
+            except InputError as error:
+                raise InputError(f"{config if isinstance(config, str | Path) else 'The config'}: {error}") from error
+        fileset = load_fileset(datasets, need_roles=bool(needs))
+        for role in needs:
+            if not fileset.with_role(role):
+                raise InputError(
+                    f'{fileset.source} has no {role} dataset. Add one with "metadata": {{"role": "{role}"}}.'
+                )
+        return cls(fileset, resolved, user)
+
+    def check_injection(self, inject: Mapping[str, int]) -> None:
+        for name, count in inject.items():
+            find_signal(self.fileset, name)
+            if count < 0 or count != int(count):
+                raise InputError(f"{count} events of {name} cannot be injected. Give a whole number, 0 or more.")
+
+
+def check_seed(seed: int) -> None:
+    if not 0 <= seed < 2**63 or seed != int(seed):
+        raise InputError(f"{seed} cannot be a seed. Give a whole number from 0 to 2⁶³ − 1.")
+
+
+@dataclass(frozen=True)
+class Session:
+    analysis: Analysis
+    execution: Execution
+    output: Output
+    work: Work
+
+    @property
+    def config(self) -> Config:
+        return self.analysis.config
+
+    def read(self, *, blind: bool = False, training: bool = True) -> Events:
+        analysis = self.analysis
+        reader = Reader(analysis.fileset, self.config, analysis.processor, self.execution, self.work, blind, training)
+        return reader.read()
+
+
+@contextmanager
+def open_session(
+    analysis: Analysis, folder: str | Path, summary: str, execution: Execution | None
+) -> Iterator[Session]:
+    """`summary` is the JSON file that the command will write last."""
+    execution = execution or Execution()
+    with open_output(folder, summary) as output, open_pool(execution) as pool:
+        yield Session(analysis, execution, output, Work(pool, output.cache, execution.progress))

@@ -1,0 +1,115 @@
+"""Scored events as counts: the four-region histogram, and the tables of the sequential test."""
+
+from collections.abc import Iterable
+
+import hist
+import numpy as np
+
+from conrad_coffea.arrays import Array, Table, take
+from conrad_coffea.columnar.histograms import abcd, fill_regions, region_histogram
+from conrad_coffea.execution.samples import Sample, tables
+from conrad_coffea.execution.work import Work
+from conrad_coffea.models.model import Model
+from conrad_coffea.models.sequence import LEVELS
+from conrad_coffea.stats.abcd import Regions
+from conrad_coffea.stats.checks import StepTables
+from conrad_coffea.stats.signals import Signal
+from conrad_coffea.steps.scoring import Scored, score
+
+__all__ = ["Tally", "measure"]
+
+
+def label(sample: Sample) -> str:
+    return f"signal:{sample.name}" if sample.role == "signal" else sample.role
+
+
+class Tally:
+    """Of the control, only the events that the flow never saw count, reweighted to the data's spectrum of M."""
+
+    def __init__(self, model: Model, samples: list[Sample], working_points: Iterable[float]) -> None:
+        self.model, self.samples = model, samples
+        labels = dict.fromkeys(["data", "control", "injected", *map(label, samples)])
+        variations = dict.fromkeys(["nominal", *(name for sample in samples for name in sample.variations)])
+        self.regions = region_histogram(
+            working_points,
+            hist.axis.StrCategory(labels, name="source", overflow=False),
+            hist.axis.StrCategory(variations, name="variation", overflow=False),
+        )
+        slices = model.spectrum.slices.max() + 1
+        self._steps = np.zeros((3, len(model.sequence.bets), slices, LEVELS))
+        self._sum_m = np.zeros(slices)
+        self._factors = self._spectrum_ratio()
+
+    def has(self, role: str) -> bool:
+        return any(sample.role == role and sample.rows for sample in self.samples)
+
+    def _spectrum_ratio(self) -> Array:
+        spectrum = self.model.spectrum
+        sums = {role: np.zeros(len(spectrum.zones)) for role in ("data", "control")}
+        for role, total in sums.items():
+            for table in tables(sample for sample in self.samples if sample.role == role):
+                points = self.model.variables.points(table)
+                points = points[self.model.sequence.held_out(points)] if role == "control" else points
+                total += np.bincount(spectrum.bins(points.m), points.weights, len(total))
+        data, control = sums.values()
+        known = (data > 0) & (control > 0)
+        overall = data[known].sum() / control[known].sum() if known.any() else 1.0
+        return np.asarray(np.divide(data, control, np.full(len(data), overall), where=known))
+
+    def counted(self, sample: Sample, table: Table) -> Table:
+        """The rows that count, with the weights by which they do, and their `bin` of M."""
+        table = table | {"bin": self.model.spectrum.bins(table[self.model.variables.tail])}
+        if sample.role != "control":
+            return table
+        table = take(table, table["step"] >= 0)
+        return table | {"weight": table["weight"] * self._factors[table["bin"]]}
+
+    def fill(self, chunk: Scored) -> None:
+        sample = chunk.sample
+        for variation, whole in chunk.tables.items():
+            table = self.counted(sample, whole)
+            zones = self.model.spectrum.zones[table["bin"]]
+            for name in [label(sample), "injected"][: 1 + sample.injected]:
+                fill_regions(self.regions, table["score"], zones, table["weight"], name, variation)
+            if variation == "nominal" and sample.role != "signal":
+                self._fill_steps(take(table, table["level"] >= 0), sample.role == "control")
+
+    def _fill_steps(self, table: Table, control: bool) -> None:
+        slices, shape = self.model.spectrum.slices[table["bin"]], self._steps.shape[1:]
+        cells = ((table["step"].astype(np.intp) - self.model.sequence.first) * shape[1] + slices) * LEVELS + table[
+            "level"
+        ]
+        for row, power in ((1, 1), (2, 2)) if control else ((0, 1),):
+            self._steps[row] += np.bincount(cells, table["weight"] ** power, self._steps[row].size).reshape(shape)
+        if control:
+            self._sum_m += np.bincount(slices, table["weight"] * table[self.model.variables.tail], shape[1])
+
+    def step_tables(self) -> StepTables:
+        spectrum = self.model.spectrum
+        zones = spectrum.zones[np.unique(spectrum.slices, return_index=True)[1]]
+        totals = self._steps[1].sum(axis=(0, 2))
+        centres = self._sum_m / np.where(totals != 0, totals, 1)
+        patterns = np.array([bet.pattern for bet in self.model.sequence.bets])
+        return StepTables(self._steps[0], self._steps[1], self._steps[2], patterns, zones, centres)
+
+    def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
+        return abcd(self.regions[name, variation, :, :], fpr, validation=validation)
+
+    def signals(self, fpr: float) -> list[Signal]:
+        return [
+            Signal(
+                sample.name,
+                self.yields(label(sample), fpr),
+                {name: self.yields(label(sample), fpr, name) for name in sample.variations},
+            )
+            for sample in self.samples
+            if sample.role == "signal"
+        ]
+
+
+def measure(model: Model, samples: list[Sample], working_points: Iterable[float], work: Work) -> Tally:
+    """Score and count, keeping no columns."""
+    tally = Tally(model, samples, working_points)
+    for chunk in score(model, samples, work):
+        tally.fill(chunk)
+    return tally

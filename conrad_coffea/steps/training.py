@@ -1,0 +1,189 @@
+"""Training: the flow on its share of the control, then the trees and the sequential test on the data in z."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from conrad_coffea.arrays import Array, Table, concatenate
+from conrad_coffea.config import ClassifierSettings, FlowSettings
+from conrad_coffea.errors import InputError
+from conrad_coffea.execution.samples import Sample, lowest, tables
+from conrad_coffea.execution.work import Work
+from conrad_coffea.models.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
+from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.models.flow import Flow, Member
+from conrad_coffea.models.flow_sample import FlowSample, prepare_flow
+from conrad_coffea.models.forest import Forest
+from conrad_coffea.models.model import Model
+from conrad_coffea.models.points import Points
+from conrad_coffea.models.sequence import Bet, Lesson, Sequence, learn, lessons, plan, step_count
+from conrad_coffea.models.spectrum import Spectrum
+from conrad_coffea.steps.vetting import FEWEST, Setup
+
+__all__ = ["Latents", "to_latents", "train", "train_classifier", "train_flow", "train_sequence"]
+
+log = logging.getLogger(__name__)
+
+WATCHED_EVENTS = 10_000
+CALIBRATION_EVENTS = 200_000
+VALIDATION_SHARE = 0.25
+MEMBERS_A_TASK = 5
+EVENTS_A_TASK = 200_000
+LONG_TRAINING = 50_000
+"""Batches times layers, beyond which the training time is announced."""
+
+
+def _draw(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array], count: int) -> Table:
+    def priority(table: Table) -> Array:
+        points = setup.variables.points(table)
+        return np.where(keep(points), uniform(points.keys, Stream.DRAW), np.inf)
+
+    return lowest(tables(samples), priority, count)
+
+
+def _control(setup: Setup, *, held_out: bool, count: int) -> Points:
+    def keep(points: Points) -> Array:
+        return np.asarray((uniform(points.keys, Stream.STEP) >= setup.config.flow.fraction) == held_out)
+
+    return setup.variables.points(_draw(setup, setup.control, keep, count))
+
+
+def _train_member(shared: tuple[FlowSample, FlowSample, FlowSettings, int], member: int) -> Member:
+    from conrad_coffea.models.flow_training import train_member  # Only a process that trains pays for torch.
+
+    return train_member(*shared, member)
+
+
+def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
+    from conrad_coffea.models.flow_training import seconds_to_train
+
+    return seconds_to_train(sample, settings)
+
+
+def train_flow(setup: Setup, work: Work) -> Flow:
+    settings, variables = setup.config.flow, setup.variables
+    training = _control(setup, held_out=False, count=settings.max_events)
+    if len(training) < FEWEST / 2:
+        raise InputError(
+            f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
+        )
+    # These are the last to be given to a flow, so flows of any fraction are watched on the same events.
+    last = lowest(
+        tables(setup.control), lambda table: -uniform(variables.dice.keys(table), Stream.STEP), WATCHED_EVENTS
+    )
+    watched = variables.points(last)
+    preprocessing, *samples = prepare_flow(training, watched[uniform(watched.keys, Stream.STEP) >= settings.fraction])
+    if len(training) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
+        (seconds,) = work.map(_time_member, samples[0], [settings], "Timing the flow")
+        minutes = seconds * math.ceil(settings.members / work.pool.slots) / 60
+        log.warning(
+            "Training the flows is expected to take about %.0f minutes. flow.epochs shortens it.", max(minutes, 1)
+        )
+    shared = (samples[0], samples[1], settings.model_copy(update={"members": 1}), setup.seed)
+    return Flow(preprocessing, tuple(work.map(_train_member, shared, range(settings.members), "Training flows")))
+
+
+@dataclass(frozen=True)
+class Latents:
+    """The events on which the learners train, in z."""
+
+    data: Points
+    spectrum: Spectrum
+    tail_events: float
+    """How many events of the searched region will be tested, in the data or the control, whichever has fewer."""
+
+
+def _map(flow: Flow, points: Points) -> Points:
+    return flow(points)
+
+
+def _in_z(flow: Flow, points: Points, work: Work) -> Points:
+    count = -(-len(points) // EVENTS_A_TASK)
+    size = -(-len(points) // count)
+    parts = [points[start : start + size] for start in range(0, len(points), size)]
+    mapped = work.map(_map, flow, parts, "Mapping to latents", keep=False)
+    return Points(points.m, np.concatenate([part.x for part in mapped]), points.keys, points.weights)
+
+
+def to_latents(setup: Setup, flow: Flow, work: Work) -> Latents:
+    """At most `max_events` of the data, of which the tail may take half."""
+    config, variable = setup.config, setup.variables.tail
+    tail = _draw(setup, setup.data, lambda points: points.m > config.tail_cut, config.max_events // 2)
+    room = config.max_events - len(tail["weight"])
+    sideband = _draw(setup, setup.data, lambda points: points.m <= config.tail_cut, room)
+    shared = tail.keys() & sideband.keys()
+    data = setup.variables.points(concatenate([{name: part[name] for name in shared} for part in (tail, sideband)]))
+    control = _control(setup, held_out=True, count=CALIBRATION_EVENTS)
+    validation_cut = config.validation_cut
+    if validation_cut is None:
+        validation_cut = float(np.quantile(sideband[variable], 1 - VALIDATION_SHARE, method="lower"))
+    for points in (data, control):
+        counts = np.bincount(np.searchsorted([validation_cut, config.tail_cut], points.m), minlength=3)[:2]
+        if counts.min() < FEWEST / 8:
+            raise InputError(
+                f"{setup.source}: too few events on one side of {variable} = {validation_cut:g} to validate the search: "
+                f"{counts[0]} below and {counts[1]} above. Add files, or set validation_cut inside the sideband."
+            )
+    spectrum = Spectrum.fit(data.m, control.m, validation_cut, config.tail_cut, setup.blind)
+    searched = control.weights[spectrum.zones[spectrum.bins(control.m)] == (1 if setup.blind else 2)]
+    held_out = sum(sample.rows for sample in setup.control) * (1 - config.flow.fraction)
+    effective = searched.sum() ** 2 / max(np.sum(searched**2), np.finfo(float).tiny) * max(held_out / len(control), 1)
+    return Latents(_in_z(flow, data, work), spectrum, round(min(np.sum(data.m > spectrum.cut), float(effective))))
+
+
+def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], item: tuple[int, int, int]) -> Forest:
+    return fit_fold(*shared, item[0], range(*item[1:]))
+
+
+def _calibrate(background: Points, forest: Forest) -> Calibrated:
+    return calibrate(forest, background)
+
+
+def train_classifier(setup: Setup, flow: Flow, latents: Latents, work: Work) -> Classifier:
+    settings = setup.config.classifier
+    background = _in_z(flow, _control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
+    control = background[:0]
+    if settings.template in ("control", "corrected"):
+        # The held-out control measures κ, so no learner may see it.
+        control = _in_z(flow, _control(setup, held_out=False, count=setup.config.max_events), work)
+    items = [
+        (fold, first, min(first + MEMBERS_A_TASK, settings.members))
+        for fold in range(1 if settings.split == "halves" else settings.folds)
+        for first in range(0, settings.members, MEMBERS_A_TASK)
+    ]
+    shared = (latents.data, control, latents.spectrum.cut, settings, setup.seed)
+    parts = zip(work.map(_fit_fold, shared, items, "Training trees"), items, strict=True)
+    forests = []
+    for _, group in groupby(parts, key=lambda pair: pair[1][0]):
+        found = [forest for forest, _ in group]
+        forests.append(Forest(found[0].edges, tuple(member for forest in found for member in forest.members)))
+    return Classifier(fold_count(settings), tuple(work.map(_calibrate, background, forests, "Calibrating scores")))
+
+
+def _learn(shared: tuple[Latents, int, int], lesson: Lesson) -> Bet:
+    latents, steps, seed = shared
+    return learn(latents.data, latents.spectrum, lesson, steps, latents.tail_events, seed)
+
+
+def train_sequence(setup: Setup, latents: Latents, work: Work) -> Sequence:
+    settings = setup.config.sequence
+    steps = step_count(settings, latents.tail_events)
+    turns = lessons(settings, steps)
+    bets = list(work.map(_learn, (latents, steps, setup.seed), turns, "Learning step by step"))
+    return plan(list(zip(turns, bets, strict=True)), steps, setup.config.flow.fraction)
+
+
+def train(setup: Setup, flow: Flow, work: Work, *, classifier: bool = True, sequence: bool = True) -> Model:
+    """All that follows the flow. A study may leave out the part that it does not read."""
+    latents = to_latents(setup, flow, work)
+    return Model(
+        setup.variables,
+        flow,
+        train_classifier(setup, flow, latents, work) if classifier else Classifier(1, ()),
+        latents.spectrum,
+        train_sequence(setup, latents, work) if sequence else Sequence(1, setup.config.flow.fraction, ()),
+    )

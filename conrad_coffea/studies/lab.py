@@ -1,0 +1,99 @@
+"""What all studies share: the events in a form that travels to workers, and flows that are trained once."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from conrad_coffea import archive
+from conrad_coffea.arrays import Table, fingerprint
+from conrad_coffea.config import Config
+from conrad_coffea.errors import InputError
+from conrad_coffea.execution.cache import versions
+from conrad_coffea.execution.filesets import find_signal
+from conrad_coffea.execution.pools import Execution
+from conrad_coffea.execution.reading import Events
+from conrad_coffea.execution.samples import Sample, lowest, tables
+from conrad_coffea.models.flow import Flow
+from conrad_coffea.models.model import Variables
+from conrad_coffea.steps.session import Analysis, Session, open_session
+from conrad_coffea.steps.training import train_flow
+from conrad_coffea.steps.vetting import Setup, vet
+
+__all__ = ["Lab", "Snapshot", "choose_signal", "open_lab"]
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The events of a study in memory. Each task rebuilds a whole search from it."""
+
+    source: str
+    config: Config
+    variables: Variables
+    data: Table
+    control: Table
+
+    def setup(self, seed: int) -> Setup:
+        data, control = (
+            Sample.in_memory("data", "data", self.data),
+            Sample.in_memory("control", "control", self.control),
+        )
+        return Setup(self.source, self.config, self.variables, [data], [control]).reseeded(seed)
+
+
+@dataclass(frozen=True)
+class Lab:
+    session: Session
+    events: Events
+    setup: Setup
+
+    def table(self, samples: list[Sample]) -> Table:
+        """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
+        columns = self.setup.variables.dice.columns
+        stream = ({name: table[name] for name in (*columns, "weight")} for table in tables(samples))
+        return lowest(
+            stream, lambda table: fingerprint(*map(table.__getitem__, columns)) / 2.0**64, self.setup.config.max_events
+        )
+
+    def signal(self, name: str) -> Sample:
+        (sample,) = (sample for sample in self.events.samples if sample.name == name)
+        return sample
+
+    def snapshot(self) -> Snapshot:
+        setup = self.setup
+        # How plots look must not make a study start again.
+        config = setup.config.model_copy(update={"plots": Config().plots})
+        return Snapshot("", config, setup.variables, self.table(setup.data), self.table(setup.control))
+
+    def flow(self, seed: int, config: Config | None = None) -> Flow:
+        """The flow that `conrad run` trains with this seed. It is reused if the output folder has it."""
+        return train_flow(replace(self.setup.reseeded(seed), config=config or self.setup.config), self.session.work)
+
+    def save(self, numbers: Any, plots: Mapping[str, Mapping[str, bytes]]) -> None:
+        """Write a dataclass as the study's JSON file, and each plot's files by suffix."""
+        output = self.session.output
+        for name, files in plots.items():
+            for suffix, content in files.items():
+                output.write(f"plots/{name}.{suffix}", content)
+        context = {"config": self.setup.config, "versions": versions(), "inputs": self.events.inputs}
+        document = {"format": FORMAT, **archive.to_plain(numbers), **context, "skipped": self.events.skipped}
+        output.write(output.summary, archive.to_json(document))
+
+
+def choose_signal(analysis: Analysis, name: str | None) -> str:
+    """The named signal dataset, or else the first."""
+    if name is not None:
+        return find_signal(analysis.fileset, name).name
+    if signals := analysis.fileset.with_role("signal"):
+        return signals[0].name
+    raise InputError(f'{analysis.fileset.source} has no signal dataset. Add one with "metadata": {{"role": "signal"}}.')
+
+
+@contextmanager
+def open_lab(analysis: Analysis, output: str | Path, summary: str, execution: Execution | None) -> Iterator[Lab]:
+    with open_session(analysis, output, summary, execution) as session:
+        events = session.read()
+        yield Lab(session, events, vet(events, session.config, seed=1))
