@@ -1,0 +1,160 @@
+"""The look that all plots share, and the way from a figure to its files."""
+
+import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import matplotlib.style
+import mplhep
+from matplotlib import font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from conrad_coffea.config import Config, Plots
+
+__all__ = ["PALETTE", "axis_label", "plain_log_ticks", "render", "stamp", "styled", "symbol", "text"]
+
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#777777")
+"""Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey."""
+FALLBACK_FONT = "DejaVu Sans"
+LONGEST_NAME = 48
+
+_QUANTITIES = {
+    "met": ("MET", "GeV"),
+    "mass": ("Jet mass", "GeV"),
+    "softdrop_mass": ("Soft-drop mass", "GeV"),
+    "tau21": ("τ₂₁", ""),
+    "tau32": ("τ₃₂", ""),
+    "tau43": ("τ₄₃", ""),
+    "jet_pt": ("Jet pT", "GeV"),
+    "jet_eta": ("Jet η", ""),
+    "ht": ("HT", "GeV"),
+    "n_jets": ("Number of jets", ""),
+}
+_SHEETS = {"plain": "ROOT", "CMS": "CMS", "ATLAS": "ATLAS", "LHCb": "LHCb2", "ALICE": "ALICE"}
+
+# mplhep's sheets are sized for one large panel, each on a scale of its own. These sizes suit panels of 4 to 7 inches.
+_SIZES: dict[str, Any] = {
+    "figure.figsize": (7.0, 5.0),
+    "figure.dpi": 110,
+    "figure.subplot.left": 0.12,
+    "figure.subplot.right": 0.96,
+    "figure.subplot.bottom": 0.12,
+    "figure.subplot.top": 0.92,
+    "savefig.dpi": "figure",
+    "savefig.bbox": None,
+    "font.size": 12,
+    "axes.labelsize": 13,
+    "axes.labelpad": 5,
+    "axes.titlesize": 12,
+    "axes.titley": 1.0,
+    "axes.linewidth": 1.0,
+    "axes.autolimit_mode": "data",
+    "axes.xmargin": 0.05,
+    "axes.ymargin": 0.05,
+    "axes.unicode_minus": True,
+    "axes.formatter.limits": (-5, 7),
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "legend.fontsize": 10.5,
+    "legend.title_fontsize": 10.5,
+    "legend.borderpad": 0.4,
+    "legend.borderaxespad": 0.7,
+    "legend.labelspacing": 0.3,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 1.0,
+    "patch.linewidth": 1.0,
+    "errorbar.capsize": 0,
+    **{
+        f"{axis}tick.{key}": value
+        for axis in "xy"
+        for key, value in {
+            "labelsize": 11,
+            "major.size": 6,
+            "minor.size": 3,
+            "major.width": 0.9,
+            "minor.width": 0.7,
+            "major.pad": 4,
+            "minor.ndivs": 2,
+        }.items()
+    },
+}
+
+# matplotlib's settings and font caches belong to the whole process, and a Dask worker runs tasks in threads.
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def styled(plots: Plots) -> Iterator[None]:
+    """The experiment's mplhep style, whatever the user's own settings. Make and render a figure inside."""
+    sheet = getattr(mplhep.style, _SHEETS[plots.style])
+    font = "TeX Gyre Termes" if sheet["font.family"] == "serif" else "TeX Gyre Heros"
+    own = {"font.family": [font, FALLBACK_FONT], "axes.prop_cycle": f"cycler(color={PALETTE})"}
+    with _LOCK, matplotlib.style.context(["default", sheet, _SIZES | own]):
+        yield
+
+
+def stamp(ax: Axes, config: Config, *, right: Axes | None = None) -> None:
+    """Above the frame, what the config asks for and no more. Luminosity and energy go above `right`, if given."""
+    plots = config.plots
+    above: dict[str, Any] = {"textcoords": "offset points", "va": "baseline", "annotation_clip": False}
+    left: Any = "axes fraction"
+    if plots.style != "plain":
+        name = ax.annotate(plots.style, (0, 1), (0, 6), "axes fraction", size=16, weight="bold", **above)
+        left = (name, "axes fraction")
+    if plots.label:
+        after = plots.style != "plain"
+        ax.annotate(text(plots.label), (int(after), 1), (5 * after, 6), left, style="italic", **above)
+    conditions = [f"{config.luminosity:g} fb⁻¹"] if config.luminosity else []
+    if plots.energy:
+        conditions.append(f"({plots.energy:g} TeV)" if conditions else f"{plots.energy:g} TeV")
+    if conditions:
+        (right or ax).annotate(" ".join(conditions), (1, 1), (0, 6), "axes fraction", ha="right", **above)
+
+
+@cache
+def _drawable() -> frozenset[int]:
+    return frozenset(font_manager.get_font(font_manager.findfont(FALLBACK_FONT)).get_charmap())
+
+
+def text(name: str) -> str:
+    """A name that matplotlib draws as it is. A letter without a glyph becomes its code, and a long name is cut."""
+    shown = "".join(
+        letter if letter.isprintable() and ord(letter) in _drawable() else letter.encode("unicode_escape").decode()
+        for letter in name
+    )
+    if len(shown) > LONGEST_NAME:
+        shown = f"{shown[: LONGEST_NAME // 2]}…{shown[1 - LONGEST_NAME // 2 :]}"
+    # Legends leave out a label that starts with an underscore, so a space of no width goes first.
+    return ("\u200b" if shown.startswith("_") else "") + shown.replace("$", r"\$")
+
+
+def symbol(column: str) -> str:
+    """A column's name in print, without its unit."""
+    return _QUANTITIES[column][0] if column in _QUANTITIES else text(column)
+
+
+def axis_label(column: str) -> str:
+    unit = _QUANTITIES[column][1] if column in _QUANTITIES else ""
+    return f"{symbol(column)} [{unit}]" if unit else symbol(column)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis 0.01, 0.1, 1, which spares the slow typesetting of powers."""
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def render(figure: Figure) -> dict[str, bytes]:
+    """The PNG and the PDF. Neither holds a date, so equal figures give equal files."""
+    files = {}
+    for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=suffix, metadata=metadata)
+        files[suffix] = buffer.getvalue()
+    return files
