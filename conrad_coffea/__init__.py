@@ -24,6 +24,11 @@ if TYPE_CHECKING:
     from conrad_coffea.execution.pools import Execution
     from conrad_coffea.result import Result
     from conrad_coffea.search import apply, demo, run, skim
+    from conrad_coffea.studies.closure import study_closure
+    from conrad_coffea.studies.injection import study_injection
+    from conrad_coffea.studies.limit import limit
+    from conrad_coffea.studies.null import study_null
+    from conrad_coffea.studies.sic import study_sic
 
 __all__ = [
     "AnomalyStage",
@@ -43,37 +48,47 @@ __all__ = [
     "event_ids",
     "generator_weights",
     "jet_met_columns",
+    "limit",
     "load_config",
     "read_jets",
     "read_met",
     "run",
     "skim",
+    "study_closure",
+    "study_injection",
+    "study_null",
+    "study_sic",
 ]
 
 # Each name is imported on first use, so that the command line starts without coffea or torch.
 MODULES = {
     "AnomalyStage": "columnar.stages",
-    "LatentStage": "columnar.stages",
-    "abcd": "columnar.histograms",
-    "Execution": "execution.pools",
-    "Result": "result",
-    "run": "search",
-    "skim": "search",
-    "apply": "search",
-    "demo": "search",
-    "load_config": "configfile",
-    "__version__": "_version",
     "Config": "config",
+    "Execution": "execution.pools",
     "InputError": "errors",
+    "LatentStage": "columnar.stages",
+    "Result": "result",
     "SkimProcessor": "columnar.skimming",
     "TreeSchema": "events.schema",
+    "__version__": "_version",
+    "abcd": "columnar.histograms",
+    "apply": "search",
     "delete_muons": "events.access",
     "delete_photon": "events.access",
+    "demo": "search",
     "event_ids": "events.access",
     "generator_weights": "events.access",
     "jet_met_columns": "events.access",
+    "limit": "studies.limit",
+    "load_config": "configfile",
     "read_jets": "events.access",
     "read_met": "events.access",
+    "run": "search",
+    "skim": "search",
+    "study_closure": "studies.closure",
+    "study_injection": "studies.injection",
+    "study_null": "studies.null",
+    "study_sic": "studies.sic",
 }
 
 

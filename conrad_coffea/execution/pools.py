@@ -23,7 +23,11 @@ from conrad_coffea.errors import InputError, nearest
 __all__ = ["Execution", "Inline", "Pool", "open_pool"]
 
 EXECUTORS = ("iterative", "futures", "dask")
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    # loky would take the import of torch for a leak, and start a new worker that imports it again.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "2e9",
+}
 Task = Callable[[Any, Any], Any]
 
 
@@ -79,7 +83,7 @@ class Processes:
 
         self.slots = workers
         self.folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="conrad-"))
-        self.executor = loky.ProcessPoolExecutor(workers, initializer=_follow, initargs=(os.getpid(),), env=ONE_THREAD)
+        self.executor = loky.ProcessPoolExecutor(workers, initializer=_follow, initargs=(os.getpid(),), env=ENVIRONMENT)
         stack.callback(self.executor.shutdown, kill_workers=True)
 
     def share(self, value: Any) -> str:
@@ -94,11 +98,7 @@ class Processes:
 
 
 def _follow(parent: int) -> None:
-    """Keep this worker for as long as its parent lives, and no longer."""
-    import loky.process_executor
-
-    # loky would take the import of torch for a leak, and start a new worker that imports it again.
-    loky.process_executor._MAX_MEMORY_LEAK_SIZE = float("inf")
+    """End this worker when its parent is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:

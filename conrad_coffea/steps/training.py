@@ -125,7 +125,7 @@ def to_latents(setup: Setup, flow: Flow, work: Work) -> Latents:
         counts = np.bincount(np.searchsorted([validation_cut, config.tail_cut], points.m), minlength=3)[:2]
         if counts.min() < FEWEST / 8:
             raise InputError(
-                f"{setup.source}: too few events on one side of {variable} = {validation_cut:g} to validate the search: "
+                f"{setup.source}: too few events on one side of {variable} = {validation_cut:g} to validate: "
                 f"{counts[0]} below and {counts[1]} above. Add files, or set validation_cut inside the sideband."
             )
     spectrum = Spectrum.fit(data.m, control.m, validation_cut, config.tail_cut, setup.blind)

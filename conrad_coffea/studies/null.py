@@ -1,0 +1,130 @@
+"""Background-only pseudo-experiments: is `p_global` uniform?"""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from scipy.special import bdtrc, ndtr
+
+from conrad_coffea.arrays import Table, take
+from conrad_coffea.errors import InputError
+from conrad_coffea.execution.pools import Execution
+from conrad_coffea.execution.work import Work
+from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.models.flow import Flow
+from conrad_coffea.steps.inference import sequential_z
+from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
+from conrad_coffea.steps.tally import measure
+from conrad_coffea.steps.training import train, train_flow
+from conrad_coffea.studies.lab import Snapshot, open_lab
+
+__all__ = ["NullStudy", "study_null"]
+
+LEVELS = (0.1, 0.01, 0.001)
+Source = Literal["control", "data"]
+
+
+@dataclass(frozen=True)
+class Rate:
+    """How many pseudo-experiments reached a p-value, and the chance of at least as many if it is uniform."""
+
+    level: float
+    observed: int
+    expected: float
+    chance: float
+
+
+@dataclass(frozen=True)
+class NullStudy:
+    source: Source
+    events: int
+    seed: int
+    z: list[float]
+    new_flow: list[bool]
+    rates: list[Rate]
+    mean: float
+    width: float
+
+    def summary(self) -> str:
+        head = (
+            f"{len(self.z)} pseudo-experiments of {self.events:,} events, {sum(self.new_flow)} with a flow of their own: "
+            f"z_global has mean {self.mean:.2f} and width {self.width:.2f}."
+        )
+        rows = [
+            f"p ≤ {rate.level:g}: {rate.observed} seen, {rate.expected:.3g} expected (chance of as many: {rate.chance:.2g})"
+            for rate in self.rates
+        ]
+        return "\n".join([head, *rows])
+
+
+def _pseudo_experiment(pool: Snapshot, source: Source, events: int, rng: np.random.Generator) -> Snapshot:
+    """Two samples with no event in common. Pseudo-data from weighted events are unweighted by rejection."""
+    order = rng.permutation(len(pool.control["weight"]))
+    control = take(pool.control, order[:events])
+    parent: Table = pool.data if source == "data" else take(pool.control, order[events:])
+    weights = parent["weight"]
+    accepted = rng.permutation(np.flatnonzero(rng.random(len(weights)) * weights.max() < weights))[:events]
+    return replace(pool, data=take(parent, accepted) | {"weight": np.ones(len(accepted))}, control=control)
+
+
+def _toy(shared: tuple[Snapshot, Flow, Source, int, int], item: tuple[int, bool]) -> float:
+    (pool, flow, source, events, seed), (index, new_flow) = shared, item
+    rng = np.random.default_rng([seed, index])
+    setup = _pseudo_experiment(pool, source, events, rng).setup(int(rng.integers(2**62)))
+    model = train(setup, train_flow(setup, Work()) if new_flow else flow, Work(), classifier=False)
+    return sequential_z(measure(model, setup.data + setup.control, (), Work()))
+
+
+def study_null(
+    datasets: FilesetSource,
+    output: str | Path,
+    *,
+    config: ConfigSource = None,
+    preset: str | None = None,
+    processor: str | Path | None = None,
+    seed: int = 1,
+    toys: int = 200,
+    flow_every: int = 10,
+    events: int = 60_000,
+    source: Source = "control",
+    execution: Execution | None = None,
+) -> NullStudy:
+    """Draw `events` events as data and as many as control, `toys` times, and train the test anew on each draw.
+
+    Every `flow_every`-th also trains its own flow. With `source="control"` the pseudo-data are other control events,
+    so there is no signal whatever the data hold. `"data"` draws them from the data, and suits simulated background.
+    """
+    check_seed(seed)
+    if min(toys, flow_every) < 1 or events < 2000 or source not in ("control", "data"):
+        raise InputError(
+            "A null study needs toys and flow_every of 1 or more, 2000 events, and the source control or data."
+        )
+    with open_lab(Analysis.load(datasets, config, preset, processor), output, "null.json", execution) as lab:
+        pool = lab.snapshot()
+        unseen = uniform(pool.setup(seed).variables.dice.keys(pool.control), Stream.STEP) >= pool.config.flow.fraction
+        pool = replace(pool, control=take(pool.control, unseen))
+        if source == "control":
+            if pool.control["weight"].min() < 0:
+                raise InputError(
+                    "Pseudo-data cannot be drawn from a control with negative weights. Use the source data."
+                )
+            pool = replace(pool, data=take(pool.data, slice(0)))
+        events = min(events, int(unseen.sum()) // 2, *([len(pool.data["weight"])] if source == "data" else []))
+        items = [(index, index % flow_every == flow_every - 1) for index in range(toys)]
+        z = np.array(
+            list(lab.session.work.map(_toy, (pool, lab.flow(seed), source, events, seed), items, "Pseudo-experiments"))
+        )
+        seen = {level: int(np.sum(ndtr(-z) <= level)) for level in LEVELS}
+        rates = [
+            Rate(level, n, level * toys, float(bdtrc(n - 1, toys, level)) if n else 1.0) for level, n in seen.items()
+        ]
+        new_flow = [own for _, own in items]
+        study = NullStudy(source, events, seed, z.tolist(), new_flow, rates, float(z.mean()), float(z.std()))
+        plots = {}
+        if lab.setup.config.plots.draw:
+            from conrad_coffea.report.study_null import draw
+
+            plots["null"] = draw(ndtr(-z), np.array(new_flow), lab.setup.config)
+        lab.save(study, plots)
+        return study
