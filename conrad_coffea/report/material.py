@@ -20,5 +20,30 @@ class Material:
     tree_losses: list[tuple[float, ...]] = field(default_factory=list)
     """Each member's validation loss by round, where early stopping watched it."""
 
+    def excess_plots(self) -> dict[str, str]:
+        """The name of a plot for each selection that leaves data, or a prediction, in A."""
+        histogram = self.histograms.get(f"excess/{self.result.config.tail_variable}")
+        if histogram is None or not self.scan:
+            return {}
+        return {
+            "excess_" + selection.lower().replace("fpr ", "fpr").replace(" ", "_"): selection
+            for selection in histogram.axes["selection"]
+            if histogram[:, selection, :].values(flow=True).any()
+        }
+
     def plot_names(self) -> list[str]:
-        return []
+        """The plots for which there is something to draw, in the report's order."""
+        latents = self.histograms.get("latents")
+        drawable = {
+            "score": bool(self.scan),
+            "sequence": bool(self.result.steps),
+            "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),
+            **dict.fromkeys(self.excess_plots(), True),
+            "features": any(name.startswith("feature/") for name in self.histograms),
+            **{
+                f"latents_{source}": latents is not None and latents[source, :, :, :].values().any()
+                for source in ("data", "control")
+            },
+            "training": any(training for training, _ in self.flow_losses) or bool(self.tree_losses),
+        }
+        return [name for name, possible in drawable.items() if possible]

@@ -1,0 +1,106 @@
+"""Each plot that `Material.plot_names` offers, as files."""
+
+from collections.abc import Callable
+from functools import partial
+
+import hist
+
+from conrad_coffea.report import curves, distributions, regions
+from conrad_coffea.report.layout import Panels, panels
+from conrad_coffea.report.material import Material
+from conrad_coffea.report.style import render, styled, symbol
+
+__all__ = ["compose", "draw"]
+
+
+def _family(material: Material, prefix: str) -> dict[str, hist.Hist]:
+    return {
+        name.removeprefix(prefix): histogram
+        for name, histogram in material.histograms.items()
+        if name.startswith(prefix)
+    }
+
+
+def _features(material: Material) -> Panels:
+    config, histograms = material.result.config, _family(material, "feature/")
+    made = panels(len(histograms), config)
+    # Blind data have no tail, so the other datasets go without theirs, to be comparable.
+    region = "sideband" if material.result.blind else sum
+    for ax, (name, histogram) in zip(made.axes, histograms.items(), strict=True):
+        distributions.plot_feature(histogram[:, region, :], ax=ax, log=name == config.tail_variable)
+    made.share_legend("Sideband only" if material.result.blind else None)
+    return made
+
+
+def _latents(material: Material, source: str) -> Panels:
+    result, histogram = material.result, material.histograms["latents"]
+    m, lower, upper = symbol(result.config.tail_variable), f"{result.validation_cut:.4g}", f"{result.config.tail_cut:g}"
+    labels = {"lower": f"{m} ≤ {lower}", "validation": f"{lower} < {m} ≤ {upper}", "tail": f"{m} > {upper}"}
+    latents = list(histogram.axes["latent"])
+    made = panels(len(latents), result.config, ratio=True)
+    for ax, ratio, latent in zip(made.axes, made.ratios, latents, strict=True):
+        by_zone = histogram[source, latent, :, :: hist.rebin(2)]
+        distributions.plot_latent(by_zone, labels, ax=ax)
+        distributions.plot_latent_ratio(by_zone, ax=ratio).set_xlabel(f"Latent {latent}")
+    made.share_legend("Data" if source == "data" else "Control sample")
+    return made
+
+
+def _excess(material: Material, selection: str) -> Panels:
+    histograms = _family(material, "excess/")
+    made = panels(len(histograms), material.result.config)
+    for ax, histogram in zip(made.axes, histograms.values(), strict=True):
+        distributions.plot_excess(histogram[:, selection, :], ax=ax)
+    made.share_legend(f"{'A of the validation region' if material.result.blind else 'Region A'}, {selection}")
+    return made
+
+
+def _score(material: Material) -> Panels:
+    made = panels(1, material.result.config, ratio=True)
+    regions.plot_score(material.scan, ax=made.axes[0])
+    regions.plot_score_ratio(material.scan, ax=made.ratios[0])
+    if material.result.blind:
+        made.axes[0].set_ylabel("Events in A of the validation region")
+    return made
+
+
+def _plane(material: Material) -> Panels:
+    made = panels(1, material.result.config, right=1.1)
+    regions.plot_plane(material.histograms["plane"], material.result, ax=made.axes[0])
+    return made
+
+
+def _sequence(material: Material) -> Panels:
+    made = panels(1, material.result.config)
+    curves.plot_sequence(material.result.steps, ax=made.axes[0])
+    if material.result.blind:
+        made.axes[0].set_ylabel("Significance in the validation region [σ]")
+    return made
+
+
+def _training(material: Material) -> Panels:
+    made = panels(2 if material.tree_losses else 1, material.result.config)
+    curves.plot_flow_losses(material.flow_losses, ax=made.axes[0])
+    if material.tree_losses:
+        curves.plot_tree_losses(material.tree_losses, ax=made.axes[1])
+    return made
+
+
+def compose(material: Material, name: str) -> Panels:
+    """The plot's figure and axes. Call it inside `styled`."""
+    makers: dict[str, Callable[[Material], Panels]] = {
+        "score": _score,
+        "sequence": _sequence,
+        "plane": _plane,
+        "features": _features,
+        "training": _training,
+        **{f"latents_{source}": partial(_latents, source=source) for source in ("data", "control")},
+        **{plot: partial(_excess, selection=selection) for plot, selection in material.excess_plots().items()},
+    }
+    return makers[name](material)
+
+
+def draw(material: Material, name: str) -> dict[str, bytes]:
+    """The content of the plot's files, by suffix."""
+    with styled(material.result.config.plots):
+        return render(compose(material, name).figure)

@@ -1,0 +1,87 @@
+"""A result as plain text."""
+
+from conrad_coffea.report.wording import cutflow_rows, estimate, number, place
+from conrad_coffea.result import Result, WorkingPoint
+
+__all__ = ["summary"]
+
+WIDTH = 100
+WIDEST_CELL = 48
+GAP = "  "
+MOST_SKIPPED = 10
+
+
+def _printable(text: str) -> str:
+    """A name may hold control characters, which a terminal would obey."""
+    return "".join(letter if letter.isprintable() else letter.encode("unicode_escape").decode() for letter in text)
+
+
+def _cell(text: str) -> str:
+    text, half = _printable(text), WIDEST_CELL // 2
+    return text if len(text) <= WIDEST_CELL else f"{text[:half]}…{text[1 - half :]}"
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    """Aligned columns. Those that do not fit continue below, beside the first column again."""
+    names, *columns = [[_cell(cell) for cell in column] for column in zip(*rows, strict=True)]
+    start = [name.ljust(max(map(len, names))) for name in names]
+    done, lines = [], start
+    for column in columns:
+        width = max(map(len, column))
+        if len(lines[0]) + len(GAP) + width > WIDTH:
+            done, lines = [*done, *lines, ""], start
+        lines = [line + GAP + cell.rjust(width) for line, cell in zip(lines, column, strict=True)]
+    return [line.rstrip() for line in (*done, *lines)]
+
+
+def _yields(points: list[WorkingPoint]) -> list[str]:
+    rows = [
+        ["", "", "", "", "", "plain", "plain", "corrected", "", "signal"],
+        ["FPR", "A", "B", "C", "D", "B·C/D", "S/√B", "κ·B·C/D", "z_local", "in A"],
+        *(
+            [
+                f"{point.fpr:g}",
+                *(f"{count:,}" for count in (point.A, point.B, point.C, point.D)),
+                estimate(point.predicted, point.predicted_error),
+                number(point.s_over_sqrt_b),
+                estimate(point.corrected, point.corrected_error),
+                number(point.z_local),
+                number(point.true_signal, ","),
+            ]
+            for point in points
+        ),
+    ]
+    injected = any(point.true_signal is not None for point in points)
+    notes = [f"FPR {point.fpr:g}: {point.note}" for point in points if point.note]
+    return _table([row if injected else row[:-1] for row in rows]) + notes
+
+
+def _remarks(result: Result) -> list[str]:
+    lines = [
+        f"Injected {name}: {count.tail:,} events in the tail and {count.sideband:,} in the sideband."
+        for name, count in result.injected.items()
+    ]
+    lines += [f"Skipped {item.dataset}: {place(item)}: {item.reason}" for item in result.skipped[:MOST_SKIPPED]]
+    if len(result.skipped) > MOST_SKIPPED:
+        lines.append(f"Skipped {len(result.skipped) - MOST_SKIPPED:,} more, which the report lists.")
+    return lines + [f"Note: {note}" for note in result.notes]
+
+
+def _answer(result: Result) -> list[str]:
+    lines = [result.verdict]
+    if result.z_global is not None:
+        figures = f"z_global = {number(result.z_global, '.2f')} (p = {number(result.p_global, '.2g')})"
+        lines.append(f"{figures} is the one figure to quote.")
+    return lines + [f"FAILED {check.name}: {check.message}" for check in result.checks if not check.passed]
+
+
+def summary(result: Result) -> str:
+    """The yields, or else the cut flow, with the verdict last. Sentences stay on one line, to be found in a log."""
+    if result.working_points:
+        table = _yields(result.working_points)
+    elif result.validation_points:
+        table = ["The validation region stands in for the tail.", *_yields(result.validation_points)]
+    else:
+        table = _table(cutflow_rows(result))
+    blocks = (table, _remarks(result), _answer(result))
+    return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if any(block))
