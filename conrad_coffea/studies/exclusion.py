@@ -1,0 +1,155 @@
+"""Limits on a signal whose efficiency depends on how much of it there is, from events in memory."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from conrad_coffea.arrays import Table, take
+from conrad_coffea.errors import InputError
+from conrad_coffea.execution.samples import Chunk, Sample
+from conrad_coffea.execution.work import Work
+from conrad_coffea.models.dice import Stream, generator
+from conrad_coffea.models.flow import Flow
+from conrad_coffea.models.model import Model
+from conrad_coffea.models.sequence import Sequence as SequentialTest
+from conrad_coffea.stats.likelihood import Counting
+from conrad_coffea.stats.limits import Limit, limit_over_injections, upper_limit
+from conrad_coffea.stats.signals import Signal
+from conrad_coffea.steps.inference import counting
+from conrad_coffea.steps.injection import draw_signal, with_signals
+from conrad_coffea.steps.tally import measure
+from conrad_coffea.steps.training import to_latents, train, train_classifier
+from conrad_coffea.studies.bench import tail_rows
+from conrad_coffea.studies.lab import Snapshot
+
+__all__ = ["Exclusion", "Experiment", "Point", "exclude"]
+
+SIGNIFICANCES = (0.7, 1.05, 1.6, 2.4, 3.6)
+"""The first injections, as S/√B in the tail."""
+GROWTH = 1.5
+PRECISION = 1.12
+"""Injections are added until those on either side of each limit differ by at most this factor."""
+MOST_INJECTED = 0.75
+"""Of the signal's events in the tail. The rest measure the efficiency."""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    snapshot: Snapshot
+    flow: Flow
+    seed: int
+    fpr: float
+    name: str
+    signal: dict[str, Table]
+    """By variation, with the column `event_id`."""
+
+    @property
+    def most_injected(self) -> int:
+        return int(MOST_INJECTED * np.sum(tail_rows(self.snapshot, self.signal["nominal"])["weight"] > 0))
+
+
+@dataclass(frozen=True)
+class Point:
+    injected: int
+    signal: Signal
+    """For one signal event in the tail, so that A is the efficiency."""
+    excluded: Limit
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        return self.excluded.observed, *self.excluded.expected
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    counting: Counting
+    points: list[Point]
+    tail_yield: Limit
+
+
+def _count(experiment: Experiment, fpr: float) -> Counting:
+    setup = experiment.snapshot.setup(experiment.seed)
+    model = train(setup, experiment.flow, Work(), sequence=False)
+    return counting(measure(model, setup.data + setup.control, [fpr], Work()), fpr)
+
+
+def _retrain(experiment: Experiment, injected: Table) -> Model:
+    """Trees that see the injected signal and no other.
+
+    Signal that is truly in the data would add to the injected, flatter the efficiency and so exclude itself.
+    Shuffling M among the data in z, which the background does not notice, takes it out of the tail.
+    """
+    setup = with_signals(experiment.snapshot.setup(experiment.seed), {experiment.name: injected})
+    latents = to_latents(setup, experiment.flow, Work())
+    own = np.flatnonzero(~np.isin(latents.data.keys, setup.variables.dice.keys(injected)))
+    m = latents.data.m.copy()
+    m[own] = generator(experiment.seed, Stream.INJECT).permutation(m[own])
+    classifier = train_classifier(setup, experiment.flow, replace(latents, data=replace(latents.data, m=m)), Work())
+    no_test = SequentialTest(1, setup.config.flow.fraction, ())
+    return Model(setup.variables, experiment.flow, classifier, latents.spectrum, no_test)
+
+
+def _efficiencies(experiment: Experiment, count: int) -> Signal:
+    name, snapshot = experiment.name, experiment.snapshot
+    whole = Sample.in_memory(name, "signal", experiment.signal["nominal"])
+    injected = draw_signal(snapshot.setup(experiment.seed), whole, count)
+
+    def in_tail(table: Table) -> float:
+        return float(tail_rows(snapshot, table)["weight"].sum())
+
+    spare = {}
+    for variation, table in experiment.signal.items():
+        left = take(table, ~np.isin(table["event_id"], injected["event_id"]))
+        # What is left stands for the whole, which keeps a variation's effect on the yield in the tail.
+        share = in_tail(left) / in_tail(table) if in_tail(left) > 0 else 1.0
+        spare[variation] = left | {"weight": left["weight"] / share / in_tail(experiment.signal["nominal"])}
+    chunk = Chunk(name, len(spare["nominal"]["weight"]), lambda: spare)
+    sample = Sample(name, "signal", (chunk,), variations=tuple(key for key in spare if key != "nominal"))
+    (signal,) = measure(_retrain(experiment, injected), [sample], [experiment.fpr], Work()).signals(experiment.fpr)
+    return signal
+
+
+def _next_injections(points: Sequence[Point], most: int) -> set[int]:
+    """For each limit, the middle of the step in which the injected amount overtakes the excluded one."""
+    counts, wanted = [point.injected for point in points], set()
+    for excluded in zip(*(point.values for point in points), strict=True):
+        first = next((index for index, count in enumerate(counts) if count >= excluded[index]), None)
+        if first is None:
+            wanted.add(min(math.ceil(GROWTH * counts[-1]), most))
+        elif first == 0:
+            wanted.add(math.ceil(counts[0] / GROWTH))
+        elif counts[first] > PRECISION * counts[first - 1]:
+            wanted.add(round(math.sqrt(counts[first] * counts[first - 1])))
+    return wanted - set(counts)
+
+
+def exclude(experiment: Experiment, work: Work, injections: Iterable[int] | None = None) -> Exclusion:
+    """95% CLs limits on the signal's yield in the tail. Without `injections`, the grid refines itself around them."""
+    most = experiment.most_injected
+    if injections is None:
+        background = len(tail_rows(experiment.snapshot, experiment.snapshot.data)["weight"])
+        wanted = {min(math.ceil(significance * math.sqrt(background)), most) for significance in SIGNIFICANCES}
+    else:
+        wanted = {int(count) for count in injections}
+    if not wanted:
+        raise InputError("The list of injections is empty. Give at least one number of events.")
+    if not most or max(wanted) > most:
+        raise InputError(
+            f"{experiment.name} has too few events in the tail: at most {most} can be injected, as the rest measure "
+            "the efficiency. Inject fewer, or add files."
+        )
+    (observed,) = work.map(_count, experiment, [experiment.fpr], "Counting the data")
+    points: list[Point] = []
+    while wanted:
+        counts = sorted(wanted)
+        signals = work.map(_efficiencies, experiment, counts, "Retraining with signal")
+        points += [
+            Point(count, signal, upper_limit(observed, signal)) for count, signal in zip(counts, signals, strict=True)
+        ]
+        points.sort(key=lambda point: point.injected)
+        wanted = _next_injections(points, most) if injections is None else set()
+    counts = [point.injected for point in points]
+    found = [limit_over_injections(counts, values) for values in zip(*(point.values for point in points), strict=True)]
+    return Exclusion(observed, points, Limit(found[0], (found[1], found[2], found[3], found[4], found[5])))
