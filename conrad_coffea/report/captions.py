@@ -12,8 +12,8 @@ class Caption:
     sentence: str
 
 
-_ANSWER, _EXCESS, _MODELS = "Signal region", "The events in A", "Inputs and models"
-_IN_A = "against the control sample's shape scaled to κ·B·C/D; the outer bins include the overflow."
+_ANSWER, _EXCESS, _MODELS = "Is there an excess?", "What do the events in A look like?", "Inputs and models"
+_IN_A = "against the control sample's shape, if any, scaled to κ·B·C/D; the outer bins include the overflow."
 _CAPTIONS = {
     "score": Caption(
         _ANSWER,
@@ -28,7 +28,7 @@ _CAPTIONS = {
         "combination of all steps counts, not the highest point on the way.",
     ),
     "plane": Caption(
-        _ANSWER,
+        _MODELS,
         "The ABCD plane",
         "The data by tail variable and score, with the yields at one working point; the last column includes the "
         "overflow.",
@@ -60,5 +60,7 @@ _CAPTIONS = {
 
 def caption(name: str) -> Caption:
     if name.startswith("excess_fpr"):
-        return Caption(_EXCESS, f"FPR {name.removeprefix('excess_fpr')}", f"The events that pass this cut, {_IN_A}")
+        return Caption(
+            _EXCESS, f"FPR {name.removeprefix('excess_fpr')}", f"The events that pass this cut on the score, {_IN_A}"
+        )
     return _CAPTIONS[name]

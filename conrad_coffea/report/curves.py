@@ -33,21 +33,23 @@ def _members(losses: Sequence[Sequence[float]], first: int, label: str, colour: 
         )
 
 
+def _finish_losses(xlabel: str, ylabel: str, ax: Axes) -> Axes:
+    low, high = ax.get_ylim()
+    _count_along_x(ax)
+    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(low, high + 0.2 * (high - low)))
+    ax.legend(loc="upper right")
+    return ax
+
+
 def plot_flow_losses(losses: Sequence[tuple[Sequence[float], Sequence[float]]], *, ax: Axes) -> Axes:
     _members([training for training, _ in losses], 1, "Training events", PALETTE[0], ax)
     _members([held_out for _, held_out in losses], 1, "Held-out events", PALETTE[1], ax)
-    _count_along_x(ax)
-    ax.set(xlabel="Epoch", ylabel="Loss of the flow")
-    ax.legend(loc="upper right")
-    return ax
+    return _finish_losses("Epoch", "Loss of the flow", ax)
 
 
 def plot_tree_losses(losses: Sequence[Sequence[float]], *, ax: Axes) -> Axes:
     _members(losses, 0, "Held-out events", PALETTE[1], ax)
-    _count_along_x(ax)
-    ax.set(xlabel="Boosting round", ylabel="Loss of the BDTs")
-    ax.legend(loc="upper right")
-    return ax
+    return _finish_losses("Boosting round", "Loss of the BDTs", ax)
 
 
 def plot_sequence(steps: Sequence[Step], *, ax: Axes) -> Axes:

@@ -1,5 +1,6 @@
 """Each plot that `Material.plot_names` offers, as files."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -7,13 +8,13 @@ import hist
 
 from conrad_coffea.report import curves, distributions, regions
 from conrad_coffea.report.layout import Panels, panels
-from conrad_coffea.report.material import Material
+from conrad_coffea.report.material import Histogram, Material, select
 from conrad_coffea.report.style import render, styled, symbol
 
 __all__ = ["compose", "draw"]
 
 
-def _family(material: Material, prefix: str) -> dict[str, hist.Hist]:
+def _family(material: Material, prefix: str) -> dict[str, Histogram]:
     return {
         name.removeprefix(prefix): histogram
         for name, histogram in material.histograms.items()
@@ -27,7 +28,7 @@ def _features(material: Material) -> Panels:
     # Blind data have no tail, so the other datasets go without theirs, to be comparable.
     region = "sideband" if material.result.blind else sum
     for ax, (name, histogram) in zip(made.axes, histograms.items(), strict=True):
-        distributions.plot_feature(histogram[:, region, :], ax=ax, log=name == config.tail_variable)
+        distributions.plot_feature(select(histogram, region=region), ax=ax, log=name == config.tail_variable)
     made.share_legend("Sideband only" if material.result.blind else None)
     return made
 
@@ -39,7 +40,7 @@ def _latents(material: Material, source: str) -> Panels:
     latents = list(histogram.axes["latent"])
     made = panels(len(latents), result.config, ratio=True)
     for ax, ratio, latent in zip(made.axes, made.ratios, latents, strict=True):
-        by_zone = histogram[source, latent, :, :: hist.rebin(2)]
+        by_zone = select(histogram, source=source, latent=latent, value=hist.rebin(2))
         distributions.plot_latent(by_zone, labels, ax=ax)
         distributions.plot_latent_ratio(by_zone, ax=ratio).set_xlabel(f"Latent {latent}")
     made.share_legend("Data" if source == "data" else "Control sample")
@@ -47,11 +48,14 @@ def _latents(material: Material, source: str) -> Panels:
 
 
 def _excess(material: Material, selection: str) -> Panels:
-    histograms = _family(material, "excess/")
-    made = panels(len(histograms), material.result.config)
-    for ax, histogram in zip(made.axes, histograms.values(), strict=True):
-        distributions.plot_excess(histogram[:, selection, :], ax=ax)
-    made.share_legend(f"{'A of the validation region' if material.result.blind else 'Region A'}, {selection}")
+    result, histograms = material.result, _family(material, "excess/")
+    config, anywhere = result.config, (-math.inf, math.inf)
+    region = (result.validation_cut or -math.inf, config.tail_cut) if result.blind else (config.tail_cut, math.inf)
+    made = panels(len(histograms), config)
+    for ax, (name, histogram) in zip(made.axes, histograms.items(), strict=True):
+        within = region if name == config.tail_variable else anywhere
+        distributions.plot_excess(select(histogram, selection=selection), ax=ax, within=within)
+    made.share_legend(f"{'A of the validation region' if result.blind else 'Region A'}, {selection}")
     return made
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -29,15 +30,16 @@ class Panels:
 
     def share_legend(self, title: str | None = None) -> None:
         """One legend for all panels, in a strip that is added below them, so that it hides nothing."""
-        entries = {}
+        entries: dict[str, Artist] = {}
         for ax in self.axes:
             handles, labels = ax.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         if not entries:
             return
         width, height = self.figure.get_size_inches()
-        columns = max(1, int(width / (HANDLE_WIDTH + LETTER_WIDTH * max(map(len, entries)))))
-        strip = LEGEND_ROW * (math.ceil(len(entries) / columns) + bool(title)) + 0.1
+        room = max(1, int(width / (HANDLE_WIDTH + LETTER_WIDTH * max(map(len, entries)))))
+        rows = math.ceil(len(entries) / room)
+        columns, strip = math.ceil(len(entries) / rows), LEGEND_ROW * (rows + bool(title)) + 0.1
         taller = height + strip
         self.figure.set_size_inches(width, taller)
         for ax in self.figure.axes:
@@ -62,8 +64,10 @@ def panels(count: int, config: Config, *, ratio: bool = False, right: float = RI
         # Labels in fixed places line up between panels, and matplotlib need not measure the ticks to place them.
         ax.xaxis.set_label_coords(1, -0.27 / tall)
         ax.yaxis.set_label_coords(-0.58 / wide, 1)
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7 if columns == 1 else 5, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7 if columns < 3 else 5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6 if tall > RATIO_HEIGHT else 4, steps=[1, 2, 5, 10]))
+        if count > 1:
+            ax.minorticks_off()  # Ticks take most of the time to draw.
         return ax
 
     for index in range(count):

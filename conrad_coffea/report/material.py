@@ -1,18 +1,26 @@
 """All that the plots of one command are drawn from."""
 
 from dataclasses import dataclass, field
+from typing import Any, TypeAlias, cast
 
 import hist
 
 from conrad_coffea.result import Result, WorkingPoint
 
-__all__ = ["Material"]
+__all__ = ["Histogram", "Material", "select"]
+
+Histogram: TypeAlias = "hist.Hist[Any]"
+
+
+def select(histogram: Histogram, **choices: Any) -> Histogram:
+    """The histogram that is left when some axes are indexed, summed or rebinned, by name."""
+    return cast("Histogram", histogram[choices])
 
 
 @dataclass(frozen=True)
 class Material:
     result: Result
-    histograms: dict[str, hist.Hist]
+    histograms: dict[str, Histogram]
     scan: list[WorkingPoint] = field(default_factory=list)
     """The yields at every edge of the FPR axis; of the validation region if the run is blind."""
     flow_losses: list[tuple[tuple[float, ...], tuple[float, ...]]] = field(default_factory=list)
@@ -28,7 +36,7 @@ class Material:
         return {
             "excess_" + selection.lower().replace("fpr ", "fpr").replace(" ", "_"): selection
             for selection in histogram.axes["selection"]
-            if histogram[:, selection, :].values(flow=True).any()
+            if select(histogram, selection=selection).values(flow=True).any()
         }
 
     def plot_names(self) -> list[str]:
@@ -37,13 +45,13 @@ class Material:
         drawable = {
             "score": bool(self.scan),
             "sequence": bool(self.result.steps),
-            "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),
             **dict.fromkeys(self.excess_plots(), True),
             "features": any(name.startswith("feature/") for name in self.histograms),
             **{
-                f"latents_{source}": latents is not None and latents[source, :, :, :].values().any()
+                f"latents_{source}": latents is not None and select(latents, source=source).values().any()
                 for source in ("data", "control")
             },
+            "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),
             "training": any(training for training, _ in self.flow_losses) or bool(self.tree_losses),
         }
         return [name for name, possible in drawable.items() if possible]

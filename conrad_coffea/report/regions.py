@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 
-import hist
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from conrad_coffea.report.marks import floats, points, poisson_interval, quotient
+from conrad_coffea.report.material import Histogram
 from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks
 from conrad_coffea.result import Result, WorkingPoint
 
@@ -20,7 +20,7 @@ PLAIN, CORRECTED, TRUTH = PALETTE[1], PALETTE[0], PALETTE[2]
 LARGEST_LINEAR_RATIO = 4
 
 
-def plot_plane(histogram: hist.Hist, result: Result, *, ax: Axes) -> Axes:
+def plot_plane(histogram: Histogram, result: Result, *, ax: Axes) -> Axes:
     """The data by M and score, with the regions and yields of the middle working point."""
     config = result.config
     m, score = histogram.axes

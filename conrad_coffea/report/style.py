@@ -2,7 +2,7 @@
 
 import io
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -22,6 +22,7 @@ PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7
 """Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey."""
 FALLBACK_FONT = "DejaVu Sans"
 LONGEST_NAME = 48
+SHORT_LOG_AXIS = 30
 
 _QUANTITIES = {
     "met": ("MET", "GeV"),
@@ -69,6 +70,7 @@ _SIZES: dict[str, Any] = {
     "lines.markersize": 4,
     "lines.markeredgewidth": 1.0,
     "patch.linewidth": 1.0,
+    "hatch.linewidth": 0.7,
     "errorbar.capsize": 0,
     **{
         f"{axis}tick.{key}": value
@@ -144,10 +146,20 @@ def axis_label(column: str) -> str:
     return f"{symbol(column)} [{unit}]" if unit else symbol(column)
 
 
+class _LogLocator(ticker.LogLocator):
+    """The decades, and on a short axis also twice and five times each."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        short = max(vmin, vmax) < SHORT_LOG_AXIS * min(vmin, vmax)
+        self.set_params(subs=(1, 2, 5) if short else (1,), numticks=9)
+        return super().tick_values(vmin, vmax)
+
+
 def plain_log_ticks(axis: Axis) -> None:
-    """Label a logarithmic axis 0.01, 0.1, 1, which spares the slow typesetting of powers."""
+    """Label a logarithmic axis 0.01, 0.1, 1. Typeset powers and minor ticks are slow to draw."""
+    axis.set_major_locator(_LogLocator())
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def render(figure: Figure) -> dict[str, bytes]:

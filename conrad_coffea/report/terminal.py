@@ -25,7 +25,8 @@ def _table(rows: list[list[str]]) -> list[str]:
     """Aligned columns. Those that do not fit continue below, beside the first column again."""
     names, *columns = [[_cell(cell) for cell in column] for column in zip(*rows, strict=True)]
     start = [name.ljust(max(map(len, names))) for name in names]
-    done, lines = [], start
+    done: list[str] = []
+    lines = start
     for column in columns:
         width = max(map(len, column))
         if len(lines[0]) + len(GAP) + width > WIDTH:
