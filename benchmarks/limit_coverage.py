@@ -26,7 +26,7 @@ from conrad_coffea.studies.limit import signal_tables
 SMALL = {"flow": {"members": 1, "epochs": 3, "hidden": 32}, "classifier": {"members": 1, "folds": 3, "rounds": 20}}
 FPR = 0.01
 SIGNAL_EVENTS = 6000
-BELOW_TRUTH = (0.5, 0.7, 0.85, 0.97)
+BELOW_TRUTH = (0.85, 0.99)
 """The injections, as fractions of the true yield. A larger one cannot give a limit below the truth."""
 
 

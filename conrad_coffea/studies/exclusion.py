@@ -14,6 +14,7 @@ from conrad_coffea.models.dice import Stream, generator
 from conrad_coffea.models.flow import Flow
 from conrad_coffea.models.model import Model
 from conrad_coffea.models.sequence import Sequence as SequentialTest
+from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.limits import Limit, limit_over_injections, upper_limit
 from conrad_coffea.stats.signals import Signal
@@ -26,11 +27,13 @@ from conrad_coffea.studies.lab import Snapshot
 
 __all__ = ["Exclusion", "Experiment", "Point", "exclude"]
 
-SIGNIFICANCES = (0.7, 1.05, 1.6, 2.4, 3.6)
+SIGNIFICANCES = (1.1, 1.7, 2.6)
 """The first injections, as S/√B in the tail."""
 GROWTH = 1.5
 PRECISION = 1.12
 """Injections are added until those on either side of each limit differ by at most this factor."""
+REPEATS = 3
+"""Trainings at each injection, each with its own draw of the signal."""
 MOST_INJECTED = 0.75
 """Of the signal's events in the tail. The rest measure the efficiency."""
 
@@ -91,7 +94,9 @@ def _retrain(experiment: Experiment, injected: Table) -> Model:
     return Model(setup.variables, experiment.flow, classifier, latents.spectrum, no_test)
 
 
-def _efficiencies(experiment: Experiment, count: int) -> Signal:
+def _efficiencies(experiment: Experiment, item: tuple[int, int]) -> Signal:
+    count, repeat = item
+    experiment = replace(experiment, seed=experiment.seed + repeat)
     name, snapshot = experiment.name, experiment.snapshot
     whole = Sample.in_memory(name, "signal", experiment.signal["nominal"])
     injected = draw_signal(snapshot.setup(experiment.seed), whole, count)
@@ -109,6 +114,17 @@ def _efficiencies(experiment: Experiment, count: int) -> Signal:
     sample = Sample(name, "signal", (chunk,), variations=tuple(key for key in spare if key != "nominal"))
     (signal,) = measure(_retrain(experiment, injected), [sample], [experiment.fpr], Work()).signals(experiment.fpr)
     return signal
+
+
+def _cautious(trainings: Sequence[Signal]) -> Signal:
+    """The least efficient training, with its distance from the mean as one more uncertainty.
+
+    Near the threshold of learning, luck moves the efficiency by more than the counting error. The one training on the
+    data may have been unlucky, and a typical efficiency would then exclude a signal that is there.
+    """
+    worst = min(trainings, key=lambda signal: signal.yields.A)
+    mean = Regions(*np.mean([signal.rates for signal in trainings], axis=0).tolist())
+    return replace(worst, variations=worst.variations | {"retraining_up": mean})
 
 
 def _next_injections(points: Sequence[Point], most: int) -> set[int]:
@@ -144,7 +160,9 @@ def exclude(experiment: Experiment, work: Work, injections: Iterable[int] | None
     points: list[Point] = []
     while wanted:
         counts = sorted(wanted)
-        signals = work.map(_efficiencies, experiment, counts, "Retraining with signal")
+        items = [(count, repeat) for count in counts for repeat in range(REPEATS)]
+        trainings = list(work.map(_efficiencies, experiment, items, "Retraining with signal"))
+        signals = [_cautious(trainings[start : start + REPEATS]) for start in range(0, len(items), REPEATS)]
         points += [
             Point(count, signal, upper_limit(observed, signal)) for count, signal in zip(counts, signals, strict=True)
         ]
