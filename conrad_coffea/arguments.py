@@ -111,7 +111,8 @@ def parser() -> argparse.ArgumentParser:
     _seed(run)
     run.add_argument("--blind", action="store_true", help="run the checks without looking at the data's tail")
 
-    _analysis(_command(commands, "skim", "cut flow, feature plots and columns, without training"), preset=False)
+    skim = _analysis(_command(commands, "skim", "cut flow, feature plots and columns, without training"), preset=False)
+    skim.add_argument("--blind", action="store_true", help="leave out the data's tail")
 
     apply = _command(commands, "apply", "a run's saved models on other files")
     apply.add_argument("trained", metavar="RUN_DIR", help="the output folder of conrad run")

@@ -24,10 +24,12 @@ def _inspect(source: str) -> int:
     from conrad_coffea.execution.inspection import inspect
 
     found = inspect(source)
+    # A file that opens has been inspected, whatever it holds. A fileset passes only if it could be run.
+    if found.problems and (found.fileset or not any(found.contents.values())):
+        print(dataclasses.replace(found, problems=[]).text(), flush=True)
+        raise InputError("\n".join(found.problems))
     print(found.text())
-    for problem in found.problems:
-        print(problem, file=sys.stderr)
-    return 2 if found.problems else 0
+    return 0
 
 
 def _call(command: str, options: dict[str, Any]) -> int:

@@ -6,15 +6,14 @@ from pathlib import Path
 from conrad_coffea import archive
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.models.model import MODEL_FILE, load_model
+from conrad_coffea.models.model import MODEL_FILE, Model, load_model
 from conrad_coffea.result import RESULT_FILE, Result
-from conrad_coffea.steps.duplicates import refuse_duplicates
 from conrad_coffea.steps.finishing import finish_search, finish_skim
 from conrad_coffea.steps.injection import draw_signals, with_signals
 from conrad_coffea.steps.saving import FIXED_FILES
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.training import train, train_flow
-from conrad_coffea.steps.vetting import Setup, as_counts, refuse_extrapolation, vet
+from conrad_coffea.steps.vetting import vet, vet_for_scoring
 
 __all__ = ["apply", "demo", "run", "skim"]
 
@@ -47,7 +46,7 @@ def run(
         events = session.read(blind=blind)
         setup = vet(events, session.config, seed, blind)
         drawn = draw_signals(setup, events, inject or {})
-        setup = with_signals(setup, drawn)
+        setup = with_signals(setup, drawn, events.cutflow)
         flow = train_flow(setup, session.work)
         model = train(setup, flow, session.work)
         session.output.write(MODEL_FILE, archive.dumps(model))
@@ -59,6 +58,7 @@ def skim(
     output: str | Path,
     *,
     config: ConfigSource = None,
+    blind: bool = False,
     processor: str | Path | None = None,
     execution: Execution | None = None,
 ) -> Result:
@@ -66,7 +66,7 @@ def skim(
     analysis = Analysis.load(datasets, config, processor=processor, needs=())
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
-        return finish_skim(session, session.read(training=False))
+        return finish_skim(session, session.read(blind=blind, training=False), blind)
 
 
 def apply(
@@ -80,25 +80,30 @@ def apply(
 ) -> Result:
     """Score and count other files with the models and config of the run in `trained`."""
     model, earlier = load_model(trained), Result.load(trained)
+    _refuse_mixed_runs(trained, model, earlier)
     if earlier.processor and not processor:
         raise InputError(f"{trained} was run with the processor {earlier.processor}. Give it again with --processor.")
-    analysis = Analysis.load(datasets, earlier.config, processor=processor, needs=())
+    analysis = Analysis.load(datasets, earlier.config, processor=processor, needs=("data",) if inject else ())
     analysis.check_injection(inject or {})
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
         events = session.read(blind=earlier.blind)
-        data, control = as_counts(events.source, events.with_role("data")), events.with_role("control")
-        refuse_duplicates(events.source, data + control)
-        if control:
-            refuse_extrapolation(events.source, data, control, model.variables.tail)
-        setup = Setup(events.source, session.config, model.variables, data, control, earlier.blind)
+        setup = vet_for_scoring(events, session.config, model.variables, earlier.blind)
         drawn = draw_signals(setup, events, inject or {})
-        return finish_search("apply", session, events, model, with_signals(setup, drawn).data, drawn)
+        setup = with_signals(setup, drawn, events.cutflow)
+        return finish_search("apply", session, events, model, setup.data, drawn)
 
 
 def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = None) -> Result:
     """Search the simulated sample inside the package, with a three-prong signal of about 3σ mixed in."""
     return run(EXAMPLE, output, inject=DEMO_SIGNAL, execution=execution)
+
+
+def _refuse_mixed_runs(folder: str | Path, model: Model, result: Result) -> None:
+    config, variables, spectrum = result.config, model.variables, model.spectrum
+    described = (config.tail_variable, config.features, config.tail_cut, result.seed, result.blind)
+    if described != (variables.tail, variables.features, spectrum.tail_cut, variables.dice.seed, spectrum.blind):
+        raise InputError(f"{folder}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again.")
 
 
 def _spare_trained_run(session: Session) -> None:

@@ -1,6 +1,9 @@
 """The four-region histogram, from which every yield is read."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
+from typing import Any
 
 import hist
 import numpy as np
@@ -21,14 +24,14 @@ def fpr_axis(working_points: Iterable[float]) -> hist.axis.Variable:
     return hist.axis.Variable(sorted({0.0, *RATES, *working_points, 1.0}), name="fpr", flow=False)
 
 
-def region_histogram(working_points: Iterable[float], *categories: hist.axis.StrCategory) -> hist.Hist:
+def region_histogram(working_points: Iterable[float], *categories: hist.axis.StrCategory) -> hist.Hist[Any]:
     zone = hist.axis.StrCategory(ZONES, name="zone", overflow=False)
     return hist.Hist(*categories, fpr_axis(working_points), zone, storage=hist.storage.Weight())
 
 
-def fill_regions(histogram: hist.Hist, scores: Array, zones: Array, weights: Array, *categories: str) -> None:
-    """Events without a score are left out."""
-    scored = np.isfinite(scores)
+def fill_regions(histogram: hist.Hist[Any], scores: Array, zones: Array, weights: Array, *categories: str) -> None:
+    """Events without a score or a weight are left out."""
+    scored = np.isfinite(scores) & np.isfinite(weights)
     edges = histogram.axes["fpr"].edges
     cells = np.searchsorted(edges[1:-1], 1 - scores[scored], side="right") * len(ZONES) + zones[scored]
     place = tuple(axis.index(name) for axis, name in zip(histogram.axes, categories, strict=False))
@@ -37,12 +40,12 @@ def fill_regions(histogram: hist.Hist, scores: Array, zones: Array, weights: Arr
         view[field] += np.bincount(cells, weights[scored] ** power, view.size).reshape(view.shape)
 
 
-def abcd(histogram: hist.Hist, fpr: float, *, validation: bool = False) -> Regions:
+def abcd(histogram: hist.Hist[Any], fpr: float, *, validation: bool = False) -> Regions:
     """The yields at one working point, from a histogram with the axes `fpr` and `zone`.
 
     With `validation`, the validation region stands in for the tail, and the lower sideband for the sideband.
     """
-    if histogram.axes.name != ("fpr", "zone"):
+    if list(histogram.axes.name) != ["fpr", "zone"]:
         raise InputError(
             'The histogram has further axes. Choose from them first, as in regions["data", "nominal", :, :].'
         )

@@ -1,5 +1,7 @@
 """Trained models as stages that add columns to an awkward array, inside anybody's processor."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
@@ -71,7 +73,7 @@ class AnomalyStage(LatentStage):
         score, fold = self._model.classifier(points)
         return self._model.latents(points) | {"score": score, "fold": fold}
 
-    def regions(self, columns: ak.Array, working_points: Iterable[float] = ()) -> hist.Hist:
+    def regions(self, columns: ak.Array, working_points: Iterable[float] = ()) -> hist.Hist[Any]:
         """The four-region histogram of scored columns, weighted by `weight` if they have it. `abcd` reads it.
 
         1, 2, 3 and 5 times each power of ten from 1e-4 are working points already.

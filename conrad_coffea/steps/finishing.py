@@ -34,15 +34,24 @@ def _result(command: str, session: Session, events: Events, features: FeatureVie
     )
 
 
-def finish_skim(session: Session, events: Events) -> Result:
+def _reading_notes(events: Events) -> list[str]:
+    notes = [f"No events of {sample.name} are left after the cuts." for sample in events.samples if not sample.rows]
+    return notes + ([f"{len(events.skipped)} bad files or chunks were skipped."] if events.skipped else [])
+
+
+def finish_skim(session: Session, events: Events, blind: bool = False) -> Result:
     features, columns = FeatureViews(list(events.samples), session.config), ColumnWriter(session.output)
     for sample in events.samples:
         for table in tables([sample]):
             features.fill(sample, table)
             columns.write(sample, table)
-    empty = [f"No events of {sample.name} are left after the cuts." for sample in events.samples if not sample.rows]
-    selected = sum(sample.rows for sample in events.samples)
-    result = replace(_result("skim", session, events, features), verdict=f"{selected:,} events selected.", notes=empty)
+    selected = f"{sum(sample.rows for sample in events.samples):,} events selected."
+    result = replace(
+        _result("skim", session, events, features),
+        verdict=selected + (" Blind: the data's tail was not looked at." if blind else ""),
+        blind=blind,
+        notes=_reading_notes(events),
+    )
     save(session.output, Material(result, features.histograms), session.work)
     return result
 
@@ -69,15 +78,17 @@ def finish_search(
         columns.write(chunk.sample, chunk.tables["nominal"])
 
     findings = infer(tally, config.working_points)
-    notes = []
+    notes = _reading_notes(events)
     if findings.z_global is not None:
         notes += save_statistical_models(session.output, tally, config.working_points)
     if command == "run" and sum(sample.rows for sample in data) > config.max_events:
         notes.append(
             f"The learners trained on at most {config.max_events:,} data events (max_events). All are counted."
         )
-    if events.skipped:
-        notes.append(f"{len(events.skipped)} bad files or chunks were skipped.")
+    if config.classifier.split == "halves":
+        notes.append("Half of the events train the trees, and only the other half are in A, B, C and D.")
+    if tally.has("data") and not tally.has("control"):
+        notes.append("Without a control sample, κ is taken to be 1 and no check is made.")
     result = replace(
         _result(command, session, events, features),
         **vars(findings),

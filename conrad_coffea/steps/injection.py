@@ -1,6 +1,6 @@
 """Mixing simulated signal into the data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from conrad_coffea.errors import InputError
 from conrad_coffea.execution.reading import Events
 from conrad_coffea.execution.samples import Sample, lowest, tables
 from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.steps.duplicates import refuse_duplicates
 from conrad_coffea.steps.vetting import Setup
 
 __all__ = ["draw_signal", "draw_signals", "with_signals"]
@@ -43,12 +44,21 @@ def draw_signal(setup: Setup, signal: Sample, count: int) -> Table:
 
 def draw_signals(setup: Setup, events: Events, counts: Mapping[str, int]) -> dict[str, Table]:
     signals = [sample for sample in events.with_role("signal") if sample.name in counts]
+    if signals:
+        refuse_duplicates(setup.source, setup.data + setup.control + signals)
     return {sample.name: draw_signal(setup, sample, int(counts[sample.name])) for sample in signals}
 
 
-def with_signals(setup: Setup, drawn: Mapping[str, Table]) -> Setup:
-    """The set-up with these events in its data. Their label serves the evaluation, and no learner sees it."""
-    extra = [
-        replace(Sample.in_memory(f"{name}.injected", "data", table), injected=True) for name, table in drawn.items()
-    ]
-    return replace(setup, data=setup.data + extra)
+def with_signals(setup: Setup, drawn: Mapping[str, Table], datasets: Iterable[str] = ()) -> Setup:
+    """The set-up with these events in its data. Their label serves the evaluation, and no learner sees it.
+
+    They go by NAME.injected, with the ending repeated until the name differs from those of the `datasets`.
+    """
+    taken, data = {name.casefold() for name in datasets}, list(setup.data)
+    for signal, table in drawn.items():
+        name = f"{signal}.injected"
+        while name.casefold() in taken:
+            name += ".injected"
+        taken.add(name.casefold())
+        data.append(replace(Sample.in_memory(name, "data", table), injected=True))
+    return replace(setup, data=data)

@@ -1,9 +1,14 @@
 """The files of a command: columns, histograms, statistical models, plots and the report."""
 
+from __future__ import annotations
+
 import io
 import json
+import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import product
+from typing import Any
 
 import hist
 import pyarrow as pa
@@ -49,7 +54,14 @@ class ColumnWriter:
         self.written[sample.name] += 1
 
 
-def _root_file(histograms: dict[str, hist.Hist]) -> bytes:
+def _root_names(labels: Iterable[str]) -> dict[str, str]:
+    """Punctuation becomes underscores. Where that leaves two labels alike, a hash tells them apart."""
+    plain = {label: re.sub(r"[ .:]", "_", label) for label in labels}
+    uses = Counter(plain.values())
+    return {label: identifier(name if uses[name] == 1 else label) for label, name in plain.items()}
+
+
+def _root_file(histograms: dict[str, hist.Hist[Any]]) -> bytes:
     """ROOT's histograms have few axes, so each leading category becomes a directory."""
 
     class Kept(io.BytesIO):
@@ -60,10 +72,10 @@ def _root_file(histograms: dict[str, hist.Hist]) -> bytes:
     with uproot.recreate(buffer) as file:
         flat = {}
         for name, histogram in histograms.items():
-            categories = [axis for axis in histogram.axes[:-1] if axis.traits.discrete]
+            categories = [_root_names(axis) for axis in histogram.axes[:-1] if axis.traits.discrete]
             for labels in product(*categories):
-                path = "/".join(map(identifier, [*name.split("/", 1), *labels]))
-                flat[path] = histogram[(*labels, ...)]
+                folders = [names[label] for names, label in zip(categories, labels, strict=True)]
+                flat["/".join([*map(identifier, name.split("/", 1)), *folders])] = histogram[(*labels, ...)]
         file.update(flat)
     return buffer.getvalue()
 

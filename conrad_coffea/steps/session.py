@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from conrad_coffea.columnar.userfile import UserProcessor, load_processor
 from conrad_coffea.config import Config
 from conrad_coffea.configfile import load_config
@@ -62,7 +64,7 @@ class Analysis:
 
 
 def check_seed(seed: int) -> None:
-    if not 0 <= seed < 2**63 or seed != int(seed):
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"{seed} cannot be a seed. Give a whole number from 0 to 2⁶³ − 1.")
 
 
@@ -79,8 +81,19 @@ class Session:
 
     def read(self, *, blind: bool = False, training: bool = True) -> Events:
         analysis = self.analysis
+        self._keep_cache_blind(blind)
         reader = Reader(analysis.fileset, self.config, analysis.processor, self.execution, self.work, blind, training)
         return reader.read()
+
+    def _keep_cache_blind(self, blind: bool) -> None:
+        """A blind command keeps the cache only if blind commands alone have filled it."""
+        mark = self.output.private / "blind"
+        if not blind:
+            mark.unlink(missing_ok=True)
+        elif not mark.exists():
+            for entry in self.output.cache.folder.iterdir():
+                entry.unlink()
+            mark.touch()
 
 
 @contextmanager

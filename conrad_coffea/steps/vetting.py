@@ -14,7 +14,7 @@ from conrad_coffea.models.dice import Dice
 from conrad_coffea.models.model import Variables
 from conrad_coffea.steps.duplicates import refuse_duplicates, repeats
 
-__all__ = ["FEWEST", "Setup", "as_counts", "refuse_extrapolation", "vet"]
+__all__ = ["FEWEST", "Setup", "as_counts", "refuse_extrapolation", "vet", "vet_for_scoring"]
 
 FEWEST = 200
 """Events in the tail and in the sideband, of the data and of the control."""
@@ -52,18 +52,28 @@ def as_counts(source: str, data: list[Sample]) -> list[Sample]:
     low, high = _ranges(data, "weight")
     if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
         raise InputError(
-            f"{source}: the data ({', '.join(sample.name for sample in data)}) have weights from {low:g} to {high:g}, "
+            f"{source}: the data ({_names(data)}) have weights from {low:g} to {high:g}, "
             'but significances need event counts. Unweight the events, or count each once: set "weighted": false in '
             "the metadata, and give the data no cross section."
         )
     return [replace(sample, counted=True) for sample in data]
 
 
-def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind: bool) -> None:
-    role, names = samples[0].role, ", ".join(sample.name for sample in samples)
-    if not any(sample.rows for sample in samples):
+def _names(samples: list[Sample]) -> str:
+    return ", ".join(sample.name for sample in samples)
+
+
+def _refuse_empty(events: Events, samples: list[Sample]) -> None:
+    if samples and not any(sample.rows for sample in samples):
         flow = ", ".join(f"{cut} {count}" for cut, count in events.cutflow[samples[0].name].items() if cut != "tail")
-        raise InputError(f"{events.source}: {names}: no events are left after the cuts ({flow}). Loosen the selection.")
+        raise InputError(
+            f"{events.source}: {_names(samples)}: no events are left after the cuts ({flow}). Loosen the selection."
+        )
+
+
+def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind: bool) -> None:
+    _refuse_empty(events, samples)
+    role, names = samples[0].role, _names(samples)
     sums = np.zeros((2, 2))
     for table in tables(samples):
         tail = table[config.tail_variable].astype(float) > config.tail_cut
@@ -75,6 +85,19 @@ def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind
                 f"{events.source}: {names}: too few {role} events in the {region} to train on: {effective:.0f} "
                 f"(effective), where at least {FEWEST} are needed. Add files, or {remedy} tail_cut."
             )
+
+
+def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config) -> None:
+    if config.validation_cut is None:
+        return
+    cuts, variable = [config.validation_cut, config.tail_cut], config.tail_variable
+    zones = (np.bincount(np.searchsorted(cuts, table[variable]), minlength=3) for table in tables(samples))
+    below, above, _ = np.sum(list(zones), axis=0)
+    if min(below, above) < FEWEST / 4:
+        raise InputError(
+            f"{source}: {_names(samples)}: too few events on one side of {variable} = {cuts[0]:g} to validate: "
+            f"{below} below and {above} above. Add files, or move validation_cut towards the middle of the sideband."
+        )
 
 
 def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
@@ -94,6 +117,8 @@ def vet(events: Events, config: Config, seed: int, blind: bool = False) -> Setup
     data, control = as_counts(events.source, events.with_role("data")), events.with_role("control")
     _refuse_too_few(events, data, config, blind)
     _refuse_too_few(events, control, config, blind=False)
+    for samples in (data, control):
+        _refuse_narrow_validation(events.source, samples, config)
     refuse_duplicates(events.source, data + control)
     refuse_extrapolation(events.source, data, control, config.tail_variable)
     for feature in config.features:
@@ -106,3 +131,14 @@ def vet(events: Events, config: Config, seed: int, blind: bool = False) -> Setup
     coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
     dice = Dice(seed, (*columns, "event_id") if coarse else columns)
     return Setup(events.source, config, Variables(config.tail_variable, config.features, dice), data, control, blind)
+
+
+def vet_for_scoring(events: Events, config: Config, variables: Variables, blind: bool) -> Setup:
+    """Trained models take any number of events, and any role may be absent."""
+    data, control = as_counts(events.source, events.with_role("data")), events.with_role("control")
+    _refuse_empty(events, data)
+    _refuse_empty(events, control)
+    refuse_duplicates(events.source, data + control)
+    if control:
+        refuse_extrapolation(events.source, data, control, variables.tail)
+    return Setup(events.source, config, variables, data, control, blind)

@@ -1,5 +1,9 @@
 """The histograms that are only for looking at: features, latents, the ABCD plane and the events in A."""
 
+from __future__ import annotations
+
+from typing import Any
+
 import hist
 import numpy as np
 
@@ -32,7 +36,7 @@ def _axis(values: Array, label: str) -> hist.axis.Regular:
     return hist.axis.Regular(BINS, low, high if high > low else low + 1, name="value", label=label)
 
 
-def _weighted(*axes: hist.axis.StrCategory | hist.axis.Regular) -> hist.Hist:
+def _weighted(*axes: hist.axis.StrCategory | hist.axis.Regular) -> hist.Hist[Any]:
     return hist.Hist(*axes, storage=hist.storage.Weight())
 
 
@@ -103,7 +107,8 @@ class ScoreViews:
                 self.histograms["latents"].fill(sample.role, latent, name, table[latent][rows], weight=weights[rows])
         fpr = 1 - table["score"]
         if sample.role == "data":
-            self.histograms["plane"].fill(table[model.variables.tail], -np.log10(np.maximum(fpr, 1.01e-4)))
+            rows = np.flatnonzero(np.isfinite(fpr))
+            self.histograms["plane"].fill(table[model.variables.tail][rows], -np.log10(np.maximum(fpr[rows], 1.01e-4)))
         bets = model.sequence.bets
         top = min(SEQUENCE_LEVEL, *(len(bet.edges) for bet in bets))
         cuts = [(np.isfinite(fpr), fpr < point) for point in self.config.working_points]
@@ -119,7 +124,7 @@ class ScoreViews:
                         source, self.selections[index], table[name][rows], weight=weights[rows]
                     )
 
-    def finished(self) -> dict[str, hist.Hist]:
+    def finished(self) -> dict[str, hist.Hist[Any]]:
         """In `excess/…`, the prediction has the shape of the control's A, scaled to κ·B·C/D."""
         histograms = {name: histogram.copy() for name, histogram in self.histograms.items()}
         for index, (data, control) in enumerate(zip(*self._yields.values(), strict=True)):
