@@ -1,0 +1,79 @@
+"""The manual's examples, run on the example sample with quick settings.
+
+The blocks of a page run in order, in one folder and one namespace. A block with title="NAME" is saved under that name.
+Other python blocks are executed, and so are the `$ conrad …` lines of console blocks.
+"""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from conrad_coffea import Config, Execution, skim
+from conrad_coffea.cli import main
+from conrad_coffea.execution.filesets import load_fileset
+from conrad_coffea.steps import session
+from tests.searches import EXAMPLE, ROOT
+
+PAGES = ["docs/tutorial.md", "docs/analysis.md"]
+FILES = {"met.root": "jets_met_1.root", "gamma/1.root": "gamma_jets_1.root", "signal.root": "three_prong.root"}
+BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+
+
+def blocks(page):
+    return BLOCK.findall((ROOT / page).read_text())
+
+
+def first_fileset(page):
+    return next(text for language, _, text in blocks(page) if language == "json")
+
+
+@pytest.fixture(autouse=True)
+def workplace(tmp_path, monkeypatch, quick):
+    """A folder with the tutorial's files. Whatever an example asks for, it trains briefly and in this process."""
+    monkeypatch.chdir(tmp_path)
+    Path("gamma").mkdir()
+    for name, source in FILES.items():
+        shutil.copy(EXAMPLE / source, name)
+    shutil.copytree(ROOT / "processors", "processors")
+    Path("datasets.json").write_text(first_fileset("docs/tutorial.md"))
+    load_config, open_pool = session.load_config, session.open_pool
+
+    def load_quick_config(*arguments, **options):
+        plain = load_config(*arguments, **options).model_dump()
+        return Config.model_validate(plain | {section: plain[section] | keys for section, keys in quick.items()})
+
+    monkeypatch.setattr(session, "load_config", load_quick_config)
+    monkeypatch.setattr(session, "open_pool", lambda _: open_pool(Execution(executor="iterative")))
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_examples_run(page):
+    namespace = {"__name__": "manual"}
+    assert blocks(page)
+    for language, title, text in blocks(page):
+        if title:
+            Path(title).write_text(text)
+        elif language == "python":
+            exec(compile(text, page, "exec"), namespace)
+        elif language == "console":
+            for line in re.findall(r"^(?:\$ )?conrad (.*)", text.replace("\\\n", ""), re.MULTILINE):
+                assert main(shlex.split(line, comments=True)) == 0, line
+
+
+def test_the_fileset_example_is_read():
+    Path("datasets.json").write_text(first_fileset("docs/filesets.md"))
+    read = {name: cutflow["read"] for name, cutflow in skim("datasets.json", "out").cutflow.items()}
+    assert read == {"jets_met": 50_000, "gamma_jets": 50_000, "three_prong": 4000}
+
+
+def test_each_form_of_a_dataset_is_accepted():
+    table = (ROOT / "docs/filesets.md").read_text().split("## Forms of a dataset")[1].split("\n\n")[1]
+    forms = re.findall(r'`(["\[{].*?)`', table)
+    assert len(forms) >= 5
+    for form in forms:
+        (found,) = load_fileset({"name": json.loads(form)}, need_roles=False).datasets
+        assert Path(found.files[0].path) == Path("a.root").resolve()
