@@ -18,7 +18,7 @@ __all__ = ["DAMAGE", "digest", "dumps", "from_plain", "loads", "to_json", "to_pl
 
 T = TypeVar("T")
 
-DAMAGE = (ValueError, TypeError, LookupError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile)
+DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError)
 """What `loads` and `from_plain` raise for bytes that are not what they should be."""
 
 
@@ -28,7 +28,7 @@ def to_plain(value: Any, arrays: list[Array] | None = None) -> Any:
         arrays.append(value)
         return len(arrays) - 1
     if isinstance(value, np.ndarray | np.generic):
-        return to_plain(value.tolist())
+        return to_plain(value.tolist(), arrays)
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if dataclasses.is_dataclass(value):
@@ -56,7 +56,7 @@ def from_plain(kind: Any, plain: Any, arrays: Any = None) -> Any:
         (only,) = set(arguments) - {NoneType}
         return None if plain is None else from_plain(only, plain, arrays)
     if origin is dict:
-        return {key: from_plain(arguments[1], item, arrays) for key, item in plain.items()}
+        return {from_plain(arguments[0], key): from_plain(arguments[1], item, arrays) for key, item in plain.items()}
     if origin is list or (origin is tuple and arguments[-1] is Ellipsis):
         return origin(from_plain(arguments[0], item, arrays) for item in plain)
     if origin is tuple:
@@ -66,6 +66,10 @@ def from_plain(kind: Any, plain: Any, arrays: Any = None) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = get_type_hints(kind)
         return kind(**{key: from_plain(hints[key], item, arrays) for key, item in plain.items()})
+    if kind is bytes:
+        return bytes.fromhex(plain)
+    if kind is float and plain is None:
+        return math.nan
     return plain if kind is Any or origin is Literal else kind(plain)
 
 
@@ -77,9 +81,22 @@ def dumps(value: Any) -> bytes:
     return buffer.getvalue()
 
 
+def _unzip(data: bytes) -> dict[str, Array]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as members:
+            # np.load trusts an array's header, and so may stop before the checksum is compared.
+            return {
+                name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(members.read(name)), allow_pickle=False)
+                for name in members.namelist()
+            }
+    except Exception as error:
+        # Damage surfaces as whatever the decompressor or the parser happens to raise.
+        raise ValueError(f"not a whole archive of plain arrays: {error}") from error
+
+
 def loads(kind: type[T], data: bytes) -> T:
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        value: T = from_plain(kind, json.loads(arrays["json"].tobytes()), arrays)
+    arrays = _unzip(data)
+    value: T = from_plain(kind, json.loads(arrays["json"].tobytes()), arrays)
     return value
 
 

@@ -38,16 +38,20 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 class Cache:
+    """For one command at a time."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         folder.mkdir(exist_ok=True)
+        for unfinished in folder.glob("*.partial"):
+            unfinished.unlink()
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{archive.digest(key, _code())}.npz"
 
     def get(self, key: str, kind: Any) -> Any:
-        """None if the entry is missing or damaged."""
-        with suppress(FileNotFoundError, *archive.DAMAGE):
+        """None if the entry is missing, unreadable or damaged."""
+        with suppress(OSError, *archive.DAMAGE):
             return archive.loads(kind, self._path(key).read_bytes())
         return None
 

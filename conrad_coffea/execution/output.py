@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from filelock import FileLock, Timeout
 
+from conrad_coffea import archive
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.cache import Cache, write_atomically
 
@@ -32,6 +33,7 @@ class Output:
             self._move(json.loads(self.journal.read_text()))
         shutil.rmtree(self.staging, ignore_errors=True)
         self.require_ours([summary])
+        self._require_writable(folder)
 
     def path(self, name: str) -> Path:
         """Where to write the file that will appear as `name`."""
@@ -47,7 +49,7 @@ class Output:
         try:
             files = json.loads((self.private / "files.json").read_text())["files"]
             return {summary: [name for name in names if _inside(name)] for summary, names in files.items()}
-        except (FileNotFoundError, ValueError, KeyError):
+        except (FileNotFoundError, *archive.DAMAGE):
             return {}
 
     def owns(self, name: str) -> bool:
@@ -64,13 +66,26 @@ class Output:
                     "Move it, or choose another output folder."
                 )
 
+    def _require_writable(self, folder: Path) -> None:
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(folder))
+        if folder.stat().st_dev != self.private.stat().st_dev:
+            raise InputError(
+                f"{folder} is on another disk than {self.private}, so files cannot be moved there at once. "
+                "Remove the link, or choose another output folder."
+            )
+
     def publish(self) -> None:
         names = sorted(path.relative_to(self.staging).as_posix() for path in self.staging.rglob("*") if path.is_file())
         self.require_ours(names)
         manifest = self._manifest()
         others = {name for summary, files in manifest.items() if summary != self.summary for name in files}
-        stale = sorted(set(manifest.get(self.summary, [])) - set(names) - others)
-        # All that needs room on the disk is written before the first earlier file is touched.
+        earlier = set(manifest.get(self.summary, []))
+        stale = sorted(name for name in earlier - set(names) - others if (self.folder / name).is_file())
+        # All that needs room on the disk or a permission comes before the first earlier file is touched.
+        for folder in {(self.folder / name).parent for name in names + stale}:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._require_writable(folder)
         self.write("../files.next", json.dumps({"format": 1, "files": manifest | {self.summary: names}}))
         plan = {"summary": [self.summary], "names": names, "stale": stale}
         write_atomically(self.journal, json.dumps(plan).encode())
@@ -81,15 +96,16 @@ class Output:
         (summary,) = plan["summary"]
         if (self.staging / summary).exists():
             (self.folder / summary).unlink(missing_ok=True)
-        for name in filter(_inside, plan["stale"]):
+        stale = list(filter(_inside, plan["stale"]))
+        for name in stale:
             (self.folder / name).unlink(missing_ok=True)
-            for parent in PurePosixPath(name).parents[:-1]:
-                with suppress(OSError):
-                    (self.folder / parent).rmdir()
         for name in sorted(filter(_inside, plan["names"]), key=lambda name: name == summary):
             if (self.staging / name).exists():
                 (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (self.staging / name).replace(self.folder / name)
+        for parent in (parent for name in stale for parent in PurePosixPath(name).parents[:-1]):
+            with suppress(OSError):
+                (self.folder / parent).rmdir()
         with suppress(FileNotFoundError):
             (self.private / "files.next").replace(self.private / "files.json")
         self.journal.unlink()

@@ -2,10 +2,12 @@
 
 import os
 import pickle
+import shutil
+import signal
 import tempfile
 import threading
 import time
-import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
@@ -17,7 +19,6 @@ from typing import Any, Literal, Protocol
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from conrad_coffea._version import __version__
 from conrad_coffea.errors import InputError, nearest
 
 __all__ = ["Execution", "Inline", "Pool", "open_pool"]
@@ -77,32 +78,46 @@ class Inline:
         return future
 
 
+class SharedFile:
+    """A value on disk, for as long as the handle lives."""
+
+    def __init__(self, value: Any, folder: str) -> None:
+        try:
+            handle, self.path = tempfile.mkstemp(dir=folder)
+            weakref.finalize(self, Path(self.path).unlink, missing_ok=True)
+            with os.fdopen(handle, "wb") as stream:
+                cloudpickle.dump(value, stream)
+        except OSError as error:
+            raise InputError(
+                f"{folder} cannot be written: {error.strerror}. Make room, or point TMPDIR to another folder."
+            ) from error
+
+
 class Processes:
-    def __init__(self, workers: int, stack: ExitStack) -> None:
+    def __init__(self, workers: int, folder: str) -> None:
         import loky
 
-        self.slots = workers
-        self.folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="conrad-"))
-        self.executor = loky.ProcessPoolExecutor(workers, initializer=_follow, initargs=(os.getpid(),), env=ENVIRONMENT)
-        stack.callback(self.executor.shutdown, kill_workers=True)
+        self.slots, self.folder = workers, folder
+        self.executor = loky.ProcessPoolExecutor(
+            workers, initializer=_follow, initargs=(os.getpid(), folder), env=ENVIRONMENT
+        )
 
-    def share(self, value: Any) -> str:
-        handle, path = tempfile.mkstemp(dir=self.folder)
-        with os.fdopen(handle, "wb") as stream:
-            cloudpickle.dump(value, stream)
-        return path
+    def share(self, value: Any) -> SharedFile:
+        return SharedFile(value, self.folder)
 
-    def submit(self, task: Task, shared: str, item: Any) -> "Future[Any]":
-        future: Future[Any] = self.executor.submit(_run_with_file, task, shared, item)
+    def submit(self, task: Task, shared: SharedFile, item: Any) -> "Future[Any]":
+        future: Future[Any] = self.executor.submit(_run_with_file, task, shared.path, item)
         return future
 
 
-def _follow(parent: int) -> None:
-    """End this worker when its parent is killed."""
+def _follow(parent: int, folder: str) -> None:
+    """Leave Ctrl-C to the parent. When the parent is killed, clear up after it and end."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -117,53 +132,21 @@ def _run_with_file(task: Task, path: str, item: Any) -> Any:
     return task(_read_shared(path), item)
 
 
-class Cluster:
-    def __init__(self, client: Any) -> None:
-        self.client = client
+@contextmanager
+def _open_processes(workers: int) -> Iterator[Processes]:
+    from loky.process_executor import TerminatedWorkerError
 
-    @property
-    def slots(self) -> int:
-        return max(sum(self.client.nthreads().values()), 1)
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.submit(function, *arguments, pure=False)
-
-    def share(self, value: Any) -> Any:
-        # Scattered data dies with its worker, but the scheduler can repeat a task.
-        return self._submit(_unpack, cloudpickle.dumps(value), __version__)
-
-    def submit(self, task: Task, shared: Any, item: Any) -> "Future[Any]":
-        # As bytes, the item's lists and dataclasses are not searched for tasks.
-        future: Future[Any] = self._submit(_run_on_cluster, task, shared, cloudpickle.dumps(item))
-        return future
-
-
-def _unpack(packed: bytes, version: str) -> Any:
-    if version != __version__:
-        raise InputError(f"A worker has conrad-coffea {__version__}, and the client {version}. Install the same one.")
-    return pickle.loads(packed)
-
-
-def _run_on_cluster(task: Task, shared: Any, item: bytes) -> Any:
-    # Dask gives each core a task of its own. The limit stays, as other threads' tasks may rely on it.
-    threadpool_limits(1)
-    return task(shared, pickle.loads(item))
-
-
-def _connect(execution: Execution, workers: int, stack: ExitStack) -> Any:
-    from distributed import Client, LocalCluster
-
-    if execution.scheduler is None:
-        local = LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
-        return stack.enter_context(Client(stack.enter_context(local), set_as_default=False))
-    try:
-        return stack.enter_context(Client(execution.scheduler, timeout=10, set_as_default=False))
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {execution.scheduler}. Check the address, as in tcp://host:8786."
-        ) from error
+    with tempfile.TemporaryDirectory(prefix="conrad-") as folder:
+        pool = Processes(workers, folder)
+        try:
+            yield pool
+        except TerminatedWorkerError as error:
+            raise InputError(
+                "A worker process died, most likely for lack of memory. Lower --workers, --chunksize or max_events, "
+                "and run the command again: finished tasks are kept."
+            ) from error
+        finally:
+            pool.executor.shutdown(kill_workers=True)
 
 
 @contextmanager
@@ -174,8 +157,10 @@ def open_pool(execution: Execution) -> Iterator[Pool]:
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         if execution.client or execution.scheduler or execution.executor == "dask":
-            yield Cluster(execution.client or _connect(execution, workers, stack))
+            from conrad_coffea.execution.cluster import open_cluster  # Only a run on Dask pays for its import.
+
+            yield stack.enter_context(open_cluster(execution.client, execution.scheduler, workers))
         elif execution.executor == "iterative":
             yield Inline()
         else:
-            yield Processes(workers, stack)
+            yield stack.enter_context(_open_processes(workers))

@@ -1,24 +1,29 @@
 """From a fileset to samples: every file is checked, then read once, and its columns are kept in the cache."""
 
+import ast
+import hashlib
+import importlib.util
 import logging
+import math
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from conrad_coffea import archive
 from conrad_coffea.arrays import Table
-from conrad_coffea.columnar.skimming import SkimProcessor
+from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config import Config
 from conrad_coffea.errors import InputError
 from conrad_coffea.events.names import file_name
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.datasets import Dataset, File, Fileset, Role
+from conrad_coffea.execution.download import seekable
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.preflight import BadFile, FileInfo, probe
 from conrad_coffea.execution.runner import Piece, Read, read_piece
@@ -46,6 +51,22 @@ class Events:
         return [sample for sample in self.samples if sample.role == role]
 
 
+@dataclass
+class _Found:
+    """What has been read of one dataset."""
+
+    chunks: list[Chunk] = field(default_factory=list)
+    cutflow: Counter[str] = field(default_factory=Counter)
+    weights: list[float] = field(default_factory=list)
+    variations: set[str] = field(default_factory=set)
+
+    def add(self, path: str, skimmed: Skimmed, load: Callable[[], dict[str, Table]]) -> None:
+        self.chunks.append(Chunk(path, skimmed.cutflow["selected"], load))
+        self.cutflow.update(skimmed.cutflow)
+        self.weights.append(skimmed.sum_weights)
+        self.variations.update(skimmed.variations)
+
+
 @contextmanager
 def _naming(*places: str) -> Iterator[None]:
     try:
@@ -55,25 +76,46 @@ def _naming(*places: str) -> Iterator[None]:
 
 
 def _probe(shared: tuple[Config, bool], item: tuple[Dataset, File]) -> FileInfo | InputError:
+    dataset, file = item
     try:
-        return probe(item[1], item[0], *shared)
+        with seekable(file.path) as path:
+            info = probe(replace(file, path=path), dataset, *shared)
+            if path == file.path:
+                return info
+            log.warning("The server of %s ignores range requests: each chunk downloads it whole.", file_name(path))
+            with Path(path).open("rb") as copy:
+                return replace(info, path=file.path, stamp=hashlib.file_digest(copy, "sha256").hexdigest())
     except InputError as error:
         return error
 
 
 def _read(shared: tuple[SkimProcessor | UserProcessor, Config, str], piece: Piece) -> Read:
-    with _naming(f"{shared[2]}: {piece.dataset.name}", file_name(piece.file.path)):
-        return read_piece(shared[:2], piece)
+    with _naming(f"{shared[2]}: {piece.dataset.name}", file_name(piece.file.path)), seekable(piece.file.path) as path:
+        return read_piece(shared[:2], replace(piece, file=replace(piece.file, path=path)))
 
 
-def _stamps(metadata: dict[str, Any]) -> list[tuple[int, int]]:
-    """The sizes and times of the local files that metadata values name."""
+def _stamps(values: Iterable[Any]) -> list[tuple[int, int]]:
+    """The sizes and times of those values that name local files."""
     stamps = []
-    for value in metadata.values():
+    for value in values:
+        if isinstance(value, dict | list | tuple):
+            stamps += _stamps(value.values() if isinstance(value, dict) else value)
         with suppress(OSError, TypeError, ValueError):
             if Path(value).is_file():
                 stamps.append((Path(value).stat().st_size, Path(value).stat().st_mtime_ns))
     return stamps
+
+
+def _imported_files(source: str) -> Iterator[str | None]:
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    for name in names:
+        with suppress(ImportError, ValueError):
+            yield getattr(importlib.util.find_spec(name), "origin", None)
 
 
 def _load(cache: Cache, key: str) -> dict[str, Table]:
@@ -95,76 +137,95 @@ class Reader:
     """Whether a suspicious `delete` stops the command, or only draws a warning."""
 
     def read(self) -> Events:
-        built_in = None if self.processor else SkimProcessor(self.config)
         skipped: list[Skipped] = []
-        files = list(self._check_files(skipped))
+        files = self._check_files(skipped)
+        datasets = self.fileset.datasets
         pieces = [piece for dataset, file in files for piece in self._pieces(dataset, file)]
         keys = [self._key(piece) for piece in pieces]
-        shared = (self.processor or built_in, self.config, self.fileset.source)
+        shared = (self.processor or SkimProcessor(self.config), self.config, self.fileset.source)
         reads = self.work.map_keyed(_read, shared, zip(keys, pieces, strict=True), "Reading events", len(pieces))
-        samples = {dataset.name: Sample(dataset.name, dataset.role, ()) for dataset in self.fileset.datasets}
-        cutflows: dict[str, Counter[str]] = {name: Counter() for name in samples}
-        weights = dict.fromkeys(samples, 0.0)
+        found = {dataset.name: _Found() for dataset in datasets}
         assert self.work.cache
-        for read, piece, key in zip(reads, pieces, keys, strict=True):
-            name, path = piece.dataset.name, piece.file.path
-            if read.skimmed is None:
-                reason = f"{file_name(path)} is damaged in entries {piece.start} to {piece.stop} ({read.damage})."
-                if not self.execution.skip_bad_files:
-                    remedy = "Copy it again, or leave that part out with --skip-bad-files."
-                    raise InputError(f"{self.fileset.source}: {name}: {reason} {remedy}")
-                skipped.append(Skipped(name, path, reason, (piece.start, piece.stop)))
-                continue
-            cutflows[name].update(read.skimmed.cutflow)
-            weights[name] += read.skimmed.sum_weights
-            chunk = Chunk(path, read.skimmed.cutflow["selected"], partial(_load, self.work.cache, key))
-            variations = tuple(sorted({*samples[name].variations, *read.skimmed.variations}))
-            samples[name] = replace(samples[name], chunks=(*samples[name].chunks, chunk), variations=variations)
+        with closing(reads):
+            for read, piece, key in zip(reads, pieces, keys, strict=True):
+                if read.skimmed is None:
+                    skipped.append(self._skip(piece, read))
+                else:
+                    found[piece.dataset.name].add(piece.file.path, read.skimmed, partial(_load, self.work.cache, key))
+        for entry in skipped:
+            if entry.entries and not found[entry.dataset].chunks:
+                raise InputError(
+                    f"{self.fileset.source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again."
+                )
         for entry in skipped:
             log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
-        datasets = self.fileset.datasets
         return Events(
             self.fileset.source,
-            tuple(replace(samples[one.name], scale=self._scale(one, weights[one.name])) for one in datasets),
-            {one.name: self._cutflow(one, cutflows[one.name]) for one in datasets},
+            tuple(self._sample(one, found[one.name]) for one in datasets),
+            {one.name: self._cutflow(one, found[one.name].cutflow) for one in datasets},
             [Input(one.name, one.role, file.path, file.tree, file.entries, file.stamp) for one, file in files],
             skipped,
         )
 
-    def _check_files(self, skipped: list[Skipped]) -> Iterator[tuple[Dataset, FileInfo]]:
+    def _check_files(self, skipped: list[Skipped]) -> list[tuple[Dataset, FileInfo]]:
         # Each task carries its dataset, and has no use for the list of all the other files.
         items = [(replace(dataset, files=()), file) for dataset in self.fileset.datasets for file in dataset.files]
-        found = self.work.map(_probe, (self.config, self.processor is None), items, "Checking files", keep=False)
-        for info, (dataset, file) in zip(found, items, strict=True):
-            place = f"{self.fileset.source}: {dataset.name}"
-            if isinstance(info, BadFile) and self.execution.skip_bad_files:
-                skipped.append(Skipped(dataset.name, file.path, str(info)))
-                continue
-            if isinstance(info, InputError):
-                raise InputError(f"{place}: {info}")
-            if info.hint and self.training:
-                raise InputError(f"{place}: {info.hint}")
-            if info.hint:
-                log.warning("%s: %s", place, info.hint)
-            yield dataset, info
-        for dataset in self.fileset.datasets:
-            if reasons := [entry.reason for entry in skipped if entry.dataset == dataset.name][
-                len(dataset.files) - 1 :
-            ]:
-                raise InputError(f"{self.fileset.source}: {dataset.name} has no good file. {reasons[0]}")
+        infos = self.work.map(_probe, (self.config, self.processor is None), items, "Checking files", keep=False)
+        good = []
+        with closing(infos):
+            for info, (dataset, file) in zip(infos, items, strict=True):
+                place = f"{self.fileset.source}: {dataset.name}"
+                if isinstance(info, BadFile) and self.execution.skip_bad_files:
+                    skipped.append(Skipped(dataset.name, file.path, str(info)))
+                    continue
+                if isinstance(info, InputError):
+                    raise InputError(f"{place}: {info}")
+                if info.hint and self.training:
+                    raise InputError(f"{place}: {info.hint}")
+                if info.hint:
+                    log.warning("%s: %s", place, info.hint)
+                good.append((dataset, info))
+        readable = {dataset.name for dataset, _ in good}
+        for entry in skipped:
+            if entry.dataset not in readable:
+                raise InputError(f"{self.fileset.source}: {entry.dataset} has no good file. {entry.reason}")
+        return good
+
+    def _skip(self, piece: Piece, read: Read) -> Skipped:
+        name, path = piece.dataset.name, piece.file.path
+        fault = "cannot be read" if "://" in path else "is damaged"
+        reason = f"{file_name(path)} {fault} in entries {piece.start} to {piece.stop} ({read.damage})."
+        if not self.execution.skip_bad_files:
+            raise InputError(
+                f"{self.fileset.source}: {name}: {reason} Copy it again, or leave that part out with --skip-bad-files."
+            )
+        return Skipped(name, path, reason, (piece.start, piece.stop))
 
     def _pieces(self, dataset: Dataset, file: FileInfo) -> list[Piece]:
         count = -(-file.entries // self.execution.chunksize)
         edges = [file.entries * index // count for index in range(count + 1)] if count else []
         return [Piece(dataset, file, *ends, self.blind and dataset.role == "data") for ends in pairwise(edges)]
 
+    @cached_property
+    def _methods(self) -> dict[str, str]:
+        """For each dataset, a hash of all that its columns depend on, apart from the events."""
+        config, methods = self.config, {}
+        imported = _stamps(_imported_files(self.processor.source)) if self.processor else []
+        for dataset in self.fileset.datasets:
+            how: Any = (config.objects, config.selection, config.systematics if dataset.role == "signal" else None)
+            if self.processor:
+                # It may read files that the metadata names, such as a luminosity mask.
+                how = (self.processor.digest, imported, _stamps(dataset.metadata.values()))
+            columns = (config.tail_variable, config.tail_cut, config.features)
+            methods[dataset.name] = archive.digest(how, columns, replace(dataset, files=()))
+        return methods
+
     def _key(self, piece: Piece) -> str:
-        config = self.config
-        selection = (config.objects, config.selection, config.systematics if piece.dataset.role == "signal" else None)
-        how = self.processor.digest if self.processor else selection
-        # A user's processor may read files that the metadata names, such as a luminosity mask.
-        named = _stamps(piece.dataset.metadata) if self.processor else None
-        return archive.digest("read", how, named, config.tail_variable, config.tail_cut, config.features, piece)
+        return archive.digest(self._methods[piece.dataset.name], piece.file, piece.start, piece.stop, piece.blind)
+
+    def _sample(self, dataset: Dataset, found: _Found) -> Sample:
+        scale = self._scale(dataset, math.fsum(found.weights))
+        return Sample(dataset.name, dataset.role, tuple(found.chunks), scale, tuple(sorted(found.variations)))
 
     def _scale(self, dataset: Dataset, weight_read: float) -> float:
         if dataset.cross_section is None:

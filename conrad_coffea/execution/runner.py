@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from itertools import pairwise
 from typing import Any
 
 import awkward as ak
@@ -23,6 +23,7 @@ from conrad_coffea.execution.rootfile import summary
 __all__ = ["Piece", "Read", "read_piece"]
 
 READERS = {"uproot", "fsspec", "fsspec_xrootd", "aiohttp"}
+EVENT_READERS = ("coffea.nanoevents.", "coffea.processor.", "conrad_coffea.")
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,13 @@ def _process(processor: ProcessorABC, config: Config, blind: bool, events: ak.Ar
     return Skimmed(take(skimmed.columns, ~in_tail), cutflow, skimmed.sum_weights, {})
 
 
+def _is_damage(error: Exception) -> bool:
+    """Whether reading the events failed. A file that a processor opens for itself is part of the set-up."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    callers = [caller for caller, called in pairwise(modules) if called.partition(".")[0] in READERS]
+    return bool(callers) and callers[0].startswith(EVENT_READERS) and not isinstance(error, KeyError)
+
+
 def read_piece(shared: tuple[ProcessorABC, Config], piece: Piece) -> Read:
     processor, config = shared
     file = piece.file
@@ -78,10 +86,9 @@ def read_piece(shared: tuple[ProcessorABC, Config], piece: Piece) -> Read:
         return Read(runner.run([item], process, iteritems_options=file.iteritems_options)["out"])
     except Exception as wrapper:
         error = wrapper.__cause__ if isinstance(wrapper.__cause__, Exception) else wrapper
-    frames = traceback.extract_tb(error.__traceback__)
     if isinstance(error, InputError):
         raise error
-    if not isinstance(error, KeyError) and any(READERS & set(Path(frame.filename).parts) for frame in frames):
+    if _is_damage(error):
         return Read(damage=summary(error))
     if isinstance(processor, UserProcessor):
         raise InputError(describe(processor.path, error)) from error

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, concatenate, take
+from conrad_coffea.arrays import Array, Table, concatenate, fingerprint, take
 from conrad_coffea.execution.datasets import Role
 
 __all__ = ["Chunk", "Sample", "lowest", "tables"]
@@ -55,11 +55,14 @@ def tables(samples: Iterable[Sample]) -> Iterator[Table]:
 
 
 def lowest(stream: Iterable[Table], priority: Callable[[Table], Array], count: int) -> Table:
-    """The `count` rows of lowest finite priority, in that order. The order of the stream does not matter."""
+    """The `count` rows of lowest finite priority, in that order. Ties go by content, not by the stream's order."""
 
     def reduce(parts: list[Table]) -> Table:
         joined = concatenate(parts)
-        return take(joined, np.argsort(joined[" priority"])[:count])
+        order = np.argsort(joined[" priority"])
+        if not np.diff(joined[" priority"][order]).all():
+            order = np.lexsort((fingerprint(*(joined[name] for name in sorted(joined))), joined[" priority"]))
+        return take(joined, order[:count])
 
     parts: list[Table] = []
     bar, held = np.finfo(float).max, 0
@@ -70,4 +73,4 @@ def lowest(stream: Iterable[Table], priority: Callable[[Table], Array], count: i
         if held > 2 * count > 0:
             parts, held = [reduce(parts)], count
             bar = parts[0][" priority"][-1]
-    return {name: column for name, column in reduce(parts).items() if name != " priority"}
+    return {name: column for name, column in reduce(parts).items() if name != " priority"} if parts else {}

@@ -2,8 +2,10 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from threading import Event
 from typing import Any, TypeVar, get_type_hints
 
 from rich.console import Console
@@ -24,13 +26,17 @@ Outcome = TypeVar("Outcome")
 QUEUED_A_SLOT = 4
 FEWEST_QUEUED = 16
 """An adaptive cluster grows only when tasks are waiting."""
+LOOK_AGAIN = 1.0
+"""Seconds. Dask calls back only once for a task, but runs it again if its worker is lost."""
 
 
 @dataclass
 class _Pending:
     key: str | None
     future: Any = None
+    """None once the outcome is here."""
     outcome: Any = None
+    reused: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class Work:
         *,
         total: int | None = None,
         keep: bool = True,
-    ) -> Iterator[Outcome]:
+    ) -> Generator[Outcome, None, None]:
         """`task(shared, item)` for each item, drawn only as there is room for it.
 
         With `keep`, an outcome is stored under the content of both arguments, and read back as the task's return type.
@@ -68,46 +74,58 @@ class Work:
         items: Iterable[tuple[str | None, Item]],
         label: str,
         total: int | None,
-    ) -> Iterator[Outcome]:
+    ) -> Generator[Outcome, None, None]:
         """Like `map`, with keys of the caller's making. An outcome without a key is not stored."""
-        console = Console(stderr=True)
         columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-        bars = Progress(*columns, console=console, redirect_stdout=False)
-        bar, reused = bars.add_task(f"{label:<24}", total=total), 0
-        if self.progress:
-            bars.start()
-        try:
-            for pending in self._submit(task, shared, items):
-                reused += pending.future is None
-                yield self._finish(pending)
+        bars = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
+        bar, kept, reused = bars.add_task(f"{label:<24}", total=total), 0, 0
+        with bars if self.progress and total != 0 else nullcontext():
+            for pending in self._run(task, shared, items):
+                kept, reused = kept + bool(pending.key), reused + pending.reused
                 bars.advance(bar)
-        finally:
-            if self.progress:
-                bars.stop()
-        if self.cache:
-            log.debug("%s: %d of %d tasks reused", label, reused, bars.tasks[0].completed)
+                yield pending.outcome
+        if kept:
+            log.debug("%s: %d of %d tasks reused", label, reused, kept)
 
-    def _submit(self, task: Any, shared: Any, items: Iterable[tuple[str | None, Any]]) -> Iterator[_Pending]:
-        room = 1 if isinstance(self.pool, Inline) else max(QUEUED_A_SLOT * self.pool.slots, FEWEST_QUEUED)
+    @property
+    def _room(self) -> int:
+        return 1 if isinstance(self.pool, Inline) else max(QUEUED_A_SLOT * self.pool.slots, FEWEST_QUEUED)
+
+    def _run(self, task: Any, shared: Any, items: Iterable[tuple[str | None, Any]]) -> Iterator[_Pending]:
         queue: deque[_Pending] = deque()
-        handle = []
+        ended = Event()
+        handle: list[Any] = []
         for key, item in items:
-            pending = _Pending(key)
+            pending = _Pending(key if self.cache else None)
             if self.cache and key:
                 pending.outcome = self.cache.get(key, get_type_hints(task)["return"])
-            if pending.outcome is None:
-                handle = handle or [self.pool.share(shared)]
+                pending.reused = pending.outcome is not None
+            if not pending.reused:
+                if not handle:
+                    handle.append(self.pool.share(shared))
                 pending.future = self.pool.submit(task, handle[0], item)
+                pending.future.add_done_callback(lambda _: ended.set())
             queue.append(pending)
-            if len(queue) >= room:
-                yield queue.popleft()
+            if len(queue) >= self._room:
+                yield self._next(queue, ended)
         while queue:
-            yield queue.popleft()
+            yield self._next(queue, ended)
 
-    def _finish(self, pending: _Pending) -> Any:
-        if pending.future is None:
-            return pending.outcome
-        outcome = pending.future.result()
-        if self.cache and pending.key and getattr(outcome, "lasting", True):
-            self.cache.put(pending.key, outcome)
-        return outcome
+    def _next(self, queue: deque[_Pending], ended: Event) -> _Pending:
+        """Wait for the first task. Those that overtake it are stored meanwhile, but their errors wait their turn."""
+        first = queue[0]
+        while first.future is not None:
+            ended.clear()
+            for pending in queue:
+                if pending.future is not None and pending.future.done() and not pending.future.exception():
+                    self._collect(pending)
+            if first.future is not None and first.future.done():
+                self._collect(first)
+            if first.future is not None:
+                ended.wait(LOOK_AGAIN)
+        return queue.popleft()
+
+    def _collect(self, pending: _Pending) -> None:
+        pending.outcome, pending.future = pending.future.result(), None
+        if self.cache and pending.key and getattr(pending.outcome, "lasting", True):
+            self.cache.put(pending.key, pending.outcome)
