@@ -1,0 +1,191 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+
+import conrad_coffea
+from conrad_coffea import Execution, InputError, Result, run
+from conrad_coffea.cli import main
+from conrad_coffea.execution import cluster
+from conrad_coffea.execution.cache import Cache
+from conrad_coffea.execution.pools import open_pool
+from conrad_coffea.execution.work import Work
+from conrad_coffea.models.forest import Forest
+from tests.execution.helpers import BUILT_IN, PATIENCE, fileset, wait_until, yields
+
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+FAULTY = BUILT_IN.replace("return SkimProcessor(Config()).process(events)", "return 1 / 0")
+
+
+class Site:
+    """`dask scheduler` and `dask worker` processes, each in a folder of its own."""
+
+    def __init__(self, folders):
+        self.folders, self.processes = folders, []
+
+    def start(self, *arguments):
+        folder = self.folders.mktemp(arguments[0])
+        environment = os.environ | {"PYTHONPATH": str(Path(conrad_coffea.__file__).parents[1]), "TMPDIR": str(folder)}
+        command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
+        with (folder / "log").open("w") as log:
+            self.processes.append(subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log))
+        return folder
+
+    def with_two_workers(self):
+        for _ in range(3 - sum(process.poll() is None for process in self.processes)):
+            self.start("worker", self.client.scheduler.address, "--nthreads", "1", "--no-nanny")
+        wait_until(lambda: len(self.client.nthreads()) == 2)
+        return self
+
+
+@contextmanager
+def open_site(folders):
+    site = Site(folders)
+    try:
+        address = site.start("scheduler", "--port", "0", "--scheduler-file", "address.json") / "address.json"
+        wait_until(address.exists)
+        with Client(scheduler_file=str(address), timeout=PATIENCE, set_as_default=False) as site.client:
+            yield site
+    finally:
+        for process in site.processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with open_site(tmp_path_factory) as site:
+        yield site
+
+
+@pytest.fixture
+def site(running):
+    return running.with_two_workers()
+
+
+@contextmanager
+def local_client(**options):
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(host="127.0.0.1", protocol="tcp", memory_limit=0, scheduler_kwargs=scheduler, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def command(small, settings, tmp_path):
+    def call(name, processor, *options):
+        (tmp_path / "mine.py").write_text(processor)
+        (tmp_path / "datasets.json").write_text(json.dumps(fileset(small)))
+        (tmp_path / "config.json").write_text(json.dumps(settings))
+        files = ["--config", tmp_path / "config.json", "--processor", tmp_path / "mine.py", "-o", tmp_path / "out"]
+        return main([name, str(tmp_path / "datasets.json"), *map(str, files), "--quiet", *options])
+
+    return call
+
+
+def test_scheduler_with_a_processor_that_workers_cannot_see(site, command, reference, tmp_path):
+    vanishing = BUILT_IN + "import pathlib; pathlib.Path(__file__).unlink(missing_ok=True)"
+    assert command("run", vanishing, "--scheduler", site.client.scheduler.address) == 0
+    assert not (tmp_path / "mine.py").exists()
+    assert yields(Result.load(tmp_path / "out")) == reference
+
+
+def test_a_fault_on_a_worker_is_a_short_message(site, command, capsys):
+    assert command("skim", FAULTY, "--scheduler", site.client.scheduler.address) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.endswith("jets_met: jets_met_1.root: mine.py, line 9: ZeroDivisionError: division by zero")
+
+
+def test_what_is_shared_is_sent_and_built_once_a_worker(site):
+    def count(shared, item):
+        shared[0].append(item)
+        return os.getpid(), len(shared[0])
+
+    with open_pool(Execution(client=site.client)) as pool:
+        sizes, submit = [], pool._submit
+        pool._submit = lambda *call: sizes.append(len(call[-1])) or submit(*call)
+        found = list(Work(pool).map(count, ([], bytes(100_000)), range(40), "Counting"))
+    assert sum(size > 100_000 for size in sizes) == 1
+    for worker in {pid for pid, _ in found}:
+        counts = sorted(count for pid, count in found if pid == worker)
+        assert counts == list(range(1, len(counts) + 1))
+
+
+def test_another_version_on_the_workers_is_refused(site, monkeypatch):
+    monkeypatch.setattr(cluster, "__version__", "0.0.0")
+    with pytest.raises(InputError, match=r"and the client 0\.0\.0"), open_pool(Execution(client=site.client)) as pool:
+        list(Work(pool).map(max, 0, range(20), "Comparing"))
+    wait_until(lambda: not site.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+def test_a_worker_killed_in_mid_run(site, small, settings, reference, tmp_path, monkeypatch):
+    put, killed = Cache.put, []
+
+    def put_and_kill(cache, key, value):
+        put(cache, key, value)
+        if isinstance(value, Forest) and not killed:
+            holder = next(worker for worker, keys in site.client.has_what().items() if keys)
+            pid = site.client.run(os.getpid, workers=[holder])[holder]
+            killed.extend(process for process in site.processes if process.pid == pid)
+            killed[0].kill()
+            killed[0].wait()
+
+    monkeypatch.setattr(Cache, "put", put_and_kill)
+    result = run(fileset(small), tmp_path, config=settings, execution=Execution(client=site.client, chunksize=2500))
+    assert killed
+    assert yields(result) == reference
+
+
+def test_local_cluster_of_threaded_workers(small, settings, reference, tmp_path):
+    with local_client(n_workers=1, threads_per_worker=2) as client:
+        result = run(fileset(small), tmp_path, config=settings, execution=Execution(client=client))
+        assert client.status == "running"
+    assert yields(result) == reference
+
+
+def test_dask_executor_prints_a_fault_once(command, capfd):
+    assert command("skim", FAULTY, "--executor", "dask", "--workers", "1") == 2
+    assert capfd.readouterr().err.count("division by zero") == 1
+
+
+def add(client):
+    with open_pool(Execution(client=client)) as pool:
+        return list(Work(pool).map(lambda shared, item: shared + item, 10, range(3), "Adding"))
+
+
+def test_without_workers_it_says_so_and_waits(caplog):
+    with ThreadPoolExecutor(1) as threads, local_client(n_workers=0, threads_per_worker=1, processes=False) as client:
+        sums = threads.submit(add, client)
+        wait_until(lambda: "Waiting for workers" in caplog.text)
+        client.cluster.scale(1)
+        assert sums.result(PATIENCE) == [10, 11, 12]
+    with pytest.raises(InputError, match="client is closed"):
+        add(client)
+
+
+def test_a_lost_scheduler_gives_a_remedy(tmp_path_factory):
+    with ThreadPoolExecutor(1) as threads, open_site(tmp_path_factory) as site:
+        sums = threads.submit(add, site.client)
+        wait_until(lambda: site.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)) == 4)
+        site.client._timeout = 0.1  # How long it tries to connect again.
+        site.processes[0].kill()
+        with pytest.raises(InputError, match="scheduler was lost"):
+            sums.result(PATIENCE)
+
+
+def test_no_scheduler_at_the_address(monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        execution = Execution(scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+        with pytest.raises(InputError, match="No Dask scheduler answers at"), open_pool(execution):
+            pass

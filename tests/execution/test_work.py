@@ -1,0 +1,58 @@
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import pytest
+
+from conrad_coffea.execution.cache import Cache
+from conrad_coffea.execution.work import FEWEST_QUEUED, Work
+from tests.execution.helpers import wait_until
+
+
+@dataclass
+class Threads:
+    executor: ThreadPoolExecutor
+    slots: int = 2
+
+    def share(self, value):
+        return value
+
+    def submit(self, task, shared, item):
+        return self.executor.submit(task, shared, item)
+
+
+@pytest.fixture
+def work(tmp_path):
+    with ThreadPoolExecutor(2) as executor:
+        yield Work(Threads(executor), Cache(tmp_path))
+
+
+def test_tasks_that_overtake_are_stored_at_once_and_given_in_order(work, tmp_path, redone):
+    def slow_first(factor, item) -> int:
+        if item == 0:
+            wait_until(lambda: len(list(tmp_path.glob("*.npz"))) >= 4)
+        return factor * item
+
+    assert list(work.map(slow_first, 2, range(5), "Multiplying")) == [0, 2, 4, 6, 8]
+    assert redone() == {"Multiplying": 5}
+    assert list(work.map(slow_first, 2, range(6), "Multiplying")) == [0, 2, 4, 6, 8, 10]
+    assert redone() == {"Multiplying": 1}
+    assert list(work.map(slow_first, 3, range(2), "Multiplying")) == [0, 3]
+
+
+def test_the_first_error_in_order_is_raised(work, tmp_path):
+    def fail(shared, item) -> int:
+        if item == 0:
+            wait_until(lambda: list(tmp_path.glob("*.npz")))
+        if item < 2:
+            raise ValueError(f"item {item}")
+        return item
+
+    with pytest.raises(ValueError, match="item 0"):
+        list(work.map(fail, None, range(3), "Failing"))
+
+
+def test_items_are_drawn_only_as_there_is_room(work):
+    endless = itertools.count()
+    assert next(work.map(max, 0, endless, "Comparing", keep=False)) == 0
+    assert next(endless) == FEWEST_QUEUED
