@@ -17,8 +17,9 @@ from conrad_coffea.arrays import Array
 from conrad_coffea.config import FlowSettings
 from conrad_coffea.errors import InputError
 from conrad_coffea.models.dice import Stream, generator
-from conrad_coffea.models.flow import BOUND, UNIT_SLOPE, Layer, Member
+from conrad_coffea.models.flow import Layer, Member
 from conrad_coffea.models.flow_sample import FlowSample
+from conrad_coffea.models.kernels import BOUND, UNIT_SLOPE
 
 __all__ = ["SplineLayer", "Trainer", "seconds_to_train", "train_member"]
 

@@ -1,4 +1,4 @@
-"""An ensemble of boosted trees, evaluated with NumPy alone.
+"""An ensemble of boosted trees, evaluated without scikit-learn.
 
 Each split that an event fails rules out the leaves to its left, and the event ends in the first leaf that remains
 (QuickScorer; Lucchese et al., SIGIR 2015). All trees then take one table look-up a feature.
@@ -11,14 +11,16 @@ import numpy as np
 from scipy.special import expit
 
 from conrad_coffea.arrays import Array
+from conrad_coffea.models.kernels import count_below, sum_leaves
 
 __all__ = ["Forest", "Trees", "to_bins"]
 
-CELLS_AT_ONCE = 1 << 16
+LOWEST_BIT = np.array([max((byte & -byte).bit_length() - 1, 0) for byte in range(256)], np.uint64)
 
 
 def to_bins(values: Array, edges: Array) -> Array:
-    return np.stack([np.searchsorted(row, x) for row, x in zip(edges, values.T, strict=True)], axis=1).astype(np.uint8)
+    bins = [count_below(np.array(row), x.astype(np.float64)) for row, x in zip(edges, values.T, strict=True)]
+    return np.stack(bins, axis=1, dtype=np.uint8, casting="unsafe")
 
 
 @dataclass(frozen=True)
@@ -44,18 +46,15 @@ class Trees:
         return np.asarray(np.bitwise_and.accumulate(table, axis=1))
 
     def log_odds(self, bins: Array) -> Array:
-        table, values = self._remaining, self.leaves.ravel()
-        starts = np.arange(len(self.leaves)) * self.leaves.shape[1] - 1
-        total = np.empty(len(bins))
-        rows = max(CELLS_AT_ONCE // len(self.leaves), 1)
-        for start in range(0, len(bins), rows):
-            block = bins[start : start + rows]
-            bits = table[0].take(block[:, 0], axis=0)
-            for feature in range(1, len(table)):
-                bits &= table[feature].take(block[:, feature], axis=0)
-            bits ^= bits - 1
-            total[start : start + rows] = values.take(np.bitwise_count(bits) + starts, mode="clip").sum(axis=1)
-        return total + self.baseline
+        table = self._remaining
+        if len(table) > bins.shape[1]:
+            raise ValueError("The trees split on a feature that is not there.")
+        return sum_leaves(bins, table, self._padded_leaves, LOWEST_BIT) + self.baseline
+
+    @cached_property
+    def _padded_leaves(self) -> Array:
+        """Compiled code checks no bounds, and a damaged file may point at any bit."""
+        return np.pad(self.leaves, ((0, 0), (0, 8 * self._remaining.itemsize - self.leaves.shape[1])))
 
 
 @dataclass(frozen=True)

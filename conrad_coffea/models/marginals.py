@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.special import ndtr
 
 from conrad_coffea.arrays import Array
+from conrad_coffea.models.kernels import count_below
 
 __all__ = ["Marginal", "weighted_quantiles"]
 
@@ -54,7 +55,7 @@ class Marginal:
         return np.asarray(np.diff(self.levels) / np.diff(self.knots))
 
     def _pieces(self, values: Array) -> Array:
-        return np.searchsorted(self.knots[1:-1], values)
+        return count_below(self.knots[1:-1], np.ascontiguousarray(values, np.float64))
 
     def __call__(self, values: Array) -> Array:
         piece = self._pieces(values)

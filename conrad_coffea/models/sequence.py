@@ -22,7 +22,7 @@ RATES = np.array([0.75, 0.5, 0.3, 0.17, 0.1, 0.05, 0.025, 0.012, 0.006, 0.003, 0
 LEVELS = len(RATES) + 1
 FEWEST_A_BIN = 6
 FEWEST_A_STEP = 600
-CONFIDENT = 6.0
+CONFIDENT = 3.0
 """The evidence at which testing starts. It starts half way in any case."""
 TREES_EVERY = 3
 TEMPLATE_RATIO = 8

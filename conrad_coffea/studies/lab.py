@@ -66,7 +66,9 @@ class Lab:
         setup = self.setup
         # How plots look must not make a study start again.
         config = setup.config.model_copy(update={"plots": Config().plots})
-        return Snapshot("", config, setup.variables, self.table(setup.data), self.table(setup.control))
+        return Snapshot(
+            "The study's events", config, setup.variables, self.table(setup.data), self.table(setup.control)
+        )
 
     def flow(self, seed: int, config: Config | None = None) -> Flow:
         """The flow that `conrad run` trains with this seed. It is reused if the output folder has it."""

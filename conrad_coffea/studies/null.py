@@ -48,11 +48,11 @@ class NullStudy:
 
     def summary(self) -> str:
         head = (
-            f"{len(self.z)} pseudo-experiments of {self.events:,} events, {sum(self.new_flow)} with a flow of their own: "
+            f"{len(self.z)} pseudo-experiments of {self.events:,} events, {sum(self.new_flow)} with their own flow: "
             f"z_global has mean {self.mean:.2f} and width {self.width:.2f}."
         )
         rows = [
-            f"p ≤ {rate.level:g}: {rate.observed} seen, {rate.expected:.3g} expected (chance of as many: {rate.chance:.2g})"
+            f"p ≤ {rate.level:g}: {rate.observed} seen, {rate.expected:.3g} expected (tail chance {rate.chance:.2g})"
             for rate in self.rates
         ]
         return "\n".join([head, *rows])

@@ -8,11 +8,26 @@ from conrad_coffea.result import Result, WorkingPoint
 def point():
     """Makes a working point with B·C/D = 20 and κ = 1.25, in which any figure can be changed."""
     figures = {
-        "fpr": 0.01, "A": 50, "B": 100, "C": 2000, "D": 10_000,
-        "predicted": 20.0, "predicted_error": 2.1, "s_over_sqrt_b": 6.71, "z_plain": 4.87,
-        "kappa": 1.25, "kappa_error": 0.12, "corrected": 25.0, "corrected_error": 5.0, "z_local": 3.42,
-        "note": None, "non_closure": 0.05, "non_closure_error": 0.1, "contamination": {"even": 0.3},
-        "true_background": None, "true_signal": None,
+        "fpr": 0.01,
+        "A": 50,
+        "B": 100,
+        "C": 2000,
+        "D": 10_000,
+        "predicted": 20.0,
+        "predicted_error": 2.1,
+        "s_over_sqrt_b": 6.71,
+        "z_plain": 4.87,
+        "kappa": 1.25,
+        "kappa_error": 0.12,
+        "corrected": 25.0,
+        "corrected_error": 5.0,
+        "z_local": 3.42,
+        "note": None,
+        "non_closure": 0.05,
+        "non_closure_error": 0.1,
+        "contamination": {"even": 0.3},
+        "true_background": None,
+        "true_signal": None,
     }
     return lambda **changes: WorkingPoint(**figures | changes)
 
@@ -27,8 +42,14 @@ def undefined_point(point):
 def result():
     """Makes a result that holds only a cut flow, unless given more."""
     bare = {
-        "command": "run", "verdict": "The verdict.", "config": Config(), "processor": None,
+        "command": "run",
+        "verdict": "The verdict.",
+        "config": Config(),
+        "processor": None,
         "cutflow": {"jets": {"read": 12_345, "selected": 678, "tail": 9}},
-        "means": {}, "skipped": [], "versions": {}, "inputs": [],
+        "means": {},
+        "skipped": [],
+        "versions": {},
+        "inputs": [],
     }
     return lambda **changes: Result(**bare | changes)
