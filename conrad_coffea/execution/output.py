@@ -77,6 +77,8 @@ class Output:
 
     def publish(self) -> None:
         names = sorted(path.relative_to(self.staging).as_posix() for path in self.staging.rglob("*") if path.is_file())
+        if not names:
+            return
         self.require_ours(names)
         manifest = self._manifest()
         others = {name for summary, files in manifest.items() if summary != self.summary for name in files}

@@ -27,7 +27,7 @@ SPLINE_DAMPING = 0.3
 """Slows the spline against the shift and scale, which then carry the dependence on M and add no ripple to it."""
 KEPT_WHOLE, THINNED_TO = 0.13, 0.4
 """With `thin`, an epoch has all events in this top part of M, and this share of the others, drawn anew."""
-FEWEST_BATCHES = 100
+FEWEST_BATCHES = 60
 
 
 class SplineLayer(Transform):
