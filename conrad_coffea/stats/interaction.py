@@ -88,7 +88,7 @@ def interaction(counts: Counts, pattern: Array, free: Array | None = None) -> fl
     if np.linalg.norm(tested) <= 1e-9 * np.linalg.norm(pattern):
         return 0.0
     data = counts.data[filled] + PADDING
-    cells = (-np.log(scale[filled]), data, data + control[filled] + PADDING)
+    cells = (np.log(scale[filled]), data, data + control[filled] + PADDING)
     _, without, null_determinant = _fit(null, *cells)
     theta, with_excess, determinant = _fit(np.column_stack([null, tested / np.linalg.norm(tested)]), *cells)
     root = float(np.sign(theta[-1]) * np.sqrt(2 * max(with_excess - without, 0)))
