@@ -18,7 +18,7 @@ from conrad_coffea.models.flow import Flow, Layer
 from conrad_coffea.models.flow_training import SplineLayer
 
 BATCH = 4096
-"""The quickest size for nflows among the powers of two from 1024 to 65536."""
+"""Quicker for nflows than 1024 or 16384."""
 
 
 def read_bare(datasets: Path, branches: dict[str, tuple[str, ...]]) -> float:

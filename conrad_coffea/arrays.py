@@ -24,7 +24,7 @@ def mix(values: Array) -> Array:
     """The SplitMix64 finaliser: a bijection of 64-bit words in which each input bit reaches every output bit."""
     values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return values ^ (values >> np.uint64(31))
+    return np.asarray(values ^ (values >> np.uint64(31)))
 
 
 def fingerprint(*columns: Array) -> Array:

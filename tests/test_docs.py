@@ -12,13 +12,13 @@ from pathlib import Path
 
 import pytest
 
-from conrad_coffea import Config, Execution, skim
+from conrad_coffea import Config, Execution, load_config, skim
 from conrad_coffea.cli import main
 from conrad_coffea.execution.filesets import load_fileset
 from conrad_coffea.steps import session
 from tests.searches import EXAMPLE, ROOT
 
-PAGES = ["docs/tutorial.md", "docs/analysis.md"]
+PAGES = ["docs/tutorial.md", "docs/analysis.md", "docs/api.md"]
 FILES = {"met.root": "jets_met_1.root", "gamma/1.root": "gamma_jets_1.root", "signal.root": "three_prong.root"}
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
@@ -40,7 +40,7 @@ def workplace(tmp_path, monkeypatch, quick):
         shutil.copy(EXAMPLE / source, name)
     shutil.copytree(ROOT / "processors", "processors")
     Path("datasets.json").write_text(first_fileset("docs/tutorial.md"))
-    load_config, open_pool = session.load_config, session.open_pool
+    open_pool = session.open_pool
 
     def load_quick_config(*arguments, **options):
         plain = load_config(*arguments, **options).model_dump()
@@ -77,3 +77,10 @@ def test_each_form_of_a_dataset_is_accepted():
     for form in forms:
         (found,) = load_fileset({"name": json.loads(form)}, need_roles=False).datasets
         assert Path(found.files[0].path) == Path("a.root").resolve()
+
+
+def test_the_reference_shows_every_default():
+    (text,) = (text for _, title, text in blocks("docs/reference.md") if title == "defaults.yaml")
+    Path("defaults.yaml").write_text(text)
+    shown = load_config("defaults.yaml")
+    assert shown.model_dump(exclude_unset=True) == Config().model_dump()

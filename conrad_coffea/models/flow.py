@@ -38,7 +38,7 @@ class Preprocessing:
         """M, then the features, as the rows of an array. M beyond the training range counts as the range's end."""
         m = self.condition(np.clip(points.m, self.condition.knots[0], self.condition.knots[-1]))
         features = [marginal(x) for marginal, x in zip(self.marginals, self.spread(points), strict=True)]
-        return np.clip(np.stack([m, *features]), -CLIP, CLIP).astype(np.float32)
+        return np.asarray(np.clip(np.stack([m, *features]), -CLIP, CLIP), np.float32)
 
     def log_jacobian(self, points: Points) -> Array:
         slopes = [marginal.log_slope(x) for marginal, x in zip(self.marginals, self.spread(points), strict=True)]

@@ -66,4 +66,4 @@ class Forest:
     def __call__(self, values: Array) -> Array:
         """The members' mean probability that a point is observed rather than template."""
         bins = to_bins(values, self.edges)
-        return np.asarray(sum(expit(member.log_odds(bins)) for member in self.members)) / len(self.members)
+        return np.asarray(sum(expit(member.log_odds(bins)) for member in self.members) / len(self.members))

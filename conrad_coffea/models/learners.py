@@ -8,7 +8,7 @@ from scipy.special import logit
 from conrad_coffea.arrays import Array
 from conrad_coffea.config import ClassifierSettings
 from conrad_coffea.models.boosting import fit_forest
-from conrad_coffea.models.forest import Forest
+from conrad_coffea.models.forest import Forest, Trees
 from conrad_coffea.models.lumps import Lumps, fit_lumps
 from conrad_coffea.models.points import Contrast
 
@@ -46,7 +46,8 @@ def learn_lumps(sample: Contrast, rng: np.random.Generator) -> Guess:
 def learn_trees(sample: Contrast, rng: np.random.Generator) -> Guess:
     """Each member leaves out one part of the events. The evidence is z²/2 of the excess that they find there."""
     observed, template = sample.observed[:, :-1], sample.template[:, :-1]
-    members, excess, variance = [], 0.0, 0.0
+    members: list[Trees] = []
+    excess = variance = 0.0
     for part in range(PARTS):
         left_out, template_left_out = (np.arange(len(points)) % PARTS == part for points in (observed, template))
         seen = Contrast(observed[~left_out], template[~template_left_out], sample.weights[~template_left_out])

@@ -63,7 +63,7 @@ class Spectrum:
     def slices(self) -> Array:
         """Of each bin: the number of its group of neighbours, which never spans a cut."""
         within = np.arange(len(self.zones)) - np.searchsorted(self.zones, self.zones)
-        return np.cumsum(within % BINS_A_SLICE == 0) - 1
+        return np.asarray(np.cumsum(within % BINS_A_SLICE == 0) - 1)
 
     def bins(self, m: Array) -> Array:
         return np.searchsorted(self.edges, m)

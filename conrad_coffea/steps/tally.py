@@ -1,6 +1,7 @@
 """Scored events as counts: the four-region histogram, and the tables of the sequential test."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import hist
 import numpy as np
@@ -93,7 +94,8 @@ class Tally:
         return StepTables(self._steps[0], self._steps[1], self._steps[2], patterns, zones, centres)
 
     def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
-        return abcd(self.regions[name, variation, :, :], fpr, validation=validation)
+        chosen: Any = self.regions[name, variation, :, :]
+        return abcd(chosen, fpr, validation=validation)
 
     def signals(self, fpr: float) -> list[Signal]:
         return [

@@ -132,7 +132,7 @@ def to_latents(setup: Setup, flow: Flow, work: Work) -> Latents:
     searched = control.weights[spectrum.zones[spectrum.bins(control.m)] == (1 if setup.blind else 2)]
     held_out = sum(sample.rows for sample in setup.control) * (1 - config.flow.fraction)
     effective = searched.sum() ** 2 / max(np.sum(searched**2), np.finfo(float).tiny) * max(held_out / len(control), 1)
-    return Latents(_in_z(flow, data, work), spectrum, round(min(np.sum(data.m > spectrum.cut), float(effective))))
+    return Latents(_in_z(flow, data, work), spectrum, round(min(int(np.sum(data.m > spectrum.cut)), float(effective))))
 
 
 def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], item: tuple[int, int, int]) -> Forest:

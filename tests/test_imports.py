@@ -1,0 +1,64 @@
+"""The import rules of docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import conrad_coffea
+
+PACKAGE = Path(conrad_coffea.__file__).parent
+LAYERS = [
+    {"config", "configfile", "documents", "archive", "arrays", "names", "errors", "_version"},
+    {"events", "models", "stats"},
+    {"result"},
+    {"columnar", "execution", "report"},
+    {"steps"},
+    {"search"},
+    {"studies"},
+    {"cli", "arguments", "__init__", "__main__"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+ONLY_IN = {"torch": "models", "nflows": "models", "sklearn": "models", "matplotlib": "report", "mplhep": "report"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("part", sorted(DEPTH))
+def test_imports_run_one_way(part):
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]
+    assert paths
+    for path in paths:
+        for library, *inside in imports(path):
+            assert ONLY_IN.get(library, part) == part, path
+            assert not (part in ("models", "stats") and library in ("coffea", "uproot", "awkward")), path
+            if library == "conrad_coffea" and inside:
+                assert DEPTH[inside[0]] <= DEPTH[part], path
+
+
+def test_every_part_has_a_layer():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(DEPTH)
+
+
+def test_the_shipped_processors_use_the_public_api_alone():
+    used = [
+        name
+        for path in (PACKAGE.parent / "processors").glob("*.py")
+        for name in imports(path)
+        if name[0] == "conrad_coffea"
+    ]
+    assert used
+    assert all(len(name) == 2 and name[1] in conrad_coffea.__all__ for name in used)
+
+
+def test_every_public_name_is_there_and_in_the_manual():
+    manual = (PACKAGE.parent / "docs" / "api.md").read_text()
+    for name in set(conrad_coffea.__all__) - {"__version__"}:
+        assert getattr(conrad_coffea, name).__name__ == name
+        assert f"`{name}" in manual
