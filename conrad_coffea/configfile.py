@@ -14,7 +14,7 @@ from conrad_coffea.errors import InputError, nearest
 
 __all__ = ["dump_config", "load_config"]
 
-RESERVED_COLUMN = re.compile(r"weight|score|fold|step|event_id|injected|excess|level|bin|z_[0-9]+")
+RESERVED_COLUMN = re.compile(r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+")
 Place = tuple[str | int, ...]
 
 

@@ -101,6 +101,7 @@ class Result:
     seed: int | None = None
     config: Config
     processor: str | None
+    processor_digest: str | None = None
     versions: dict[str, str]
     inputs: list[Input]
 

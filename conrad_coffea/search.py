@@ -1,13 +1,15 @@
 """The search from end to end, and its shorter forms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from conrad_coffea import archive
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.pools import Execution
+from conrad_coffea.execution.reading import Events
 from conrad_coffea.models.model import MODEL_FILE, Model, load_model
 from conrad_coffea.result import RESULT_FILE, Result
+from conrad_coffea.steps.binning import for_other_events
 from conrad_coffea.steps.finishing import finish_search, finish_skim
 from conrad_coffea.steps.injection import draw_signals, with_signals
 from conrad_coffea.steps.saving import FIXED_FILES
@@ -91,12 +93,23 @@ def apply(
         setup = vet_for_scoring(events, session.config, model.variables, earlier.blind)
         drawn = draw_signals(setup, events, inject or {})
         setup = with_signals(setup, drawn, events.cutflow)
-        return finish_search("apply", session, events, model, setup.data, drawn)
+        remarks = list(_differences(earlier, analysis, events))
+        return finish_search("apply", session, events, for_other_events(model, setup), setup.data, drawn, remarks)
 
 
 def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = None) -> Result:
     """Search the simulated sample inside the package, with a three-prong signal of about 3σ mixed in."""
     return run(EXAMPLE, output, inject=DEMO_SIGNAL, execution=execution)
+
+
+def _differences(earlier: Result, analysis: Analysis, events: Events) -> Iterator[str]:
+    if (analysis.processor.digest if analysis.processor else None) != earlier.processor_digest:
+        yield "The processor is not the one that the models trained with. They need each column to mean the same."
+    if {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in earlier.inputs}:
+        yield (
+            "Some files are not those of the training. New events are fine. But training events whose values have "
+            "changed, as in a reprocessing, fall into other folds and can fake an excess: run the search anew on those."
+        )
 
 
 def _refuse_mixed_runs(folder: str | Path, model: Model, result: Result) -> None:

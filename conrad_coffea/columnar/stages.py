@@ -56,7 +56,7 @@ class LatentStage:
         return _build(self._saved)
 
     def _compute(self, table: Table) -> Table:
-        return self._model.latents(self._model.flow(self._model.variables.points(table)))
+        return self._model.latents(table)
 
     def __call__(self, columns: ak.Array) -> ak.Array:
         table = {name: _column(columns, name) for name in self._model.variables.dice.columns}
@@ -69,9 +69,7 @@ class AnomalyStage(LatentStage):
     """Adds the latents, `score` and `fold`. An event gets its score from the trees that did not train on its fold."""
 
     def _compute(self, table: Table) -> Table:
-        points = self._model.flow(self._model.variables.points(table))
-        score, fold = self._model.classifier(points)
-        return self._model.latents(points) | {"score": score, "fold": fold}
+        return self._model.classify(table)
 
     def regions(self, columns: ak.Array, working_points: Iterable[float] = ()) -> hist.Hist[Any]:
         """The four-region histogram of scored columns, weighted by `weight` if they have it. `abcd` reads it.

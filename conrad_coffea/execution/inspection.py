@@ -1,7 +1,7 @@
 """What files hold, and a config that would read them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -15,6 +15,7 @@ from conrad_coffea.events.names import WEIGHT, Kind, file_name
 from conrad_coffea.events.objects import usable
 from conrad_coffea.events.selection import Selector
 from conrad_coffea.execution.datasets import Dataset, File, Fileset
+from conrad_coffea.execution.download import seekable
 from conrad_coffea.execution.filesets import load_fileset
 from conrad_coffea.execution.preflight import SAMPLE, check_tree
 from conrad_coffea.execution.rootfile import first_events, open_tree, tree_names
@@ -143,7 +144,7 @@ def is_fileset(source: str | Path) -> bool:
 
 def look_into(file: File, dataset: Dataset) -> Contents:
     name = file_name(file.path)
-    with open_tree(file) as (directory, tree_name, tree):
+    with seekable(file.path) as path, open_tree(replace(file, path=path)) as (directory, tree_name, tree):
         sample = first_events(tree, name, SAMPLE)
         collections = {kind: usable(sample, kind) if sample.known_format else [] for kind in get_args(Kind)}
         config = Config.model_validate({"objects": shared_objects([collections])})

@@ -5,6 +5,7 @@ import hashlib
 import importlib.util
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -73,6 +74,11 @@ def _naming(*places: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(": ".join([*(place for place in places if place not in str(error)), str(error)])) from error
+
+
+def _public(path: str) -> str:
+    """A URL without its password and its query, which may hold a token. Results get passed around."""
+    return re.sub(r"//[^/]*@", "//", path.partition("?")[0], count=1) if "://" in path else path
 
 
 def _probe(shared: tuple[Config, bool], item: tuple[Dataset, File]) -> FileInfo | InputError:
@@ -163,7 +169,7 @@ class Reader:
             self.fileset.source,
             tuple(self._sample(one, found[one.name]) for one in datasets),
             {one.name: self._cutflow(one, found[one.name].cutflow) for one in datasets},
-            [Input(one.name, one.role, file.path, file.tree, file.entries, file.stamp) for one, file in files],
+            [Input(one.name, one.role, _public(file.path), file.tree, file.entries, file.stamp) for one, file in files],
             skipped,
         )
 
@@ -176,7 +182,7 @@ class Reader:
             for info, (dataset, file) in zip(infos, items, strict=True):
                 place = f"{self.fileset.source}: {dataset.name}"
                 if isinstance(info, BadFile) and self.execution.skip_bad_files:
-                    skipped.append(Skipped(dataset.name, file.path, str(info)))
+                    skipped.append(Skipped(dataset.name, _public(file.path), str(info)))
                     continue
                 if isinstance(info, InputError):
                     raise InputError(f"{place}: {info}")
@@ -199,7 +205,7 @@ class Reader:
             raise InputError(
                 f"{self.fileset.source}: {name}: {reason} Copy it again, or leave that part out with --skip-bad-files."
             )
-        return Skipped(name, path, reason, (piece.start, piece.stop))
+        return Skipped(name, _public(path), reason, (piece.start, piece.stop))
 
     def _pieces(self, dataset: Dataset, file: FileInfo) -> list[Piece]:
         count = -(-file.entries // self.execution.chunksize)

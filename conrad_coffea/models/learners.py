@@ -1,4 +1,4 @@
-"""The learners that compete at each step of the sequential test, and the bins in which their bet is tested."""
+"""The learners that compete at each step of the sequential test."""
 
 from dataclasses import dataclass
 

@@ -48,16 +48,31 @@ class Model:
     sequence: Sequence
     format: int = FORMAT
 
-    def latents(self, points: Points) -> Table:
-        return {f"z_{axis}": np.ascontiguousarray(z) for axis, z in enumerate(points.x.T)}
+    def latents(self, table: Table) -> Table:
+        return _latent_columns(self.flow(self.variables.points(table)))
+
+    def classify(self, table: Table) -> Table:
+        """The latents, `score` and `fold`."""
+        return self._classified(self.flow(self.variables.points(table)))
+
+    def _classified(self, points: Points) -> Table:
+        score, fold = self.classifier(points)
+        return _latent_columns(points) | {"score": score, "fold": fold}
 
     def score(self, table: Table, control: bool) -> Table:
-        """The columns that the models add to finite events."""
-        points = self.flow(self.variables.points(table))
-        score, fold = self.classifier(points)
+        """All columns that the models add. `level` is the bin in the sequential test, and `level_drawn` that bin with a
+        drawn rank in place of the true one.
+        """
+        points, spectrum = self.flow(self.variables.points(table)), self.spectrum
         step = self.sequence.steps_of(points, control)
-        excess, level = self.sequence(points, self.spectrum.ranks(points), step)
-        return self.latents(points) | {"score": score, "fold": fold, "step": step, "excess": excess, "level": level}
+        excess, level = self.sequence(points, spectrum.ranks(points), step)
+        drawn, rows = level.copy(), np.flatnonzero(points.m > spectrum.cut)
+        drawn[rows] = self.sequence(points[rows], spectrum.drawn_ranks(points[rows]), step[rows])[1]
+        return self._classified(points) | {"step": step, "excess": excess, "level": level, "level_drawn": drawn}
+
+
+def _latent_columns(points: Points) -> Table:
+    return {f"z_{axis}": np.ascontiguousarray(z) for axis, z in enumerate(points.x.T)}
 
 
 def load_model(path: str | Path) -> Model:

@@ -27,6 +27,7 @@ CONFIDENT = 3.0
 TREES_EVERY = 3
 TEMPLATE_RATIO = 8
 BINNING_EVENTS = 50_000
+PROFILE_EVENTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Bet:
     edges: Array
     pattern: Array
     """The mean of the guess in each bin: the shape of the excess that is tested."""
+    profile: Array
+    """The size of the guessed excess in each slice of M."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,15 @@ def learn(data: Points, spectrum: Spectrum, lesson: Lesson, steps: int, tail_eve
     edges = edges[edges < values.max()]
     levels = np.searchsorted(edges, values)
     pattern = np.bincount(levels, values, LEVELS) / np.maximum(np.bincount(levels, minlength=LEVELS), 1)
-    return Bet(guess, edges, pattern)
+    return Bet(guess, edges, pattern, _profile(guess, template[:PROFILE_EVENTS], spectrum))
+
+
+def _profile(guess: Guess, template: Array, spectrum: Spectrum) -> Array:
+    profile, slices = np.zeros(spectrum.slices.max() + 1), spectrum.slices[spectrum.searched]
+    for index in np.unique(slices):
+        rank = np.full(len(template), spectrum.rank_values[slices == index].mean())
+        profile[index] = guess(np.column_stack([template[:, :-1], rank])).std()
+    return profile
 
 
 def plan(offers: list[tuple[Lesson, Bet]], steps: int, flow_fraction: float) -> Sequence:

@@ -1,6 +1,6 @@
 """Bins of the tail variable, in which the control is reweighted to the data and the tail's shape is learned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,7 +9,7 @@ from conrad_coffea.arrays import Array
 from conrad_coffea.models.dice import Stream, uniform
 from conrad_coffea.models.points import Points
 
-__all__ = ["Spectrum", "zone_edges"]
+__all__ = ["Spectrum"]
 
 BINS_A_SLICE = 4
 MOST_BINS = (12, 8, 16)
@@ -39,6 +39,8 @@ class Spectrum:
     tail_cut: float
     blind: bool
     """A blind search takes the validation region for its tail."""
+    shares: Array
+    """How the data's searched region divides among its bins."""
 
     @classmethod
     def fit(cls, data: Array, control: Array, validation_cut: float, tail_cut: float, blind: bool) -> "Spectrum":
@@ -47,7 +49,26 @@ class Spectrum:
         inner = [
             zone_edges(data[zones[0] == zone], control[zones[1] == zone], most) for zone, most in enumerate(MOST_BINS)
         ]
-        return cls(np.sort(np.concatenate([cuts, *inner])), validation_cut, tail_cut, blind)
+        spectrum = cls(np.sort(np.concatenate([cuts, *inner])), validation_cut, tail_cut, blind, np.empty(0))
+        return spectrum.following(spectrum.totals(data))
+
+    def totals(self, m: Array, weights: Array | None = None) -> Array:
+        return np.bincount(self.bins(m), weights, len(self.edges) + 1)
+
+    def following(self, totals: Array) -> "Spectrum":
+        """The same bins, for data with these counts in them."""
+        counts = totals[self.searched] + 1e-9
+        return replace(self, shares=counts / counts.sum())
+
+    @property
+    def searched(self) -> Array:
+        """The bins in which the search looks for an excess."""
+        return np.flatnonzero(self.zones == (1 if self.blind else 2))
+
+    @property
+    def rank_values(self) -> Array:
+        """Of each searched bin, as a normal score."""
+        return np.asarray(ndtri((np.arange(len(self.searched)) + 0.5) / len(self.searched)), np.float32)
 
     @property
     def cut(self) -> float:
@@ -68,14 +89,16 @@ class Spectrum:
     def bins(self, m: Array) -> Array:
         return np.searchsorted(self.edges, m)
 
-    def ranks(self, points: Points) -> Array:
-        """The place of M inside the searched region, as a normal score.
+    def drawn_ranks(self, points: Points) -> Array:
+        """Ranks that ignore M, and are distributed as in the data's searched region."""
+        drawn = np.searchsorted(np.cumsum(self.shares)[:-1], uniform(points.keys, Stream.RANK))
+        return np.asarray(self.rank_values[drawn])
 
-        Every other event draws its place at random. A function of z and this rank is then distributed alike in the
-        tail and the sideband, so a learner can use the shape of M in the tail without upsetting ABCD.
+    def ranks(self, points: Points) -> Array:
+        """The place of M inside the searched region. Every other event draws its rank.
+
+        A function of z and this rank is then distributed alike in the tail and the sideband, so a learner can use the
+        shape of M in the tail without upsetting ABCD.
         """
-        searched = np.flatnonzero(self.zones == (1 if self.blind else 2))
-        place = self.bins(points.m) - searched[0]
-        drawn = (uniform(points.keys, Stream.RANK) * len(searched)).astype(np.intp)
-        levels = ndtri((np.arange(len(searched)) + 0.5) / len(searched)).astype(np.float32)
-        return np.asarray(levels[np.where((place >= 0) & (place < len(searched)), place, drawn)])
+        place, values = self.bins(points.m) - self.searched[0], self.rank_values
+        return np.where((place >= 0) & (place < len(values)), values.take(place, mode="clip"), self.drawn_ranks(points))

@@ -1,6 +1,7 @@
 """The global significance from the steps' tables, and the checks that stand beside it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,33 +45,39 @@ class StepTables:
     variances: Array
     patterns: Array
     """The shape of the excess that each step tests, by (step, score bin)."""
+    profiles: Array
+    """Its size by (step, slice)."""
     zones: Array
     """Of each slice: 0 in the lower sideband, 1 in the validation region and 2 in the tail."""
     centres: Array
     """The mean M of each slice."""
 
-    def _test(self, groups: Array, tested: Array, free: Array | None = None) -> Array:
-        """Each step's significance, after summing the slices into the rows of `groups`."""
+    def _steps(self) -> Iterator[tuple[Counts, Array, Array]]:
+        counts = map(Counts, self.data, self.control, self.variances)
+        return zip(counts, self.patterns, self.profiles, strict=True)
+
+    def excess(self, zone: int) -> Array:
+        """Each step's significance in one zone, against all zones below it."""
+        rows = np.array([self.zones < zone, self.zones == zone], dtype=float)
         return np.array(
             [
-                interaction(
-                    Counts(groups @ data, groups @ control, groups @ variances),
-                    np.outer(tested, pattern),
-                    None if free is None else np.outer(free, pattern),
-                )
-                for data, control, variances, pattern in zip(
-                    self.data, self.control, self.variances, self.patterns, strict=True
-                )
+                interaction(Counts(rows @ n.data, rows @ n.control, rows @ n.variances), np.outer([0, 1], pattern))
+                for n, pattern, _ in self._steps()
             ]
         )
 
-    def excess(self, zone: int) -> Array:
-        """In one zone, against all zones below it."""
-        return self._test(np.array([self.zones < zone, self.zones == zone], dtype=float), np.array([0.0, 1.0]))
-
     def beyond_drift(self) -> Array:
-        """In the tail, when data and control may also drift apart linearly in M."""
-        return self._test(np.eye(len(self.zones)), self.zones == 2, self.centres - self.centres.mean())
+        """Each step's significance when data and control may also drift apart linearly in M.
+
+        A score bin must mean the same z in every slice, so these tables have to be filled with drawn ranks.
+        """
+        drift = self.centres - self.centres.mean()
+        return np.array(
+            [
+                interaction(counts, np.outer(profile, pattern), free=np.outer(drift, pattern))
+                for counts, pattern, profile in self._steps()
+            ]
+        )
 
 
 def combine(significances: Array) -> float:
@@ -102,8 +109,10 @@ def independence_check(kappas: dict[float, Estimate | None], variable: str) -> C
         )
 
     def beyond(fpr: float) -> float:
-        value = known[fpr].value
-        return max(value - KAPPA_TOLERANCE, 1 / KAPPA_TOLERANCE - value) / known[fpr].error
+        value, error = known[fpr].value, known[fpr].error
+        # A low count has a small error of its own, so it is judged by the error that the tolerated κ would have.
+        expected_error = math.sqrt((error**2 / value if value else error) / KAPPA_TOLERANCE)
+        return max((value - KAPPA_TOLERANCE) / error, (1 / KAPPA_TOLERANCE - value) / expected_error)
 
     fpr = max(known, key=beyond)
     worst = known[fpr]

@@ -1,9 +1,12 @@
 """The last part of `run`, `apply` and `skim`: one pass over the events, then the result and its files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from conrad_coffea.arrays import Table
+from conrad_coffea.config import Config
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.reading import Events
 from conrad_coffea.execution.samples import Sample, tables
@@ -15,6 +18,7 @@ from conrad_coffea.steps.saving import ColumnWriter, save, save_statistical_mode
 from conrad_coffea.steps.scoring import score
 from conrad_coffea.steps.session import Session
 from conrad_coffea.steps.tally import Tally
+from conrad_coffea.steps.training import CALIBRATION_EVENTS
 from conrad_coffea.steps.views import FeatureViews, ScoreViews
 
 __all__ = ["finish_search", "finish_skim"]
@@ -29,6 +33,7 @@ def _result(command: str, session: Session, events: Events, features: FeatureVie
         skipped=events.skipped,
         config=session.config,
         processor=processor.path if processor else None,
+        processor_digest=processor.digest if processor else None,
         versions=versions(),
         inputs=events.inputs,
     )
@@ -36,7 +41,7 @@ def _result(command: str, session: Session, events: Events, features: FeatureVie
 
 def _reading_notes(events: Events) -> list[str]:
     notes = [f"No events of {sample.name} are left after the cuts." for sample in events.samples if not sample.rows]
-    return notes + ([f"{len(events.skipped)} bad files or chunks were skipped."] if events.skipped else [])
+    return notes + ([f"Bad files or chunks were skipped: {len(events.skipped)}."] if events.skipped else [])
 
 
 def finish_skim(session: Session, events: Events, blind: bool = False) -> Result:
@@ -63,8 +68,32 @@ def _injections(drawn: Mapping[str, Table], model: Model) -> dict[str, Injection
     return {name: Injection(int(tail.sum()), int((~tail).sum())) for name, tail in in_tail.items()}
 
 
+def _counting_notes(command: str, config: Config, tally: Tally) -> Iterator[str]:
+    data = [sample for sample in tally.samples if sample.role == "data"]
+    in_tail = sum(int(np.sum(table[config.tail_variable] > config.tail_cut)) for table in tables(data))
+    if command == "run" and max(sum(sample.rows for sample in data), 2 * in_tail) > config.max_events:
+        yield (
+            f"The learners trained on at most {config.max_events:,} data events (max_events), no more than half of "
+            "them from the tail. All are counted."
+        )
+    if config.classifier.split == "halves":
+        yield "Half of the events train the trees, and only the other half are in A, B, C and D."
+    if tally.has("data") and not tally.has("control"):
+        yield "Without a control sample there is no κ, no local significance and no check."
+    held_out = sum(sample.rows for sample in tally.samples if sample.role == "control") * (1 - config.flow.fraction)
+    for fpr in config.working_points if command == "run" else ():
+        if fpr * min(held_out, CALIBRATION_EVENTS) < 10:
+            yield f"Fewer than ten control events set the cut at FPR {fpr:g}, so its true rate may be far from that."
+
+
 def finish_search(
-    command: str, session: Session, events: Events, model: Model, data: list[Sample], drawn: Mapping[str, Table]
+    command: str,
+    session: Session,
+    events: Events,
+    model: Model,
+    data: list[Sample],
+    drawn: Mapping[str, Table],
+    remarks: Sequence[str] = (),
 ) -> Result:
     config, blind = session.config, model.spectrum.blind
     samples = data + events.with_role("control") + events.with_role("signal")
@@ -78,17 +107,9 @@ def finish_search(
         columns.write(chunk.sample, chunk.tables["nominal"])
 
     findings = infer(tally, config.working_points)
-    notes = _reading_notes(events)
+    notes = [*remarks, *_reading_notes(events), *_counting_notes(command, session.config, tally)]
     if findings.z_global is not None:
         notes += save_statistical_models(session.output, tally, config.working_points)
-    if command == "run" and sum(sample.rows for sample in data) > config.max_events:
-        notes.append(
-            f"The learners trained on at most {config.max_events:,} data events (max_events). All are counted."
-        )
-    if config.classifier.split == "halves":
-        notes.append("Half of the events train the trees, and only the other half are in A, B, C and D.")
-    if tally.has("data") and not tally.has("control"):
-        notes.append("Without a control sample, κ is taken to be 1 and no check is made.")
     result = replace(
         _result(command, session, events, features),
         **vars(findings),

@@ -93,7 +93,8 @@ def infer(tally: Tally, working_points: tuple[float, ...]) -> Findings:
     by_step = in_validation if spectrum.blind else tables.excess(zone=2)
     if not spectrum.blind:
         z_global = checks.combine(by_step)
-        made.append(checks.drift_check(z_global, checks.combine(tables.beyond_drift()), variable))
+        beyond_drift = checks.combine(tally.step_tables(drawn_ranks=True).beyond_drift())
+        made.append(checks.drift_check(z_global, beyond_drift, variable))
         findings = replace(findings, z_global=z_global, p_global=float(ndtr(-z_global)))
     steps = [
         Step(step, bet.guess.learner, bet.guess.evidence, float(z))

@@ -46,7 +46,7 @@ class ColumnWriter:
         self.written: Counter[str] = Counter()
 
     def write(self, sample: Sample, table: Table) -> None:
-        columns = {name: values for name, values in table.items() if name != "level"}
+        columns = {name: values for name, values in table.items() if name not in ("level", "level_drawn")}
         metadata = {"conrad": json.dumps({"format": COLUMNS_FORMAT, "dataset": sample.name, "role": sample.role})}
         path = self.output.path(f"columns/{folder_name(sample.name)}/part-{self.written[sample.name]:05}.parquet")
         with path.open("wb") as stream:

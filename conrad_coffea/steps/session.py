@@ -1,5 +1,6 @@
 """What every command starts with: checked arguments, a locked output folder, workers and the events."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ from conrad_coffea.execution.work import Work
 
 __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "open_session"]
 
+log = logging.getLogger(__name__)
+
+NO_CUTS: dict[str, Any] = {"selection": {"jet_pt": 0, "met": 0}}
 FilesetSource = str | Path | Mapping[str, Any]
 ConfigSource = str | Path | Mapping[str, Any] | Config | None
 
@@ -42,8 +46,15 @@ class Analysis:
         needs: tuple[Role, ...] = ("data", "control"),
     ) -> "Analysis":
         user = load_processor(processor) if processor else None
-        resolved = load_config(config, preset=preset, defaults=user.defaults if user else None)
-        if user is None:
+        # A processor makes its own cuts, so the built-in ones must not be recorded, or contradict its tail cut.
+        defaults = NO_CUTS | user.defaults if user else None
+        resolved = load_config(config, preset=preset, defaults=defaults)
+        if user:
+            plain = Config.model_validate(NO_CUTS)
+            for key in ("objects", "selection", "systematics"):
+                if getattr(resolved, key) != getattr(plain, key):
+                    log.warning('The config\'s "%s" is ignored: %s makes its own.', key, Path(user.path).name)
+        else:
             try:
                 column_names(resolved)
             except InputError as error:

@@ -8,16 +8,19 @@ import numpy as np
 
 from conrad_coffea.arrays import Array, Table, take
 from conrad_coffea.columnar.histograms import abcd, fill_regions, region_histogram
-from conrad_coffea.execution.samples import Sample, tables
+from conrad_coffea.execution.samples import Sample
 from conrad_coffea.execution.work import Work
 from conrad_coffea.models.model import Model
 from conrad_coffea.models.sequence import LEVELS
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.checks import StepTables
 from conrad_coffea.stats.signals import Signal
+from conrad_coffea.steps.binning import bin_totals
 from conrad_coffea.steps.scoring import Scored, score
 
 __all__ = ["Tally", "measure"]
+
+RANKINGS = ("level", "level_drawn")
 
 
 def label(sample: Sample) -> str:
@@ -37,7 +40,7 @@ class Tally:
             hist.axis.StrCategory(variations, name="variation", overflow=False),
         )
         slices = model.spectrum.slices.max() + 1
-        self._steps = np.zeros((3, len(model.sequence.bets), slices, LEVELS))
+        self._steps = np.zeros((len(RANKINGS), 3, len(model.sequence.bets), slices, LEVELS))
         self._sum_m = np.zeros(slices)
         self._factors = self._spectrum_ratio()
 
@@ -45,14 +48,9 @@ class Tally:
         return any(sample.role == role and sample.rows for sample in self.samples)
 
     def _spectrum_ratio(self) -> Array:
-        spectrum = self.model.spectrum
-        sums = {role: np.zeros(len(spectrum.zones)) for role in ("data", "control")}
-        for role, total in sums.items():
-            for table in tables(sample for sample in self.samples if sample.role == role):
-                points = self.model.variables.points(table)
-                points = points[self.model.sequence.held_out(points)] if role == "control" else points
-                total += np.bincount(spectrum.bins(points.m), points.weights, len(total))
-        data, control = sums.values()
+        model, roles = self.model, {role: [s for s in self.samples if s.role == role] for role in ("data", "control")}
+        data = bin_totals(model.spectrum, model.variables, roles["data"])
+        control = bin_totals(model.spectrum, model.variables, roles["control"], model.sequence.held_out)
         known = (data > 0) & (control > 0)
         overall = data[known].sum() / control[known].sum() if known.any() else 1.0
         return np.asarray(np.divide(data, control, np.full(len(data), overall), where=known))
@@ -76,22 +74,23 @@ class Tally:
                 self._fill_steps(take(table, table["level"] >= 0), sample.role == "control")
 
     def _fill_steps(self, table: Table, control: bool) -> None:
-        slices, shape = self.model.spectrum.slices[table["bin"]], self._steps.shape[1:]
-        cells = ((table["step"].astype(np.intp) - self.model.sequence.first) * shape[1] + slices) * LEVELS + table[
-            "level"
-        ]
-        for row, power in ((1, 1), (2, 2)) if control else ((0, 1),):
-            self._steps[row] += np.bincount(cells, table["weight"] ** power, self._steps[row].size).reshape(shape)
+        slices, shape = self.model.spectrum.slices[table["bin"]], self._steps.shape[2:]
+        rows = (table["step"].astype(np.intp) - self.model.sequence.first) * shape[1] + slices
+        for sums, ranking in zip(self._steps, RANKINGS, strict=True):
+            for part, power in ((1, 1), (2, 2)) if control else ((0, 1),):
+                filled = np.bincount(rows * LEVELS + table[ranking], table["weight"] ** power, sums[part].size)
+                sums[part] += filled.reshape(shape)
         if control:
             self._sum_m += np.bincount(slices, table["weight"] * table[self.model.variables.tail], shape[1])
 
-    def step_tables(self) -> StepTables:
-        spectrum = self.model.spectrum
+    def step_tables(self, *, drawn_ranks: bool = False) -> StepTables:
+        spectrum, bets = self.model.spectrum, self.model.sequence.bets
+        data, control, variances = self._steps[int(drawn_ranks)]
         zones = spectrum.zones[np.unique(spectrum.slices, return_index=True)[1]]
-        totals = self._steps[1].sum(axis=(0, 2))
+        totals = control.sum(axis=(0, 2))
         centres = self._sum_m / np.where(totals != 0, totals, 1)
-        patterns = np.array([bet.pattern for bet in self.model.sequence.bets])
-        return StepTables(self._steps[0], self._steps[1], self._steps[2], patterns, zones, centres)
+        patterns, profiles = np.array([bet.pattern for bet in bets]), np.array([bet.profile for bet in bets])
+        return StepTables(data, control, variances, patterns, profiles, zones, centres)
 
     def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
         chosen: Any = self.regions[name, variation, :, :]

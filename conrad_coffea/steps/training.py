@@ -2,19 +2,15 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, concatenate
 from conrad_coffea.config import ClassifierSettings, FlowSettings
 from conrad_coffea.errors import InputError
-from conrad_coffea.execution.samples import Sample, lowest, tables
 from conrad_coffea.execution.work import Work
 from conrad_coffea.models.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
-from conrad_coffea.models.dice import Stream, uniform
 from conrad_coffea.models.flow import Flow, Member
 from conrad_coffea.models.flow_sample import FlowSample, prepare_flow
 from conrad_coffea.models.forest import Forest
@@ -22,34 +18,19 @@ from conrad_coffea.models.model import Model
 from conrad_coffea.models.points import Points
 from conrad_coffea.models.sequence import Bet, Lesson, Sequence, learn, lessons, plan, step_count
 from conrad_coffea.models.spectrum import Spectrum
-from conrad_coffea.steps.vetting import FEWEST, Setup
+from conrad_coffea.steps.binning import bin_totals
+from conrad_coffea.steps.drawing import draw_control, draw_data, draw_watched
+from conrad_coffea.steps.vetting import FEWEST, Setup, validation_cut
 
-__all__ = ["Latents", "to_latents", "train", "train_classifier", "train_flow", "train_sequence"]
+__all__ = ["CALIBRATION_EVENTS", "Latents", "to_latents", "train", "train_classifier", "train_flow", "train_sequence"]
 
 log = logging.getLogger(__name__)
 
-WATCHED_EVENTS = 10_000
 CALIBRATION_EVENTS = 200_000
-VALIDATION_SHARE = 0.25
 MEMBERS_A_TASK = 5
 EVENTS_A_TASK = 200_000
 LONG_TRAINING = 50_000
 """Batches times layers, beyond which the training time is announced."""
-
-
-def _draw(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array], count: int) -> Table:
-    def priority(table: Table) -> Array:
-        points = setup.variables.points(table)
-        return np.where(keep(points), uniform(points.keys, Stream.DRAW), np.inf)
-
-    return lowest(tables(samples), priority, count)
-
-
-def _control(setup: Setup, *, held_out: bool, count: int) -> Points:
-    def keep(points: Points) -> Array:
-        return np.asarray((uniform(points.keys, Stream.STEP) >= setup.config.flow.fraction) == held_out)
-
-    return setup.variables.points(_draw(setup, setup.control, keep, count))
 
 
 def _train_member(shared: tuple[FlowSample, FlowSample, FlowSettings, int], member: int) -> Member:
@@ -65,18 +46,13 @@ def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
 
 
 def train_flow(setup: Setup, work: Work) -> Flow:
-    settings, variables = setup.config.flow, setup.variables
-    training = _control(setup, held_out=False, count=settings.max_events)
+    settings = setup.config.flow
+    training = draw_control(setup, held_out=False, count=settings.max_events)
     if len(training) < FEWEST / 2:
         raise InputError(
             f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
         )
-    # These are the last to be given to a flow, so flows of any fraction are watched on the same events.
-    last = lowest(
-        tables(setup.control), lambda table: -uniform(variables.dice.keys(table), Stream.STEP), WATCHED_EVENTS
-    )
-    watched = variables.points(last)
-    preprocessing, *samples = prepare_flow(training, watched[uniform(watched.keys, Stream.STEP) >= settings.fraction])
+    preprocessing, *samples = prepare_flow(training, draw_watched(setup))
     if len(training) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
         (seconds,) = work.map(_time_member, samples[0], [settings], "Timing the flow")
         minutes = seconds * math.ceil(settings.members / work.pool.slots) / 60
@@ -110,26 +86,11 @@ def _in_z(flow: Flow, points: Points, work: Work) -> Points:
 
 
 def to_latents(setup: Setup, flow: Flow, work: Work) -> Latents:
-    """At most `max_events` of the data, of which the tail may take half."""
-    config, variable = setup.config, setup.variables.tail
-    tail = _draw(setup, setup.data, lambda points: points.m > config.tail_cut, config.max_events // 2)
-    room = config.max_events - len(tail["weight"])
-    sideband = _draw(setup, setup.data, lambda points: points.m <= config.tail_cut, room)
-    shared = tail.keys() & sideband.keys()
-    data = setup.variables.points(concatenate([{name: part[name] for name in shared} for part in (tail, sideband)]))
-    control = _control(setup, held_out=True, count=CALIBRATION_EVENTS)
-    validation_cut = config.validation_cut
-    if validation_cut is None:
-        validation_cut = float(np.quantile(sideband[variable], 1 - VALIDATION_SHARE, method="lower"))
-    for points in (data, control):
-        counts = np.bincount(np.searchsorted([validation_cut, config.tail_cut], points.m), minlength=3)[:2]
-        if counts.min() < FEWEST / 8:
-            raise InputError(
-                f"{setup.source}: too few events on one side of {variable} = {validation_cut:g} to validate: "
-                f"{counts[0]} below and {counts[1]} above. Add files, or set validation_cut inside the sideband."
-            )
-    spectrum = Spectrum.fit(data.m, control.m, validation_cut, config.tail_cut, setup.blind)
-    searched = control.weights[spectrum.zones[spectrum.bins(control.m)] == (1 if setup.blind else 2)]
+    config = setup.config
+    data, control = draw_data(setup), draw_control(setup, held_out=True, count=CALIBRATION_EVENTS)
+    spectrum = Spectrum.fit(data.m, control.m, validation_cut(config, data.m), config.tail_cut, setup.blind)
+    spectrum = spectrum.following(bin_totals(spectrum, setup.variables, setup.data))
+    searched = control.weights[np.isin(spectrum.bins(control.m), spectrum.searched)]
     held_out = sum(sample.rows for sample in setup.control) * (1 - config.flow.fraction)
     effective = searched.sum() ** 2 / max(np.sum(searched**2), np.finfo(float).tiny) * max(held_out / len(control), 1)
     return Latents(_in_z(flow, data, work), spectrum, round(min(int(np.sum(data.m > spectrum.cut)), float(effective))))
@@ -145,11 +106,11 @@ def _calibrate(background: Points, forest: Forest) -> Calibrated:
 
 def train_classifier(setup: Setup, flow: Flow, latents: Latents, work: Work) -> Classifier:
     settings = setup.config.classifier
-    background = _in_z(flow, _control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
+    background = _in_z(flow, draw_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
     control = background[:0]
     if settings.template in ("control", "corrected"):
         # The held-out control measures κ, so no learner may see it.
-        control = _in_z(flow, _control(setup, held_out=False, count=setup.config.max_events), work)
+        control = _in_z(flow, draw_control(setup, held_out=False, count=setup.config.max_events), work)
     items = [
         (fold, first, min(first + MEMBERS_A_TASK, settings.members))
         for fold in range(1 if settings.split == "halves" else settings.folds)

@@ -5,19 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from conrad_coffea.arrays import fingerprint
+from conrad_coffea.arrays import Array, fingerprint, mix
 from conrad_coffea.config import Config
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.reading import Events
-from conrad_coffea.execution.samples import Sample, tables
+from conrad_coffea.execution.samples import Sample, lowest, tables
 from conrad_coffea.models.dice import Dice
 from conrad_coffea.models.model import Variables
 from conrad_coffea.steps.duplicates import refuse_duplicates, repeats
 
-__all__ = ["FEWEST", "Setup", "as_counts", "refuse_extrapolation", "vet", "vet_for_scoring"]
+__all__ = ["FEWEST", "Setup", "validation_cut", "vet", "vet_for_scoring"]
 
 FEWEST = 200
 """Events in the tail and in the sideband, of the data and of the control."""
+VALIDATION_SHARE = 0.25
+SOME_EVENTS = 100_000
 MOST_TIES = 1e-3
 MOST_BEYOND = 20
 """Events outside the control's range of M, for each one that is expected there."""
@@ -47,7 +49,7 @@ def _ranges(samples: list[Sample], column: str) -> tuple[float, float]:
     return (float(min(low for low, _ in ends)), float(max(high for _, high in ends))) if ends else (1.0, 1.0)
 
 
-def as_counts(source: str, data: list[Sample]) -> list[Sample]:
+def _as_counts(source: str, data: list[Sample]) -> list[Sample]:
     """The data with unit weights. A weight common to all events means nothing, and any other is refused."""
     low, high = _ranges(data, "weight")
     if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
@@ -87,10 +89,18 @@ def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind
             )
 
 
-def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config) -> None:
-    if config.validation_cut is None:
-        return
-    cuts, variable = [config.validation_cut, config.tail_cut], config.tail_variable
+def validation_cut(config: Config, m: Array) -> float:
+    """The config's, or else the value that leaves the top of the sideband above it."""
+    if config.validation_cut is not None:
+        return config.validation_cut
+    sideband = m[m <= config.tail_cut]
+    # With ties, the quantile may be the highest value of all.
+    highest_possible = sideband[sideband < sideband.max()].max(initial=sideband.min())
+    return float(min(np.quantile(sideband, 1 - VALIDATION_SHARE, method="lower"), highest_possible))
+
+
+def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config, cut: float) -> None:
+    cuts, variable = [cut, config.tail_cut], config.tail_variable
     zones = (np.bincount(np.searchsorted(cuts, table[variable]), minlength=3) for table in tables(samples))
     below, above, _ = np.sum(list(zones), axis=0)
     if min(below, above) < FEWEST / 4:
@@ -100,7 +110,7 @@ def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config
         )
 
 
-def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
+def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
     low, high = _ranges(control, variable)
     outside = sum(int(np.sum((table[variable] < low) | (table[variable] > high))) for table in tables(data))
     expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
@@ -114,13 +124,15 @@ def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample],
 
 
 def vet(events: Events, config: Config, seed: int, blind: bool = False) -> Setup:
-    data, control = as_counts(events.source, events.with_role("data")), events.with_role("control")
+    data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
     _refuse_too_few(events, data, config, blind)
     _refuse_too_few(events, control, config, blind=False)
+    some = lowest(tables(data), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
+    cut = validation_cut(config, some[config.tail_variable].astype(float))
     for samples in (data, control):
-        _refuse_narrow_validation(events.source, samples, config)
+        _refuse_narrow_validation(events.source, samples, config, cut)
     refuse_duplicates(events.source, data + control)
-    refuse_extrapolation(events.source, data, control, config.tail_variable)
+    _refuse_extrapolation(events.source, data, control, config.tail_variable)
     for feature in config.features:
         if len(set(_ranges(control, feature))) == 1:
             raise InputError(f'{events.source}: the feature "{feature}" is constant in the control. Remove it.')
@@ -135,10 +147,10 @@ def vet(events: Events, config: Config, seed: int, blind: bool = False) -> Setup
 
 def vet_for_scoring(events: Events, config: Config, variables: Variables, blind: bool) -> Setup:
     """Trained models take any number of events, and any role may be absent."""
-    data, control = as_counts(events.source, events.with_role("data")), events.with_role("control")
+    data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
     _refuse_empty(events, data)
     _refuse_empty(events, control)
     refuse_duplicates(events.source, data + control)
     if control:
-        refuse_extrapolation(events.source, data, control, variables.tail)
+        _refuse_extrapolation(events.source, data, control, variables.tail)
     return Setup(events.source, config, variables, data, control, blind)

@@ -20,7 +20,7 @@ __all__ = ["FeatureViews", "ScoreViews"]
 BINS = 40
 RANGE_EVENTS = 20_000
 SEQUENCE_LEVEL = 7
-"""From this bin of the sequential test upwards lies the most anomalous 2.5% of the background."""
+"""From this bin of the sequential test upwards lies at most the most anomalous 2.5% of the background."""
 
 
 def _categories(name: str, labels: list[str]) -> hist.axis.StrCategory:

@@ -17,6 +17,7 @@ from conrad_coffea.steps.inference import sequential_z
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
 from conrad_coffea.steps.tally import measure
 from conrad_coffea.steps.training import train, train_flow
+from conrad_coffea.steps.vetting import FEWEST
 from conrad_coffea.studies.lab import Snapshot, open_lab
 
 __all__ = ["NullStudy", "study_null"]
@@ -110,7 +111,15 @@ def study_null(
                     "Pseudo-data cannot be drawn from a control with negative weights. Use the source data."
                 )
             pool = replace(pool, data=take(pool.data, slice(0)))
-        events = min(events, int(unseen.sum()) // 2, *([len(pool.data["weight"])] if source == "data" else []))
+        weights = pool.data["weight"] if source == "data" else pool.control["weight"]
+        unweighted = int(weights.sum() / weights.max()) // (1 if source == "data" else 2)
+        events = min(events, int(unseen.sum()) // 2, unweighted)
+        in_tail = weights[(pool.data if source == "data" else pool.control)[pool.variables.tail] > pool.config.tail_cut]
+        if events * in_tail.sum() / weights.sum() < FEWEST / 2:
+            raise InputError(
+                f"{lab.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the tail. "
+                "Ask for more events, or add files."
+            )
         items = [(index, index % flow_every == flow_every - 1) for index in range(toys)]
         z = np.array(
             list(lab.session.work.map(_toy, (pool, lab.flow(seed), source, events, seed), items, "Pseudo-experiments"))

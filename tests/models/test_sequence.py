@@ -85,9 +85,7 @@ def test_a_bet_knows_nothing_of_its_own_step_or_later_ones(learner):
 
 
 def offers(evidences):
-    return [
-        (Lesson("lumps", step), Bet(Guess(value), np.empty(0), np.empty(0))) for step, value in enumerate(evidences, 1)
-    ]
+    return [(Lesson("lumps", step), Bet(Guess(value), *[np.empty(0)] * 3)) for step, value in enumerate(evidences, 1)]
 
 
 @pytest.mark.parametrize(("evidences", "first"), [([9, 0, 0, 0, 0], 1), ([0, 9, 0, 0, 0], 2), ([0, 0, 0, 0, 9], 3)])
@@ -130,3 +128,12 @@ def test_dice_are_uniform_and_independent_between_streams_and_seeds():
     draws = [uniform(first, Stream.FOLD), uniform(first, Stream.STEP), uniform(second, Stream.FOLD), table["met"]]
     assert all(stats.kstest(values, "uniform").statistic < 0.01 for values in draws[:3])
     assert np.abs(np.corrcoef(draws) - np.eye(4)).max() < 0.02
+
+
+def test_drawn_ranks_follow_a_tail_whose_bins_are_unequal():
+    """Else a difference between data and control that is constant in M would look like an interaction."""
+    data = events(100_000, 7)
+    data = Points(np.round(data.m / 250) * 250, data.x, data.keys, data.weights)
+    ranks, tail = Spectrum.fit(data.m, data.m, 800, 1000, blind=False).ranks(data), data.m > 1000
+    assert np.unique(ranks[tail], return_counts=True)[1].max() > 0.7 * tail.sum()
+    assert stats.ks_2samp(ranks[tail], ranks[~tail]).statistic < 0.015

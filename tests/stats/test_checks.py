@@ -12,7 +12,11 @@ def tables(excess):
     control = np.outer([20, 15, 12, 3, 3, 2], [1900.0, 100])
     data = control * (1 + np.outer(excess, [0, 1]))
     return checks.StepTables(
-        *(np.stack([part] * 4) for part in (data, control, control)), np.array([[0, 1.0]] * 4), ZONES, CENTRES
+        *(np.stack([part] * 4) for part in (data, control, control)),
+        np.array([[0, 1.0]] * 4),
+        np.array([ZONES == 2] * 4),
+        ZONES,
+        CENTRES,
     )
 
 
@@ -59,3 +63,8 @@ def test_non_closure_is_observed_over_predicted():
     assert found.error == pytest.approx(1.2 * np.sqrt(1 / 1320 + 1 / 1100 + 2 / 1000 + 4 / 10_000))
     assert checks.unexplained(Estimate(0.2, 0.15)) == 0
     assert checks.unexplained(Estimate(0.2, 0.001)) == pytest.approx(0.2, abs=1e-3)
+
+
+def test_one_control_event_where_six_are_expected_is_no_failure():
+    assert checks.independence_check({0.001: Estimate(1 / 6, 1 / 6)}, "met").passed
+    assert not checks.independence_check({0.001: Estimate(1 / 60, 1 / 60)}, "met").passed
