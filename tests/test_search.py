@@ -182,3 +182,24 @@ def test_skim_of_the_benchmark(shared, fileset, inline, tmp_path):
         assert {cut: cutflow[cut] for cut in expected[name]} == expected[name]
         assert result.means[name] == pytest.approx(means, abs=1e-4)
         assert len(read_columns(tmp_path, name)["met"]) == cutflow["selected"]
+
+
+def test_apply_says_when_the_files_are_not_those_of_the_training(injected, small, inline, tmp_path):
+    other = {"jets_met": dataset("data", small_file(tmp_path / "other.root", "data", 3000))}
+    for name, fileset, noted in (("same", small, False), ("other", other, True)):
+        notes = apply(injected[0], fileset, tmp_path / name, execution=inline).notes
+        assert any("not those of the training" in note for note in notes) == noted
+
+
+def test_apply_refuses_a_control_that_leaves_a_bin_empty(trained, small, inline, tmp_path):
+    few = dataset("control", small_file(tmp_path / "few.root", "control", 1000), delete="photon")
+    with pytest.raises(InputError, match=r"too few control events to test the data.*Add control files"):
+        apply(trained[0], small | {"gamma_jets": few}, tmp_path / "out", execution=inline)
+
+
+def test_a_processors_tail_cut_may_lie_below_the_built_in_cuts(small, inline, tmp_path, caplog):
+    config = {"tail_cut": 600, "systematics": {"met_scale": 0.02}, "plots": {"draw": False}}
+    result = skim(small, tmp_path, config=config, processor=ROOT / "processors" / "monojet.py", execution=inline)
+    assert result.cutflow["jets_met"]["tail"] == result.cutflow["jets_met"]["selected"] > 0
+    assert '"systematics" is ignored: monojet.py' in caplog.text
+    assert '"selection"' not in caplog.text

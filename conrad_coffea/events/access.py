@@ -71,7 +71,7 @@ def generator_weights(events: ak.Array) -> Array:
 
 
 def event_ids(events: ak.Array, config: Config | None = None) -> Array:
-    """The `event_id` of `jet_met_columns`: a hash of the recorded jets and MET, which fixes the event's fold."""
+    """The `event_id` of `jet_met_columns`: a hash of the recorded jets and MET, by which duplicates are found."""
     leaves = Leaves.of(events)
     jets, met = find(leaves, "jets", config or Config()), find(leaves, "met", config or Config())
     return identify(jets, met.per_event("met"), met.per_event("phi"))

@@ -21,13 +21,18 @@ from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.reading import Events, Reader
 from conrad_coffea.execution.work import Work
 
-__all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "open_session"]
+__all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "defaults_of", "open_session"]
 
 log = logging.getLogger(__name__)
 
 NO_CUTS: dict[str, Any] = {"selection": {"jet_pt": 0, "met": 0}}
 FilesetSource = str | Path | Mapping[str, Any]
 ConfigSource = str | Path | Mapping[str, Any] | Config | None
+
+
+def defaults_of(processor: UserProcessor | None) -> dict[str, Any] | None:
+    """A processor makes its own cuts, so the built-in ones must not be recorded, or contradict its tail cut."""
+    return NO_CUTS | processor.defaults if processor else None
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,7 @@ class Analysis:
         needs: tuple[Role, ...] = ("data", "control"),
     ) -> "Analysis":
         user = load_processor(processor) if processor else None
-        # A processor makes its own cuts, so the built-in ones must not be recorded, or contradict its tail cut.
-        defaults = NO_CUTS | user.defaults if user else None
-        resolved = load_config(config, preset=preset, defaults=defaults)
+        resolved = load_config(config, preset=preset, defaults=defaults_of(user))
         if user:
             plain = Config.model_validate(NO_CUTS)
             for key in ("objects", "selection", "systematics"):

@@ -14,7 +14,7 @@ from conrad_coffea.configfile import load_config
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.models.flow import Flow
-from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
+from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed, defaults_of
 from conrad_coffea.steps.training import train_flow
 from conrad_coffea.steps.vetting import vet
 from conrad_coffea.studies.lab import Lab, Snapshot, choose_signal, open_lab
@@ -123,9 +123,8 @@ def open_bench(
     for count in counts:
         analysis.check_injection({name: count or 0})
     other = None if ideal is None else Analysis.load(ideal, config, preset, processor, needs=("control",))
-    defaults = analysis.processor.defaults if analysis.processor else None
     recipes = {
-        recipe: load_config(config, preset=base, defaults=defaults).classifier
+        recipe: load_config(config, preset=base, defaults=defaults_of(analysis.processor)).classifier
         for recipe, base in (("paper", "paper"), ("default", None))
     }
     with open_lab(analysis, output, f"{study}_{name}.json", execution) as lab:

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from conrad_coffea import Execution, InputError, run, skim
+from conrad_coffea.cli import main
 from tests.execution.helpers import fileset, wait_until, yields
 
 CHUNKED = Execution(executor="iterative", chunksize=2500)
@@ -106,3 +107,16 @@ def test_http(http, settings, reference, tmp_path, caplog, redone, request):
 def test_a_file_that_the_server_lacks(server, settings, tmp_path, request):
     with pytest.raises(InputError, match=r"jets_met_1\.root cannot be read from"):
         skim(fileset(request.getfixturevalue(server) + "/elsewhere"), tmp_path, config=settings, execution=CHUNKED)
+
+
+@pytest.mark.parametrize("http", [WholeFiles], indirect=True)
+def test_a_token_in_a_url_stays_out_of_the_result(http, settings, tmp_path):
+    signal = {"three_prong": {"files": [f"{http}/three_prong.root?token=secret"]}}
+    assert skim(signal, tmp_path, config=settings, execution=CHUNKED).inputs[0].file == f"{http}/three_prong.root"
+    assert "secret" not in (tmp_path / "result.json").read_text() + (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("http", [Ranges, WholeFiles], indirect=True)
+def test_inspect_over_http(http, capsys):
+    assert main(["inspect", f"{http}/three_prong.root"]) == 0
+    assert "FatJet" in capsys.readouterr().out
