@@ -16,7 +16,7 @@ LOG_CEILING = 4.0
 ITERATIONS = 5
 FLAT_WIDTH = 1.5
 # Prior widths of the log excess's coefficients, in units of the scanned bump's own width.
-HEIGHT_PRIOR, SHIFT_PRIOR, SHAPE_PRIOR = 1.5, 0.7, 0.35
+HEIGHT_PRIOR, SHIFT_PRIOR, SHAPE_PRIOR = 1.5, 1.5, 0.8
 NEW_AXIS_CHI2 = 10.0
 
 
