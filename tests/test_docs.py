@@ -18,7 +18,7 @@ from conrad_coffea.execution.filesets import load_fileset
 from conrad_coffea.steps import session
 from tests.searches import EXAMPLE, ROOT
 
-PAGES = ["docs/tutorial.md", "docs/analysis.md", "docs/api.md"]
+PAGES = ["docs/tutorial.md", "docs/analysis.md", "docs/api.md", "README.md"]
 FILES = {"met.root": "jets_met_1.root", "gamma/1.root": "gamma_jets_1.root", "signal.root": "three_prong.root"}
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
@@ -84,3 +84,13 @@ def test_the_reference_shows_every_default():
     Path("defaults.yaml").write_text(text)
     shown = load_config("defaults.yaml")
     assert shown.model_dump(exclude_unset=True) == Config().model_dump()
+
+
+def test_every_link_between_pages_leads_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page.name, target)
+            if heading:
+                headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+                assert heading in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings], page.name

@@ -39,6 +39,6 @@ def injection_figure(config: Config, panels: Mapping[str, Sequence[Response]]) -
         figure = Figure((6 * len(panels), 5), layout="constrained")
         (axes,) = figure.subplots(1, len(panels), squeeze=False)
         for ax, (title, responses) in zip(axes, panels.items(), strict=True):
-            plot_injection(responses, ax=ax).legend(title=text(title), loc="upper left")
+            plot_injection(responses, ax=ax).legend(handlelength=3.5, title=text(title), loc="upper left")
         stamp(axes[0], config, right=axes[-1])
         return render(figure)

@@ -10,10 +10,8 @@ from conrad_coffea.arrays import Table, take
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.samples import Chunk, Sample
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.dice import Stream, generator
+from conrad_coffea.models.dice import Stream, generator, uniform
 from conrad_coffea.models.flow import Flow
-from conrad_coffea.models.model import Model
-from conrad_coffea.models.sequence import Sequence as SequentialTest
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.limits import Limit, limit_over_injections, upper_limit
@@ -21,9 +19,10 @@ from conrad_coffea.stats.signals import Signal
 from conrad_coffea.steps.inference import counting
 from conrad_coffea.steps.injection import draw_signal, with_signals
 from conrad_coffea.steps.tally import measure
-from conrad_coffea.steps.training import to_latents, train, train_classifier
+from conrad_coffea.steps.training import train
+from conrad_coffea.steps.vetting import FEWEST
 from conrad_coffea.studies.bench import tail_rows
-from conrad_coffea.studies.lab import Snapshot
+from conrad_coffea.studies.lab import Snapshot, unweighted
 
 __all__ = ["Exclusion", "Experiment", "Point", "exclude"]
 
@@ -32,7 +31,7 @@ SIGNIFICANCES = (1.1, 1.7, 2.6)
 GROWTH = 1.5
 PRECISION = 1.12
 """Injections are added until those on either side of each limit differ by at most this factor."""
-REPEATS = 3
+REPEATS = 4
 """Trainings at each injection, each with its own draw of the signal."""
 MOST_INJECTED = 0.75
 """Of the signal's events in the tail. The rest measure the efficiency."""
@@ -78,28 +77,30 @@ def _count(experiment: Experiment, fpr: float) -> Counting:
     return counting(measure(model, setup.data + setup.control, [fpr], Work()), fpr)
 
 
-def _retrain(experiment: Experiment, injected: Table) -> Model:
-    """Trees that see the injected signal and no other.
+def _rehearsal(experiment: Experiment, repeat: int) -> tuple[Snapshot, float]:
+    """Background on which to retrain, and the size of its tail over the data's, which is at most one.
 
-    Signal that is truly in the data would add to the injected, flatter the efficiency and so exclude itself.
-    Shuffling M among the data in z, which the background does not notice, takes it out of the tail.
+    Signal that is truly in the data would add to the injected, flatter the efficiency and so exclude itself. Held-out
+    control events have none, and distract the trees as the data do, by the dependence on M that the flow has left.
     """
-    setup = with_signals(experiment.snapshot.setup(experiment.seed), {experiment.name: injected})
-    latents = to_latents(setup, experiment.flow, Work())
-    own = np.flatnonzero(~np.isin(latents.data.keys, setup.variables.dice.keys(injected)))
-    m = latents.data.m.copy()
-    m[own] = generator(experiment.seed, Stream.INJECT).permutation(m[own])
-    classifier = train_classifier(setup, experiment.flow, replace(latents, data=replace(latents.data, m=m)), Work())
-    no_test = SequentialTest(1, setup.config.flow.fraction, ())
-    return Model(setup.variables, experiment.flow, classifier, latents.spectrum, no_test)
+    snapshot, rng = experiment.snapshot, generator(experiment.seed, Stream.INJECT, repeat)
+    place = uniform(snapshot.setup(experiment.seed).variables.dice.keys(snapshot.control), Stream.STEP)
+    control = take(snapshot.control, place >= snapshot.config.flow.fraction)
+    background = unweighted(control, len(snapshot.data["weight"]), rng)
+    tail, data_tail = (len(tail_rows(snapshot, table)["weight"]) for table in (background, snapshot.data))
+    if tail < FEWEST / 2:
+        raise InputError(f"Only {tail} unweighted control events are in the tail, too few to retrain on. Add files.")
+    return replace(snapshot, data=background), min(tail / data_tail, 1.0)
 
 
 def _efficiencies(experiment: Experiment, item: tuple[int, int]) -> Signal:
     count, repeat = item
-    experiment = replace(experiment, seed=experiment.seed + repeat)
-    name, snapshot = experiment.name, experiment.snapshot
+    name, (snapshot, size) = experiment.name, _rehearsal(experiment, repeat)
+    setup = snapshot.setup(experiment.seed + repeat)
     whole = Sample.in_memory(name, "signal", experiment.signal["nominal"])
-    injected = draw_signal(snapshot.setup(experiment.seed), whole, count)
+    # The same S/B in a smaller sample is harder to learn, which errs towards a weaker limit.
+    injected = draw_signal(setup, whole, round(count * size))
+    model = train(with_signals(setup, {name: injected}), experiment.flow, Work(), sequence=False)
 
     def in_tail(table: Table) -> float:
         return float(tail_rows(snapshot, table)["weight"].sum())
@@ -112,7 +113,7 @@ def _efficiencies(experiment: Experiment, item: tuple[int, int]) -> Signal:
         spare[variation] = left | {"weight": left["weight"] / share / in_tail(experiment.signal["nominal"])}
     chunk = Chunk(name, len(spare["nominal"]["weight"]), lambda: spare)
     sample = Sample(name, "signal", (chunk,), variations=tuple(key for key in spare if key != "nominal"))
-    (signal,) = measure(_retrain(experiment, injected), [sample], [experiment.fpr], Work()).signals(experiment.fpr)
+    (signal,) = measure(model, [sample], [experiment.fpr], Work()).signals(experiment.fpr)
     return signal
 
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from conrad_coffea import archive
-from conrad_coffea.arrays import Table, fingerprint
+from conrad_coffea.arrays import Table, fingerprint, take
 from conrad_coffea.config import Config
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.cache import versions
@@ -21,7 +23,7 @@ from conrad_coffea.steps.session import Analysis, Session, open_session
 from conrad_coffea.steps.training import train_flow
 from conrad_coffea.steps.vetting import Setup, vet
 
-__all__ = ["Lab", "Snapshot", "choose_signal", "open_lab"]
+__all__ = ["Lab", "Snapshot", "choose_signal", "open_lab", "unweighted"]
 
 FORMAT = 1
 
@@ -83,6 +85,13 @@ class Lab:
         context = {"config": self.setup.config, "versions": versions(), "inputs": self.events.inputs}
         document = {"format": FORMAT, **archive.to_plain(numbers), **context, "skipped": self.events.skipped}
         output.write(output.summary, archive.to_json(document))
+
+
+def unweighted(table: Table, most: int, rng: np.random.Generator) -> Table:
+    """Events of weight one, drawn by rejection. One of negative weight is never drawn."""
+    weights = table["weight"]
+    accepted = rng.permutation(np.flatnonzero(rng.random(len(weights)) * weights.max() < weights))[:most]
+    return take(table, accepted) | {"weight": np.ones(len(accepted))}
 
 
 def choose_signal(analysis: Analysis, name: str | None) -> str:

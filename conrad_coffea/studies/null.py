@@ -18,7 +18,7 @@ from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, c
 from conrad_coffea.steps.tally import measure
 from conrad_coffea.steps.training import train, train_flow
 from conrad_coffea.steps.vetting import FEWEST
-from conrad_coffea.studies.lab import Snapshot, open_lab
+from conrad_coffea.studies.lab import Snapshot, open_lab, unweighted
 
 __all__ = ["NullStudy", "study_null"]
 
@@ -64,9 +64,7 @@ def _pseudo_experiment(pool: Snapshot, source: Source, events: int, rng: np.rand
     order = rng.permutation(len(pool.control["weight"]))
     control = take(pool.control, order[:events])
     parent: Table = pool.data if source == "data" else take(pool.control, order[events:])
-    weights = parent["weight"]
-    accepted = rng.permutation(np.flatnonzero(rng.random(len(weights)) * weights.max() < weights))[:events]
-    return replace(pool, data=take(parent, accepted) | {"weight": np.ones(len(accepted))}, control=control)
+    return replace(pool, data=unweighted(parent, events, rng), control=control)
 
 
 def _toy(shared: tuple[Snapshot, Flow, Source, int, int], item: tuple[int, bool]) -> float:
