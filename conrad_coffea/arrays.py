@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Array", "Table", "concatenate", "fingerprint", "mix", "take"]
+__all__ = ["Array", "Table", "above", "concatenate", "fingerprint", "mix", "take"]
 
 Array = NDArray[Any]
 Table = dict[str, Array]
@@ -14,6 +14,11 @@ Table = dict[str, Array]
 
 def take(table: Table, rows: Array | slice) -> Table:
     return {name: column[rows] for name, column in table.items()}
+
+
+def above(column: Array, cut: float) -> Array:
+    """Strictly, and in float64: against a float32 column, NumPy would round the cut."""
+    return np.asarray(column.astype(float) > cut)
 
 
 def concatenate(tables: list[Table]) -> Table:

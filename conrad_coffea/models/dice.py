@@ -7,7 +7,7 @@ import numpy as np
 
 from conrad_coffea.arrays import Array, Table, fingerprint, mix
 
-__all__ = ["Dice", "Stream", "generator", "uniform"]
+__all__ = ["Dice", "Stream", "generator", "is_held_out", "uniform"]
 
 
 class Stream(IntEnum):
@@ -42,6 +42,11 @@ def uniform(keys: Array, stream: int) -> Array:
     """A number in (0, 1) for each key, independent between streams."""
     bits = mix(keys + mix(np.array([stream], dtype=np.uint64))) >> np.uint64(12)
     return np.asarray((bits + 0.5) * 2.0**-52)
+
+
+def is_held_out(keys: Array, flow_fraction: float) -> Array:
+    """Which control events no flow trains on."""
+    return np.asarray(uniform(keys, Stream.STEP) >= flow_fraction)
 
 
 def generator(seed: int, stream: Stream, *place: int) -> np.random.Generator:

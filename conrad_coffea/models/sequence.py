@@ -10,7 +10,7 @@ import numpy as np
 
 from conrad_coffea.arrays import Array
 from conrad_coffea.config import SequenceSettings
-from conrad_coffea.models.dice import Stream, generator, uniform
+from conrad_coffea.models.dice import Stream, generator, is_held_out, uniform
 from conrad_coffea.models.learners import LEARNERS, Guess
 from conrad_coffea.models.points import Contrast, Points
 from conrad_coffea.models.spectrum import Spectrum
@@ -60,7 +60,7 @@ class Sequence:
         return self.steps - len(self.bets)
 
     def held_out(self, control: Points) -> Array:
-        return np.asarray(uniform(control.keys, Stream.STEP) >= self.flow_fraction)
+        return is_held_out(control.keys, self.flow_fraction)
 
     def steps_of(self, points: Points, control: bool) -> Array:
         """Each event's step. Control events on which the flow may have trained have none, and get −1."""

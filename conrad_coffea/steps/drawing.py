@@ -6,7 +6,7 @@ import numpy as np
 
 from conrad_coffea.arrays import Array, Table, concatenate
 from conrad_coffea.execution.samples import Sample, lowest, tables
-from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.models.dice import Stream, is_held_out, uniform
 from conrad_coffea.models.points import Points
 from conrad_coffea.steps.vetting import Setup
 
@@ -25,7 +25,7 @@ def _draw(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array], 
 
 def draw_control(setup: Setup, *, held_out: bool, count: int) -> Points:
     def keep(points: Points) -> Array:
-        return np.asarray((uniform(points.keys, Stream.STEP) >= setup.config.flow.fraction) == held_out)
+        return np.asarray(is_held_out(points.keys, setup.config.flow.fraction) == held_out)
 
     return setup.variables.points(_draw(setup, setup.control, keep, count))
 
@@ -35,7 +35,7 @@ def draw_watched(setup: Setup) -> Points:
     keys = setup.variables.dice.keys
     last = lowest(tables(setup.control), lambda table: -uniform(keys(table), Stream.STEP), WATCHED_EVENTS)
     points = setup.variables.points(last)
-    return points[uniform(points.keys, Stream.STEP) >= setup.config.flow.fraction]
+    return points[is_held_out(points.keys, setup.config.flow.fraction)]
 
 
 def draw_data(setup: Setup) -> Points:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from conrad_coffea.arrays import Table
+from conrad_coffea.arrays import Table, above
 from conrad_coffea.config import Config
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.reading import Events
@@ -62,15 +62,13 @@ def finish_skim(session: Session, events: Events, blind: bool = False) -> Result
 
 
 def _injections(drawn: Mapping[str, Table], model: Model) -> dict[str, Injection]:
-    in_tail = {
-        name: table[model.variables.tail].astype(float) > model.spectrum.tail_cut for name, table in drawn.items()
-    }
+    in_tail = {name: above(table[model.variables.tail], model.spectrum.tail_cut) for name, table in drawn.items()}
     return {name: Injection(int(tail.sum()), int((~tail).sum())) for name, tail in in_tail.items()}
 
 
 def _counting_notes(command: str, config: Config, tally: Tally) -> Iterator[str]:
     data = [sample for sample in tally.samples if sample.role == "data"]
-    in_tail = sum(int(np.sum(table[config.tail_variable] > config.tail_cut)) for table in tables(data))
+    in_tail = sum(int(np.sum(above(table[config.tail_variable], config.tail_cut))) for table in tables(data))
     if command == "run" and max(sum(sample.rows for sample in data), 2 * in_tail) > config.max_events:
         yield (
             f"The learners trained on at most {config.max_events:,} data events (max_events), no more than half of "

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, take
+from conrad_coffea.arrays import Array, Table, above, take
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.reading import Events
 from conrad_coffea.execution.samples import Sample, lowest, tables
@@ -27,7 +27,7 @@ def draw_signal(setup: Setup, signal: Sample, count: int) -> Table:
         return np.asarray(np.divide(waiting, table["weight"], np.full(len(waiting), np.inf), where=table["weight"] > 0))
 
     def in_tail(table: Table) -> Array:
-        return np.asarray(table[setup.variables.tail].astype(float) > setup.config.tail_cut)
+        return above(table[setup.variables.tail], setup.config.tail_cut)
 
     tail = lowest((take(table, in_tail(table)) for table in tables([signal])), arrival, count) if signal.rows else {}
     if not tail or len(tail["weight"]) < count:

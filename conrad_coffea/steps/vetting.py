@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, fingerprint, mix
+from conrad_coffea.arrays import Array, above, fingerprint, mix
 from conrad_coffea.config import Config
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.reading import Events
@@ -78,7 +78,7 @@ def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind
     role, names = samples[0].role, _names(samples)
     sums = np.zeros((2, 2))
     for table in tables(samples):
-        tail = table[config.tail_variable].astype(float) > config.tail_cut
+        tail = above(table[config.tail_variable], config.tail_cut)
         sums += [np.bincount(tail, table["weight"] ** power, 2) for power in (1, 2)]
     for side, (region, remedy) in enumerate([("sideband", "raise"), ("tail", "lower")][: 1 if blind else 2]):
         effective = sums[0, side] ** 2 / sums[1, side] if sums[0, side] > 0 else 0.0
@@ -102,11 +102,11 @@ def validation_cut(config: Config, m: Array) -> float:
 def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config, cut: float) -> None:
     cuts, variable = [cut, config.tail_cut], config.tail_variable
     zones = (np.bincount(np.searchsorted(cuts, table[variable]), minlength=3) for table in tables(samples))
-    below, above, _ = np.sum(list(zones), axis=0)
-    if min(below, above) < FEWEST / 4:
+    under, over, _ = np.sum(list(zones), axis=0)
+    if min(under, over) < FEWEST / 4:
         raise InputError(
             f"{source}: {_names(samples)}: too few events on one side of {variable} = {cuts[0]:g} to validate: "
-            f"{below} below and {above} above. Add files, or move validation_cut towards the middle of the sideband."
+            f"{under} below and {over} above. Add files, or move validation_cut towards the middle of the sideband."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import hist
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, fingerprint
+from conrad_coffea.arrays import Array, Table, above, fingerprint
 from conrad_coffea.columnar.histograms import ZONES
 from conrad_coffea.config import Config
 from conrad_coffea.execution.samples import Sample, lowest, tables
@@ -56,7 +56,7 @@ class FeatureViews:
         self._sums = {sample.name: np.zeros(len(self.names) + 1) for sample in samples}
 
     def fill(self, sample: Sample, table: Table) -> None:
-        tail, weights = table[self.config.tail_variable].astype(float) > self.config.tail_cut, table["weight"]
+        tail, weights = above(table[self.config.tail_variable], self.config.tail_cut), table["weight"]
         for name in self.names:
             for region, rows in (("sideband", ~tail), ("tail", tail)):
                 self.histograms[f"feature/{name}"].fill(sample.name, region, table[name][rows], weight=weights[rows])

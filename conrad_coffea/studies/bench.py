@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from conrad_coffea.arrays import Table, take
+from conrad_coffea.arrays import Table, above, take
 from conrad_coffea.config import ClassifierSettings
 from conrad_coffea.configfile import load_config
 from conrad_coffea.errors import InputError
@@ -29,7 +29,7 @@ SET_ASIDE_EVERY = 3
 
 
 def tail_rows(snapshot: Snapshot, table: Table) -> Table:
-    return take(table, table[snapshot.variables.tail].astype(float) > snapshot.config.tail_cut)
+    return take(table, above(table[snapshot.variables.tail], snapshot.config.tail_cut))
 
 
 @dataclass(frozen=True)

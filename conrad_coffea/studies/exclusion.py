@@ -10,7 +10,7 @@ from conrad_coffea.arrays import Table, take
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.samples import Chunk, Sample
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.dice import Stream, generator, uniform
+from conrad_coffea.models.dice import Stream, generator, is_held_out
 from conrad_coffea.models.flow import Flow
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting
@@ -84,8 +84,8 @@ def _rehearsal(experiment: Experiment, repeat: int) -> tuple[Snapshot, float]:
     control events have none, and distract the trees as the data do, by the dependence on M that the flow has left.
     """
     snapshot, rng = experiment.snapshot, generator(experiment.seed, Stream.INJECT, repeat)
-    place = uniform(snapshot.setup(experiment.seed).variables.dice.keys(snapshot.control), Stream.STEP)
-    control = take(snapshot.control, place >= snapshot.config.flow.fraction)
+    keys = snapshot.setup(experiment.seed).variables.dice.keys(snapshot.control)
+    control = take(snapshot.control, is_held_out(keys, snapshot.config.flow.fraction))
     background = unweighted(control, len(snapshot.data["weight"]), rng)
     tail, data_tail = (len(tail_rows(snapshot, table)["weight"]) for table in (background, snapshot.data))
     if tail < FEWEST / 2:

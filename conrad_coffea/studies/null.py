@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
-from conrad_coffea.arrays import Table, take
+from conrad_coffea.arrays import Table, above, take
 from conrad_coffea.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.models.dice import is_held_out
 from conrad_coffea.models.flow import Flow
 from conrad_coffea.steps.inference import sequential_z
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
@@ -101,7 +101,7 @@ def study_null(
         )
     with open_lab(Analysis.load(datasets, config, preset, processor), output, "null.json", execution) as lab:
         pool = lab.snapshot()
-        unseen = uniform(pool.setup(seed).variables.dice.keys(pool.control), Stream.STEP) >= pool.config.flow.fraction
+        unseen = is_held_out(pool.setup(seed).variables.dice.keys(pool.control), pool.config.flow.fraction)
         pool = replace(pool, control=take(pool.control, unseen))
         if source == "control":
             if pool.control["weight"].min() < 0:
@@ -109,10 +109,11 @@ def study_null(
                     "Pseudo-data cannot be drawn from a control with negative weights. Use the source data."
                 )
             pool = replace(pool, data=take(pool.data, slice(0)))
-        weights = pool.data["weight"] if source == "data" else pool.control["weight"]
-        unweighted = int(weights.sum() / weights.max()) // (1 if source == "data" else 2)
-        events = min(events, int(unseen.sum()) // 2, unweighted)
-        in_tail = weights[(pool.data if source == "data" else pool.control)[pool.variables.tail] > pool.config.tail_cut]
+        parent = pool.data if source == "data" else pool.control
+        weights = parent["weight"]
+        drawable = int(weights.sum() / weights.max()) // (1 if source == "data" else 2)
+        events = min(events, int(unseen.sum()) // 2, drawable)
+        in_tail = weights[above(parent[pool.variables.tail], pool.config.tail_cut)]
         if events * in_tail.sum() / weights.sum() < FEWEST / 2:
             raise InputError(
                 f"{lab.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the tail. "
