@@ -12,15 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conrad_coffea import Execution
-from conrad_coffea.arrays import Table, concatenate, take
-from conrad_coffea.execution.samples import Sample
+from conrad_coffea.core.arrays import Table, concatenate, take
 from conrad_coffea.execution.work import Work
-from conrad_coffea.steps.injection import draw_signal
+from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.steps.injection import sample_signal
 from conrad_coffea.steps.session import Analysis
 from conrad_coffea.steps.training import train_flow
-from conrad_coffea.studies.bench import tail_rows
+from conrad_coffea.studies.comparison import tail_rows
+from conrad_coffea.studies.context import Snapshot, choose_signal, open_study
 from conrad_coffea.studies.exclusion import Experiment, exclude
-from conrad_coffea.studies.lab import Snapshot, choose_signal, open_lab
 from conrad_coffea.studies.limit import signal_tables
 
 SMALL = {"flow": {"members": 1, "epochs": 3, "hidden": 32}, "classifier": {"members": 1, "folds": 3, "rounds": 20}}
@@ -58,7 +58,7 @@ def run_toy(shared: tuple[Snapshot, Table], toy: Toy) -> Outcome:
 
     data, signal = some(pool.data, rng.poisson(toy.events)), some(signal, SIGNAL_EVENTS)
     true_yield = toy.significance * math.sqrt(len(tail_rows(pool, data)["weight"]))
-    true = draw_signal(pool.setup(toy.seed), Sample.in_memory("true", "signal", signal), rng.poisson(true_yield))
+    true = sample_signal(pool.setup(toy.seed), Sample.in_memory("true", "signal", signal), rng.poisson(true_yield))
     simulated = take(signal, ~np.isin(signal["event_id"], true["event_id"]))
     snapshot = replace(pool, data=concatenate([data, true]), control=some(pool.control, toy.events))
     flow = train_flow(snapshot.setup(toy.seed), Work())
@@ -87,10 +87,10 @@ def main(arguments: list[str] | None = None) -> None:
         for index in range(options.toys)
         for place, significance in enumerate(options.significances)
     ]
-    with open_lab(analysis, options.output, f"coverage_{name}.json", execution) as lab:
-        shared = (lab.snapshot(), signal_tables(lab, name)["nominal"])
-        outcomes = list(lab.session.work.map(run_toy, shared, toys, "Pseudo-experiments"))
-        lab.save(Coverage(outcomes), {})
+    with open_study(analysis, options.output, f"coverage_{name}.json", execution) as context:
+        shared = (context.snapshot(), signal_tables(context, name)["nominal"])
+        outcomes = list(context.session.work.map(run_toy, shared, toys, "Pseudo-experiments"))
+        context.save(Coverage(outcomes), {})
     groups = {f"{z:g}": [toy for toy in outcomes if toy.significance == z] for z in options.significances}
     print("| True S/√B | Covered | Coverage |\n|---|---|---|")
     for label, group in (groups | {"All": outcomes}).items():

@@ -11,11 +11,11 @@ from nflows.flows import Flow as PlainFlow
 from nflows.transforms import CompositeTransform, MaskedPiecewiseRationalQuadraticAutoregressiveTransform
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.config import FlowSettings
-from conrad_coffea.execution.filesets import load_fileset
-from conrad_coffea.models.flow import Flow, Layer
-from conrad_coffea.models.flow_training import SplineLayer
+from conrad_coffea.config.settings import FlowSettings
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.inputs.filesets import load_fileset
+from conrad_coffea.models.flow.ensemble import Flow, Layer
+from conrad_coffea.models.flow.training import SplineLayer
 
 BATCH = 4096
 """Quicker for nflows than 1024 or 16384."""

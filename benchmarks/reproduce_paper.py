@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from conrad_coffea import Execution, load_config
-from conrad_coffea.config import FlowSettings
-from conrad_coffea.execution.filesets import load_fileset
+from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.filesets import load_fileset
 from conrad_coffea.steps.training import train_flow
-from conrad_coffea.studies.bench import Bench, open_bench
 from conrad_coffea.studies.closure import ClosureStudy, study_closure
+from conrad_coffea.studies.comparison import Comparison, Sources, open_comparison
+from conrad_coffea.studies.context import Snapshot
 from conrad_coffea.studies.injection import InjectionStudy, study_injection
-from conrad_coffea.studies.lab import Snapshot
 from conrad_coffea.studies.sic import SicCurve, SicStudy, roc_of, sic_curve, study_sic
 from conrad_coffea.studies.spread import show
 
@@ -45,7 +45,7 @@ class Checks:
 
 
 def fit_flow(shared: tuple[Snapshot, int], settings: FlowSettings) -> FlowFit:
-    import conrad_coffea.models.flow_training  # noqa: F401  Importing torch is no part of the training time.
+    import conrad_coffea.models.flow.training  # noqa: F401  Importing torch is no part of the training time.
 
     snapshot, seed = shared
     setup = replace(snapshot, config=snapshot.config.model_copy(update={"flow": settings})).setup(seed)
@@ -54,19 +54,19 @@ def fit_flow(shared: tuple[Snapshot, int], settings: FlowSettings) -> FlowFit:
     return FlowFit(settings.epochs, member.held_out_loss[-1], time.thread_time() - start)
 
 
-def run_checks(bench: Bench, paper_epochs: int) -> Checks:
+def run_checks(comparison: Comparison, paper_epochs: int) -> Checks:
     footnote = {}
     for label, change in FOOTNOTE.items():
-        recipes = {"paper": bench.conditions.recipes["paper"].model_copy(update=change)}
-        varied = replace(bench, conditions=replace(bench.conditions, recipes=recipes))
-        (trials,) = varied.trials("control", "paper", [bench.benchmark(None)])
+        recipes = {"paper": comparison.conditions.recipes["paper"].model_copy(update=change)}
+        varied = replace(comparison, conditions=replace(comparison.conditions, recipes=recipes))
+        (trials,) = varied.trials("control", "paper", [comparison.benchmark(None)])
         footnote[label] = sic_curve([roc_of(yields) for yields in trials])
     flows = {
-        "Ours": bench.lab.setup.config.flow.model_copy(update={"members": 1}),
+        "Ours": comparison.context.setup.config.flow.model_copy(update={"members": 1}),
         "The paper's, shortened": load_config({"flow": {"members": 1, "epochs": paper_epochs}}, preset="paper").flow,
     }
-    shared = (bench.snapshots["control"], bench.conditions.seeds[0])
-    fits = list(bench.lab.session.work.map(fit_flow, shared, list(flows.values()), "Comparing flows"))
+    shared = (comparison.snapshots["control"], comparison.conditions.seeds[0])
+    fits = list(comparison.context.session.work.map(fit_flow, shared, list(flows.values()), "Comparing flows"))
     return Checks(footnote, dict(zip(flows, fits, strict=True)))
 
 
@@ -143,9 +143,12 @@ def main(arguments: list[str] | None = None) -> None:
         )
         for signal in load_fileset(options.datasets).with_role("signal")
     ]
-    with open_bench("checks", signal=None, preset=None, processor=None, **common) as bench:
-        checks = run_checks(bench, options.paper_epochs)
-        bench.lab.save(checks, {})
+    sources = Sources._make(map(common.get, Sources._fields))
+    with open_comparison(
+        "checks", sources, options.output, None, common["seeds"], (), common["execution"]
+    ) as comparison:
+        checks = run_checks(comparison, options.paper_epochs)
+        comparison.context.save(checks, {})
     note = "The injected S/√B is that of the test half for the paper and its recipe, and of all data for our default."
     print(*tables, note, *check_tables(checks), sep="\n\n")
 

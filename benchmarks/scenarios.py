@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, take
+from conrad_coffea.core.arrays import Array, Table, take
 
 Shape = Callable[[Table, np.random.Generator, int], Table]
 SIDEBAND_SHARE = 0.3

@@ -15,18 +15,18 @@ import numpy as np
 
 from benchmarks import scenarios
 from conrad_coffea import Execution, load_config
-from conrad_coffea.arrays import Table, take
-from conrad_coffea.execution.samples import Sample
+from conrad_coffea.core.arrays import Table, take
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.dice import Dice
-from conrad_coffea.models.flow import Flow
-from conrad_coffea.models.model import Variables
+from conrad_coffea.formats.trained import Variables
+from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import infer
-from conrad_coffea.steps.injection import draw_signal, with_signals
+from conrad_coffea.steps.injection import sample_signal, with_signals
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.tally import measure
 from conrad_coffea.steps.training import train, train_flow
-from conrad_coffea.studies.lab import Lab, Snapshot, open_lab
+from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
 
 NINE = tuple(range(1, 10))
 NOISE = tuple(f"noise_{index}" for index in range(5))
@@ -59,7 +59,7 @@ def _search(case: Case, item: tuple[int, Flow | None]) -> Outcome:
     seed, flow = item
     setup = case.events.setup(seed)
     if case.signal:
-        drawn = draw_signal(setup, Sample.in_memory("signal", "signal", case.signal), case.count)
+        drawn = sample_signal(setup, Sample.in_memory("signal", "signal", case.signal), case.count)
         setup = with_signals(setup, {"signal": drawn})
     if case.shape:
         rng = np.random.default_rng(seed)
@@ -77,9 +77,9 @@ def _search(case: Case, item: tuple[int, Flow | None]) -> Outcome:
     return Outcome(found.z_global, plain, failed)
 
 
-def report(lab: Lab, case: Case, flows: dict[int, Flow] | None = None) -> None:
+def report(context: StudyContext, case: Case, flows: dict[int, Flow] | None = None) -> None:
     items = [(seed, flows[seed] if flows else None) for seed in case.seeds]
-    outcomes = list(lab.session.work.map(_search, case, items, case.name))
+    outcomes = list(context.session.work.map(_search, case, items, case.name))
     z = [outcome.z_global for outcome in outcomes]
     plain = [outcome.z_plain for outcome in outcomes if outcome.z_plain is not None]
     cells = [
@@ -103,34 +103,38 @@ def faults(events: Snapshot) -> Iterator[Case]:
         yield Case(name, replace(events, control=control), NINE[:2])
 
 
-def ten_features(lab: Lab) -> None:
-    events, rng = lab.snapshot(), np.random.default_rng(0)
+def ten_features(context: StudyContext) -> None:
+    events, rng = context.snapshot(), np.random.default_rng(0)
     features = (*events.config.features, *NOISE)
     data, control, signal = (
         scenarios.with_noise(table, NOISE, rng)
-        for table in (events.data, events.control, lab.table([lab.signal("three_prong")]))
+        for table in (events.data, events.control, context.table([context.signal("three_prong")]))
     )
-    variables = Variables("met", features, Dice(1, ("met", *features)))
+    variables = Variables("met", features, EventHash(1, ("met", *features)))
     events = replace(events, variables=variables, data=data, control=control)
-    flows = {seed: train_flow(events.setup(seed), lab.session.work) for seed in NINE[:2]}
-    report(lab, Case("ten features, no signal", events, NINE[:2]), flows)
-    report(lab, Case("ten features, three_prong=947", events, NINE[:2], signal, 947), flows)
+    flows = {seed: train_flow(events.setup(seed), context.session.work) for seed in NINE[:2]}
+    report(context, Case("ten features, no signal", events, NINE[:2]), flows)
+    report(context, Case("ten features, three_prong=947", events, NINE[:2], signal, 947), flows)
 
 
-def realistic(lab: Lab, parts: list[str]) -> None:
-    events = lab.snapshot()
-    flows = {seed: lab.flow(seed) for seed in NINE} if {"null", "signals", "shapes"} & set(parts) else {}
+def realistic(context: StudyContext, parts: list[str]) -> None:
+    events = context.snapshot()
+    flows = {seed: context.flow(seed) for seed in NINE} if {"null", "signals", "shapes"} & set(parts) else {}
     if "null" in parts:
-        report(lab, Case("no signal", events, NINE), flows)
+        report(context, Case("no signal", events, NINE), flows)
     for name, count in SIGNALS if "signals" in parts else []:
-        report(lab, Case(f"{name}={count}", events, NINE, lab.table([lab.signal(name)]), count), flows)
+        report(
+            context,
+            Case(f"{name}={count}", events, NINE, context.table([context.signal(name)]), count),
+            flows,
+        )
     for shape in scenarios.SHAPES if "shapes" in parts else []:
-        report(lab, Case(shape, events, NINE[:4], count=SHAPE_EVENTS, shape=shape), flows)
+        report(context, Case(shape, events, NINE[:4], count=SHAPE_EVENTS, shape=shape), flows)
     for case in faults(events) if "faults" in parts else []:
-        report(lab, case)
+        report(context, case)
     if "null" in parts:
         halves = [take(events.control, slice(start, None, 2)) for start in (0, 1)]
-        report(lab, Case("no signal, γ+jets as data", replace(events, data=halves[0], control=halves[1]), NINE))
+        report(context, Case("no signal, γ+jets as data", replace(events, data=halves[0], control=halves[1]), NINE))
 
 
 def main() -> None:
@@ -141,21 +145,25 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=every, default=every)
     options = parser.parse_args()
 
-    def lab_for(fileset: str, config: dict[str, list[str]] | None = None) -> AbstractContextManager[Lab]:
-        return open_lab(
+    def study_for(fileset: str, config: dict[str, list[str]] | None = None) -> AbstractContextManager[StudyContext]:
+        return open_study(
             Analysis.load(options.benchmark / fileset, config), options.output, "significance.json", Execution()
         )
 
     print("| Case | Median | By seed | Largest plain z | Runs with a failed check | Which | Above 3σ, checks passed |")
     print("|---|---|---|---|---|---|---|")
-    with lab_for("gamma.json") as lab:
-        realistic(lab, options.parts)
+    with study_for("gamma.json") as context:
+        realistic(context, options.parts)
     if "null" in options.parts:
-        with lab_for("ideal.json") as lab:
-            report(lab, Case("no signal, ideal.json", lab.snapshot(), NINE), {seed: lab.flow(seed) for seed in NINE})
+        with study_for("ideal.json") as context:
+            report(
+                context,
+                Case("no signal, ideal.json", context.snapshot(), NINE),
+                {seed: context.flow(seed) for seed in NINE},
+            )
     if "features" in options.parts:
-        with lab_for("gamma.json", {"features": ["mass", "tau21", "tau32", "tau43", "jet_eta"]}) as lab:
-            ten_features(lab)
+        with study_for("gamma.json", {"features": ["mass", "tau21", "tau32", "tau43", "jet_eta"]}) as context:
+            ten_features(context)
 
 
 if __name__ == "__main__":

@@ -25,15 +25,16 @@ import uproot
 from threadpoolctl import threadpool_limits
 
 from benchmarks import plain
-from conrad_coffea import AnomalyStage, Config, Execution, Result, archive, skim
-from conrad_coffea.arrays import Array
-from conrad_coffea.execution.filesets import load_fileset
-from conrad_coffea.execution.preflight import probe
-from conrad_coffea.models.boosting import export, fit_estimator
-from conrad_coffea.models.classifier import SCORES, TIE_BREAK, Classifier, calibrate, folds_of
-from conrad_coffea.models.dice import Stream, uniform
-from conrad_coffea.models.forest import Forest, to_bins
-from conrad_coffea.models.model import load_model
+from conrad_coffea import AnomalyStage, Config, Execution, Result, skim
+from conrad_coffea.core import archive
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.formats.trained import load_trained
+from conrad_coffea.inputs.filesets import load_fileset
+from conrad_coffea.inputs.preflight import probe
+from conrad_coffea.models.randomness import Stream, uniform
+from conrad_coffea.models.trees.boosting import export, fit_estimator
+from conrad_coffea.models.trees.classifier import SCORES, TIE_BREAK, Classifier, calibrate, folds_of
+from conrad_coffea.models.trees.forest import Forest, to_bins
 from conrad_coffea.search import EXAMPLE
 
 GB = 2**30
@@ -77,9 +78,9 @@ def cold_run(datasets: Path, folder: Path) -> tuple[float, float]:
 
 def scoring(folder: Path, dataset: str) -> tuple[float, float, float, float]:
     """Seconds of the stage and of the plain libraries, and their largest differences in z and in the score."""
-    model, config = load_model(folder), Result.load(folder).config
+    model, config = load_trained(folder), Result.load(folder).config
     stored = pq.read_table(folder / "columns" / dataset)
-    table = {name: stored[name].to_numpy() for name in model.variables.dice.columns}
+    table = {name: stored[name].to_numpy() for name in model.variables.event_hash.columns}
     latents = model.flow(model.variables.points(table))
     # Saved models hold no scikit-learn objects, so forests of the same size are fitted here for both sides.
     edges, tail = model.classifier.forests[0].forest.edges, latents.m > config.tail_cut

@@ -3,19 +3,23 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from conrad_coffea import archive
-from conrad_coffea.errors import InputError
+from conrad_coffea.core import archive
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.execution.reading import Events
-from conrad_coffea.models.model import MODEL_FILE, Model, load_model
-from conrad_coffea.result import RESULT_FILE, Result
+from conrad_coffea.formats.result import RESULT_FILE, Result
+from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
+from conrad_coffea.inputs.reading import Events
+from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.steps.binning import for_other_events
-from conrad_coffea.steps.finishing import finish_search, finish_skim
-from conrad_coffea.steps.injection import draw_signals, with_signals
-from conrad_coffea.steps.saving import FIXED_FILES
+from conrad_coffea.steps.filling import fill, fill_unscored
+from conrad_coffea.steps.inference import infer
+from conrad_coffea.steps.injection import sample_signals, with_signals
+from conrad_coffea.steps.requirements import check_for_scoring, check_for_search
+from conrad_coffea.steps.saving import FIXED_FILES, save, save_statistical_models
+from conrad_coffea.steps.scoring import score
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
+from conrad_coffea.steps.summarising import plot_data, summarise, summarise_skim
 from conrad_coffea.steps.training import train, train_flow
-from conrad_coffea.steps.vetting import vet, vet_for_scoring
 
 __all__ = ["apply", "demo", "run", "skim"]
 
@@ -46,13 +50,18 @@ def run(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
-        setup = vet(events, session.config, seed, blind)
-        drawn = draw_signals(setup, events, inject or {})
-        setup = with_signals(setup, drawn, events.cutflow)
+        setup = check_for_search(events, session.config, seed, blind)
+        setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
         flow = train_flow(setup, session.work)
         model = train(setup, flow, session.work)
         session.output.write(MODEL_FILE, archive.dumps(model))
-        return finish_search("run", session, events, model, setup.data, drawn)
+        samples = setup.data + setup.control + events.with_role("signal")
+        filled = fill(session, model, samples, score(model, samples, session.work))
+        findings = infer(filled.counts, session.config.working_points)
+        notes = save_statistical_models(session.output, filled.counts, session.config.working_points)
+        result = summarise("run", session, events, filled, findings, notes)
+        save(session.output, plot_data(result, filled), session.work)
+        return result
 
 
 def skim(
@@ -68,7 +77,11 @@ def skim(
     analysis = Analysis.load(datasets, config, processor=processor, needs=())
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
-        return finish_skim(session, session.read(blind=blind, training=False), blind)
+        events = session.read(blind=blind, training=False)
+        features = fill_unscored(session, list(events.samples))
+        result = summarise_skim(session, events, features, blind)
+        save(session.output, PlotData(result, features.histograms), session.work)
+        return result
 
 
 def apply(
@@ -81,7 +94,7 @@ def apply(
     execution: Execution | None = None,
 ) -> Result:
     """Score and count other files with the models and config of the run in `trained`."""
-    model, earlier = load_model(trained), Result.load(trained)
+    model, earlier = load_trained(trained), Result.load(trained)
     _refuse_mixed_runs(trained, model, earlier)
     if earlier.processor and not processor:
         raise InputError(f"{trained} was run with the processor {earlier.processor}. Give it again with --processor.")
@@ -90,11 +103,18 @@ def apply(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
         events = session.read(blind=earlier.blind)
-        setup = vet_for_scoring(events, session.config, model.variables, earlier.blind)
-        drawn = draw_signals(setup, events, inject or {})
-        setup = with_signals(setup, drawn, events.cutflow)
-        remarks = list(_differences(earlier, analysis, events))
-        return finish_search("apply", session, events, for_other_events(model, setup), setup.data, drawn, remarks)
+        setup = check_for_scoring(events, session.config, model.variables, earlier.blind)
+        setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
+        model = for_other_events(model, setup)
+        samples = setup.data + setup.control + events.with_role("signal")
+        filled = fill(session, model, samples, score(model, samples, session.work))
+        findings = infer(filled.counts, session.config.working_points)
+        notes = save_statistical_models(session.output, filled.counts, session.config.working_points)
+        result = summarise(
+            "apply", session, events, filled, findings, [*_differences(earlier, analysis, events), *notes]
+        )
+        save(session.output, plot_data(result, filled), session.work)
+        return result
 
 
 def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = None) -> Result:
@@ -112,10 +132,10 @@ def _differences(earlier: Result, analysis: Analysis, events: Events) -> Iterato
         )
 
 
-def _refuse_mixed_runs(folder: str | Path, model: Model, result: Result) -> None:
+def _refuse_mixed_runs(folder: str | Path, model: TrainedSearch, result: Result) -> None:
     config, variables, spectrum = result.config, model.variables, model.spectrum
     described = (config.tail_variable, config.features, config.tail_cut, result.seed, result.blind)
-    if described != (variables.tail, variables.features, spectrum.tail_cut, variables.dice.seed, spectrum.blind):
+    if described != (variables.tail, variables.features, spectrum.tail_cut, variables.event_hash.seed, spectrum.blind):
         raise InputError(f"{folder}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again.")
 
 

@@ -8,17 +8,9 @@ import pytest
 import conrad_coffea
 
 PACKAGE = Path(conrad_coffea.__file__).parent
-LAYERS = [
-    {"config", "configfile", "documents", "archive", "arrays", "names", "errors", "_version"},
-    {"events", "models", "stats"},
-    {"result"},
-    {"columnar", "execution", "report"},
-    {"steps"},
-    {"search"},
-    {"studies"},
-    {"cli", "arguments", "__init__", "__main__"},
-]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+LAYERS = """cli studies search steps output report inputs columnar formats significance execution events models stats
+config core"""
+DEPTH = {name: -place for place, name in enumerate(LAYERS.split())} | {"__init__": 0, "__main__": 0}
 ONLY_IN = {"torch": "models", "nflows": "models", "sklearn": "models", "matplotlib": "report", "mplhep": "report"}
 
 
@@ -37,7 +29,9 @@ def test_imports_run_one_way(part):
     for path in paths:
         for library, *inside in imports(path):
             assert ONLY_IN.get(library, part) == part, path
-            assert not (part in ("models", "stats") and library in ("coffea", "uproot", "awkward")), path
+            assert not (
+                part in ("models", "significance", "stats", "execution") and library in ("coffea", "uproot", "awkward")
+            ), path
             if library == "conrad_coffea" and inside:
                 assert DEPTH[inside[0]] <= DEPTH[part], path
 

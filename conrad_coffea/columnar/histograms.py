@@ -8,20 +8,20 @@ from typing import Any
 import hist
 import numpy as np
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.stats.abcd import Regions
 
 __all__ = ["ZONES", "abcd", "fill_regions", "fpr_axis", "region_histogram"]
 
 ZONES = ("lower", "validation", "tail")
 """The sideband is the first two together."""
-RATES = tuple(float(f"{digit}e{power}") for power in range(-4, 0) for digit in (1, 2, 3, 5))
+USUAL_FPRS = tuple(float(f"{digit}e{power}") for power in range(-4, 0) for digit in (1, 2, 3, 5))
 
 
 def fpr_axis(working_points: Iterable[float]) -> hist.axis.Variable:
     """The fraction of background that scores higher. Each working point is a bin edge."""
-    return hist.axis.Variable(sorted({0.0, *RATES, *working_points, 1.0}), name="fpr", flow=False)
+    return hist.axis.Variable(sorted({0.0, *USUAL_FPRS, *working_points, 1.0}), name="fpr", flow=False)
 
 
 def region_histogram(working_points: Iterable[float], *categories: hist.axis.StrCategory) -> hist.Hist[Any]:

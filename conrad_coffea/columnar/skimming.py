@@ -8,9 +8,9 @@ import awkward as ak
 import numpy as np
 from coffea.processor import ProcessorABC, column_accumulator
 
-from conrad_coffea.arrays import Array, Table, fingerprint, take
-from conrad_coffea.config import Config
-from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, Table, fingerprint, take
+from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.access import generator_weights
 from conrad_coffea.events.features import column_names
 from conrad_coffea.events.leaves import Leaves, metadata_of, numbers

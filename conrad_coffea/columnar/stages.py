@@ -11,19 +11,19 @@ import awkward as ak
 import hist
 import numpy as np
 
-from conrad_coffea import archive
-from conrad_coffea.arrays import Array, Table, take
 from conrad_coffea.columnar.histograms import fill_regions, region_histogram
-from conrad_coffea.errors import InputError, nearest
-from conrad_coffea.models.model import Model, load_model
+from conrad_coffea.core import archive
+from conrad_coffea.core.arrays import Array, Table, take
+from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.formats.trained import TrainedSearch, load_trained
 
 __all__ = ["AnomalyStage", "LatentStage"]
 
 
 @lru_cache(maxsize=4)
-def _build(saved: bytes) -> Model:
+def _build(saved: bytes) -> TrainedSearch:
     """The Runner unpickles a processor for every chunk, but a worker builds its model once."""
-    return archive.loads(Model, saved)
+    return archive.loads(TrainedSearch, saved)
 
 
 def _column(columns: ak.Array, name: str) -> Array:
@@ -49,17 +49,17 @@ class LatentStage:
     @classmethod
     def load(cls, run: str | Path) -> Self:
         """From the folder that `conrad run` wrote."""
-        return cls(archive.dumps(load_model(run)))
+        return cls(archive.dumps(load_trained(run)))
 
     @property
-    def _model(self) -> Model:
+    def _model(self) -> TrainedSearch:
         return _build(self._saved)
 
     def _compute(self, table: Table) -> Table:
         return self._model.latents(table)
 
     def __call__(self, columns: ak.Array) -> ak.Array:
-        table = {name: _column(columns, name) for name in self._model.variables.dice.columns}
+        table = {name: _column(columns, name) for name in self._model.variables.event_hash.columns}
         for name, values in _on_finite_rows(self._compute, table).items():
             columns = ak.with_field(columns, values, name)
         return columns

@@ -16,7 +16,7 @@ import awkward as ak
 from coffea.nanoevents import BaseSchema, NanoAODSchema
 from coffea.processor import ProcessorABC
 
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.schema import TreeSchema
 
 __all__ = ["UserProcessor", "load_processor", "schema_for"]

@@ -3,8 +3,8 @@
 import awkward as ak
 import numpy as np
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.events.deletion import find_boson
 from conrad_coffea.events.leaves import Leaves, metadata_of, numbers
 from conrad_coffea.events.objects import find

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.config import Config
-from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.deletion import is_direction
 from conrad_coffea.events.objects import Collection, pick
 

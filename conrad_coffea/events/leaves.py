@@ -7,8 +7,8 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.names import WEIGHT, Format, file_name, leaf_name, recognise
 
 __all__ = ["Leaves", "metadata_of", "numbers"]

@@ -5,9 +5,9 @@ from functools import cached_property
 import awkward as ak
 import numpy as np
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.config import Config
-from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.leaves import Leaves, numbers
 from conrad_coffea.events.names import SPELLINGS, USUAL, Format, Kind
 

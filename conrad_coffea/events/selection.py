@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, fingerprint
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, Table, fingerprint
 from conrad_coffea.events.deletion import all_valid, find_boson, is_direction, is_momentum
 from conrad_coffea.events.features import FEATURES, Candidates, Scales, column_names
 from conrad_coffea.events.leaves import Leaves

@@ -1,1 +1,1 @@
-"""Filesets, executors and the store from which an interrupted command resumes."""
+"""Running tasks: pools, Dask and the cache. Knows nothing of physics or of files' formats."""

@@ -7,8 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from conrad_coffea import archive
-from conrad_coffea._version import __version__
+from conrad_coffea.core import archive
+from conrad_coffea.core.version import __version__
 
 __all__ = ["Cache", "versions", "write_atomically"]
 

@@ -19,8 +19,8 @@ from distributed.client import ClosedClientError
 from distributed.comm.core import CommClosedError
 from threadpoolctl import threadpool_limits
 
-from conrad_coffea._version import __version__
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.version import __version__
 
 __all__ = ["Cluster", "open_cluster"]
 

@@ -19,7 +19,7 @@ from typing import Any, Literal, Protocol
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from conrad_coffea.errors import InputError, nearest
+from conrad_coffea.core.errors import InputError, nearest
 
 __all__ = ["Execution", "Inline", "Pool", "open_pool"]
 

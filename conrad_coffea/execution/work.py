@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_type_hints
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from conrad_coffea import archive
+from conrad_coffea.core import archive
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import Inline, Pool
 

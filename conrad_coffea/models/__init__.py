@@ -1,1 +1,1 @@
-"""Flows, classifiers, folds and their storage. NumPy arrays in and out."""
+"""The flow and the trees, with NumPy arrays in and out."""

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from conrad_coffea.arrays import Array
+from conrad_coffea.core.arrays import Array
 
 __all__ = ["BLOCK", "BOUND", "UNIT_SLOPE", "Packed", "count_below", "pack", "sum_leaves", "transform"]
 

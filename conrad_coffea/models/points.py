@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from conrad_coffea.arrays import Array
+from conrad_coffea.core.arrays import Array
 
 __all__ = ["Contrast", "Points"]
 
 
 @dataclass(frozen=True)
 class Points:
-    """Events with their tail variable `m`, their features or latents `x`, their dice keys and their weights."""
+    """Events with their tail variable `m`, their features or latents `x`, their hash keys and their weights."""
 
     m: Array
     x: Array

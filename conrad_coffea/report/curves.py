@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from conrad_coffea.report.marks import floats
+from conrad_coffea.formats.result import Step
+from conrad_coffea.report.errorbars import floats
 from conrad_coffea.report.style import PALETTE, text
-from conrad_coffea.result import Step
-from conrad_coffea.stats.checks import combine
+from conrad_coffea.significance.checks import combine
 
 __all__ = ["plot_flow_losses", "plot_sequence", "plot_tree_losses"]
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.report.marks import points, poisson_interval, say
-from conrad_coffea.report.material import Histogram, select
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.report.errorbars import points, poisson_interval, say
+from conrad_coffea.report.plot_data import Histogram, select
 from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks, text
 
 __all__ = ["plot_excess", "plot_feature", "plot_latent", "plot_latent_ratio"]

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
 from conrad_coffea.report.style import stamp
 
 __all__ = ["Panels", "panels"]

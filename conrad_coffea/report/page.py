@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import jinja2
 
-from conrad_coffea.configfile import dump_config
+from conrad_coffea.config.loading import dump_config
+from conrad_coffea.formats.result import Result, WorkingPoint
 from conrad_coffea.report.captions import Caption, caption
 from conrad_coffea.report.wording import cutflow_rows, estimate, number, percent, place
-from conrad_coffea.result import Result, WorkingPoint
 
 __all__ = ["html"]
 

@@ -8,10 +8,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from conrad_coffea.report.marks import floats, points, poisson_interval, quotient
-from conrad_coffea.report.material import Histogram
+from conrad_coffea.formats.result import Result, WorkingPoint
+from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient
+from conrad_coffea.report.plot_data import Histogram
 from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks
-from conrad_coffea.result import Result, WorkingPoint
 
 __all__ = ["plot_plane", "plot_score", "plot_score_ratio"]
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
 from conrad_coffea.report.style import plain_log_ticks, render, stamp, styled, text
 
 __all__ = ["Ratio", "closure_figure", "plot_closure"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
 from conrad_coffea.report.study_sic import Band
 from conrad_coffea.report.style import render, stamp, styled, text
 

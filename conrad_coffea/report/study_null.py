@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv
 
-from conrad_coffea.arrays import Array
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.report.style import PALETTE, plain_log_ticks, render, stamp, styled
 
 __all__ = ["draw", "plot_p_values"]

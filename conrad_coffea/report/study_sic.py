@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from conrad_coffea.arrays import Table
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Table
 from conrad_coffea.report.style import axis_label, plain_log_ticks, render, stamp, styled, text
 
 __all__ = ["Band", "features_figure", "plot_feature", "plot_sic", "sic_figure"]

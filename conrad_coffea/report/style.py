@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from conrad_coffea.config import Config, Plots
+from conrad_coffea.config.settings import Config, Plots
 
 __all__ = ["PALETTE", "axis_label", "plain_log_ticks", "render", "stamp", "styled", "symbol", "text"]
 

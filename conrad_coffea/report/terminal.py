@@ -1,7 +1,7 @@
 """A result as plain text."""
 
+from conrad_coffea.formats.result import Result, WorkingPoint
 from conrad_coffea.report.wording import cutflow_rows, estimate, number, place
-from conrad_coffea.result import Result, WorkingPoint
 
 __all__ = ["summary"]
 

@@ -2,7 +2,7 @@
 
 import math
 
-from conrad_coffea.result import Result, Skipped
+from conrad_coffea.formats.result import Result, Skipped
 
 __all__ = ["MISSING", "cutflow_rows", "estimate", "number", "percent", "place"]
 

@@ -1,1 +1,1 @@
-"""ABCD, significances, limits and workspaces. Counts in, typed results out."""
+"""The four regions: ABCD, its likelihood, workspaces and datacards."""

@@ -1,7 +1,7 @@
 """The likelihood of one working point as a Combine datacard."""
 
 from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, Model, build_model
+from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, AbcdModel, build_model
 from conrad_coffea.stats.signals import Signal
 
 __all__ = ["datacard"]
@@ -45,7 +45,7 @@ def datacard(counting: Counting, signal: Signal | None = None) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _log_normals(model: Model, signal_bins: list[str]) -> list[list[str]]:
+def _log_normals(model: AbcdModel, signal_bins: list[str]) -> list[list[str]]:
     rows = []
     if model.non_closure:
         cells = [_number(1 + model.non_closure) if name == "A" else "-" for name in model.observed]
@@ -61,7 +61,7 @@ def _log_normals(model: Model, signal_bins: list[str]) -> list[list[str]]:
     return rows
 
 
-def _rate_parameters(model: Model) -> list[str]:
+def _rate_parameters(model: AbcdModel) -> list[str]:
     total = sum(model.observed[name] for name in REGIONS)
     lines = ["abcd_A rateParam A background (@0*@1/@2) abcd_B,abcd_C,abcd_D"]
     for name in "BCD":

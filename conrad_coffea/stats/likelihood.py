@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from scipy.optimize import brentq
 
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.stats.abcd import Estimate, Regions, kappa, plain_prediction, product
 
 __all__ = ["Counting", "KappaConstraint", "Prediction", "evaluate"]

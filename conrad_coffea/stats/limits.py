@@ -1,22 +1,21 @@
-"""Upper limits on a signal's strength: asymptotic CLs with the statistic q̃ (arXiv:1007.1727)."""
+"""Upper limits on a signal's strength: pyhf's asymptotic CLs with the statistic q̃ (arXiv:1007.1727)."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
-from scipy.optimize import brentq, minimize_scalar
-from scipy.special import log_ndtr, ndtr, ndtri
+import numpy as np
+from scipy.optimize import brentq
 
-from conrad_coffea.stats.fit import Profile
+from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.model import build_model
 from conrad_coffea.stats.signals import Signal
+from conrad_coffea.stats.workspace import workspace
 
 __all__ = ["Limit", "limit_over_injections", "upper_limit"]
 
-DOUBLINGS = 30
-PRECISION = 1e-4
+PRECISION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,35 +36,34 @@ def upper_limit(counting: Counting, signal: Signal, level: float = 0.95) -> Limi
         raise ValueError(f"The confidence level must be at least 0.5 and below 1; got {level}.")
     if signal.rates[0] == 0:
         return Limit(math.inf, (math.inf,) * 5)
-    model = build_model(counting, signal)
-    data = Profile.of(model)
-    asimov = data.asimov()
-    # Searches run over the number of signal events in A, whose scale does not depend on the signal's normalisation.
-    per_event = 1 / model.signal["A"]
-    step = math.sqrt(model.observed["A"] + 1)
+    import pyhf  # It is slow to import, and only limits need it.
 
-    def deviance(events: float) -> float:
-        return data.deviance(events * per_event)
+    # μ then counts standard errors of A, a scale on which the optimiser works whatever the signal's normalisation.
+    unit = math.sqrt(counting.data.A + 1) / signal.rates[0]
+
+    def scaled(yields: Regions) -> Regions:
+        a, b, c, d = (unit**2 * variance for variance in yields.squared_errors)
+        return Regions(unit * yields.A, unit * yields.B, unit * yields.C, unit * yields.D, (a, b, c, d))
+
+    varied = {name: scaled(yields) for name, yields in signal.variations.items()}
+    loaded = pyhf.Workspace(workspace(counting, replace(signal, yields=scaled(signal.yields), variations=varied)))
+    model = loaded.model()
+    largest = model.config.suggested_bounds()[model.config.poi_index][1]
 
     @cache
-    def separation(events: float) -> float:
-        return math.sqrt(asimov.deviance(events * per_event))
+    def margins(mu: float) -> list[float]:
+        observed, expected = pyhf.infer.hypotest(mu, loaded.data(model), model, return_expected_set=True)
+        return [1 - level - float(cls) for cls in np.nan_to_num([observed, *expected], nan=1.0)]
 
-    best = minimize_scalar(deviance, bounds=(0, model.observed["A"] + step), options={"xatol": PRECISION * step})
-    least = min(best.fun, deviance(0.0))
+    def crossing(index: int) -> float:
+        low, high = 0.0, 1.0
+        while margins(high)[index] <= 0:
+            if high == largest:
+                return math.inf
+            low, high = high, min(2 * high, largest)
+        return unit * float(brentq(lambda mu: margins(mu)[index] if mu else -1.0, low, high, rtol=PRECISION))
 
-    def observed_margin(events: float) -> float:
-        statistic = max(deviance(events) - least, 0.0) if events > best.x else 0.0
-        return math.log(1 - level) - _log_cls(math.sqrt(statistic), separation(events))
-
-    def expected(sigmas: int) -> float:
-        needed = sigmas - ndtri((1 - level) * ndtr(sigmas))
-        return per_event * _first_crossing(lambda events: separation(events) - needed, step)
-
-    return Limit(
-        per_event * _first_crossing(observed_margin, step),
-        (expected(-2), expected(-1), expected(0), expected(1), expected(2)),
-    )
+    return Limit(crossing(0), (crossing(1), crossing(2), crossing(3), crossing(4), crossing(5)))
 
 
 def limit_over_injections(injected: Sequence[float], excluded: Sequence[float]) -> float:
@@ -80,21 +78,3 @@ def limit_over_injections(injected: Sequence[float], excluded: Sequence[float]) 
     if any(math.isnan(value) for value in (*injected, *excluded)):
         raise ValueError("An injected or excluded amount is NaN. Where nothing is excluded, the limit is infinite.")
     return float(min((max(pair) for pair in zip(injected, excluded, strict=True)), default=math.inf))
-
-
-def _log_cls(root: float, separation: float) -> float:
-    """log CLs from the roots of q̃ on the data and on the background-only Asimov data."""
-    if separation == 0:
-        return 0.0
-    distance = root - separation if root <= separation else (root**2 - separation**2) / (2 * separation)
-    return float(log_ndtr(-distance - separation) - log_ndtr(-distance))
-
-
-def _first_crossing(margin: Callable[[float], float], step: float) -> float:
-    """Where a function that is negative at zero turns positive, or infinity if it never does."""
-    low, high = 0.0, step
-    for _ in range(DOUBLINGS):
-        if margin(high) > 0:
-            return float(brentq(lambda events: margin(events) if events else -1.0, low, high, rtol=PRECISION))
-        low, high = high, 2 * high
-    return math.inf

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from conrad_coffea.names import identifier
+from conrad_coffea.core.names import identifier
 from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.signals import EXCESS, Nuisance, Signal
 
-__all__ = ["CONTROL", "NON_CLOSURE", "REGIONS", "Model", "build_model"]
+__all__ = ["CONTROL", "NON_CLOSURE", "REGIONS", "AbcdModel", "build_model"]
 
 REGIONS = ("A", "B", "C", "D")
 CONTROL = "control"
@@ -16,7 +16,7 @@ EMPTY_START = 0.5
 
 
 @dataclass(frozen=True)
-class Model:
+class AbcdModel:
     """The Poisson bins by name: the four regions, and the control's measurement of κ if there is one.
 
     `background` is where a fit starts: the observed yields, and in A the prediction from them with `kappa`.
@@ -33,7 +33,7 @@ class Model:
     largest_mu: float
 
 
-def build_model(counting: Counting, signal: Signal | None) -> Model:
+def build_model(counting: Counting, signal: Signal | None) -> AbcdModel:
     """Without a signal, μ is the excess in A. Raises InputError where the control sample leaves κ undefined."""
     signal = signal or EXCESS
     observed = dict(zip(REGIONS, map(float, counting.data.values), strict=True))
@@ -44,7 +44,7 @@ def build_model(counting: Counting, signal: Signal | None) -> Model:
     kappa = background[CONTROL] / float(constraint.exposure) if constraint else 1.0
     background["A"] = kappa * background["B"] * background["C"] / background["D"]
     name = identifier(signal.name)
-    return Model(
+    return AbcdModel(
         observed=observed,
         background=background,
         kappa=kappa,

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from conrad_coffea.errors import InputError
-from conrad_coffea.names import identifier
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.names import identifier
 from conrad_coffea.stats.abcd import Regions
 
 __all__ = ["EXCESS", "Nuisance", "Signal"]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, Model, build_model
+from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, AbcdModel, build_model
 from conrad_coffea.stats.signals import Signal
 
 __all__ = ["workspace"]
@@ -47,18 +47,18 @@ def workspace(counting: Counting, signal: Signal | None = None) -> dict[str, Any
     }
 
 
-def _constrained(model: Model) -> list[str]:
+def _constrained(model: AbcdModel) -> list[str]:
     return [*([NON_CLOSURE] if model.non_closure else []), *(nuisance.name for nuisance in model.nuisances)]
 
 
-def _background(model: Model, channel: str, factors: dict[str, tuple[str, ...]]) -> dict[str, Any]:
+def _background(model: AbcdModel, channel: str, factors: dict[str, tuple[str, ...]]) -> dict[str, Any]:
     modifiers = [_normfactor(name) for name, channels in factors.items() if channel in channels]
     if channel == "A" and model.non_closure:
         modifiers.append(_normsys(NON_CLOSURE, 1 / (1 + model.non_closure), 1 + model.non_closure))
     return {"name": "background", "data": [model.background[channel]], "modifiers": modifiers}
 
 
-def _signal(model: Model, channel: str) -> list[dict[str, Any]]:
+def _signal(model: AbcdModel, channel: str) -> list[dict[str, Any]]:
     if channel == CONTROL:
         return []
     index = REGIONS.index(channel)

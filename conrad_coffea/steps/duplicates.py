@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.arrays import Array, Table
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
-from conrad_coffea.execution.samples import Sample
+from conrad_coffea.inputs.samples import Sample
 
 __all__ = ["refuse_duplicates", "repeats"]
 

@@ -4,12 +4,12 @@ from dataclasses import asdict, dataclass, field, replace
 
 from scipy.special import ndtr
 
-from conrad_coffea.result import Step, WorkingPoint
-from conrad_coffea.stats import checks
+from conrad_coffea.formats.result import Step, WorkingPoint
+from conrad_coffea.significance import checks
+from conrad_coffea.significance.checks import Check
 from conrad_coffea.stats.abcd import Estimate, Regions, contamination, kappa
-from conrad_coffea.stats.checks import Check
 from conrad_coffea.stats.likelihood import Counting, evaluate
-from conrad_coffea.steps.tally import Tally
+from conrad_coffea.steps.counting import EventCounts
 
 __all__ = ["Findings", "counting", "infer", "sequential_z", "verdict", "working_point"]
 
@@ -30,25 +30,25 @@ class Findings:
     p_global: float | None = None
 
 
-def _non_closure(tally: Tally, fpr: float) -> Estimate | None:
-    return checks.non_closure(*(tally.yields(name, fpr, validation=True) for name in ("data", "control")))
+def _non_closure(counts: EventCounts, fpr: float) -> Estimate | None:
+    return checks.non_closure(*(counts.yields(name, fpr, validation=True) for name in ("data", "control")))
 
 
-def counting(tally: Tally, fpr: float, *, validation: bool = False) -> Counting:
+def counting(counts: EventCounts, fpr: float, *, validation: bool = False) -> Counting:
     """The likelihood's inputs. Its non-closure is the part of the measured one that statistics do not explain."""
-    found = None if validation else _non_closure(tally, fpr)
+    found = None if validation else _non_closure(counts, fpr)
     size = checks.unexplained(found) if found else 0.0
-    data, control = (tally.yields(name, fpr, validation=validation) for name in ("data", "control"))
+    data, control = (counts.yields(name, fpr, validation=validation) for name in ("data", "control"))
     return Counting(data, control, size)
 
 
-def working_point(tally: Tally, fpr: float, *, validation: bool = False) -> WorkingPoint:
-    inputs = counting(tally, fpr, validation=validation)
+def working_point(counts: EventCounts, fpr: float, *, validation: bool = False) -> WorkingPoint:
+    inputs = counting(counts, fpr, validation=validation)
     data, prediction = inputs.data, evaluate(inputs)
-    found = None if validation else _non_closure(tally, fpr)
-    leakages = {"even": EVEN_LEAKAGE} | {f"signal:{signal.name}": signal.yields for signal in tally.signals(fpr)}
-    injected = any(sample.injected for sample in tally.samples)
-    signal = round(tally.yields("injected", fpr, validation=validation).A)
+    found = None if validation else _non_closure(counts, fpr)
+    leakages = {"even": EVEN_LEAKAGE} | {f"signal:{signal.name}": signal.yields for signal in counts.signals(fpr)}
+    injected = any(sample.injected for sample in counts.samples)
+    signal = round(counts.yields("injected", fpr, validation=validation).A)
     return WorkingPoint(
         fpr,
         round(data.A),
@@ -68,32 +68,32 @@ def working_point(tally: Tally, fpr: float, *, validation: bool = False) -> Work
     )
 
 
-def sequential_z(tally: Tally) -> float:
-    return checks.combine(tally.step_tables().excess(zone=2))
+def sequential_z(counts: EventCounts) -> float:
+    return checks.combine(counts.step_tables().excess(zone=2))
 
 
-def infer(tally: Tally, working_points: tuple[float, ...]) -> Findings:
-    if not tally.has("data"):
+def infer(counts: EventCounts, working_points: tuple[float, ...]) -> Findings:
+    if not counts.has("data"):
         return Findings()
-    model, variable = tally.model, tally.model.variables.tail
+    model, variable = counts.model, counts.model.variables.tail
     spectrum = model.spectrum
     findings = Findings(
-        working_points=[] if spectrum.blind else [working_point(tally, fpr) for fpr in working_points],
-        validation_points=[working_point(tally, fpr, validation=True) for fpr in working_points],
+        working_points=[] if spectrum.blind else [working_point(counts, fpr) for fpr in working_points],
+        validation_points=[working_point(counts, fpr, validation=True) for fpr in working_points],
     )
-    if not tally.has("control"):
+    if not counts.has("control"):
         return findings
-    tables = tally.step_tables()
+    tables = counts.step_tables()
     in_validation = tables.excess(zone=1)
     region = f"{spectrum.validation_cut:g} < {variable} ≤ {spectrum.tail_cut:g}"
     made = [
-        checks.independence_check({fpr: kappa(tally.yields("control", fpr)) for fpr in working_points}, variable),
+        checks.independence_check({fpr: kappa(counts.yields("control", fpr)) for fpr in working_points}, variable),
         checks.closure_check(checks.combine(in_validation), region),
     ]
     by_step = in_validation if spectrum.blind else tables.excess(zone=2)
     if not spectrum.blind:
         z_global = checks.combine(by_step)
-        beyond_drift = checks.combine(tally.step_tables(drawn_ranks=True).beyond_drift())
+        beyond_drift = checks.combine(counts.step_tables(drawn_ranks=True).beyond_drift())
         made.append(checks.drift_check(z_global, beyond_drift, variable))
         findings = replace(findings, z_global=z_global, p_global=float(ndtr(-z_global)))
     steps = [

@@ -5,25 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, above, take
-from conrad_coffea.errors import InputError
-from conrad_coffea.execution.reading import Events
-from conrad_coffea.execution.samples import Sample, lowest, tables
-from conrad_coffea.models.dice import Stream, uniform
+from conrad_coffea.core.arrays import Array, Table, above, take
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.inputs.reading import Events
+from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.models.randomness import Stream, uniform
 from conrad_coffea.steps.duplicates import refuse_duplicates
-from conrad_coffea.steps.vetting import Setup
+from conrad_coffea.steps.requirements import Setup
 
-__all__ = ["draw_signal", "draw_signals", "with_signals"]
+__all__ = ["sample_signal", "sample_signals", "with_signals"]
 
 
-def draw_signal(setup: Setup, signal: Sample, count: int) -> Table:
+def sample_signal(setup: Setup, signal: Sample, count: int) -> Table:
     """Events in random order, until `count` of them are in the tail. Each then weighs one.
 
     An event's chance follows its weight, and one of negative weight is never drawn. A larger draw contains a smaller.
     """
 
     def arrival(table: Table) -> Array:
-        waiting = -np.log(uniform(setup.variables.dice.keys(table), Stream.INJECT))
+        waiting = -np.log(uniform(setup.variables.event_hash.keys(table), Stream.INJECT))
         return np.asarray(np.divide(waiting, table["weight"], np.full(len(waiting), np.inf), where=table["weight"] > 0))
 
     def in_tail(table: Table) -> Array:
@@ -42,11 +42,11 @@ def draw_signal(setup: Setup, signal: Sample, count: int) -> Table:
     return drawn | {"weight": np.ones(len(drawn["weight"]))}
 
 
-def draw_signals(setup: Setup, events: Events, counts: Mapping[str, int]) -> dict[str, Table]:
+def sample_signals(setup: Setup, events: Events, counts: Mapping[str, int]) -> dict[str, Table]:
     signals = [sample for sample in events.with_role("signal") if sample.name in counts]
     if signals:
         refuse_duplicates(setup.source, setup.data + setup.control + signals)
-    return {sample.name: draw_signal(setup, sample, int(counts[sample.name])) for sample in signals}
+    return {sample.name: sample_signal(setup, sample, int(counts[sample.name])) for sample in signals}
 
 
 def with_signals(setup: Setup, drawn: Mapping[str, Table], datasets: Iterable[str] = ()) -> Setup:
@@ -60,5 +60,5 @@ def with_signals(setup: Setup, drawn: Mapping[str, Table], datasets: Iterable[st
         while name.casefold() in taken:
             name += ".injected"
         taken.add(name.casefold())
-        data.append(replace(Sample.in_memory(name, "data", table), injected=True))
+        data.append(replace(Sample.in_memory(name, "data", table), injected=signal))
     return replace(setup, data=data)

@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from conrad_coffea.arrays import Table
-from conrad_coffea.execution.samples import Sample
+from conrad_coffea.core.arrays import Table
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.model import Model
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.inputs.samples import Sample
 
 __all__ = ["Scored", "score"]
 
@@ -20,11 +20,11 @@ class Scored:
     tables: dict[str, Table]
 
 
-def _score(model: Model, item: tuple[dict[str, Table], bool]) -> dict[str, Table]:
+def _score(model: TrainedSearch, item: tuple[dict[str, Table], bool]) -> dict[str, Table]:
     return {name: model.score(table, control=item[1]) for name, table in item[0].items()}
 
 
-def score(model: Model, samples: list[Sample], work: Work) -> Iterator[Scored]:
+def score(model: TrainedSearch, samples: list[Sample], work: Work) -> Iterator[Scored]:
     loaded: deque[Scored] = deque()
 
     def items() -> Iterator[tuple[dict[str, Table], bool]]:
@@ -33,7 +33,8 @@ def score(model: Model, samples: list[Sample], work: Work) -> Iterator[Scored]:
                 loaded.append(Scored(sample, sample.load(chunk)))
                 tables = loaded[-1].tables.items()
                 inputs = {
-                    name: {column: table[column] for column in model.variables.dice.columns} for name, table in tables
+                    name: {column: table[column] for column in model.variables.event_hash.columns}
+                    for name, table in tables
                 }
                 yield inputs, sample.role == "control"
 

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from conrad_coffea.columnar.userfile import UserProcessor, load_processor
-from conrad_coffea.config import Config
-from conrad_coffea.configfile import load_config
-from conrad_coffea.errors import InputError
+from conrad_coffea.config.loading import load_config
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import column_names
-from conrad_coffea.execution.datasets import Fileset, Role
-from conrad_coffea.execution.filesets import find_signal, load_fileset
-from conrad_coffea.execution.output import Output, open_output
 from conrad_coffea.execution.pools import Execution, open_pool
-from conrad_coffea.execution.reading import Events, Reader
 from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.datasets import Fileset, Role
+from conrad_coffea.inputs.filesets import find_signal, load_fileset
+from conrad_coffea.inputs.reading import Events, Reader
+from conrad_coffea.output.folder import Output, open_output
 
 __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "defaults_of", "open_session"]
 

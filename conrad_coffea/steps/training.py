@@ -7,20 +7,20 @@ from itertools import groupby
 
 import numpy as np
 
-from conrad_coffea.config import ClassifierSettings, FlowSettings
-from conrad_coffea.errors import InputError
+from conrad_coffea.config.settings import ClassifierSettings, FlowSettings
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
-from conrad_coffea.models.flow import Flow, Member
-from conrad_coffea.models.flow_sample import FlowSample, prepare_flow
-from conrad_coffea.models.forest import Forest
-from conrad_coffea.models.model import Model
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.models.flow.ensemble import Flow, Member
+from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
 from conrad_coffea.models.points import Points
-from conrad_coffea.models.sequence import Bet, Lesson, Sequence, learn, lessons, plan, step_count
-from conrad_coffea.models.spectrum import Spectrum
+from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
+from conrad_coffea.models.trees.forest import Forest
+from conrad_coffea.significance.sequence import Bet, Lesson, Sequence, learn, lessons, plan, step_count
+from conrad_coffea.significance.spectrum import Spectrum
 from conrad_coffea.steps.binning import bin_totals
-from conrad_coffea.steps.drawing import draw_control, draw_data, draw_watched
-from conrad_coffea.steps.vetting import FEWEST, Setup, validation_cut
+from conrad_coffea.steps.requirements import FEWEST, Setup, validation_cut
+from conrad_coffea.steps.sampling import sample_control, sample_data, sample_watched
 
 __all__ = ["CALIBRATION_EVENTS", "Latents", "to_latents", "train", "train_classifier", "train_flow", "train_sequence"]
 
@@ -34,25 +34,25 @@ LONG_TRAINING = 50_000
 
 
 def _train_member(shared: tuple[FlowSample, FlowSample, FlowSettings, int], member: int) -> Member:
-    from conrad_coffea.models.flow_training import train_member  # Only a process that trains pays for torch.
+    from conrad_coffea.models.flow.training import train_member  # Only a process that trains pays for torch.
 
     return train_member(*shared, member)
 
 
 def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
-    from conrad_coffea.models.flow_training import seconds_to_train
+    from conrad_coffea.models.flow.training import seconds_to_train
 
     return seconds_to_train(sample, settings)
 
 
 def train_flow(setup: Setup, work: Work) -> Flow:
     settings = setup.config.flow
-    training = draw_control(setup, held_out=False, count=settings.max_events)
+    training = sample_control(setup, held_out=False, count=settings.max_events)
     if len(training) < FEWEST / 2:
         raise InputError(
             f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
         )
-    preprocessing, *samples = prepare_flow(training, draw_watched(setup))
+    preprocessing, *samples = prepare_flow(training, sample_watched(setup))
     if len(training) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
         (seconds,) = work.map(_time_member, samples[0], [settings], "Timing the flow")
         minutes = seconds * math.ceil(settings.members / work.pool.slots) / 60
@@ -87,7 +87,7 @@ def _in_z(flow: Flow, points: Points, work: Work) -> Points:
 
 def to_latents(setup: Setup, flow: Flow, work: Work) -> Latents:
     config = setup.config
-    data, control = draw_data(setup), draw_control(setup, held_out=True, count=CALIBRATION_EVENTS)
+    data, control = sample_data(setup), sample_control(setup, held_out=True, count=CALIBRATION_EVENTS)
     spectrum = Spectrum.fit(data.m, control.m, validation_cut(config, data.m), config.tail_cut, setup.blind)
     spectrum = spectrum.following(bin_totals(spectrum, setup.variables, setup.data))
     searched = control.weights[np.isin(spectrum.bins(control.m), spectrum.searched)]
@@ -106,11 +106,11 @@ def _calibrate(background: Points, forest: Forest) -> Calibrated:
 
 def train_classifier(setup: Setup, flow: Flow, latents: Latents, work: Work) -> Classifier:
     settings = setup.config.classifier
-    background = _in_z(flow, draw_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
+    background = _in_z(flow, sample_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
     control = background[:0]
     if settings.template in ("control", "corrected"):
         # The held-out control measures κ, so no learner may see it.
-        control = _in_z(flow, draw_control(setup, held_out=False, count=setup.config.max_events), work)
+        control = _in_z(flow, sample_control(setup, held_out=False, count=setup.config.max_events), work)
     items = [
         (fold, first, min(first + MEMBERS_A_TASK, settings.members))
         for fold in range(1 if settings.split == "halves" else settings.folds)
@@ -138,10 +138,10 @@ def train_sequence(setup: Setup, latents: Latents, work: Work) -> Sequence:
     return plan(list(zip(turns, bets, strict=True)), steps, setup.config.flow.fraction)
 
 
-def train(setup: Setup, flow: Flow, work: Work, *, classifier: bool = True, sequence: bool = True) -> Model:
+def train(setup: Setup, flow: Flow, work: Work, *, classifier: bool = True, sequence: bool = True) -> TrainedSearch:
     """All that follows the flow. A study may leave out the part that it does not read."""
     latents = to_latents(setup, flow, work)
-    return Model(
+    return TrainedSearch(
         setup.variables,
         flow,
         train_classifier(setup, flow, latents, work) if classifier else Classifier(1, ()),

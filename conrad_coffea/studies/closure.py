@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from conrad_coffea.config import Config
+from conrad_coffea.config.settings import Config
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.stats.abcd import kappa, plain_prediction, product
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
-from conrad_coffea.studies.bench import TEMPLATES, Conditions, open_bench
+from conrad_coffea.studies.comparison import TEMPLATES, Conditions, Sources, open_comparison
 from conrad_coffea.studies.spread import Spread, over_seeds, show
-from conrad_coffea.studies.trials import FEWEST_BACKGROUND, RATES, Yields
+from conrad_coffea.studies.trials import FEWEST_BACKGROUND, SCANNED_FPRS, Yields
 
 __all__ = ["METHODS", "ClosureCurve", "ClosureStudy", "closure_curve", "study_closure"]
 
@@ -64,9 +64,9 @@ def _point(yields: Yields, index: int, corrected: bool) -> tuple[float, float, f
 
 
 def closure_curve(method: str, template: str, injected: int, seeds: Sequence[Yields]) -> ClosureCurve:
-    points = [[_point(yields, index, method == "corrected") for index in range(len(RATES))] for yields in seeds]
+    points = [[_point(yields, index, method == "corrected") for index in range(len(SCANNED_FPRS))] for yields in seeds]
     ratio, predicted, true = (over_seeds(values) for values in np.moveaxis(np.array(points), 2, 0))
-    deviations = [abs(r - 1) for r in ratio.median[RATES.index(0.001) :] if math.isfinite(r)]
+    deviations = [abs(r - 1) for r in ratio.median[SCANNED_FPRS.index(0.001) :] if math.isfinite(r)]
     return ClosureCurve(
         method, template, injected, ratio, predicted.median, true.median, max(deviations, default=math.nan)
     )
@@ -103,27 +103,16 @@ def study_closure(
 
     `inject` and `ideal` are those of `study_sic`.
     """
-    with open_bench(
-        "closure",
-        datasets,
-        output,
-        signal=signal,
-        config=config,
-        preset=preset,
-        processor=processor,
-        seeds=seeds,
-        execution=execution,
-        ideal=ideal,
-        counts=[inject],
-    ) as bench:
-        counts = [bench.benchmark(inject), 0]
+    sources = Sources(datasets, ideal, config, preset, processor)
+    with open_comparison("closure", sources, output, signal, seeds, [inject], execution) as comparison:
+        counts = [comparison.benchmark(inject), 0]
         curves = [
             closure_curve(method, template, count, found)
             for template in TEMPLATES
             for recipe, methods in (("paper", ["paper"]), ("default", ["default", "corrected"]))
-            for count, found in zip(counts, bench.trials(template, recipe, counts), strict=True)
+            for count, found in zip(counts, comparison.trials(template, recipe, counts), strict=True)
             for method in methods
         ]
-        study = ClosureStudy(bench.conditions, list(RATES), curves)
-        bench.lab.save(study, _plots(bench.lab.setup.config, study))
+        study = ClosureStudy(comparison.conditions, list(SCANNED_FPRS), curves)
+        comparison.context.save(study, _plots(comparison.context.setup.config, study))
         return study

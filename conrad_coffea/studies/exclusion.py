@@ -6,23 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from conrad_coffea.arrays import Table, take
-from conrad_coffea.errors import InputError
-from conrad_coffea.execution.samples import Chunk, Sample
+from conrad_coffea.core.arrays import Table, take
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.dice import Stream, generator, is_held_out
-from conrad_coffea.models.flow import Flow
+from conrad_coffea.inputs.samples import Chunk, Sample
+from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.models.randomness import Stream, generator, is_held_out
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.limits import Limit, limit_over_injections, upper_limit
 from conrad_coffea.stats.signals import Signal
+from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import counting
-from conrad_coffea.steps.injection import draw_signal, with_signals
-from conrad_coffea.steps.tally import measure
+from conrad_coffea.steps.injection import sample_signal, with_signals
+from conrad_coffea.steps.requirements import FEWEST
 from conrad_coffea.steps.training import train
-from conrad_coffea.steps.vetting import FEWEST
-from conrad_coffea.studies.bench import tail_rows
-from conrad_coffea.studies.lab import Snapshot, unweighted
+from conrad_coffea.studies.comparison import tail_rows
+from conrad_coffea.studies.context import Snapshot, unweighted
 
 __all__ = ["Exclusion", "Experiment", "Point", "exclude"]
 
@@ -84,7 +84,7 @@ def _rehearsal(experiment: Experiment, repeat: int) -> tuple[Snapshot, float]:
     control events have none, and distract the trees as the data do, by the dependence on M that the flow has left.
     """
     snapshot, rng = experiment.snapshot, generator(experiment.seed, Stream.INJECT, repeat)
-    keys = snapshot.setup(experiment.seed).variables.dice.keys(snapshot.control)
+    keys = snapshot.setup(experiment.seed).variables.event_hash.keys(snapshot.control)
     control = take(snapshot.control, is_held_out(keys, snapshot.config.flow.fraction))
     background = unweighted(control, len(snapshot.data["weight"]), rng)
     tail, data_tail = (len(tail_rows(snapshot, table)["weight"]) for table in (background, snapshot.data))
@@ -99,7 +99,7 @@ def _efficiencies(experiment: Experiment, item: tuple[int, int]) -> Signal:
     setup = snapshot.setup(experiment.seed + repeat)
     whole = Sample.in_memory(name, "signal", experiment.signal["nominal"])
     # The same S/B in a smaller sample is harder to learn, which errs towards a weaker limit.
-    injected = draw_signal(setup, whole, round(count * size))
+    injected = sample_signal(setup, whole, round(count * size))
     model = train(with_signals(setup, {name: injected}), experiment.flow, Work(), sequence=False)
 
     def in_tail(table: Table) -> float:

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from conrad_coffea.config import Config
-from conrad_coffea.errors import InputError
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.stats.abcd import Regions, plain_prediction
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
-from conrad_coffea.studies.bench import BENCHMARK_SIGNIFICANCE, TEMPLATES, Conditions, open_bench
+from conrad_coffea.studies.comparison import BENCHMARK_SIGNIFICANCE, TEMPLATES, Conditions, Sources, open_comparison
 from conrad_coffea.studies.spread import Spread, over_seeds, show
-from conrad_coffea.studies.trials import RATES, Yields
+from conrad_coffea.studies.trials import SCANNED_FPRS, Yields
 
 __all__ = ["InjectionCurve", "InjectionStudy", "crossing", "injection_curves", "study_injection"]
 
@@ -84,7 +84,7 @@ def injection_curves(
 
     tested = [float(np.mean([one.tail_signal / math.sqrt(one.tail_background) for one in row])) for row in trials]
     curves = [
-        curve(fpr, tested, [[_s_over_sqrt_b(one.data[RATES.index(fpr)]) for one in row] for row in trials])
+        curve(fpr, tested, [[_s_over_sqrt_b(one.data[SCANNED_FPRS.index(fpr)]) for one in row] for row in trials])
         for fpr in WORKING_POINTS
     ]
     if trials[0][0].z_global is not None:
@@ -126,27 +126,16 @@ def study_injection(
     if injections is not None and not len(injections):
         raise InputError("The list of injections is empty. Give at least one number of events.")
     given = [] if injections is None else list(injections)
-    with open_bench(
-        "injection",
-        datasets,
-        output,
-        signal=signal,
-        config=config,
-        preset=preset,
-        processor=processor,
-        seeds=seeds,
-        execution=execution,
-        ideal=ideal,
-        counts=given,
-    ) as bench:
-        counts = sorted({int(count) for count in given or map(bench.count, SIGNIFICANCES)})
-        whole_tail = [count / math.sqrt(bench.conditions.tail_background) for count in counts]
+    sources = Sources(datasets, ideal, config, preset, processor)
+    with open_comparison("injection", sources, output, signal, seeds, given, execution) as comparison:
+        counts = sorted({int(count) for count in given or map(comparison.count, SIGNIFICANCES)})
+        whole_tail = [count / math.sqrt(comparison.conditions.tail_background) for count in counts]
         curves = [
             curve
             for recipe in RECIPES
             for template in TEMPLATES
-            for curve in injection_curves(recipe, template, whole_tail, bench.trials(template, recipe, counts))
+            for curve in injection_curves(recipe, template, whole_tail, comparison.trials(template, recipe, counts))
         ]
-        study = InjectionStudy(bench.conditions, counts, curves)
-        bench.lab.save(study, _plots(bench.lab.setup.config, study))
+        study = InjectionStudy(comparison.conditions, counts, curves)
+        comparison.context.save(study, _plots(comparison.context.setup.config, study))
         return study

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from conrad_coffea.arrays import Table, concatenate, take
-from conrad_coffea.config import Config
-from conrad_coffea.errors import InputError
-from conrad_coffea.execution.filesets import find_signal
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Table, concatenate, take
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
+from conrad_coffea.inputs.filesets import find_signal
 from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.limits import Limit
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.studies.bench import tail_rows
+from conrad_coffea.studies.comparison import tail_rows
+from conrad_coffea.studies.context import StudyContext, choose_signal, open_study
 from conrad_coffea.studies.exclusion import Experiment, Point, exclude
-from conrad_coffea.studies.lab import Lab, choose_signal, open_lab
 
 __all__ = ["LimitStudy", "limit", "signal_tables"]
 
@@ -49,12 +49,12 @@ class LimitStudy:
         return "\n".join(lines)
 
 
-def signal_tables(lab: Lab, name: str) -> dict[str, Table]:
+def signal_tables(context: StudyContext, name: str) -> dict[str, Table]:
     """A signal's events by variation, in an order that does not depend on the chunks."""
-    sample = lab.signal(name)
+    sample = context.signal(name)
     if not sample.rows:
-        raise InputError(f"{lab.setup.source}: no events of {name} are left after the cuts. Loosen the selection.")
-    columns = (*lab.setup.variables.dice.columns, "event_id", "weight")
+        raise InputError(f"{context.setup.source}: no events of {name} are left after the cuts. Loosen the selection.")
+    columns = (*context.setup.variables.event_hash.columns, "event_id", "weight")
     chunks = [sample.load(chunk) for chunk in sample.chunks]
     joined = {
         variation: concatenate(
@@ -106,19 +106,19 @@ def limit(
         fpr = min(settings.working_points, key=lambda point: abs(math.log(point / USUAL_FPR)))
     if not 0 < fpr < 1:
         raise InputError(f"{fpr:g} cannot be a false-positive rate. Give a fraction between 0 and 1, such as 0.01.")
-    with open_lab(analysis, output, f"limit_{name}.json", execution) as lab:
-        if (rows := sum(sample.rows for sample in lab.setup.data)) > settings.max_events:
+    with open_study(analysis, output, f"limit_{name}.json", execution) as context:
+        if (rows := sum(sample.rows for sample in context.setup.data)) > settings.max_events:
             raise InputError(
-                f"{lab.setup.source}: a limit must count all {rows:,} data events, but max_events is "
+                f"{context.setup.source}: a limit must count all {rows:,} data events, but max_events is "
                 f"{settings.max_events:,}. Raise it."
             )
-        tables = signal_tables(lab, name)
-        experiment = Experiment(lab.snapshot(), lab.flow(seed), seed, fpr, name, tables)
-        found = exclude(experiment, lab.session.work, injections)
+        tables = signal_tables(context, name)
+        experiment = Experiment(context.snapshot(), context.flow(seed), seed, fpr, name, tables)
+        found = exclude(experiment, context.session.work, injections)
         cross_section, nominal = None, find_signal(analysis.fileset, name).cross_section
         if nominal and settings.luminosity:
             expected = float(tail_rows(experiment.snapshot, tables["nominal"])["weight"].sum())
             cross_section = _scaled(found.tail_yield, nominal / expected)
         study = LimitStudy(name, seed, fpr, found.tail_yield, cross_section, found.counting, found.points)
-        lab.save(study, _plots(settings, study))
+        context.save(study, _plots(settings, study))
         return study

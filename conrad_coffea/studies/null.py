@@ -7,18 +7,18 @@ from typing import Literal
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
-from conrad_coffea.arrays import Table, above, take
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.arrays import Table, above, take
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.dice import is_held_out
-from conrad_coffea.models.flow import Flow
+from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.models.randomness import is_held_out
+from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import sequential_z
+from conrad_coffea.steps.requirements import FEWEST
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.tally import measure
 from conrad_coffea.steps.training import train, train_flow
-from conrad_coffea.steps.vetting import FEWEST
-from conrad_coffea.studies.lab import Snapshot, open_lab, unweighted
+from conrad_coffea.studies.context import Snapshot, open_study, unweighted
 
 __all__ = ["NullStudy", "study_null"]
 
@@ -99,9 +99,9 @@ def study_null(
         raise InputError(
             "A null study needs toys and flow_every of 1 or more, 2000 events, and the source control or data."
         )
-    with open_lab(Analysis.load(datasets, config, preset, processor), output, "null.json", execution) as lab:
-        pool = lab.snapshot()
-        unseen = is_held_out(pool.setup(seed).variables.dice.keys(pool.control), pool.config.flow.fraction)
+    with open_study(Analysis.load(datasets, config, preset, processor), output, "null.json", execution) as context:
+        pool = context.snapshot()
+        unseen = is_held_out(pool.setup(seed).variables.event_hash.keys(pool.control), pool.config.flow.fraction)
         pool = replace(pool, control=take(pool.control, unseen))
         if source == "control":
             if pool.control["weight"].min() < 0:
@@ -116,12 +116,16 @@ def study_null(
         in_tail = weights[above(parent[pool.variables.tail], pool.config.tail_cut)]
         if events * in_tail.sum() / weights.sum() < FEWEST / 2:
             raise InputError(
-                f"{lab.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the tail. "
-                "Ask for more events, or add files."
+                f"{context.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the "
+                "tail. Ask for more events, or add files."
             )
         items = [(index, index % flow_every == flow_every - 1) for index in range(toys)]
         z = np.array(
-            list(lab.session.work.map(_toy, (pool, lab.flow(seed), source, events, seed), items, "Pseudo-experiments"))
+            list(
+                context.session.work.map(
+                    _toy, (pool, context.flow(seed), source, events, seed), items, "Pseudo-experiments"
+                )
+            )
         )
         seen = {level: int(np.sum(ndtr(-z) <= level)) for level in LEVELS}
         rates = [
@@ -130,9 +134,9 @@ def study_null(
         new_flow = [own for _, own in items]
         study = NullStudy(source, events, seed, z.tolist(), new_flow, rates, float(z.mean()), float(z.std()))
         plots = {}
-        if lab.setup.config.plots.draw:
+        if context.setup.config.plots.draw:
             from conrad_coffea.report.study_null import draw
 
-            plots["null"] = draw(ndtr(-z), np.array(new_flow), lab.setup.config)
-        lab.save(study, plots)
+            plots["null"] = draw(ndtr(-z), np.array(new_flow), context.setup.config)
+        context.save(study, plots)
         return study

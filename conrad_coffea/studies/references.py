@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, concatenate
-from conrad_coffea.config import ClassifierSettings
-from conrad_coffea.errors import InputError
-from conrad_coffea.models.boosting import fit_forest
-from conrad_coffea.models.classifier import folds_of, raw_scores
-from conrad_coffea.models.dice import Stream, generator
+from conrad_coffea.config.settings import ClassifierSettings
+from conrad_coffea.core.arrays import Array, Table, concatenate
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.models.points import Contrast, Points
-from conrad_coffea.models.templates import without_negative_weights
-from conrad_coffea.studies.bench import tail_rows
-from conrad_coffea.studies.lab import Snapshot
-from conrad_coffea.studies.trials import RATES, Mixture
+from conrad_coffea.models.randomness import Stream, generator
+from conrad_coffea.models.trees.boosting import fit_forest
+from conrad_coffea.models.trees.classifier import folds_of, raw_scores
+from conrad_coffea.models.trees.templates import without_negative_weights
+from conrad_coffea.studies.comparison import tail_rows
+from conrad_coffea.studies.context import Snapshot
+from conrad_coffea.studies.trials import SCANNED_FPRS, Mixture
 
 __all__ = ["Reference", "Roc", "run_reference"]
 
@@ -64,6 +64,6 @@ def run_reference(snapshot: Snapshot, reference: Reference) -> Roc:
     settings = reference.classifier.model_copy(update={"binning": "quantiles"})
     forest = fit_forest(sample, settings, rng, settings.members)
     scores, signal_scores = raw_scores(forest, tested_background), raw_scores(forest, tested_signal)
-    cuts = np.quantile(scores, 1 - np.array(RATES))[:, None]
+    cuts = np.quantile(scores, 1 - np.array(SCANNED_FPRS))[:, None]
     efficiency = (signal_scores > cuts) @ tested_signal.weights / tested_signal.weights.sum()
     return Roc((scores > cuts).sum(axis=1), float(len(scores)), efficiency)

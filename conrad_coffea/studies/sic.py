@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from conrad_coffea.arrays import Array
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
-from conrad_coffea.studies.bench import Bench, Conditions, open_bench
+from conrad_coffea.studies.comparison import Comparison, Conditions, Sources, open_comparison
 from conrad_coffea.studies.references import Reference, Roc, run_reference
 from conrad_coffea.studies.spread import Spread, over_seeds, show
-from conrad_coffea.studies.trials import FEWEST_BACKGROUND, RATES, Yields
+from conrad_coffea.studies.trials import FEWEST_BACKGROUND, SCANNED_FPRS, Yields
 
 __all__ = ["LABELS", "SicCurve", "SicStudy", "roc_of", "sic_curve", "study_sic"]
 
@@ -59,8 +59,8 @@ def roc_of(yields: Yields) -> Roc:
 
 
 def _sic(roc: Roc) -> Array:
-    """At each of RATES, taken as the share of the tested background that truly passes."""
-    rates = np.array(RATES)
+    """At each of SCANNED_FPRS, taken as the share of the tested background that truly passes."""
+    rates = np.array(SCANNED_FPRS)
     passed, first = np.unique(np.append(roc.background, roc.tail_background), return_index=True)
     efficiency = np.interp(rates * roc.tail_background, passed, np.append(roc.efficiency, 1)[first], left=np.nan)
     return np.where(rates * roc.tail_background >= FEWEST_BACKGROUND, efficiency / np.sqrt(rates), np.nan)
@@ -69,24 +69,30 @@ def _sic(roc: Roc) -> Array:
 def sic_curve(rocs: Sequence[Roc]) -> SicCurve:
     sic = over_seeds([_sic(roc) for roc in rocs])
     largest = max(filter(math.isfinite, sic.median), default=math.nan)
-    return SicCurve(sic, largest, sic.median[RATES.index(0.01)], sic.median[RATES.index(0.001)])
+    return SicCurve(sic, largest, sic.median[SCANNED_FPRS.index(0.01)], sic.median[SCANNED_FPRS.index(0.001)])
 
 
-def _references(bench: Bench, count: int, *, supervised: bool) -> list[Roc]:
-    settings = bench.conditions.recipes["paper"]
-    items = [Reference(seed, settings, bench.mixture(seed, count), supervised) for seed in bench.conditions.seeds]
+def _references(comparison: Comparison, count: int, *, supervised: bool) -> list[Roc]:
+    settings = comparison.conditions.recipes["paper"]
+    items = [
+        Reference(seed, settings, comparison.mixture(seed, count), supervised) for seed in comparison.conditions.seeds
+    ]
     label = LABELS["supervised" if supervised else "ideal_x"]
-    return list(bench.lab.session.work.map(run_reference, bench.snapshots["ideal"], items, label))
+    return list(comparison.context.session.work.map(run_reference, comparison.snapshots["ideal"], items, label))
 
 
-def _plots(bench: Bench, study: SicStudy) -> dict[str, dict[str, bytes]]:
-    config, name, snapshot = bench.lab.setup.config, study.conditions.signal, bench.snapshots["control"]
+def _plots(comparison: Comparison, study: SicStudy) -> dict[str, dict[str, bytes]]:
+    config, name, snapshot = (
+        comparison.context.setup.config,
+        study.conditions.signal,
+        comparison.snapshots["control"],
+    )
     if not config.plots.draw:
         return {}
     from conrad_coffea.report.study_sic import features_figure, sic_figure  # Matplotlib is slow to import.
 
     bands = {LABELS[key]: (curve.sic.median, curve.sic.low, curve.sic.high) for key, curve in study.curves.items()}
-    samples = {"Data": snapshot.data, "Control": snapshot.control, name: bench.signal}
+    samples = {"Data": snapshot.data, "Control": snapshot.control, name: comparison.signal}
     return {
         f"sic_{name}": sic_figure(config, name, study.fpr, bands),
         f"features_{name}": features_figure(config, samples),
@@ -111,30 +117,21 @@ def study_sic(
     `inject` counts signal events in the tail, by default S/√B = 3.1. The control of the fileset `ideal` is background
     of the data's own kind; without it, a third of the data is set aside. No tested event has trained its classifier.
     """
-    with open_bench(
-        "sic",
-        datasets,
-        output,
-        signal=signal,
-        config=config,
-        preset=preset,
-        processor=processor,
-        seeds=seeds,
-        execution=execution,
-        ideal=ideal,
-        counts=[inject],
-    ) as bench:
-        count = bench.benchmark(inject)
+    sources = Sources(datasets, ideal, config, preset, processor)
+    with open_comparison("sic", sources, output, signal, seeds, [inject], execution) as comparison:
+        count = comparison.benchmark(inject)
         rocs = {
-            "supervised": _references(bench, count, supervised=True),
-            "ideal_x": _references(bench, count, supervised=False),
+            "supervised": _references(comparison, count, supervised=True),
+            "ideal_x": _references(comparison, count, supervised=False),
         }
         for name, template, recipe in (
             ("ideal_z", "ideal", "paper"),
             ("conrad", "control", "paper"),
             ("default", "control", "default"),
         ):
-            rocs[name] = [roc_of(yields) for yields in bench.trials(template, recipe, [count])[0]]
-        study = SicStudy(bench.conditions, count, list(RATES), {name: sic_curve(found) for name, found in rocs.items()})
-        bench.lab.save(study, _plots(bench, study))
+            rocs[name] = [roc_of(yields) for yields in comparison.trials(template, recipe, [count])[0]]
+        study = SicStudy(
+            comparison.conditions, count, list(SCANNED_FPRS), {name: sic_curve(found) for name, found in rocs.items()}
+        )
+        comparison.context.save(study, _plots(comparison, study))
         return study

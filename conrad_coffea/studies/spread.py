@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conrad_coffea.arrays import Array
+from conrad_coffea.core.arrays import Array
 
 __all__ = ["Spread", "over_seeds", "show"]
 

@@ -4,22 +4,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from conrad_coffea.arrays import Array, Table, take
-from conrad_coffea.config import ClassifierSettings
-from conrad_coffea.execution.samples import Sample
+from conrad_coffea.config.settings import ClassifierSettings
+from conrad_coffea.core.arrays import Array, Table, take
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.flow import Flow
+from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.stats.abcd import Regions
+from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import sequential_z
-from conrad_coffea.steps.injection import draw_signal, with_signals
-from conrad_coffea.steps.tally import measure
+from conrad_coffea.steps.injection import sample_signal, with_signals
+from conrad_coffea.steps.requirements import Setup
 from conrad_coffea.steps.training import train
-from conrad_coffea.steps.vetting import Setup
-from conrad_coffea.studies.lab import Snapshot
+from conrad_coffea.studies.context import Snapshot
 
-__all__ = ["FEWEST_BACKGROUND", "RATES", "Mixture", "Trial", "Yields", "mix_in", "run_trial"]
+__all__ = ["FEWEST_BACKGROUND", "SCANNED_FPRS", "Mixture", "Trial", "Yields", "mix_in", "run_trial"]
 
-RATES = tuple(float(f"{rate:.2g}") for rate in np.geomspace(1e-4, 1, 41)[:-1])
+SCANNED_FPRS = tuple(float(f"{rate:.2g}") for rate in np.geomspace(1e-4, 1, 41)[:-1])
 """The working points of a trial: ten a decade."""
 FEWEST_BACKGROUND = 10
 """A curve stops where fewer background events pass."""
@@ -34,8 +34,8 @@ class Mixture:
 
 
 def mix_in(setup: Setup, name: str, signal: Table, count: int) -> Mixture:
-    injected = draw_signal(setup, Sample.in_memory(name, "signal", signal), count)
-    keys = setup.variables.dice.keys
+    injected = sample_signal(setup, Sample.in_memory(name, "signal", signal), count)
+    keys = setup.variables.event_hash.keys
     return Mixture(injected, take(signal, ~np.isin(keys(signal), keys(injected))))
 
 
@@ -52,7 +52,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Yields:
-    """Of the tested events, at each of RATES. The data include the injected events; the signal has none of them."""
+    """Of the tested events, at each of SCANNED_FPRS. The data include the injected events; the signal has none."""
 
     data: list[Regions]
     injected: list[Regions]
@@ -82,15 +82,15 @@ def run_trial(snapshot: Snapshot, trial: Trial) -> Yields:
         setup = with_signals(setup, {"spare": trial.mixture.injected})
         others.append(Sample.in_memory("spare", "signal", trial.mixture.spare))
     model = train(setup, trial.flow, Work(), sequence=trial.complete)
-    tally = measure(model, setup.data + others, RATES, Work())
+    counts = measure(model, setup.data + others, SCANNED_FPRS, Work())
 
     def scan(source: str, filled: bool = True) -> list[Regions]:
-        return [tally.yields(source, rate) for rate in RATES] if filled else []
+        return [counts.yields(source, rate) for rate in SCANNED_FPRS] if filled else []
 
     return Yields(
         scan("data"),
         scan("injected"),
         scan("signal:spare", trial.mixture is not None),
         scan("control", trial.complete),
-        sequential_z(tally) if trial.complete else None,
+        sequential_z(counts) if trial.complete else None,
     )

@@ -9,8 +9,8 @@ from pathlib import Path
 import psutil
 
 from conrad_coffea import run
-from conrad_coffea.execution.output import Output
 from conrad_coffea.execution.work import Work
+from conrad_coffea.output.folder import Output
 
 
 def search_until(phase, scratch, *arguments, **options):

@@ -4,7 +4,7 @@ import pytest
 
 from conrad_coffea import Execution, run, skim
 from conrad_coffea.execution import cache
-from tests.execution.helpers import BUILT_IN, fileset, yields
+from tests.helpers import BUILT_IN, fileset, yields
 from tests.rootfiles import rewrite_delphes
 
 

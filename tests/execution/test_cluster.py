@@ -17,8 +17,8 @@ from conrad_coffea.execution import cluster
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import open_pool
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.forest import Forest
-from tests.execution.helpers import BUILT_IN, PATIENCE, fileset, wait_until, yields
+from conrad_coffea.models.trees.forest import Forest
+from tests.helpers import BUILT_IN, PATIENCE, fileset, wait_until, yields
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 FAULTY = BUILT_IN.replace("return SkimProcessor(Config()).process(events)", "return 1 / 0")

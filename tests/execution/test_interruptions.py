@@ -6,7 +6,7 @@ import pytest
 
 from conrad_coffea import Execution, Result, run
 from tests.execution.dying import search_until
-from tests.execution.helpers import PATIENCE, alive, contents, fileset, wait_until, yields
+from tests.helpers import PATIENCE, alive, contents, fileset, wait_until, yields
 
 STEPS = ("Reading events", "Training flows", "Training trees", "Learning step by step", "Scoring events")
 

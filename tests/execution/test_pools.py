@@ -7,7 +7,7 @@ import pytest
 from conrad_coffea import Execution, InputError, run
 from conrad_coffea.execution.pools import open_pool
 from conrad_coffea.execution.work import Work
-from tests.execution.helpers import alive, fileset, yields
+from tests.helpers import alive, fileset, yields
 
 
 def test_local_processes_give_the_same_yields(small, settings, reference, tmp_path):

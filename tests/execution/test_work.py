@@ -6,7 +6,7 @@ import pytest
 
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.work import FEWEST_QUEUED, Work
-from tests.execution.helpers import wait_until
+from tests.helpers import wait_until
 
 
 @dataclass

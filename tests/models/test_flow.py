@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.plain import plain_latents
-from conrad_coffea.config import FlowSettings
-from conrad_coffea.models.flow import Flow, Layer, Member
-from conrad_coffea.models.flow_sample import level_weights, prepare_flow
-from conrad_coffea.models.flow_training import SplineLayer, train_member
+from conrad_coffea.config.settings import FlowSettings
+from conrad_coffea.models.flow.ensemble import Flow, Layer, Member
+from conrad_coffea.models.flow.marginals import Marginal, weighted_quantiles
+from conrad_coffea.models.flow.sample import level_weights, prepare_flow
+from conrad_coffea.models.flow.training import SplineLayer, train_member
 from conrad_coffea.models.kernels import count_below
-from conrad_coffea.models.marginals import Marginal, weighted_quantiles
 from conrad_coffea.models.points import Points
 
 

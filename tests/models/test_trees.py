@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from conrad_coffea.config import ClassifierSettings
-from conrad_coffea.models.boosting import bin_edges, export, fit_estimator, fit_forest
-from conrad_coffea.models.classifier import Classifier, calibrate, fit_fold, folds_of
-from conrad_coffea.models.forest import Forest, to_bins
+from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.models.points import Contrast, Points
-from conrad_coffea.models.templates import contrast, without_negative_weights
+from conrad_coffea.models.trees.boosting import bin_edges, export, fit_estimator, fit_forest
+from conrad_coffea.models.trees.classifier import Classifier, calibrate, fit_fold, folds_of
+from conrad_coffea.models.trees.forest import Forest, to_bins
+from conrad_coffea.models.trees.templates import contrast, without_negative_weights
 
 
 def events(count, seed, shift=0.0):

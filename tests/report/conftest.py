@@ -1,7 +1,7 @@
 import pytest
 
-from conrad_coffea.config import Config
-from conrad_coffea.result import Result, WorkingPoint
+from conrad_coffea.config.settings import Config
+from conrad_coffea.formats.result import Result, WorkingPoint
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ from html.parser import HTMLParser
 
 from matplotlib.figure import Figure
 
-from conrad_coffea.config import Config, Plots
+from conrad_coffea.config.settings import Config, Plots
+from conrad_coffea.formats.result import Injection, Input, Skipped
 from conrad_coffea.report.page import html
 from conrad_coffea.report.style import render
-from conrad_coffea.result import Injection, Input, Skipped
-from conrad_coffea.stats.checks import Check
+from conrad_coffea.significance.checks import Check
 
 
 class Page(HTMLParser):
@@ -102,5 +102,5 @@ def test_the_page_of_a_real_run_needs_no_other_file(trained):
 
 
 def test_text_reports_do_not_load_matplotlib():
-    modules = ", ".join(f"conrad_coffea.report.{name}" for name in ("material", "page", "terminal"))
+    modules = ", ".join(f"conrad_coffea.report.{name}" for name in ("plot_data", "page", "terminal"))
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'matplotlib' not in sys.modules"], check=True)

@@ -6,11 +6,11 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
+from conrad_coffea.formats.result import Step
 from conrad_coffea.report.curves import plot_flow_losses, plot_sequence
 from conrad_coffea.report.distributions import plot_excess, plot_feature, plot_latent, plot_latent_ratio
-from conrad_coffea.report.marks import poisson_interval
+from conrad_coffea.report.errorbars import poisson_interval
 from conrad_coffea.report.regions import plot_plane, plot_score, plot_score_ratio
-from conrad_coffea.result import Step
 
 
 @pytest.fixture

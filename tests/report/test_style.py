@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from matplotlib import cbook
 from matplotlib.figure import Figure
 
-from conrad_coffea.config import Config, Plots
+from conrad_coffea.config.settings import Config, Plots
 from conrad_coffea.report.style import axis_label, plain_log_ticks, render, stamp, styled, text
 
 

@@ -1,6 +1,6 @@
+from conrad_coffea.formats.result import Injection, Skipped
 from conrad_coffea.report.terminal import summary
-from conrad_coffea.result import Injection, Skipped
-from conrad_coffea.stats.checks import Check
+from conrad_coffea.significance.checks import Check
 
 
 def lines(result):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting, evaluate
 

@@ -7,10 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.fit import Profile
 from conrad_coffea.stats.likelihood import Counting, evaluate
 from conrad_coffea.stats.limits import limit_over_injections, upper_limit
-from conrad_coffea.stats.model import build_model
 from conrad_coffea.stats.signals import EXCESS, Signal
 from conrad_coffea.stats.workspace import workspace
 
@@ -47,12 +45,6 @@ def test_pyhf_finds_five_percent_at_each_limit(case):
     assert pyhf.infer.hypotest(limit.observed, data, model) == pytest.approx(0.05, rel=0.02)
     for band, mu in enumerate(limit.expected):
         assert pyhf.infer.hypotest(mu, data, model, return_expected_set=True)[1][band] == pytest.approx(0.05, rel=0.02)
-
-
-@given(countings)
-def test_the_general_fit_agrees_with_the_local_significance(counting):
-    root = math.sqrt(Profile.of(build_model(counting, None)).deviance(0))
-    assert root == pytest.approx(abs(evaluate(counting).z_local), rel=1e-3, abs=1e-2)
 
 
 @settings(max_examples=15)

@@ -1,6 +1,6 @@
 import pytest
 
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.signals import Nuisance, Signal
 

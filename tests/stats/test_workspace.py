@@ -6,7 +6,7 @@ import numpy as np
 import pyhf
 import pytest
 
-from conrad_coffea.errors import InputError
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.stats.likelihood import Counting, evaluate
 from conrad_coffea.stats.signals import Signal

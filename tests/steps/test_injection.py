@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from conrad_coffea import Config, InputError
-from conrad_coffea.execution.samples import Sample
-from conrad_coffea.models.dice import Dice
-from conrad_coffea.models.model import Variables
-from conrad_coffea.steps.injection import draw_signal
-from conrad_coffea.steps.vetting import Setup
+from conrad_coffea.formats.trained import Variables
+from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.steps.injection import sample_signal
+from conrad_coffea.steps.requirements import Setup
 
-SETUP = Setup("datasets.json", Config(), Variables("met", ("mass",), Dice(1, ("met", "mass"))), [], [])
+SETUP = Setup("datasets.json", Config(), Variables("met", ("mass",), EventHash(1, ("met", "mass"))), [], [])
 
 
 def signal(weights):
@@ -18,7 +18,7 @@ def signal(weights):
 
 
 def test_the_chance_follows_the_weight_and_is_zero_for_negative_ones():
-    drawn = draw_signal(SETUP, signal([1, 3, -5]), 1000)
+    drawn = sample_signal(SETUP, signal([1, 3, -5]), 1000)
     assert np.sum(drawn["met"] > 1000) == 1000
     assert np.sum(drawn["met"] <= 1000) == pytest.approx(1000, rel=0.15)
     assert (set(drawn["mass"]), set(drawn["weight"])) == ({1, 3}, {1})
@@ -26,10 +26,10 @@ def test_the_chance_follows_the_weight_and_is_zero_for_negative_ones():
 
 
 def test_a_larger_draw_contains_a_smaller():
-    none, few, many = (set(draw_signal(SETUP, signal([1]), count)["met"]) for count in (0, 10, 100))
+    none, few, many = (set(sample_signal(SETUP, signal([1]), count)["met"]) for count in (0, 10, 100))
     assert set() == none < few < many
 
 
 def test_negative_events_are_not_in_stock():
     with pytest.raises(InputError, match="only 15000 events in the tail"):
-        draw_signal(SETUP, signal([1, -1]), 15_001)
+        sample_signal(SETUP, signal([1, -1]), 15_001)

@@ -8,12 +8,12 @@ import pytest
 
 from conrad_coffea import InputError
 from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.studies.bench import open_bench
 from conrad_coffea.studies.closure import closure_curve, study_closure
+from conrad_coffea.studies.comparison import Sources, open_comparison
 from conrad_coffea.studies.injection import crossing, injection_curves, study_injection
 from conrad_coffea.studies.references import Roc
 from conrad_coffea.studies.sic import sic_curve, study_sic
-from conrad_coffea.studies.trials import RATES, Yields
+from conrad_coffea.studies.trials import SCANNED_FPRS, Yields
 
 INJECTED = 600
 
@@ -39,16 +39,18 @@ def closure(options):
     return study_closure(**options, inject=INJECTED)
 
 
-def bench_of(options, **changes):
-    return open_bench("test", **options | {"signal": None, "preset": None, "processor": None, "ideal": None} | changes)
+def comparison_of(options, **changes):
+    given = options | changes
+    sources = Sources(*map(given.get, Sources._fields))
+    return open_comparison("test", sources, given["output"], None, given["seeds"], (), given["execution"])
 
 
 def yields_of(data, injected, control):
-    return Yields([data] * len(RATES), [injected] * len(RATES), [], [control] * len(RATES), 4.0)
+    return Yields([data] * len(SCANNED_FPRS), [injected] * len(SCANNED_FPRS), [], [control] * len(SCANNED_FPRS), 4.0)
 
 
 def test_sic_of_a_known_roc_stops_with_the_background():
-    rates = np.array(RATES)
+    rates = np.array(SCANNED_FPRS)
     curve = sic_curve([Roc(rates * 5000, 5000, factor * rates**0.25) for factor in (0.5, 0.8, 1.0)])
     assert curve.at_percent == pytest.approx(0.8 * 0.01**-0.25)
     assert curve.largest == pytest.approx(0.8 * 0.002**-0.25)
@@ -111,19 +113,23 @@ def test_injection_reuses_the_trials_of_closure(closure, options):
 
 
 def test_spelled_out_settings_reach_both_recipes_and_the_preset_neither(options):
-    with bench_of(options, config={"classifier": {"oversample": 2}}, preset="paper") as bench:
-        paper, default = bench.conditions.recipes.values()
+    with comparison_of(options, config={"classifier": {"oversample": 2}}, preset="paper") as comparison:
+        paper, default = comparison.conditions.recipes.values()
     assert (paper.oversample, paper.leaves, paper.split) == (2, 61, "halves")
     assert (default.oversample, default.leaves, default.split) == (2, 6, "folds")
-    assert bench.snapshots["control"].config.flow.layers == 4
+    assert comparison.snapshots["control"].config.flow.layers == 4
 
 
 def test_no_event_has_two_uses(options):
-    with bench_of(options) as bench:
-        keys, ideal, mixture = bench.lab.setup.variables.dice.keys, bench.snapshots["ideal"], bench.mixture(1, INJECTED)
+    with comparison_of(options) as comparison:
+        keys, ideal, mixture = (
+            comparison.context.setup.variables.event_hash.keys,
+            comparison.snapshots["ideal"],
+            comparison.mixture(1, INJECTED),
+        )
     assert not np.isin(keys(ideal.data), keys(ideal.control)).any()
     assert not np.isin(keys(mixture.injected), keys(mixture.spare)).any()
-    assert len(keys(mixture.injected)) + len(keys(mixture.spare)) == len(keys(bench.signal))
+    assert len(keys(mixture.injected)) + len(keys(mixture.spare)) == len(keys(comparison.signal))
 
 
 def test_a_second_fileset_gives_the_idealised_template(options, example):
@@ -135,12 +141,12 @@ def test_a_second_fileset_gives_the_idealised_template(options, example):
         "control": dataset("jets_met_2.root", "control"),
         "signal": dataset("three_prong.root", "signal"),
     }
-    with bench_of(options, datasets=datasets, ideal={"other": datasets["control"]}) as bench:
-        ideal, control = bench.snapshots["ideal"], bench.snapshots["control"]
-        assert len(ideal.data["met"]) == bench.lab.setup.data[0].rows
+    with comparison_of(options, datasets=datasets, ideal={"other": datasets["control"]}) as comparison:
+        ideal, control = comparison.snapshots["ideal"], comparison.snapshots["control"]
+        assert len(ideal.data["met"]) == comparison.context.setup.data[0].rows
         np.testing.assert_array_equal(ideal.control["met"], control.control["met"])
     same = {"other": dataset("jets_met_1.root", "control")}
-    with pytest.raises(InputError, match="twice"), bench_of(options, datasets=datasets, ideal=same):
+    with pytest.raises(InputError, match="twice"), comparison_of(options, datasets=datasets, ideal=same):
         pass
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.arrays import concatenate, take
+from conrad_coffea.core.arrays import concatenate, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.steps.session import Analysis
+from conrad_coffea.studies.context import open_study
 from conrad_coffea.studies.exclusion import Experiment, exclude
-from conrad_coffea.studies.lab import open_lab
 from conrad_coffea.studies.limit import limit, signal_tables
 
 CROSS_SECTION, LUMINOSITY, GENERATED = 0.02, 100, 4000
@@ -32,8 +32,15 @@ def study(options):
 @pytest.fixture(scope="module")
 def experiment(options):
     analysis = Analysis.load(options["datasets"], options["config"])
-    with open_lab(analysis, options["output"], "test.json", options["execution"]) as lab:
-        return Experiment(lab.snapshot(), lab.flow(1), 1, 0.01, "three_prong", signal_tables(lab, "three_prong"))
+    with open_study(analysis, options["output"], "test.json", options["execution"]) as context:
+        return Experiment(
+            context.snapshot(),
+            context.flow(1),
+            1,
+            0.01,
+            "three_prong",
+            signal_tables(context, "three_prong"),
+        )
 
 
 def test_the_grid_is_fine_around_the_limit(study, options):

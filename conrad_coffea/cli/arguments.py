@@ -1,0 +1,131 @@
+"""The command line's grammar. Each option is named after the Python argument that it becomes."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from conrad_coffea.core.version import __version__
+
+__all__ = ["parser"]
+
+
+class Injections(argparse.Action):
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: str | Sequence[Any] | None,
+        option_string: str | None = None,
+    ) -> None:
+        name, _, count = str(values).rpartition("=")
+        chosen = getattr(namespace, self.dest, {})
+        if not name or not count.isdecimal():
+            parser.error(f'--inject takes NAME=N with N a whole number, as in three_prong=947, not "{values}"')
+        if name in chosen:
+            parser.error(f"--inject names {name} twice")
+        setattr(namespace, self.dest, chosen | {name: int(count)})
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    # An option that is not given is not passed on, so every default stands once, in the Python function.
+    command: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=summary, argument_default=argparse.SUPPRESS, allow_abbrev=False
+    )
+    return command
+
+
+def _execution(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("execution")
+    group.add_argument("--executor", choices=["iterative", "futures", "dask"], help="default: futures")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+    group.add_argument("--workers", type=int, metavar="N", help="local processes (default: one a core)")
+    group.add_argument("--chunksize", type=int, metavar="N", help="events read by one task (default: 100000)")
+    group.add_argument(
+        "--skip-bad-files", action="store_true", help="leave out damaged files and chunks, and list them"
+    )
+    group.add_argument("--quiet", action="store_true", help="no progress bars")
+    group.add_argument("--verbose", action="store_true", help="say which steps were reused")
+
+
+def _analysis(command: argparse.ArgumentParser, *, config: bool = True, preset: bool = True) -> argparse.ArgumentParser:
+    command.add_argument("datasets", metavar="DATASETS", help="a coffea fileset, as JSON or YAML")
+    command.add_argument("-o", "--output", required=True, metavar="DIR", help="the output folder")
+    if config:
+        command.add_argument("--config", metavar="FILE", help="settings, as YAML or JSON")
+    if preset:
+        command.add_argument("--preset", choices=["paper"], help="the paper's recipe; --config overrides it")
+    command.add_argument("--processor", metavar="FILE", help="a Python file with your own coffea processor")
+    _execution(command)
+    return command
+
+
+def _inject(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--inject", action=Injections, metavar="NAME=N", help="mix in signal until N are in the tail")
+
+
+def _seed(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, metavar="N", help="default: 1")
+
+
+def _injections(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--injections", type=int, nargs="+", metavar="N", help="signal events in the tail")
+
+
+def _studies(commands: Any) -> None:
+    studies = _command(commands, "study", "measure the method itself").add_subparsers(dest="study", required=True)
+    for name, summary in [
+        ("sic", "significance improvement against the false positive rate"),
+        ("closure", "predicted over true background against the false positive rate"),
+        ("injection", "significance against the injected significance"),
+    ]:
+        study = _analysis(_command(studies, name, summary))
+        study.add_argument("--signal", metavar="NAME", help="default: the first signal dataset")
+        study.add_argument("--seeds", type=int, nargs="+", metavar="N", help="default: 1 2 3 4 5")
+        study.add_argument("--ideal", metavar="DATASETS", help="a fileset whose control is the data's own background")
+        if name == "injection":
+            _injections(study)
+        else:
+            study.add_argument("--inject", type=int, metavar="N", help="signal events in the tail (default: 3.1σ)")
+    null = _analysis(_command(studies, "null", "p-values of background-only pseudo-experiments"))
+    _seed(null)
+    null.add_argument("--toys", type=int, metavar="N", help="default: 200")
+    null.add_argument("--flow-every", type=int, metavar="N", help="every Nth toy trains its own flow (default: 10)")
+    null.add_argument("--events", type=int, metavar="N", help="in each toy's data, and its control (default: 60000)")
+    null.add_argument("--source", choices=["control", "data"], help="of the pseudo-data (default: control)")
+    null.add_argument("--signal", metavar="NAME", help="has no effect here")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="conrad", description="Search the tail of a distribution without a signal model."
+    )
+    top.add_argument("--version", action="version", version=f"conrad-coffea {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = _command(commands, "demo", "search the bundled sample, with a signal mixed in")
+    demo.add_argument("-o", "--output", default="conrad-demo", metavar="DIR", help="default: conrad-demo")
+    _execution(demo)
+
+    run = _analysis(_command(commands, "run", "the whole search, from ROOT files to a report"))
+    _inject(run)
+    _seed(run)
+    run.add_argument("--blind", action="store_true", help="run the checks without looking at the data's tail")
+
+    skim = _analysis(_command(commands, "skim", "cut flow, feature plots and columns, without training"), preset=False)
+    skim.add_argument("--blind", action="store_true", help="leave out the data's tail")
+
+    apply = _command(commands, "apply", "a run's saved models on other files")
+    apply.add_argument("trained", metavar="RUN_DIR", help="the output folder of conrad run")
+    _inject(_analysis(apply, config=False, preset=False))
+
+    inspect = _command(commands, "inspect", "what a file or a fileset holds, and a config for it")
+    inspect.add_argument("source", metavar="FILE.root|DATASETS")
+
+    _studies(commands)
+
+    limit = _analysis(_command(commands, "limit", "upper limits (CLs) on a signal"))
+    limit.add_argument("--signal", required=True, metavar="NAME")
+    limit.add_argument("--fpr", type=float, help="the working point (default: the one nearest 0.01)")
+    _injections(limit)
+    _seed(limit)
+    return top

@@ -1,0 +1,1 @@
+"""Arrays, archives, names and errors: what every layer uses."""

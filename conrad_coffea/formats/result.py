@@ -1,0 +1,123 @@
+"""What a search found: the content of result.json."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core import archive
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.significance.checks import Check
+
+__all__ = ["RESULT_FILE", "Injection", "Input", "Result", "Skipped", "Step", "WorkingPoint"]
+
+FORMAT = 1
+RESULT_FILE = "result.json"
+
+
+@dataclass(frozen=True)
+class Input:
+    dataset: str
+    role: str
+    file: str
+    tree: str
+    entries: int
+    stamp: str
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A bad file, or with `entries` a bad range of one."""
+
+    dataset: str
+    file: str
+    reason: str
+    entries: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
+class Injection:
+    tail: int
+    sideband: int
+
+
+@dataclass(frozen=True)
+class WorkingPoint:
+    """The yields after a cut on the BDT score. docs/reference.md defines each figure."""
+
+    fpr: float
+    A: int
+    B: int
+    C: int
+    D: int
+    predicted: float | None
+    predicted_error: float | None
+    s_over_sqrt_b: float | None
+    z_plain: float | None
+    kappa: float | None
+    kappa_error: float | None
+    corrected: float | None
+    corrected_error: float | None
+    z_local: float | None
+    note: str | None
+    non_closure: float | None
+    non_closure_error: float | None
+    contamination: dict[str, float | None]
+    true_background: int | None
+    true_signal: int | None
+
+
+@dataclass(frozen=True)
+class Step:
+    """One tested step of the sequence behind `z_global`."""
+
+    step: int
+    learner: str
+    evidence: float
+    z: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    format: int = FORMAT
+    command: str
+    verdict: str = ""
+    z_global: float | None = None
+    p_global: float | None = None
+    checks_passed: bool | None = None
+    checks: list[Check] = field(default_factory=list)
+    working_points: list[WorkingPoint] = field(default_factory=list)
+    validation_points: list[WorkingPoint] = field(default_factory=list)
+    """The same figures with the validation region in place of the tail."""
+    validation_cut: float | None = None
+    steps: list[Step] = field(default_factory=list)
+    blind: bool = False
+    injected: dict[str, Injection] = field(default_factory=dict)
+    cutflow: dict[str, dict[str, int | None]]
+    means: dict[str, dict[str, float | None]]
+    notes: list[str] = field(default_factory=list)
+    skipped: list[Skipped]
+    seed: int | None = None
+    config: Config
+    processor: str | None
+    processor_digest: str | None = None
+    versions: dict[str, str]
+    inputs: list[Input]
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Result":
+        """From a run's folder, or from its result.json."""
+        path = Path(path).expanduser()
+        path = path / RESULT_FILE if path.is_dir() else path
+        try:
+            plain: Any = json.loads(path.read_bytes())
+            newer = plain["format"] > FORMAT
+            result: Result | None = None if newer else archive.from_plain(cls, plain)
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a finished run.") from error
+        except archive.DAMAGE as error:
+            raise InputError(f"{path} is damaged, or is not a result. Copy it again, or repeat the run.") from error
+        if result is None:
+            raise InputError(f"{path} has format {plain['format']}, newer than this version's. Upgrade conrad-coffea.")
+        return result

@@ -1,0 +1,1 @@
+"""Filesets, locations and file checks: from a user's files to samples."""

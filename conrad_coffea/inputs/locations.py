@@ -1,0 +1,95 @@
+"""From what a fileset lists (paths, globs, folders, URLs) to files."""
+
+import glob
+import os
+import posixpath
+import re
+from collections.abc import Hashable
+from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from conrad_coffea.core.errors import InputError
+
+__all__ = ["expand", "identity", "split_tree"]
+
+URL = re.compile(r"[A-Za-z][A-Za-z0-9+.:-]+://")
+WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
+
+
+def split_tree(entry: str) -> tuple[str, str | None]:
+    """Part "events.root:Events" into the location and the tree."""
+    match = WITH_TREE.fullmatch(entry)
+    return (match[1], match[2]) if match else (entry, None)
+
+
+def expand(location: str, folder: Path) -> list[str]:
+    """The sorted absolute paths or URLs that `location` stands for. A single file need not exist."""
+    try:
+        if location.lower().startswith("file://"):
+            return _expand_local(url2pathname(re.sub(r"(?i)\Afile://(localhost(?=/))?", "", location)), folder)
+        return _expand_remote(location) if URL.match(location) else _expand_local(location, folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, RuntimeError, ImportError) as error:
+        raise InputError(f'"{location}" cannot be looked up ({error}). Check it and its permissions.') from None
+
+
+def identity(path: str) -> Hashable:
+    """A value that is equal for two spellings of one file."""
+    if URL.match(path):
+        url = urlsplit(path)
+        name = posixpath.normpath("/" + url.path.lstrip("/"))
+        # A CMS logical file name means the same file behind every redirector.
+        return name if name.startswith("/store/") else (url.netloc.lower(), name, url.query)
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def _expand_remote(url: str) -> list[str]:
+    if "*" not in urlsplit(url).path:
+        return [url]
+    import fsspec  # Only remote globs need it, and it is slow to import.
+
+    filesystem, pattern = fsspec.core.url_to_fs(url)
+    matches = sorted(filesystem.unstrip_protocol(match) for match in filesystem.glob(pattern))
+    if not matches:
+        raise InputError(f'"{url}" matches no file. Check the pattern and the server.')
+    return matches
+
+
+def _expand_local(location: str, folder: Path) -> list[str]:
+    if "\\" in location and not (folder / location).exists():
+        location = location.replace("\\", "/")
+    path = folder / Path(location).expanduser()
+    # A name that exists is meant literally, even with brackets in it.
+    if not os.path.lexists(path) and re.search(r"[*?]|\[.+\]", location):
+        files = _matching_files(Path(location), folder)
+        if not files:
+            raise InputError(f'"{location}" matches no file (looked for {path}). Check the pattern.')
+    elif os.path.isdir(path):  # noqa: PTH112  Path.is_dir raises on an unreadable file, which may be skipped.
+        files = _root_files(path)
+        if not files:
+            raise InputError(f'the folder {path} holds no .root file. To search its subfolders, add "/**/*.root".')
+    elif location.endswith("/"):
+        raise InputError(f"the folder {path} does not exist. Check the path.")
+    else:
+        files = [path]
+    return sorted(str(file.parent.resolve() / file.name) for file in files)
+
+
+def _matching_files(pattern: Path, folder: Path) -> list[Path]:
+    if pattern.parts[0].startswith("~"):
+        folder, pattern = Path(pattern.parts[0]).expanduser(), Path(*pattern.parts[1:])
+    # Path.glob takes no absolute pattern, and includes hidden files.
+    matches = [folder / match for match in glob.glob(str(pattern), root_dir=folder, recursive=True)]  # noqa: PTH207
+    files = [match for match in matches if not match.is_dir()]
+    return files or [file for match in matches for file in _root_files(match)]
+
+
+def _root_files(folder: Path) -> list[Path]:
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return [path for path in visible if path.suffix.lower() == ".root" and not path.is_dir()]

@@ -1,0 +1,139 @@
+"""A dataset's metadata: the keys that steer the search, and the user's own."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, get_args
+
+from conrad_coffea.config.documents import describe
+from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.inputs.datasets import Role
+
+__all__ = ["read_metadata", "steering_key"]
+
+# Keys are compared in lower case and without separators.
+KEYS = {
+    "role": "role",
+    "delete": "delete",
+    "crosssection": "cross_section",
+    "xsec": "cross_section",
+    "weighted": "weighted",
+}
+LOOKALIKES = dict.fromkeys(("xs", "xsection", "xsecpb", "xsecfb", "crosssec", "crosssectionpb"), "cross_section")
+LOOKALIKES |= {"crosssectionfb": "cross_section", "deletion": "delete", "unweighted": "weighted"}
+RESERVED = {
+    "dataset",
+    "filename",
+    "treename",
+    "metadata",
+    "entrystart",
+    "entrystop",
+    "fileuuid",
+    "numentries",
+    "uuid",
+    "clusters",
+    "preload",
+}
+
+ROLES = {role: role for role in get_args(Role)}
+DELETIONS = {
+    "photon": "photon",
+    "photons": "photon",
+    "muons": "muons",
+    "muon": "muons",
+    "dimuon": "muons",
+    "none": None,
+}
+BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def read_metadata(given: Any, *, need_role: bool) -> dict[str, Any]:
+    """The user's keys as JSON values, plus role, delete, cross_section and weighted in their normal spelling."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
+        raise InputError(f'metadata is {describe(given)}. Give a mapping such as {{"role": "data"}}.')
+    own = {str(key): _json_value(key, value) for key, value in given.items()}
+    _check_keys(own)
+    metadata: dict[str, Any] = {}
+    for key, value in own.items():
+        if (name := steering_key(key)) and value is not None:
+            normal = _normal_value(name, value)
+            if metadata.setdefault(name, normal) != normal:
+                raise InputError(f'metadata: "{key}" contradicts another spelling of {name}. Keep one.')
+            own[key] = normal
+    if need_role and "role" not in metadata:
+        raise InputError(
+            'it has no role. Write it as {"files": [...], "metadata": {"role": "data"}}, '
+            'with the role "data", "control" or "signal".'
+        )
+    return own | {"role": "data", "delete": None, "cross_section": None, "weighted": True} | metadata
+
+
+def steering_key(key: str) -> str | None:
+    """The normal spelling of `key`, if the search reads it."""
+    return KEYS.get(_fold(key))
+
+
+def _fold(key: str) -> str:
+    return re.sub(r"[-_\s]", "", key.lower())
+
+
+def _check_keys(metadata: dict[str, Any]) -> None:
+    present = {steering_key(key) for key in metadata}
+    for key, value in metadata.items():
+        if key in RESERVED:
+            raise InputError(f'metadata: coffea reserves the key "{key}". Rename it, or move it out of the metadata.')
+        word = _fold(key)
+        meant = LOOKALIKES.get(word) or next((KEYS[known] for known in KEYS if _one_slip_apart(word, known)), None)
+        if word in ("weight", "weights") and isinstance(value, bool):
+            meant = "weighted"
+        if meant and meant not in present:
+            raise InputError(
+                f'metadata: unknown key "{key}". Did you mean "{meant}"? If the key is your own, give "{meant}" too.'
+            )
+
+
+def _one_slip_apart(first: str, second: str) -> bool:
+    """Whether one letter is added, dropped or changed, or two neighbours are swapped."""
+    while first and first[0] == second[:1]:
+        first, second = first[1:], second[1:]
+    swapped = first[:2][::-1] + first[2:]
+    return first[1:] in (second, second[1:]) or second[1:] == first or swapped == second
+
+
+def _normal_value(key: str, value: Any) -> Any:
+    if key == "cross_section":
+        return _cross_section(value)
+    tables: dict[str, Mapping[str, Any]] = {"role": ROLES, "delete": DELETIONS, "weighted": BOOLEANS}
+    word = str(value).strip().lower()
+    if word not in tables[key]:
+        choices = dict.fromkeys(str(choice).lower() for choice in tables[key].values())
+        raise InputError(f"metadata.{key}: {describe(value)} is not a valid choice. {nearest(word, choices)}")
+    return tables[key][word]
+
+
+def _cross_section(value: Any) -> float:
+    try:
+        number = float(str(value))
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(
+            f"metadata.cross_section: {describe(value)} is not a positive number. "
+            "Give it in pb without the unit, or leave it out."
+        )
+    return number
+
+
+def _json_value(key: Any, value: Any) -> Any:
+    def convert(item: Any) -> Any:
+        return item.tolist() if hasattr(item, "tolist") else os.fspath(item)
+
+    try:
+        return json.loads(json.dumps(value, allow_nan=False, default=convert))
+    except (TypeError, ValueError, RecursionError):
+        raise InputError(
+            f"metadata.{key}: the value cannot be saved as JSON. Use text, finite numbers, lists and mappings."
+        ) from None

@@ -1,0 +1,77 @@
+"""Selected events as a stream of chunks, so that no process needs them all at once."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
+from conrad_coffea.inputs.datasets import Role
+
+__all__ = ["Chunk", "Sample", "lowest", "tables"]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    file: str
+    rows: int
+    load: Callable[[], dict[str, Table]]
+    """The columns under "nominal", and under the name of each variation."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One dataset after the selection."""
+
+    name: str
+    role: Role
+    chunks: tuple[Chunk, ...]
+    scale: float = 1.0
+    """On the stored weights: cross section times luminosity over the weight that was read, where those are known."""
+    variations: tuple[str, ...] = ()
+    counted: bool = False
+    """Every event weighs one, whatever is stored."""
+    injected: str = ""
+    """The signal dataset from which these events were mixed into the data."""
+
+    @classmethod
+    def in_memory(cls, name: str, role: Role, table: Table) -> "Sample":
+        return cls(name, role, (Chunk(name, len(table["weight"]), lambda: {"nominal": table}),))
+
+    @property
+    def rows(self) -> int:
+        return sum(chunk.rows for chunk in self.chunks)
+
+    def load(self, chunk: Chunk) -> dict[str, Table]:
+        return {
+            name: table | {"weight": np.ones_like(table["weight"]) if self.counted else table["weight"] * self.scale}
+            for name, table in chunk.load().items()
+        }
+
+
+def tables(samples: Iterable[Sample]) -> Iterator[Table]:
+    for sample in samples:
+        for chunk in sample.chunks:
+            yield sample.load(chunk)["nominal"]
+
+
+def lowest(stream: Iterable[Table], priority: Callable[[Table], Array], count: int) -> Table:
+    """The `count` rows of lowest finite priority, in that order. Ties go by content, not by the stream's order."""
+
+    def reduce(parts: list[Table]) -> Table:
+        joined = concatenate(parts)
+        order = np.argsort(joined[" priority"])
+        if not np.diff(joined[" priority"][order]).all():
+            order = np.lexsort((fingerprint(*(joined[name] for name in sorted(joined))), joined[" priority"]))
+        return take(joined, order[:count])
+
+    parts: list[Table] = []
+    bar, held = np.finfo(float).max, 0
+    for table in stream:
+        values = priority(table)
+        parts.append(take(table | {" priority": values}, values <= bar))
+        held += len(parts[-1][" priority"])
+        if held > 2 * count > 0:
+            parts, held = [reduce(parts)], count
+            bar = parts[0][" priority"][-1]
+    return {name: column for name, column in reduce(parts).items() if name != " priority"} if parts else {}

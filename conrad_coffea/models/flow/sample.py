@@ -1,0 +1,50 @@
+"""The control events on which the flows train, made ready for the network."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.models.flow.ensemble import Preprocessing
+from conrad_coffea.models.flow.marginals import Marginal
+from conrad_coffea.models.points import Points
+from conrad_coffea.models.randomness import Stream, uniform
+
+__all__ = ["FlowSample", "prepare_flow"]
+
+WEIGHT_STEP = 0.25
+WEIGHT_SLICES = 20
+
+
+@dataclass(frozen=True)
+class FlowSample:
+    inputs: Array
+    weights: Array
+    log_jacobian: Array
+    """Of the preprocessing, so that losses are those of the features themselves."""
+
+
+def level_weights(points: Points) -> Array:
+    """Weights of one size at every M, rounded up or down at random to a multiple of WEIGHT_STEP.
+
+    Neither change moves the expected p(x|M). The first keeps the light events of a simulated tail from being ignored.
+    The second makes training blind to the last digits of the weights, and so to a common factor on them.
+    """
+    edges = np.quantile(points.m, np.arange(1, WEIGHT_SLICES) / WEIGHT_SLICES)
+    slices = np.searchsorted(edges, points.m)
+    sizes = np.bincount(slices, np.abs(points.weights))[slices] / np.bincount(slices)[slices]
+    steps = points.weights / np.where(sizes > 0, sizes, 1) / WEIGHT_STEP
+    return np.asarray(np.floor(steps + uniform(points.keys, Stream.ROUND)) * WEIGHT_STEP)
+
+
+def prepare_flow(training: Points, held_out: Points) -> tuple[Preprocessing, FlowSample, FlowSample]:
+    training, held_out = (replace(points, weights=level_weights(points)) for points in (training, held_out))
+    whole = tuple(bool(np.all(x == np.round(x))) for x in training.x.T)
+    blank = Preprocessing(Marginal.to_unit_scale(training.m), (), whole)
+    marginals = tuple(Marginal.to_normal(x, training.weights) for x in blank.spread(training))
+    preprocessing = replace(blank, marginals=marginals)
+    first, second = (
+        FlowSample(preprocessing(points).T, points.weights.astype(np.float32), preprocessing.log_jacobian(points))
+        for points in (training, held_out)
+    )
+    return preprocessing, first, second

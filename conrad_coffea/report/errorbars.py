@@ -1,0 +1,42 @@
+"""Strokes that several plots share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import gammaincinv, ndtr
+
+from conrad_coffea.core.arrays import Array
+
+__all__ = ["floats", "points", "poisson_interval", "quotient", "say"]
+
+
+def floats(values: Iterable[float | None]) -> Array:
+    """An undefined figure becomes NaN, which matplotlib leaves out."""
+    return np.array(list(values), dtype=float)
+
+
+def quotient(above: Array, below: Array) -> Array:
+    """NaN where the denominator is not positive."""
+    return np.asarray(above / np.where(below > 0, below, np.nan))
+
+
+def poisson_interval(counts: Array) -> tuple[Array, Array]:
+    """Garwood's central 68% interval. At zero counts it runs from 0 to 1.84."""
+    low = np.where(counts > 0, gammaincinv(np.maximum(counts, 1), ndtr(-1)), 0.0)
+    return low, gammaincinv(counts + 1, ndtr(1))
+
+
+def points(
+    x: Array, y: Array, interval: tuple[Array, Array], *, ax: Axes, color: str, marker: str = "o", label: str = ""
+) -> None:
+    """Markers with error bars. The bars are one broken line, which draws much faster than `errorbar`."""
+    low, high = interval
+    ends = np.column_stack([low, high, np.full(len(x), np.nan)])
+    ax.plot(np.repeat(x, 3), ends.ravel(), color=color, linewidth=1, zorder=3)
+    ax.plot(x, y, color=color, marker=marker, linestyle="none", label=label, zorder=3)
+
+
+def say(message: str, *, ax: Axes) -> None:
+    """Why a panel is empty."""
+    ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", va="center", color="0.4")

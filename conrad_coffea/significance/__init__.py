@@ -1,0 +1,1 @@
+"""The global significance: its test, and the checks that stand beside it."""

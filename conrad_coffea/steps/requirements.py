@@ -1,0 +1,160 @@
+"""Whether the events can carry a search. All of this runs before any training."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, above, fingerprint, mix
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.formats.trained import Variables
+from conrad_coffea.inputs.reading import Events
+from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.steps.duplicates import refuse_duplicates, repeats
+
+__all__ = ["FEWEST", "Setup", "check_for_scoring", "check_for_search", "validation_cut"]
+
+FEWEST = 200
+"""Events in the tail and in the sideband, of the data and of the control."""
+VALIDATION_SHARE = 0.25
+SOME_EVENTS = 100_000
+MOST_TIES = 1e-3
+MOST_BEYOND = 20
+"""Events outside the control's range of M, for each one that is expected there."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Events that are fit to be searched."""
+
+    source: str
+    config: Config
+    variables: Variables
+    data: list[Sample]
+    control: list[Sample]
+    blind: bool = False
+
+    @property
+    def seed(self) -> int:
+        return self.variables.event_hash.seed
+
+    def reseeded(self, seed: int) -> "Setup":
+        return replace(
+            self, variables=replace(self.variables, event_hash=replace(self.variables.event_hash, seed=seed))
+        )
+
+
+def _ranges(samples: list[Sample], column: str) -> tuple[float, float]:
+    ends = [(table[column].min(), table[column].max()) for table in tables(samples) if len(table[column])]
+    return (float(min(low for low, _ in ends)), float(max(high for _, high in ends))) if ends else (1.0, 1.0)
+
+
+def _as_counts(source: str, data: list[Sample]) -> list[Sample]:
+    """The data with unit weights. A weight common to all events means nothing, and any other is refused."""
+    low, high = _ranges(data, "weight")
+    if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
+        raise InputError(
+            f"{source}: the data ({_names(data)}) have weights from {low:g} to {high:g}, "
+            'but significances need event counts. Unweight the events, or count each once: set "weighted": false in '
+            "the metadata, and give the data no cross section."
+        )
+    return [replace(sample, counted=True) for sample in data]
+
+
+def _names(samples: list[Sample]) -> str:
+    return ", ".join(sample.name for sample in samples)
+
+
+def _refuse_empty(events: Events, samples: list[Sample]) -> None:
+    if samples and not any(sample.rows for sample in samples):
+        flow = ", ".join(f"{cut} {count}" for cut, count in events.cutflow[samples[0].name].items() if cut != "tail")
+        raise InputError(
+            f"{events.source}: {_names(samples)}: no events are left after the cuts ({flow}). Loosen the selection."
+        )
+
+
+def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind: bool) -> None:
+    _refuse_empty(events, samples)
+    role, names = samples[0].role, _names(samples)
+    sums = np.zeros((2, 2))
+    for table in tables(samples):
+        tail = above(table[config.tail_variable], config.tail_cut)
+        sums += [np.bincount(tail, table["weight"] ** power, 2) for power in (1, 2)]
+    for side, (region, remedy) in enumerate([("sideband", "raise"), ("tail", "lower")][: 1 if blind else 2]):
+        effective = sums[0, side] ** 2 / sums[1, side] if sums[0, side] > 0 else 0.0
+        if effective < FEWEST:
+            raise InputError(
+                f"{events.source}: {names}: too few {role} events in the {region} to train on: {effective:.0f} "
+                f"(effective), where at least {FEWEST} are needed. Add files, or {remedy} tail_cut."
+            )
+
+
+def validation_cut(config: Config, m: Array) -> float:
+    """The config's, or else the value that leaves the top of the sideband above it."""
+    if config.validation_cut is not None:
+        return config.validation_cut
+    sideband = m[m <= config.tail_cut]
+    # With ties, the quantile may be the highest value of all.
+    highest_possible = sideband[sideband < sideband.max()].max(initial=sideband.min())
+    return float(min(np.quantile(sideband, 1 - VALIDATION_SHARE, method="lower"), highest_possible))
+
+
+def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config, cut: float) -> None:
+    cuts, variable = [cut, config.tail_cut], config.tail_variable
+    zones = (np.bincount(np.searchsorted(cuts, table[variable]), minlength=3) for table in tables(samples))
+    under, over, _ = np.sum(list(zones), axis=0)
+    if min(under, over) < FEWEST / 4:
+        raise InputError(
+            f"{source}: {_names(samples)}: too few events on one side of {variable} = {cuts[0]:g} to validate: "
+            f"{under} below and {over} above. Add files, or move validation_cut towards the middle of the sideband."
+        )
+
+
+def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
+    low, high = _ranges(control, variable)
+    outside = sum(int(np.sum((table[variable] < low) | (table[variable] > high))) for table in tables(data))
+    expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
+    if outside > MOST_BEYOND * max(expected, 1):
+        first, last = _ranges(data, variable)
+        raise InputError(
+            f"{source}: {outside:,} data events lie beyond the control sample's range of {variable} ({low:g} to "
+            f"{high:g}; the data's is {first:g} to {last:g}), where the flow knows nothing. Extend the control "
+            "sample, or cut both to the same range."
+        )
+
+
+def check_for_search(events: Events, config: Config, seed: int, blind: bool = False) -> Setup:
+    data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
+    _refuse_too_few(events, data, config, blind)
+    _refuse_too_few(events, control, config, blind=False)
+    some = lowest(tables(data), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
+    cut = validation_cut(config, some[config.tail_variable].astype(float))
+    for samples in (data, control):
+        _refuse_narrow_validation(events.source, samples, config, cut)
+    refuse_duplicates(events.source, data + control)
+    _refuse_extrapolation(events.source, data, control, config.tail_variable)
+    for feature in config.features:
+        if len(set(_ranges(control, feature))) == 1:
+            raise InputError(f'{events.source}: the feature "{feature}" is constant in the control. Remove it.')
+    columns = (config.tail_variable, *config.features)
+    both = data + control
+    ties = sum(count for *_, count in repeats(both, lambda table: fingerprint(*(table[name] for name in columns))))
+    # Events with equal values would share their folds and steps, and then not be independent draws.
+    coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
+    event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns)
+    return Setup(
+        events.source, config, Variables(config.tail_variable, config.features, event_hash), data, control, blind
+    )
+
+
+def check_for_scoring(events: Events, config: Config, variables: Variables, blind: bool) -> Setup:
+    """Trained models take any number of events, and any role may be absent."""
+    data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
+    _refuse_empty(events, data)
+    _refuse_empty(events, control)
+    refuse_duplicates(events.source, data + control)
+    if control:
+        _refuse_extrapolation(events.source, data, control, variables.tail)
+    return Setup(events.source, config, variables, data, control, blind)

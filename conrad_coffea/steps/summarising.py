@@ -1,0 +1,104 @@
+"""What was read, counted and found, as a `Result` and as the data behind its plots."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import above
+from conrad_coffea.execution.cache import versions
+from conrad_coffea.formats.result import Injection, Result
+from conrad_coffea.inputs.reading import Events
+from conrad_coffea.inputs.samples import Sample, tables
+from conrad_coffea.report.plot_data import PlotData
+from conrad_coffea.steps.counting import EventCounts
+from conrad_coffea.steps.filling import Filled
+from conrad_coffea.steps.histogramming import FeatureHistograms
+from conrad_coffea.steps.inference import Findings, verdict, working_point
+from conrad_coffea.steps.session import Session
+from conrad_coffea.steps.training import CALIBRATION_EVENTS
+
+__all__ = ["plot_data", "summarise", "summarise_skim"]
+
+
+def _result(command: str, session: Session, events: Events, features: FeatureHistograms) -> Result:
+    processor = session.analysis.processor
+    return Result(
+        command=command,
+        cutflow=events.cutflow,
+        means=features.means(),
+        skipped=events.skipped,
+        config=session.config,
+        processor=processor.path if processor else None,
+        processor_digest=processor.digest if processor else None,
+        versions=versions(),
+        inputs=events.inputs,
+    )
+
+
+def _reading_notes(events: Events) -> list[str]:
+    notes = [f"No events of {sample.name} are left after the cuts." for sample in events.samples if not sample.rows]
+    return notes + ([f"Bad files or chunks were skipped: {len(events.skipped)}."] if events.skipped else [])
+
+
+def summarise_skim(session: Session, events: Events, features: FeatureHistograms, blind: bool) -> Result:
+    selected = f"{sum(sample.rows for sample in events.samples):,} events selected."
+    return replace(
+        _result("skim", session, events, features),
+        verdict=selected + (" Blind: the data's tail was not looked at." if blind else ""),
+        blind=blind,
+        notes=_reading_notes(events),
+    )
+
+
+def _injection(sample: Sample, config: Config) -> Injection:
+    tail = sum(int(above(table[config.tail_variable], config.tail_cut).sum()) for table in tables([sample]))
+    return Injection(tail, sample.rows - tail)
+
+
+def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterator[str]:
+    data = [sample for sample in counts.samples if sample.role == "data"]
+    in_tail = sum(int(np.sum(above(table[config.tail_variable], config.tail_cut))) for table in tables(data))
+    if command == "run" and max(sum(sample.rows for sample in data), 2 * in_tail) > config.max_events:
+        yield (
+            f"The learners trained on at most {config.max_events:,} data events (max_events), no more than half of "
+            "them from the tail. All are counted."
+        )
+    if config.classifier.split == "halves":
+        yield "Half of the events train the trees, and only the other half are in A, B, C and D."
+    if counts.has("data") and not counts.has("control"):
+        yield "Without a control sample there is no κ, no local significance and no check."
+    held_out = sum(sample.rows for sample in counts.samples if sample.role == "control") * (1 - config.flow.fraction)
+    for fpr in config.working_points if command == "run" else ():
+        if fpr * min(held_out, CALIBRATION_EVENTS) < 10:
+            yield f"Fewer than ten control events set the cut at FPR {fpr:g}, so its true rate may be far from that."
+
+
+def summarise(
+    command: str, session: Session, events: Events, filled: Filled, findings: Findings, notes: Sequence[str]
+) -> Result:
+    model, injected = filled.counts.model, [sample for sample in filled.counts.samples if sample.injected]
+    return replace(
+        _result(command, session, events, filled.features),
+        **vars(findings),
+        verdict=verdict(findings, model.spectrum.blind, injected=any(sample.rows for sample in injected)),
+        validation_cut=model.spectrum.validation_cut,
+        blind=model.spectrum.blind,
+        injected={sample.injected: _injection(sample, session.config) for sample in injected},
+        notes=[*notes, *_reading_notes(events), *_counting_notes(command, session.config, filled.counts)],
+        seed=model.variables.event_hash.seed,
+    )
+
+
+def plot_data(result: Result, filled: Filled) -> PlotData:
+    counts, model = filled.counts, filled.counts.model
+    rates = counts.regions.axes["fpr"].edges[1:-1].tolist() if counts.has("data") else []
+    forests = [fold.forest for fold in model.classifier.forests]
+    return PlotData(
+        result,
+        filled.features.histograms | filled.scores.finished() | {"regions": counts.regions},
+        scan=[working_point(counts, fpr, validation=result.blind) for fpr in rates],
+        flow_losses=[(member.training_loss, member.held_out_loss) for member in model.flow.members],
+        tree_losses=[trees.losses for forest in forests for trees in forest.members if trees.losses],
+    )

@@ -1,0 +1,112 @@
+"""What all studies share: the events in a form that travels to workers, and flows that are trained once."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core import archive
+from conrad_coffea.core.arrays import Table, fingerprint, take
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.execution.cache import versions
+from conrad_coffea.execution.pools import Execution
+from conrad_coffea.formats.trained import Variables
+from conrad_coffea.inputs.filesets import find_signal
+from conrad_coffea.inputs.reading import Events
+from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.steps.requirements import Setup, check_for_search
+from conrad_coffea.steps.session import Analysis, Session, open_session
+from conrad_coffea.steps.training import train_flow
+
+__all__ = ["Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The events of a study in memory. Each task rebuilds a whole search from it."""
+
+    source: str
+    config: Config
+    variables: Variables
+    data: Table
+    control: Table
+
+    def setup(self, seed: int) -> Setup:
+        data, control = (
+            Sample.in_memory("data", "data", self.data),
+            Sample.in_memory("control", "control", self.control),
+        )
+        return Setup(self.source, self.config, self.variables, [data], [control]).reseeded(seed)
+
+
+@dataclass(frozen=True)
+class StudyContext:
+    session: Session
+    events: Events
+    setup: Setup
+
+    def table(self, samples: list[Sample]) -> Table:
+        """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
+        columns = self.setup.variables.event_hash.columns
+        stream = ({name: table[name] for name in (*columns, "weight")} for table in tables(samples))
+        return lowest(
+            stream, lambda table: fingerprint(*map(table.__getitem__, columns)) / 2.0**64, self.setup.config.max_events
+        )
+
+    def signal(self, name: str) -> Sample:
+        (sample,) = (sample for sample in self.events.samples if sample.name == name)
+        return sample
+
+    def snapshot(self) -> Snapshot:
+        setup = self.setup
+        # How plots look must not make a study start again.
+        config = setup.config.model_copy(update={"plots": Config().plots})
+        return Snapshot(
+            "The study's events", config, setup.variables, self.table(setup.data), self.table(setup.control)
+        )
+
+    def flow(self, seed: int, config: Config | None = None) -> Flow:
+        """The flow that `conrad run` trains with this seed. It is reused if the output folder has it."""
+        return train_flow(replace(self.setup.reseeded(seed), config=config or self.setup.config), self.session.work)
+
+    def save(self, numbers: Any, plots: Mapping[str, Mapping[str, bytes]]) -> None:
+        """Write a dataclass as the study's JSON file, and each plot's files by suffix."""
+        output = self.session.output
+        for name, files in plots.items():
+            for suffix, content in files.items():
+                output.write(f"plots/{name}.{suffix}", content)
+        origin = {"config": self.setup.config, "versions": versions(), "inputs": self.events.inputs}
+        document = {"format": FORMAT, **archive.to_plain(numbers), **origin, "skipped": self.events.skipped}
+        output.write(output.summary, archive.to_json(document))
+
+
+def unweighted(table: Table, most: int, rng: np.random.Generator) -> Table:
+    """Events of weight one, drawn by rejection. One of negative weight is never drawn."""
+    weights = table["weight"]
+    accepted = rng.permutation(np.flatnonzero(rng.random(len(weights)) * weights.max() < weights))[:most]
+    return take(table, accepted) | {"weight": np.ones(len(accepted))}
+
+
+def choose_signal(analysis: Analysis, name: str | None) -> str:
+    """The named signal dataset, or else the first."""
+    if name is not None:
+        return find_signal(analysis.fileset, name).name
+    if signals := analysis.fileset.with_role("signal"):
+        return signals[0].name
+    raise InputError(f'{analysis.fileset.source} has no signal dataset. Add one with "metadata": {{"role": "signal"}}.')
+
+
+@contextmanager
+def open_study(
+    analysis: Analysis, output: str | Path, summary: str, execution: Execution | None
+) -> Iterator[StudyContext]:
+    with open_session(analysis, output, summary, execution) as session:
+        events = session.read()
+        yield StudyContext(session, events, check_for_search(events, session.config, seed=1))
