@@ -1,36 +1,13 @@
 """The analysis as one validated object."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from conrad_coffea.config.events import Objects, Selection, Systematics
+from conrad_coffea.config.section import Fraction, Section
 
 __all__ = ["PRESETS", "ClassifierSettings", "Config", "FlowSettings", "Plots", "SequenceSettings"]
-
-Fraction = Annotated[float, Field(gt=0, lt=1)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Objects(Section):
-    """Collection names. `None` takes the usual name of the file's format."""
-
-    jets: str | None = None
-    met: str | None = None
-    photons: str | None = None
-    muons: str | None = None
-
-
-class Selection(Section):
-    """Strict lower cuts in GeV, and how the control's photon or muons are deleted."""
-
-    jet_pt: float = Field(default=500.0, ge=0)
-    met: float = Field(default=700.0, ge=0)
-    delta_r: float = Field(default=1.0, ge=0)
-    photon_id: Literal["none", "loose", "medium", "tight"] = "medium"
-    muon_id: Literal["none", "loose", "medium", "tight"] = "loose"
-    dimuon_mass: tuple[float, float] = (60.0, 120.0)
 
 
 class FlowSettings(Section):
@@ -67,15 +44,6 @@ class ClassifierSettings(Section):
 class SequenceSettings(Section):
     steps: int = Field(default=12, ge=2, le=100)
     learners: tuple[Literal["lumps", "trees"], ...] = Field(default=("lumps", "trees"), min_length=1)
-
-
-class Systematics(Section):
-    """Variations of the signal datasets: relative shifts, and (up, down) branches that multiply the weight."""
-
-    jet_mass_scale: Fraction | None = None
-    jet_energy_scale: Fraction | None = None
-    met_scale: Fraction | None = None
-    weights: dict[str, tuple[str, str]] = {}
 
 
 class Plots(Section):

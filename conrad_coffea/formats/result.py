@@ -8,32 +8,13 @@ from typing import Any
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.significance.checks import Check
 
-__all__ = ["RESULT_FILE", "Injection", "Input", "Result", "Skipped", "Step", "WorkingPoint"]
+__all__ = ["RESULT_FILE", "Injection", "Result", "Step", "WorkingPoint"]
 
 FORMAT = 1
 RESULT_FILE = "result.json"
-
-
-@dataclass(frozen=True)
-class Input:
-    dataset: str
-    role: str
-    file: str
-    tree: str
-    entries: int
-    stamp: str
-
-
-@dataclass(frozen=True)
-class Skipped:
-    """A bad file, or with `entries` a bad range of one."""
-
-    dataset: str
-    file: str
-    reason: str
-    entries: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +85,7 @@ class Result:
     processor_digest: str | None = None
     versions: dict[str, str]
     inputs: list[Input]
+    datasets: dict[str, Reading] = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: str | Path) -> "Result":

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 __all__ = ["Dataset", "File", "Fileset", "Role"]
 
-Role = Literal["data", "control", "signal"]
+Role = Literal["data", "control", "background", "signal"]
 
 
 @dataclass(frozen=True)

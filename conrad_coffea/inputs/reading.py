@@ -25,7 +25,7 @@ from conrad_coffea.events.names import file_name
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.result import Input, Skipped
+from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.inputs.datasets import Dataset, File, Fileset, Role
 from conrad_coffea.inputs.download import seekable
 from conrad_coffea.inputs.preflight import BadFile, FileInfo, probe
@@ -47,6 +47,8 @@ class Events:
     cutflow: dict[str, dict[str, int | None]]
     inputs: list[Input]
     skipped: list[Skipped]
+    datasets: dict[str, Reading] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def with_role(self, role: Role) -> list[Sample]:
         return [sample for sample in self.samples if sample.role == role]

@@ -33,6 +33,8 @@ class Sample:
     """Every event weighs one, whatever is stored."""
     injected: str = ""
     """The signal dataset from which these events were mixed into the data."""
+    uncertainty: float | None = None
+    """Of a simulated background's yield, relative. None takes the config's default."""
 
     @classmethod
     def in_memory(cls, name: str, role: Role, table: Table) -> "Sample":

@@ -2,7 +2,8 @@
 
 import math
 
-from conrad_coffea.formats.result import Result, Skipped
+from conrad_coffea.formats.provenance import Skipped
+from conrad_coffea.formats.result import Result
 
 __all__ = ["MISSING", "cutflow_rows", "estimate", "number", "percent", "place"]
 

@@ -34,12 +34,15 @@ def _result(command: str, session: Session, events: Events, features: FeatureHis
         processor_digest=processor.digest if processor else None,
         versions=versions(),
         inputs=events.inputs,
+        datasets=events.datasets,
     )
 
 
 def _reading_notes(events: Events) -> list[str]:
     notes = [f"No events of {sample.name} are left after the cuts." for sample in events.samples if not sample.rows]
-    return notes + ([f"Bad files or chunks were skipped: {len(events.skipped)}."] if events.skipped else [])
+    return (
+        events.notes + notes + ([f"Bad files or chunks were skipped: {len(events.skipped)}."] if events.skipped else [])
+    )
 
 
 def summarise_skim(session: Session, events: Events, features: FeatureHistograms, blind: bool) -> Result:

@@ -7,7 +7,8 @@ from html.parser import HTMLParser
 from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config, Plots
-from conrad_coffea.formats.result import Injection, Input, Skipped
+from conrad_coffea.formats.provenance import Input, Skipped
+from conrad_coffea.formats.result import Injection
 from conrad_coffea.report.page import html
 from conrad_coffea.report.style import render
 from conrad_coffea.significance.checks import Check

@@ -1,4 +1,5 @@
-from conrad_coffea.formats.result import Injection, Skipped
+from conrad_coffea.formats.provenance import Skipped
+from conrad_coffea.formats.result import Injection
 from conrad_coffea.report.terminal import summary
 from conrad_coffea.significance.checks import Check
 

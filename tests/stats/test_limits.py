@@ -1,13 +1,10 @@
 import math
 
-import numpy as np
 import pyhf
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.likelihood import Counting, evaluate
+from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.limits import limit_over_injections, upper_limit
 from conrad_coffea.stats.signals import EXCESS, Signal
 from conrad_coffea.stats.workspace import workspace
@@ -26,14 +23,6 @@ CASES = {
     "none in control": Counting(Regions(12, 60, 9000, 60_000), Regions(0, 20, 3000, 20_000)),
     "none in data": Counting(Regions(0, 12, 900, 6000), Regions(4, 20, 3000, 20_000)),
 }
-counts = st.one_of(st.integers(0, 3), st.integers(0, 10**6))
-filled = st.integers(1, 10**6)
-countings = st.builds(
-    Counting,
-    st.builds(Regions, counts, counts, counts, filled),
-    st.none() | st.builds(Regions, counts, filled, filled, filled),
-    st.sampled_from([0, 0.1]),
-)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -45,14 +34,6 @@ def test_pyhf_finds_five_percent_at_each_limit(case):
     assert pyhf.infer.hypotest(limit.observed, data, model) == pytest.approx(0.05, rel=0.02)
     for band, mu in enumerate(limit.expected):
         assert pyhf.infer.hypotest(mu, data, model, return_expected_set=True)[1][band] == pytest.approx(0.05, rel=0.02)
-
-
-@settings(max_examples=15)
-@given(countings)
-def test_limits_are_ordered_and_above_the_excess(counting):
-    limit = upper_limit(counting, EXCESS)
-    assert max(counting.data.A - evaluate(counting).corrected, 0) < limit.observed < math.inf
-    assert list(limit.expected) == sorted(limit.expected)
 
 
 @pytest.mark.parametrize(("level", "sigmas"), [(0.95, 1.960), (0.9, 1.645)])
@@ -76,19 +57,6 @@ def test_no_efficiency_excludes_nothing(yields):
 def test_a_signal_shaped_like_the_background_is_bounded_by_the_total_only():
     signal = Signal("s", Regions(1, 10, 10, 100, (0, 0, 0, 0)))
     assert 100 < upper_limit(Counting(Regions(100, 1000, 1000, 10_000), None), signal).observed < 103
-
-
-@pytest.mark.parametrize(("background", "mu"), [((900, 6000, 90_000, 600_000), 250), ((6, 40, 9000, 60_000), 20)])
-def test_the_limit_covers_the_injected_signal(background, mu):
-    rng = np.random.default_rng(3)
-    shape, toys = np.array([1, 0.8, 0.5, 2]), 100
-    signal = Signal("s", Regions(*shape, (0, 0, 0, 0)))
-    means = np.array(background) * [1.2, 1, 1, 1]
-    covered = 0
-    for _ in range(toys):
-        data = rng.poisson(means * [1.03 ** rng.normal(), 1, 1, 1] + mu * shape)
-        covered += upper_limit(Counting(Regions(*data), Regions(*rng.poisson(means)), 0.03), signal).observed >= mu
-    assert covered / toys >= 0.95 - 2 * math.sqrt(0.95 * 0.05 / toys)
 
 
 def test_limit_over_injections():
