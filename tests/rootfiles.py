@@ -1,12 +1,18 @@
 """Small ROOT files in Delphes and NanoAOD layout, and a plain Runner to read them."""
 
+import textwrap
+
 import awkward as ak
 import numpy as np
 import uproot
 from coffea import processor
 
-from conrad_coffea import Config, SkimProcessor, TreeSchema
+from conrad_coffea import Config, Execution, SkimProcessor, TreeSchema
 from conrad_coffea.events.names import leaf_name
+from conrad_coffea.execution.cache import Cache
+from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.reading import Reader
+from conrad_coffea.steps.session import Analysis
 
 DELPHES_LEAVES = {
     "Event": ("Number", "Weight"),
@@ -157,3 +163,24 @@ def skim(*paths, config=None, **options):
     """The built-in processor's columns, as plain arrays, and its cut flow. `config` is a dict."""
     output = run(SkimProcessor(Config.model_validate(config or {})), *paths, **options)
     return {name: column.value for name, column in output["columns"].items()}, output["cutflow"]
+
+
+def dataset(*paths, **metadata):
+    return {"files": list(map(str, paths)), "metadata": metadata}
+
+
+def read(datasets, folder, config=None, processor=None, *, blind=False, training=True, **execution):
+    """What a command reads, with nothing drawn or written. `processor` is a path, or the body of `process`."""
+    if isinstance(processor, str):
+        head = "from coffea.processor import ProcessorABC\nfrom conrad_coffea import *\nimport awkward as ak\n"
+        body = f"class Mine(ProcessorABC):\n    def process(self, events):\n{textwrap.indent(processor, ' ' * 8)}\n"
+        processor = folder / "mine.py"
+        processor.write_text(head + body)
+    analysis = Analysis.load(datasets, config, processor=processor, needs=())
+    how, work = Execution(executor="iterative", **execution), Work(cache=Cache(folder / "cache"))
+    return Reader(analysis.fileset, analysis.config, analysis.processor, how, work, blind, training).read()
+
+
+def rows(sample, variation="nominal"):
+    parts = [sample.load(chunk)[variation] for chunk in sample.chunks]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

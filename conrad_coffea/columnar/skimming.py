@@ -8,6 +8,7 @@ import awkward as ak
 import numpy as np
 from coffea.processor import ProcessorABC, column_accumulator
 
+from conrad_coffea.columnar.origins import ORIGINS, find_entries, origins
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, fingerprint, take
 from conrad_coffea.core.errors import InputError, nearest
@@ -17,7 +18,7 @@ from conrad_coffea.events.leaves import Leaves, metadata_of, numbers
 from conrad_coffea.events.schema import TreeSchema
 from conrad_coffea.events.selection import LAST_CUT, Selector, nothing_selected, variations_of
 
-__all__ = ["SkimProcessor", "Skimmed", "to_skimmed"]
+__all__ = ["SkimProcessor", "Skimmed", "skim_chunk", "to_skimmed"]
 
 OWN_COUNTS = ("read", LAST_CUT, "selected", "tail")
 
@@ -31,10 +32,12 @@ class Skimmed:
     sum_weights: float
     """Of all events read, before any cut."""
     variations: dict[str, Table]
+    identified: bool = False
+    """A user's processor returned `event_id`."""
 
 
 class SkimProcessor(ProcessorABC):
-    """The config's deletion, selection and features, with variations for signal datasets."""
+    """The config's deletion, selection and features, with the variations of its systematics."""
 
     schema = TreeSchema
 
@@ -43,21 +46,40 @@ class SkimProcessor(ProcessorABC):
         self.config = config
 
     def process(self, events: ak.Array) -> dict[str, Any]:
+        skimmed, _ = self._select(events)
+        return {
+            "columns": joinable(skimmed.columns),
+            "cutflow": skimmed.cutflow,
+            "sum_weights": skimmed.sum_weights,
+            "variations": {name: joinable(table) for name, table in skimmed.variations.items()},
+        }
+
+    def postprocess(self, accumulator: Any) -> Any:
+        return accumulator
+
+    def _select(self, events: ak.Array) -> tuple[Skimmed, Array]:
         metadata = metadata_of(events)
-        wanted = variations_of(self.config, metadata.get("role"))
         if len(events):
             selector = Selector(Leaves.of(events), self.config, metadata.get("delete"), metadata.get("weighted", True))
             selected, sum_weights = selector.select(), finite_sum(selector.weights)
-            variations = {name: selector.vary(variation) for name, variation in wanted.items()}
+            variations = selector.variations(metadata)
         else:
             selected, sum_weights = nothing_selected(self.config, metadata.get("delete")), 0.0
-            variations = dict.fromkeys(wanted, selected.columns)
-        return {
-            "columns": joinable(selected.columns),
-            "cutflow": selected.cutflow,
-            "sum_weights": sum_weights,
-            "variations": {name: joinable(table) for name, table in variations.items()},
-        }
+            variations = dict.fromkeys(variations_of(self.config, metadata), selected.columns)
+        return Skimmed(selected.columns, selected.cutflow, sum_weights, variations), selected.entries
+
+
+def skim_chunk(processor: ProcessorABC, events: ak.Array, config: Config) -> Skimmed:
+    """What a processor keeps of a chunk, with the origin of each row where that can be told."""
+    entries: Array | None
+    if isinstance(processor, SkimProcessor):
+        skimmed, entries = processor._select(events)
+    else:
+        skimmed = to_skimmed(processor.process(events), events, config)
+        entries = find_entries(events, skimmed.columns["event_id"]) if skimmed.identified else None
+    if entries is not None:
+        skimmed.columns = skimmed.columns | origins(events, entries)
+    return skimmed
 
 
 def joinable(table: Table) -> dict[str, column_accumulator]:
@@ -86,9 +108,10 @@ def to_skimmed(output: Any, events: ak.Array, config: Config) -> Skimmed:
         )
     columns = to_table(given, config, "columns")
     variations = {}
-    for name, variation in mapping_at(parts, "variations").items():
-        arrays = named_arrays(variation) or {**given, "weight": variation}
-        variations[str(name)] = to_table(arrays, config, f'variation "{name}"')
+    wanted = {} if metadata_of(events).get("role") == "data" else mapping_at(parts, "variations")
+    for name, variation in wanted.items():
+        table = to_table(named_arrays(variation) or {**given, "weight": variation}, config, f'variation "{name}"')
+        variations[str(name)] = {column: values for column, values in table.items() if column not in ORIGINS}
     cuts = {str(name): count for name, count in mapping_at(parts, "cutflow").items() if name not in OWN_COUNTS}
     rows = len(columns["weight"])
     try:
@@ -98,7 +121,7 @@ def to_skimmed(output: Any, events: ak.Array, config: Config) -> Skimmed:
         raise InputError(f"The processor's cutflow and sum_weights must hold plain numbers: {error}") from error
     if "sum_weights" not in parts and "weight" in given:
         sum_weights = finite_sum(generator_weights(events))
-    return Skimmed(columns, cutflow | {LAST_CUT: rows, "selected": rows}, sum_weights, variations)
+    return Skimmed(columns, cutflow | {LAST_CUT: rows, "selected": rows}, sum_weights, variations, "event_id" in given)
 
 
 def mapping_at(parts: Mapping[str, Any], key: str) -> Mapping[Any, Any]:
@@ -154,7 +177,20 @@ def to_table(given: Mapping[str, Any], config: Config, label: str) -> Table:
             raise InputError(f'The processor\'s {label}: "event_id" must be whole numbers. Use event_ids(events).')
         table["event_id"] = np.ma.getdata(values).astype(np.uint64)
         valid &= ~np.ma.getmaskarray(values)
+    table |= returned_origins(given, len(valid))
     return table if valid.all() else take(table, valid)
+
+
+def returned_origins(given: Mapping[str, Any], rows: int) -> Table:
+    """`origin_run` or plain `run`, and so on. Plain `entry` counts within whatever the processor had masked."""
+    table = {}
+    for name in ORIGINS:
+        value = unwrap(given.get(name, None if name == "origin_entry" else given.get(name.removeprefix("origin_"))))
+        if isinstance(value, ak.Array | np.ndarray) and value.ndim == 1 and len(value) == rows:
+            values = ak.to_numpy(value)
+            if values.dtype.kind in "iu":
+                table[name] = np.ma.filled(values.astype(np.int64), -1)
+    return table
 
 
 def flat(value: Any, label: str) -> ak.Array:

@@ -30,7 +30,7 @@ class Selection(Section):
 
 
 class Systematics(Section):
-    """Variations of the signal datasets: relative shifts, and (up, down) branches that multiply the weight."""
+    """Variations of all datasets but the data: relative shifts, and (up, down) branches that multiply the weight."""
 
     jet_mass_scale: Fraction | None = None
     jet_energy_scale: Fraction | None = None

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from typing import Literal
 
-__all__ = ["SPELLINGS", "USUAL", "WEIGHT", "Format", "Kind", "file_name", "leaf_name", "recognise"]
+__all__ = ["EVENT_NUMBERS", "SPELLINGS", "USUAL", "WEIGHT", "Format", "Kind", "file_name", "leaf_name", "recognise"]
 
 Format = Literal["Delphes", "NanoAOD"]
 Kind = Literal["jets", "met", "photons", "muons"]
@@ -31,6 +31,7 @@ SPELLINGS: dict[Format, dict[str, tuple[str, ...]]] = {
 """The leaves that can hold a quantity, best first. A quantity that is not listed is a leaf's own name."""
 
 WEIGHT: dict[Format, str] = {"Delphes": "Event.Weight", "NanoAOD": "genWeight"}
+EVENT_NUMBERS = ("run", "luminosityBlock", "event")
 
 ARRAY_SUFFIX = re.compile(r"(\[\d+\])+$")
 

@@ -1,11 +1,14 @@
 """The built-in selection: deletion, cuts and features, for the nominal events and their variations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, fingerprint
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.deletion import all_valid, find_boson, is_direction, is_momentum
 from conrad_coffea.events.features import FEATURES, Candidates, Scales, column_names
 from conrad_coffea.events.leaves import Leaves
@@ -68,6 +71,18 @@ class Selector:
         rows = {name: column[entries] for name, column in columns.items()}
         return Selected(rows, dict(zip(cutflow_names(self.delete), counts, strict=True)), entries)
 
+    def variations(self, metadata: Mapping[str, Any]) -> dict[str, Table]:
+        """Only a signal must have every weight branch. Any other dataset goes without that pair of variations."""
+        tables, lacking = {}, set()
+        for name, variation in variations_of(self.config, metadata).items():
+            try:
+                tables[name] = self.vary(variation)
+            except InputError:
+                if metadata.get("role") == "signal":
+                    raise
+                lacking.add(name.rpartition("_")[0])
+        return {name: table for name, table in tables.items() if name.rpartition("_")[0] not in lacking}
+
     def vary(self, variation: Scales | str) -> Table:
         """The selection redone with shifted scales, or with a branch that multiplies the weights."""
         if isinstance(variation, Scales):
@@ -75,13 +90,15 @@ class Selector:
         return self.select(weight_factors=self.leaves.factors(variation)).columns
 
 
-def variations_of(config: Config, role: str | None) -> dict[str, Scales | str]:
-    """The config's systematics as NAME_up and NAME_down. Only signals are varied."""
+def variations_of(config: Config, metadata: Mapping[str, Any]) -> dict[str, Scales | str]:
+    """The config's systematics as NAME_up and NAME_down. A control may be recorded data, which no shift suits."""
     variations: dict[str, Scales | str] = {}
-    if role == "signal":
+    role = metadata.get("role", "data")
+    if role in ("signal", "background") or (role == "control" and metadata.get("apply_shifts") is True):
         for name in (field.name for field in fields(Scales)):
             if shift := getattr(config.systematics, name):
                 variations |= {f"{name}_up": Scales(**{name: 1 + shift}), f"{name}_down": Scales(**{name: 1 - shift})}
+    if role != "data":
         for name, (up, down) in config.systematics.weights.items():
             variations |= {f"{name}_up": up, f"{name}_down": down}
     return variations

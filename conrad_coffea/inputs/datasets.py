@@ -29,6 +29,16 @@ class Dataset:
     metadata: dict[str, Any] = field(default_factory=dict)
     """What processors see: the user's own keys, and the ones above in their normal spelling."""
 
+    @property
+    def normalised(self) -> bool:
+        """The weights are expected events already, and no cross section scales them."""
+        return self.metadata.get("normalised") is True
+
+    @property
+    def uncertainty(self) -> float | None:
+        """Of a background's yield, relative."""
+        return self.metadata.get("uncertainty") if self.role == "background" else None
+
 
 @dataclass(frozen=True)
 class Fileset:

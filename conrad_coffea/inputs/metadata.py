@@ -21,6 +21,8 @@ KEYS = {
     "xsec": "cross_section",
     "weighted": "weighted",
 }
+SWITCHES = {"normalised": "normalised", "normalized": "normalised", "applyshifts": "apply_shifts"}
+"""Read only if the value says yes or no. With any other value, the key is the user's own."""
 LOOKALIKES = dict.fromkeys(("xs", "xsection", "xsecpb", "xsecfb", "crosssec", "crosssectionpb"), "cross_section")
 LOOKALIKES |= {"crosssectionfb": "cross_section", "deletion": "delete", "unweighted": "weighted"}
 RESERVED = {
@@ -66,8 +68,13 @@ def read_metadata(given: Any, *, need_role: bool) -> dict[str, Any]:
     if need_role and "role" not in metadata:
         raise InputError(
             'it has no role. Write it as {"files": [...], "metadata": {"role": "data"}}, '
-            'with the role "data", "control" or "signal".'
+            'with the role "data", "control", "background" or "signal".'
         )
+    for key, value in own.items():
+        if _fold(key) in SWITCHES and str(value).lower() in BOOLEANS:
+            metadata[SWITCHES[_fold(key)]] = BOOLEANS[str(value).lower()]
+    if metadata.get("role") == "background":
+        metadata |= _uncertainty(own)
     return own | {"role": "data", "delete": None, "cross_section": None, "weighted": True} | metadata
 
 
@@ -114,11 +121,30 @@ def _normal_value(key: str, value: Any) -> Any:
     return tables[key][word]
 
 
-def _cross_section(value: Any) -> float:
+def _number(value: Any) -> float:
     try:
-        number = float(str(value))
+        return float(str(value))
     except ValueError:
-        number = math.nan
+        return math.nan
+
+
+def _uncertainty(own: dict[str, Any]) -> dict[str, float]:
+    for key, value in own.items():
+        if _fold(key) == "uncertainty" and value is not None:
+            if not 0 <= _number(value) < math.inf:
+                raise InputError(
+                    f"metadata.uncertainty: {describe(value)} is not a number of 0 or more. "
+                    "Give the yield's relative uncertainty, such as 0.3 for 30%, or leave it out."
+                )
+            return {"uncertainty": _number(value)}
+    for key in own:
+        if _fold(key) != "uncertainty" and _one_slip_apart(_fold(key), "uncertainty"):
+            raise InputError(f'metadata: unknown key "{key}". Did you mean "uncertainty"?')
+    return {}
+
+
+def _cross_section(value: Any) -> float:
+    number = _number(value)
     if not 0 < number < math.inf:
         raise InputError(
             f"metadata.cross_section: {describe(value)} is not a positive number. "

@@ -13,7 +13,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.deletion import leading_photon
 from conrad_coffea.events.features import column_names
 from conrad_coffea.events.leaves import Leaves
-from conrad_coffea.events.names import Format, file_name
+from conrad_coffea.events.names import EVENT_NUMBERS, Format, file_name
 from conrad_coffea.events.objects import find, pick, usable
 from conrad_coffea.events.selection import Selector, variations_of
 from conrad_coffea.inputs.datasets import Dataset, File
@@ -85,11 +85,13 @@ def check_tree(tree: Any, sample: Leaves, dataset: Dataset, config: Config) -> t
     dry_run = first_events(tree, sample.source, 0)
     selector = Selector(dry_run, config, dataset.delete, dataset.weighted)
     selector.select()
-    for variation in variations_of(config, dataset.role).values():
-        selector.vary(variation)
-        if isinstance(variation, str):
+    metadata = dataset.metadata | {"role": dataset.role}
+    selector.variations(metadata)
+    for variation in variations_of(config, metadata).values():
+        if isinstance(variation, str) and dataset.role == "signal":
             sample.factors(variation)
-    branches = tuple(dry_run.keys[name].name for name in dry_run.used) if isinstance(tree, uproot.TTree) else ()
+    needed = [*dry_run.used, *(name for name in EVENT_NUMBERS if name in dry_run)]
+    branches = tuple(dry_run.keys[name].name for name in needed) if isinstance(tree, uproot.TTree) else ()
     return branches, deletion_hint(sample, dataset, config)
 
 

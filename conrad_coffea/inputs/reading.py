@@ -15,6 +15,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from conrad_coffea.columnar.origins import ORIGINS
 from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
@@ -28,6 +31,7 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.inputs.datasets import Dataset, File, Fileset, Role
 from conrad_coffea.inputs.download import seekable
+from conrad_coffea.inputs.normalisation import require_yield
 from conrad_coffea.inputs.preflight import BadFile, FileInfo, probe
 from conrad_coffea.inputs.runner import Piece, Read, read_piece
 from conrad_coffea.inputs.samples import Chunk, Sample
@@ -62,12 +66,24 @@ class _Found:
     cutflow: Counter[str] = field(default_factory=Counter)
     weights: list[float] = field(default_factory=list)
     variations: set[str] = field(default_factory=set)
+    origins: tuple[str, ...] | None = None
+    """Those that every chunk with rows has."""
 
     def add(self, path: str, skimmed: Skimmed, load: Callable[[], dict[str, Table]]) -> None:
-        self.chunks.append(Chunk(path, skimmed.cutflow["selected"], load))
+        self.chunks.append(Chunk(path, skimmed.cutflow["selected"], partial(self.uniform, load)))
         self.cutflow.update(skimmed.cutflow)
         self.weights.append(skimmed.sum_weights)
         self.variations.update(skimmed.variations)
+        if skimmed.cutflow["selected"]:
+            possible = ORIGINS if self.origins is None else self.origins
+            self.origins = tuple(name for name in possible if name in skimmed.columns)
+
+    def uniform(self, load: Callable[[], dict[str, Table]]) -> dict[str, Table]:
+        """A chunk with the columns and variations of the whole dataset. What is not varied keeps its nominal rows."""
+        tables = load()
+        plain = {name: column for name, column in tables["nominal"].items() if name not in ORIGINS}
+        origins = {name: tables["nominal"].get(name, np.empty(0, np.int64)) for name in self.origins or ()}
+        return {"nominal": plain | origins} | {name: tables.get(name, plain) for name in sorted(self.variations)}
 
 
 @contextmanager
@@ -145,6 +161,8 @@ class Reader:
     """Whether a suspicious `delete` stops the command, or only draws a warning."""
 
     def read(self) -> Events:
+        for dataset in self.fileset.datasets if self.training else ():
+            require_yield(self.fileset.source, dataset, self.config)
         skipped: list[Skipped] = []
         files = self._check_files(skipped)
         datasets = self.fileset.datasets
@@ -173,6 +191,7 @@ class Reader:
             {one.name: self._cutflow(one, found[one.name].cutflow) for one in datasets},
             [Input(one.name, one.role, _public(file.path), file.tree, file.entries, file.stamp) for one, file in files],
             skipped,
+            notes=[note for one in datasets for note in self._unvaried(one, found[one.name])],
         )
 
     def _check_files(self, skipped: list[Skipped]) -> list[tuple[Dataset, FileInfo]]:
@@ -220,7 +239,7 @@ class Reader:
         config, methods = self.config, {}
         imported = _stamps(_imported_files(self.processor.source)) if self.processor else []
         for dataset in self.fileset.datasets:
-            how: Any = (config.objects, config.selection, config.systematics if dataset.role == "signal" else None)
+            how: Any = (config.objects, config.selection, config.systematics if dataset.role != "data" else None)
             if self.processor:
                 # It may read files that the metadata names, such as a luminosity mask.
                 how = (self.processor.digest, imported, _stamps(dataset.metadata.values()))
@@ -233,10 +252,17 @@ class Reader:
 
     def _sample(self, dataset: Dataset, found: _Found) -> Sample:
         scale = self._scale(dataset, math.fsum(found.weights))
-        return Sample(dataset.name, dataset.role, tuple(found.chunks), scale, tuple(sorted(found.variations)))
+        chunks, variations = tuple(found.chunks), tuple(sorted(found.variations))
+        return Sample(dataset.name, dataset.role, chunks, scale, variations, uncertainty=dataset.uncertainty)
+
+    def _unvaried(self, dataset: Dataset, found: _Found) -> Iterator[str]:
+        if dataset.role != "data" and found.chunks and not self.processor:
+            for name in self.config.systematics.weights:
+                if f"{name}_up" not in found.variations:
+                    yield f'{dataset.name} lacks the weight branches of "{name}", and so has no such variation.'
 
     def _scale(self, dataset: Dataset, weight_read: float) -> float:
-        if dataset.cross_section is None:
+        if dataset.cross_section is None or dataset.normalised:
             return 1.0
         if weight_read <= 0:
             raise InputError(

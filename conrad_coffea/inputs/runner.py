@@ -11,7 +11,7 @@ import awkward as ak
 from coffea.processor import ProcessorABC, Runner
 from coffea.processor.executor import ExecutorBase, WorkItem
 
-from conrad_coffea.columnar.skimming import Skimmed, to_skimmed
+from conrad_coffea.columnar.skimming import Skimmed, skim_chunk
 from conrad_coffea.columnar.userfile import UserProcessor, describe, schema_for
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import above, take
@@ -56,7 +56,7 @@ class OneChunk(ExecutorBase):
 
 
 def _process(processor: ProcessorABC, config: Config, blind: bool, events: ak.Array) -> Skimmed:
-    skimmed = to_skimmed(processor.process(events), events, config)
+    skimmed = skim_chunk(processor, events, config)
     in_tail = above(skimmed.columns[config.tail_variable], config.tail_cut)
     if not blind:
         skimmed.cutflow["tail"] = int(in_tail.sum())

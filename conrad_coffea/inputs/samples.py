@@ -61,10 +61,13 @@ def lowest(stream: Iterable[Table], priority: Callable[[Table], Array], count: i
     """The `count` rows of lowest finite priority, in that order. Ties go by content, not by the stream's order."""
 
     def reduce(parts: list[Table]) -> Table:
-        joined = concatenate(parts)
+        # Datasets differ in the origin columns that they have.
+        common = [name for name in parts[0] if all(name in part for part in parts)]
+        joined = concatenate([{name: part[name] for name in common} for part in parts])
         order = np.argsort(joined[" priority"])
         if not np.diff(joined[" priority"][order]).all():
-            order = np.lexsort((fingerprint(*(joined[name] for name in sorted(joined))), joined[" priority"]))
+            content = (joined[name] for name in sorted(joined) if not name.startswith("origin_"))
+            order = np.lexsort((fingerprint(*content), joined[" priority"]))
         return take(joined, order[:count])
 
     parts: list[Table] = []

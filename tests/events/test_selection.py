@@ -136,7 +136,7 @@ def test_event_ids_are_distinct_and_ignore_the_config(example):
     assert np.isin(deleted["event_id"], plain["event_id"]).mean() > 0.999
 
 
-def test_variations_redo_the_selection_for_signals_only(tmp_path):
+def test_variations_redo_the_selection_but_not_for_data(tmp_path):
     branches = branches_of([event([jet(pt=480)]), event(met=720, weight=2), event([jet(pt=520)])])
     branches["Weight.Weight"] = ak.Array([[1.0, 1.5, 0.25]] * 3)
     path = write_delphes(tmp_path / "a.root", branches)
