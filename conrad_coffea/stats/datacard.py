@@ -1,7 +1,7 @@
 """The likelihood of one working point as a Combine datacard."""
 
 from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, AbcdModel, build_model
+from conrad_coffea.stats.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
 from conrad_coffea.stats.signals import Signal
 
 __all__ = ["datacard"]
@@ -9,13 +9,14 @@ __all__ = ["datacard"]
 RULE = "-" * 60
 
 
-def datacard(counting: Counting, signal: Signal | None = None) -> str:
+def datacard(counting: Counting, signal: Signal | None = None, *, label: str = "") -> str:
     """A counting card with ABCD by `rateParam`, in the bins A, B, C, D and, to measure κ, `control`.
 
     κ has a bin rather than a `gmN` line, which would round the effective count to a whole number. Without a signal,
-    `r` is the excess in A, in events. Raises InputError where the control sample leaves κ undefined.
+    `r` is the excess in A, in events. `label` ends the names of the run's own parameters, so that combineCards.py
+    keeps them apart. Raises InputError where the control sample leaves κ undefined.
     """
-    model = build_model(counting, signal)
+    model = build_model(counting, signal, label)
     signal_bins = [name for name in REGIONS if name == "A" or model.signal[name]]
     background_bins = list(model.observed)
     background_rates = [model.background[name] / model.kappa if name == CONTROL else 1 for name in background_bins]
@@ -28,9 +29,10 @@ def datacard(counting: Counting, signal: Signal | None = None) -> str:
         *_log_normals(model, signal_bins),
     ]
     table = _aligned(processes)
+    limits = f"--rMin {_number(model.smallest_mu)} --rMax {model.largest_mu:.3g}"
     lines = [
         "# A: tail, high score. B: sideband, high score. C: tail, low score. D: sideband, low score.",
-        f"# The default range of r may be too narrow: pass --rMax {model.largest_mu:.3g} to combine.",
+        f"# The default range of r may be too narrow: pass {limits} to combine.",
         f"imax {len(background_bins)}",
         "jmax 1",
         "kmax *",
@@ -40,38 +42,43 @@ def datacard(counting: Counting, signal: Signal | None = None) -> str:
         *table[:4],
         RULE,
         *table[4:],
-        *_rate_parameters(model),
+        *_rate_parameters(model, label),
     ]
     return "\n".join(lines) + "\n"
 
 
 def _log_normals(model: AbcdModel, signal_bins: list[str]) -> list[list[str]]:
-    rows = []
-    if model.non_closure:
-        cells = [_number(1 + model.non_closure) if name == "A" else "-" for name in model.observed]
-        rows.append([f"{NON_CLOSURE} lnN", *["-"] * len(signal_bins), *cells])
-    for nuisance in model.nuisances:
-        factors = zip(REGIONS, nuisance.down, nuisance.up, strict=True)
-        cells = [
+    on_signal = {
+        nuisance.name: [
             "-" if down == up == 1 else f"{_number(down)}/{_number(up)}"
-            for name, down, up in factors
-            if name in signal_bins
+            for region, down, up in zip(REGIONS, nuisance.down, nuisance.up, strict=True)
+            if region in signal_bins
         ]
-        rows.append([f"{nuisance.name} lnN", *cells, *["-"] * len(model.observed)])
-    return rows
+        for nuisance in model.nuisances
+    }
+    on_background = {name: _number(factor) for name, factor in model.log_normals.items()}
+    return [
+        [
+            f"{name} lnN",
+            *on_signal.get(name, ["-"] * len(signal_bins)),
+            *(on_background.get(name, "-") if region == "A" else "-" for region in model.observed),
+        ]
+        for name in model.constrained
+    ]
 
 
-def _rate_parameters(model: AbcdModel) -> list[str]:
+def _rate_parameters(model: AbcdModel, label: str) -> list[str]:
+    own = {name: labelled(f"abcd_{name}", label) for name in (*REGIONS, "kappa")}
     total = sum(model.observed[name] for name in REGIONS)
-    lines = ["abcd_A rateParam A background (@0*@1/@2) abcd_B,abcd_C,abcd_D"]
+    lines = [f"{own['A']} rateParam A background (@0*@1/@2) {own['B']},{own['C']},{own['D']}"]
     for name in "BCD":
         # The formula divides by D, so the ranges stop short of zero.
         bounds = f"[1e-06,{_number(2 * total + 100)}]"
-        lines.append(f"abcd_{name} rateParam {name} background {_number(model.background[name])} {bounds}")
+        lines.append(f"{own[name]} rateParam {name} background {_number(model.background[name])} {bounds}")
     if CONTROL in model.observed:
         largest = model.kappa * (10 + (model.observed["A"] + 50) / model.background[CONTROL])
         lines += [
-            f"abcd_kappa rateParam {name} background {_number(model.kappa)} [0,{_number(largest)}]"
+            f"{own['kappa']} rateParam {name} background {_number(model.kappa)} [0,{_number(largest)}]"
             for name in ("A", CONTROL)
         ]
     return lines

@@ -4,14 +4,14 @@ The data are four Poisson counts with the background means
 
     D = n,   B = n·t₁,   C = n·t₂,   A = κ·ν·n·t₁·t₂.
 
-The non-closure is ν = (1 + non_closure)^θ with θ a unit normal. The control sample measures κ as a fifth Poisson
-count, which unlike a normal constraint stays sound when the control has only a few events in A. The
-significance is asymptotic: with two or three events expected there, background passes 2σ in about 6% of
-experiments, not 2.3%.
+The non-closure and the systematics give ν = (1 + non_closure)^θ₀ · exp(Σ shiftᵢ·θᵢ), with each θ a unit normal.
+The control sample measures κ as a fifth Poisson count, which unlike a normal constraint stays sound when the control
+has only a few events in A. The significance is asymptotic: with two or three events expected there, background
+passes 2σ in about 6% of experiments, not 2.3%.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from scipy.optimize import brentq
 
@@ -37,22 +37,34 @@ class KappaConstraint:
 
 @dataclass(frozen=True)
 class Counting:
-    """What the likelihood of one working point needs. Without a control sample, κ is exactly 1."""
+    """What the likelihood of one working point needs. Without a control sample, κ is exactly 1.
+
+    `systematics` has, by nuisance, the signed shift of log(prediction in A) at +1σ. A name that starts with `abcd_`
+    belongs to this run. Any other is shared between runs, and with the signal's variations NAME_up and NAME_down.
+    """
 
     data: Regions
     control: Regions | None
     non_closure: float = 0.0
+    systematics: dict[str, float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         if not all(map(math.isclose, self.data.values, self.data.squared_errors)):
             raise InputError("The data are weighted, but the likelihood needs event counts. Use unweighted data.")
         if not 0 <= self.non_closure < math.inf:
             raise ValueError(f"The non-closure is a relative size, finite and not negative; got {self.non_closure}.")
+        if not all(map(math.isfinite, self.systematics.values())):
+            raise ValueError(f"The shifts of the systematics must be finite; got {self.systematics}.")
         if self.control is not None and any(
             value != 0 and variance == 0
             for value, variance in zip(self.control.values, self.control.squared_errors, strict=True)
         ):
             raise ValueError(f"Each filled region of the control sample needs a variance: {self.control}.")
+
+    @property
+    def width(self) -> float:
+        """The standard deviation of log ν. The data see only that sum, so its terms act as one nuisance."""
+        return math.hypot(math.log1p(self.non_closure), *self.systematics.values())
 
     def constraint(self) -> KappaConstraint | None:
         """The measurement of κ, or None without a control sample. Raises InputError where κ is undefined."""
@@ -72,7 +84,7 @@ class Prediction:
     """The background in A and the significance of the excess. What is undefined is None, and `note` says why.
 
     `predicted`, `s_over_sqrt_b` and `z_plain` take score and tail variable to be independent. `corrected` and
-    `z_local` include κ and the non-closure. Both z are signed roots of the profile likelihood ratio.
+    `z_local` include κ, the non-closure and the systematics. Both z are signed roots of the profile likelihood ratio.
     """
 
     predicted: float | None = None
@@ -93,13 +105,12 @@ def evaluate(counting: Counting) -> Prediction:
     plain = plain_prediction(data)
     measured = None if counting.control is None else kappa(counting.control)
     factor = Estimate(1.0, 0.0) if counting.control is None else measured
-    width = math.log1p(counting.non_closure)
 
     corrected = z_local = None
     if plain and factor:
-        corrected = product(product(plain, factor), Estimate(1.0, width))
+        corrected = product(product(plain, factor), Estimate(1.0, counting.width))
         corrected = Estimate(corrected.value, corrected.error or plain.error * factor.error)
-        z_local = _signed_root(data, counting.constraint(), width)
+        z_local = _signed_root(data, counting.constraint(), counting.width)
 
     return Prediction(
         predicted=plain.value if plain else None,

@@ -7,11 +7,11 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
 from conrad_coffea.stats.abcd import Regions
 
-__all__ = ["EXCESS", "Nuisance", "Signal"]
+__all__ = ["EXCESS", "RESERVED_NAMES", "RESERVED_PREFIX", "Nuisance", "Signal"]
 
 # A log-normal cannot reach zero, so a variation that empties a region is held at this factor.
 SMALLEST_FACTOR = 0.01
-# The parameters of interest of pyhf and Combine; the model's other parameters start with the prefix.
+# The parameters of interest of pyhf and Combine; the parameters that belong to one run start with the prefix.
 RESERVED_NAMES = ("mu", "r")
 RESERVED_PREFIX = "abcd_"
 

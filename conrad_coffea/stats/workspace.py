@@ -3,7 +3,7 @@
 from typing import Any
 
 from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.model import CONTROL, NON_CLOSURE, REGIONS, AbcdModel, build_model
+from conrad_coffea.stats.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
 from conrad_coffea.stats.signals import Signal
 
 __all__ = ["workspace"]
@@ -18,23 +18,22 @@ FACTORS = {
 SMALLEST_FACTOR = 1e-6
 
 
-def workspace(counting: Counting, signal: Signal | None = None) -> dict[str, Any]:
+def workspace(counting: Counting, signal: Signal | None = None, *, label: str = "") -> dict[str, Any]:
     """HistFactory JSON with the channels A, B, C, D and, to measure κ, `control`.
 
     The parameter of interest `mu` scales the signal. Without one it is the excess in A, in events, and may be negative.
+    `label` ends the names of the run's own parameters, so that a combination of runs keeps them apart.
     Raises InputError where the control sample leaves κ undefined.
     """
-    model = build_model(counting, signal)
-    factors = {name: bins for name, bins in FACTORS.items() if set(bins) <= set(model.observed)}
+    model = build_model(counting, signal, label)
+    factors = {labelled(name, label): bins for name, bins in FACTORS.items() if set(bins) <= set(model.observed)}
     excess = model.observed["A"] - model.background["A"]
-    # The bound leaves room below a deficit, but keeps the total in A positive.
-    lowest = 0.0 if signal else min(excess, 0.0) - min(model.observed["A"], model.background["A"]) / 2
-    start = max(excess / model.signal["A"], lowest) if model.signal["A"] else 0.0
+    start = max(excess / model.signal["A"], model.smallest_mu) if model.signal["A"] else 0.0
     largest_factor = 10 + 10 * model.observed["A"] / model.background["A"] + 50 / min(model.background.values())
     parameters = [
-        {"name": "mu", "inits": [start], "bounds": [[lowest, model.largest_mu]]},
+        {"name": "mu", "inits": [start], "bounds": [[model.smallest_mu, model.largest_mu]]},
         *({"name": name, "inits": [1.0], "bounds": [[SMALLEST_FACTOR, largest_factor]]} for name in factors),
-        *({"name": name, "bounds": [[-20.0, 20.0]]} for name in _constrained(model)),
+        *({"name": name, "bounds": [[-20.0, 20.0]]} for name in model.constrained),
     ]
     return {
         "version": "1.0.0",
@@ -47,14 +46,10 @@ def workspace(counting: Counting, signal: Signal | None = None) -> dict[str, Any
     }
 
 
-def _constrained(model: AbcdModel) -> list[str]:
-    return [*([NON_CLOSURE] if model.non_closure else []), *(nuisance.name for nuisance in model.nuisances)]
-
-
 def _background(model: AbcdModel, channel: str, factors: dict[str, tuple[str, ...]]) -> dict[str, Any]:
     modifiers = [_normfactor(name) for name, channels in factors.items() if channel in channels]
-    if channel == "A" and model.non_closure:
-        modifiers.append(_normsys(NON_CLOSURE, 1 / (1 + model.non_closure), 1 + model.non_closure))
+    if channel == "A":
+        modifiers += [_normsys(name, 1 / factor, factor) for name, factor in model.log_normals.items()]
     return {"name": "background", "data": [model.background[channel]], "modifiers": modifiers}
 
 

@@ -71,6 +71,31 @@ def test_rates_and_nuisances():
     assert card.expected(0, abcd_non_closure=1)["A"] == pytest.approx(990 * 1.05)
 
 
+def test_a_named_systematic_is_one_line_for_background_and_signal():
+    counting = Counting(COUNTING.data, COUNTING.control, 0.05, {"jes": -0.1, "abcd_top": 0.2})
+    card = Card(datacard(counting, Signal("s", Regions(50, 0, 0, 0), {"jes_up": Regions(60, 0, 0, 0)}), label="2018"))
+    assert card.expected(1, jes=1)["A"] == pytest.approx(990 * math.exp(-0.1) + 60)
+    assert card.expected(0, abcd_top_2018=-1) == pytest.approx(card.expected(0) | {"A": 990 * math.exp(-0.2)})
+
+
+@pytest.mark.parametrize("labels", [("2017", "2018"), ("run 2", "run-2"), ("x" * 70 + "a", "x" * 70 + "b")])
+def test_two_runs_share_the_named_systematics_and_nothing_else(labels):
+    """combineCards.py renames the bins, and takes parameters of the same name for one."""
+    counting = Counting(COUNTING.data, COUNTING.control, 0.05, {"jes": 0.1, "abcd_top": 0.2})
+    signal = Signal("s", Regions(50, 0, 0, 0), {"pileup_up": Regions(60, 0, 0, 0)})
+    cards = [Card(datacard(counting, signal, label=label)) for label in labels]
+    first, second = ({*card.log_normals, *(row[0] for row in card.rate_parameters)} for card in cards)
+    assert first & second == {"jes", "pileup"}
+    assert len(first) == len(second) == 10
+    assert cards[0].expected(1)["A"] == pytest.approx(1040)
+
+
+def test_the_hint_leaves_room_for_a_deficit():
+    text = datacard(Counting(Regions(700, 6000, 90_000, 600_000), None))
+    low, high = map(float, re.search(r"--rMin (\S+) --rMax (\S+)", text).groups())
+    assert -900 < low < -200 - 5 * math.sqrt(900) < 900 < high
+
+
 @pytest.mark.parametrize("control", [COUNTING.control, Regions(3, 30, 400, 3000), Regions(0, 30, 400, 3000), None])
 def test_fitting_the_card_gives_the_local_significance(control):
     counting = Counting(COUNTING.data, control, 0.05)

@@ -34,6 +34,13 @@ def test_corrected_prediction_by_hand():
     assert result.note is None
 
 
+def test_systematics_add_in_quadrature_whatever_their_sign():
+    plain, varied = (evaluate(Counting(DATA, None, 0.0, shifts)) for shifts in ({}, {"jes": -0.03, "abcd_top": 0.04}))
+    assert (varied.corrected, varied.z_plain) == (plain.corrected, plain.z_plain)
+    assert varied.corrected_error == pytest.approx(math.hypot(plain.corrected_error, 0.05 * 900))
+    assert varied.z_local < 0.6 * plain.z_local
+
+
 @given(regions, st.none() | regions, st.sampled_from([0, 0.1, 5]))
 def test_every_number_is_finite_or_explained(data, control, non_closure):
     result = evaluate(Counting(data, control, non_closure))
@@ -73,6 +80,8 @@ def test_bad_input_is_refused():
         Counting(Regions(1e-12, 2e-12, 3e-12, 4e-12, (1e-24, 2e-24, 3e-24, 4e-24)), None)
     with pytest.raises(ValueError, match="non-closure"):
         Counting(DATA, None, -0.1)
+    with pytest.raises(ValueError, match="jes"):
+        Counting(DATA, None, 0.0, {"jes": math.nan})
     with pytest.raises(ValueError, match="variance"):
         Counting(DATA, Regions(1, 1, 1, 1, (0, 0, 0, 0)))
     assert evaluate(Counting(Regions(*DATA.values, DATA.values), None)) == evaluate(Counting(DATA, None))
