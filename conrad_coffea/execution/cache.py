@@ -1,6 +1,7 @@
 """Finished tasks on disk, each under a hash of all that it depends on, so that nothing stale can be found."""
 
 import hashlib
+import shutil
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
@@ -57,3 +58,11 @@ class Cache:
 
     def put(self, key: str, value: Any) -> None:
         write_atomically(self._path(key), archive.dumps(value))
+
+    def clear(self) -> None:
+        # The folder itself may be a link to a larger disk.
+        for entry in self.folder.iterdir():
+            if entry.is_dir():
+                shutil.rmtree(entry)
+            else:
+                entry.unlink()
