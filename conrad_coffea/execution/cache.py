@@ -4,7 +4,7 @@ import hashlib
 import shutil
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,12 @@ LIBRARIES = ("coffea", "uproot", "awkward", "hist", "numpy", "scipy", "torch", "
 
 @cache
 def versions() -> dict[str, str]:
-    return {"conrad-coffea": __version__} | {name: version(name) for name in LIBRARIES}
+    """Of the libraries that are installed: a command that trains no flow runs without torch."""
+    found = {"conrad-coffea": __version__}
+    for name in LIBRARIES:
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
 
 
 @cache

@@ -10,28 +10,48 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import cloudpickle
-from distributed import Client, KilledWorker, LocalCluster
-from distributed.client import ClosedClientError
+from distributed import Client, KilledWorker, LocalCluster, get_worker
 from distributed.comm.core import CommClosedError
+from distributed.utils import sync
 from threadpoolctl import threadpool_limits
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.version import __version__
+from conrad_coffea.execution.modules import Lacking, importable
+from conrad_coffea.execution.placement import Placement
 
-__all__ = ["Cluster", "open_cluster"]
+__all__ = ["Cluster", "Shared", "open_cluster"]
 
 log = logging.getLogger(__name__)
 
 CONNECT_SECONDS = 10
 COUNT_EVERY = 2.0
 """Seconds between two counts of the workers."""
+BACKLOG_TASKS, BACKLOG_BYTES = 256, 64 * 2**20
+"""An adaptive cluster grows with the work that it sees waiting. The scheduler must hold the items of those tasks."""
 RESUME = "and run the command again: finished tasks are kept."
 UNPACKING = threading.Lock()
 THIS_THREAD = threading.local()
+
+
+@dataclass
+class Shared:
+    """A value that workers fetch from the scheduler, where it is the metadata of the first task that uses it.
+
+    As a future it would draw the tasks to the one worker that holds it, and only work stealing would spread them.
+    Scattered, it would die with that worker. Metadata goes when its task does, even if the client is killed.
+    """
+
+    value: Any
+    anchor: Any = None
+    """That task's future."""
+    largest_item: int = 1
+    """Bytes."""
 
 
 class Cluster:
@@ -39,37 +59,59 @@ class Cluster:
         self.client = client
         self.futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self.closed = threading.Event()
-        self.slots, self.waiting = 1, False
-        self._count()
+        self.threads: dict[str, int] = {}
+        self.waiting = False
+        self.count()
         threading.Thread(target=self._keep_counting, daemon=True).start()
 
-    def _count(self) -> None:
-        threads = sum(self.client.nthreads().values())
+    def count(self) -> dict[str, int]:
+        """The threads of each worker."""
+        threads: dict[str, int] = self.client.nthreads()
         if not threads and not self.waiting and not self.closed.is_set():
             log.warning("Waiting for workers: the Dask scheduler at %s has none.", self.client.scheduler.address)
-        self.slots, self.waiting = max(threads, 1), not threads
+        self.threads, self.waiting = threads, not threads
+        return threads
 
     def _keep_counting(self) -> None:
         while not self.closed.wait(COUNT_EVERY):
             # A lost connection is reported by the tasks.
             with suppress(Exception):
-                self._count()
+                self.count()
 
-    def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    @property
+    def slots(self) -> int:
+        return max(sum(self.threads.values()), 1)
+
+    def backlog(self, shared: Shared) -> int:
+        return min(BACKLOG_TASKS, BACKLOG_BYTES // shared.largest_item)
+
+    def needing(self, modules: tuple[str, ...]) -> Placement:
+        return Placement(self, modules)
+
+    def share(self, value: Any) -> Shared:
+        return Shared(value)
+
+    def submit(
+        self,
+        task: Callable[[Any, Any], Any],
+        shared: Shared,
+        item: Any,
+        modules: tuple[str, ...] = (),
+        workers: list[str] | None = None,
+    ) -> "Future[Any]":
+        # Dask learns how long tasks take by the start of their keys, and balances the workers by that.
+        key = f"conrad{task.__name__}-{uuid.uuid4().hex}"
+        # As bytes, nothing in it is taken for a task, or for the key of one.
+        call = cloudpickle.dumps((task, item))
+        head = pickle.dumps((key if shared.anchor is None else shared.anchor.key, modules))
+        if shared.anchor is None:
+            self.client.set_metadata(key, cloudpickle.dumps(shared.value))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            # Dask learns how long tasks take by the start of their keys, and balances the workers by that.
-            future = self.client.submit(function, *arguments, key=f"conrad{name}-{uuid.uuid4().hex}")
+            future: Future[Any] = self.client.submit(_run, __version__, head, call, key=key, workers=workers)
         self.futures.add(future)
-        return future
-
-    def share(self, value: Any) -> Any:
-        # Scattered data dies with its worker, but the scheduler can repeat a task.
-        return self._submit("_share", _hold, cloudpickle.dumps(value))
-
-    def submit(self, task: Callable[[Any, Any], Any], shared: Any, item: Any) -> "Future[Any]":
-        # As bytes, the item's lists and dataclasses are not searched for tasks.
-        future: Future[Any] = self._submit(task.__name__, _run, __version__, shared, cloudpickle.dumps((task, item)))
+        shared.anchor = future if shared.anchor is None else shared.anchor
+        shared.largest_item = max(shared.largest_item, len(call))
         return future
 
     def close(self) -> None:
@@ -79,24 +121,26 @@ class Cluster:
             future.release()
 
 
-def _hold(packed: bytes) -> bytes:
-    return packed
+@lru_cache(maxsize=2)
+def _fetch(key: str) -> Any:
+    # The worker's own connection serves: a client in each worker would cost the scheduler more.
+    worker = get_worker()
+    return pickle.loads(sync(worker.loop, worker.scheduler.get_metadata, keys=[key]))
 
 
-@lru_cache(maxsize=1)
-def _unpack(packed: bytes) -> Any:
-    return pickle.loads(packed)
-
-
-def _run(version: str, shared: bytes, call: bytes) -> Any:
+def _run(version: str, head: bytes, call: bytes) -> Any:
+    """Keep the name and the three arguments, by which a worker of any version can refuse."""
     if version != __version__:
         raise InputError(f"A worker has conrad-coffea {__version__}, and the client {version}. Install the same one.")
+    key, modules = pickle.loads(head)
     # Unpickling imports modules, which two threads must not do in different orders.
     with UNPACKING:
-        (task, item), value = pickle.loads(call), _unpack(shared)
+        # Dask gives each core a task of its own. The variable reaches the libraries that are loaded later.
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+        if not importable(modules):
+            return Lacking(get_worker().address)
+        (task, item), value = pickle.loads(call), _fetch(key)
         if not getattr(THIS_THREAD, "limited", False):
-            # Dask gives each core a task of its own. The variable reaches the libraries that are loaded later.
-            os.environ.setdefault("OMP_NUM_THREADS", "1")
             threadpool_limits(1)
             THIS_THREAD.limited = True
     return task(value, item)
@@ -136,5 +180,8 @@ def open_cluster(client: Any, scheduler: str | None, workers: int) -> Iterator[C
                 "One task ended several Dask workers. Their logs give the cause, often a lack of memory or of "
                 f"conrad-coffea itself. Mend that or lower --chunksize, {RESUME}"
             ) from error
-        except (CancelledError, ClosedClientError, CommClosedError) as error:
+        except Exception as error:
+            # What a closed client raises depends on the call, and on Dask's version.
+            if cluster.client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+                raise
             raise InputError(f"The Dask scheduler was lost, or cancelled the tasks. Check it, {RESUME}") from error

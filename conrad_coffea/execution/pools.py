@@ -14,12 +14,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, Self
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.execution.modules import require
 
 __all__ = ["Execution", "Inline", "Pool", "open_pool"]
 
@@ -60,13 +61,30 @@ class Pool(Protocol):
     def slots(self) -> int:
         """How many tasks run at once."""
 
+    def backlog(self, shared: Any) -> int:
+        """How many tasks with this handle the pool wants to see, beyond the few that keep its slots busy."""
+
+    def needing(self, modules: tuple[str, ...]) -> "Pool":
+        """The pool for tasks that import these modules."""
+
     def share(self, value: Any) -> Any:
         """A handle by which many tasks get `value`, while it travels to each worker once."""
 
     def submit(self, task: Task, shared: Any, item: Any) -> "Future[Any]": ...
 
 
-class Inline:
+class Local:
+    """A pool of fixed size, with this process's libraries."""
+
+    def backlog(self, shared: Any) -> int:
+        return 0
+
+    def needing(self, modules: tuple[str, ...]) -> Self:
+        require(modules)
+        return self
+
+
+class Inline(Local):
     slots = 1
 
     def share(self, value: Any) -> Any:
@@ -93,7 +111,7 @@ class SharedFile:
             ) from error
 
 
-class Processes:
+class Processes(Local):
     def __init__(self, workers: int, folder: str) -> None:
         import loky
 

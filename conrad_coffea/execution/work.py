@@ -4,7 +4,8 @@ import logging
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from threading import Event
 from typing import Any, TypeVar, get_type_hints
 
@@ -25,7 +26,6 @@ Outcome = TypeVar("Outcome")
 
 QUEUED_A_SLOT = 4
 FEWEST_QUEUED = 16
-"""An adaptive cluster grows only when tasks are waiting."""
 LOOK_AGAIN = 1.0
 """Seconds. Dask calls back only once for a task, but runs it again if its worker is lost."""
 
@@ -46,6 +46,10 @@ class Work:
     pool: Pool = field(default_factory=Inline)
     cache: Cache | None = None
     progress: bool = False
+
+    def needing(self, *modules: str) -> "Work":
+        """For tasks that import these modules: they run on the workers that have them, or else in this process."""
+        return replace(self, pool=self.pool.needing(modules))
 
     def map(
         self,
@@ -89,12 +93,14 @@ class Work:
 
     @property
     def _room(self) -> int:
+        """How many outcomes may wait in this process."""
         return 1 if isinstance(self.pool, Inline) else max(QUEUED_A_SLOT * self.pool.slots, FEWEST_QUEUED)
 
     def _run(self, task: Any, shared: Any, items: Iterable[tuple[str | None, Any]]) -> Iterator[_Pending]:
         queue: deque[_Pending] = deque()
         ended = Event()
         handle: list[Any] = []
+        room = self._room
         for key, item in items:
             pending = _Pending(key if self.cache else None)
             if self.cache and key:
@@ -106,21 +112,25 @@ class Work:
                 pending.future = self.pool.submit(task, handle[0], item)
                 pending.future.add_done_callback(lambda _: ended.set())
             queue.append(pending)
-            if len(queue) >= self._room:
+            backlog = self.pool.backlog(handle[0]) if handle else 0
+            while len(queue) >= max(room, backlog) or sum(waiting.future is None for waiting in queue) >= room:
                 yield self._next(queue, ended)
+                room = self._room
         while queue:
             yield self._next(queue, ended)
 
     def _next(self, queue: deque[_Pending], ended: Event) -> _Pending:
-        """Wait for the first task. Those that overtake it are stored meanwhile, but their errors wait their turn."""
-        first = queue[0]
+        """Wait for the first task. Those that overtake it are stored meanwhile, but their errors wait their turn.
+
+        Outcomes further back than there is room for stay on their workers.
+        """
+        first, room = queue[0], self._room
         while first.future is not None:
             ended.clear()
-            for pending in queue:
-                if pending.future is not None and pending.future.done() and not pending.future.exception():
+            for pending in islice(queue, room):
+                future = pending.future
+                if future is not None and future.done() and (pending is first or not future.exception()):
                     self._collect(pending)
-            if first.future is not None and first.future.done():
-                self._collect(first)
             if first.future is not None:
                 ended.wait(LOOK_AGAIN)
         return queue.popleft()

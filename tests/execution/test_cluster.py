@@ -1,16 +1,13 @@
+import importlib
 import json
 import os
+import signal
 import socket
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
 
-import conrad_coffea
 from conrad_coffea import Execution, InputError, Result, run
 from conrad_coffea.cli import main
 from conrad_coffea.execution import cluster
@@ -18,45 +15,10 @@ from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import open_pool
 from conrad_coffea.execution.work import Work
 from conrad_coffea.models.trees.forest import Forest
+from tests.execution.sites import local_client, open_site
 from tests.helpers import BUILT_IN, PATIENCE, fileset, wait_until, yields
 
-LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 FAULTY = BUILT_IN.replace("return SkimProcessor(Config()).process(events)", "return 1 / 0")
-
-
-class Site:
-    """`dask scheduler` and `dask worker` processes, each in a folder of its own."""
-
-    def __init__(self, folders):
-        self.folders, self.processes = folders, []
-
-    def start(self, *arguments):
-        folder = self.folders.mktemp(arguments[0])
-        environment = os.environ | {"PYTHONPATH": str(Path(conrad_coffea.__file__).parents[1]), "TMPDIR": str(folder)}
-        command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
-        with (folder / "log").open("w") as log:
-            self.processes.append(subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log))
-        return folder
-
-    def with_two_workers(self):
-        for _ in range(3 - sum(process.poll() is None for process in self.processes)):
-            self.start("worker", self.client.scheduler.address, "--nthreads", "1", "--no-nanny")
-        wait_until(lambda: len(self.client.nthreads()) == 2)
-        return self
-
-
-@contextmanager
-def open_site(folders):
-    site = Site(folders)
-    try:
-        address = site.start("scheduler", "--port", "0", "--scheduler-file", "address.json") / "address.json"
-        wait_until(address.exists)
-        with Client(scheduler_file=str(address), timeout=PATIENCE, set_as_default=False) as site.client:
-            yield site
-    finally:
-        for process in site.processes:
-            process.kill()
-            process.wait()
 
 
 @pytest.fixture(scope="module")
@@ -68,16 +30,6 @@ def running(tmp_path_factory):
 @pytest.fixture
 def site(running):
     return running.with_two_workers()
-
-
-@contextmanager
-def local_client(**options):
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(host="127.0.0.1", protocol="tcp", memory_limit=0, scheduler_kwargs=scheduler, **options) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture
@@ -105,16 +57,20 @@ def test_a_fault_on_a_worker_is_a_short_message(site, command, capsys):
     assert line.endswith("jets_met: jets_met_1.root: mine.py, line 9: ZeroDivisionError: division by zero")
 
 
-def test_what_is_shared_is_sent_and_built_once_a_worker(site):
+def test_what_is_shared_is_built_once_a_worker_and_leaves_the_scheduler(site):
     def count(shared, item):
-        shared[0].append(item)
-        return os.getpid(), len(shared[0])
+        shared.append(item)
+        return os.getpid(), len(shared)
+
+    def stored():
+        return site.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.task_metadata))
 
     with open_pool(Execution(client=site.client)) as pool:
-        sizes, submit = [], pool._submit
-        pool._submit = lambda *call: sizes.append(len(call[-1])) or submit(*call)
-        found = list(Work(pool).map(count, ([], bytes(100_000)), range(40), "Counting"))
-    assert sum(size > 100_000 for size in sizes) == 1
+        counting = Work(pool).map(count, [], range(40), "Counting")
+        found = [next(counting)]
+        wait_until(lambda: stored() == 1)
+        found += counting
+        wait_until(lambda: stored() == 0)
     for worker in {pid for pid, _ in found}:
         counts = sorted(count for pid, count in found if pid == worker)
         assert counts == list(range(1, len(counts) + 1))
@@ -125,6 +81,40 @@ def test_another_version_on_the_workers_is_refused(site, monkeypatch):
     with pytest.raises(InputError, match=r"and the client 0\.0\.0"), open_pool(Execution(client=site.client)) as pool:
         list(Work(pool).map(max, 0, range(20), "Comparing"))
     wait_until(lambda: not site.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+def test_a_task_follows_its_module_and_ends_in_the_client(site, tmp_path, monkeypatch):
+    """One worker has the module, and the other none, or a copy that fails to load. Then the first dies in mid-task."""
+
+    def where(parent, item):
+        if item == "last" and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return os.getpid()
+
+    def install(text):
+        Path("rare_library.py").write_text(text)
+        importlib.invalidate_caches()
+        return os.getpid()
+
+    def places(items):
+        with open_pool(Execution(client=site.client)) as pool:
+            return set(Work(pool).needing("rare_library").map(where, os.getpid(), items, "Placing"))
+
+    with pytest.raises(InputError, match="pip install rare_library"):
+        places([0])
+    (tmp_path / "rare_library.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    assert places(range(4)) == {os.getpid()}
+
+    able, broken = site.client.nthreads()
+    pid = site.client.run(install, "", workers=[able])[able]
+    assert places(range(8)) == {pid}
+    site.client.run(install, "raise OSError('libcudnn.so')", workers=[broken])
+    assert places(range(8)) == {pid}
+    site.client.run(os.remove, "rare_library.py", workers=[broken])
+    site.client.run(importlib.invalidate_caches)
+    monkeypatch.setattr(cluster, "COUNT_EVERY", 0.1)
+    assert places(["last"]) == {os.getpid()}
 
 
 def test_a_worker_killed_in_mid_run(site, small, settings, reference, tmp_path, monkeypatch):
@@ -175,7 +165,7 @@ def test_without_workers_it_says_so_and_waits(caplog):
 def test_a_lost_scheduler_gives_a_remedy(tmp_path_factory):
     with ThreadPoolExecutor(1) as threads, open_site(tmp_path_factory) as site:
         sums = threads.submit(add, site.client)
-        wait_until(lambda: site.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)) == 4)
+        wait_until(lambda: site.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)) == 3)
         site.client._timeout = 0.1  # How long it tries to connect again.
         site.processes[0].kill()
         with pytest.raises(InputError, match="scheduler was lost"):

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import pytest
 
+from conrad_coffea import InputError
 from conrad_coffea.execution.cache import Cache
+from conrad_coffea.execution.pools import Local
 from conrad_coffea.execution.work import FEWEST_QUEUED, Work
 from tests.helpers import wait_until
 
 
 @dataclass
-class Threads:
+class Threads(Local):
     executor: ThreadPoolExecutor
     slots: int = 2
 
@@ -56,3 +58,33 @@ def test_items_are_drawn_only_as_there_is_room(work):
     endless = itertools.count()
     assert next(work.map(max, 0, endless, "Comparing", keep=False)) == 0
     assert next(endless) == FEWEST_QUEUED
+
+
+class Eager(Threads):
+    def backlog(self, shared):
+        return 100
+
+
+def test_a_long_queue_brings_few_outcomes_into_the_client(tmp_path):
+    finished = []
+
+    def slow_first(shared, item) -> int:
+        if item == 0:
+            wait_until(lambda: len(finished) == 99)
+        finished.append(item)
+        return item
+
+    with ThreadPoolExecutor(2) as executor:
+        work = Work(Eager(executor), Cache(tmp_path))
+        assert next(work.map(slow_first, None, itertools.count(), "Counting")) == 0
+        assert len(list(tmp_path.rglob("*.npz"))) == FEWEST_QUEUED
+
+        list(work.map(slow_first, None, range(1, 100), "Counting"))
+        drawn = itertools.count(1)
+        assert next(work.map(slow_first, None, itertools.chain([-1], drawn), "Counting")) == -1
+        assert next(drawn) <= FEWEST_QUEUED + 1
+
+
+def test_a_module_that_is_nowhere_is_named():
+    with pytest.raises(InputError, match="pip install json absent_library"):
+        Work().needing("json", "absent_library")
