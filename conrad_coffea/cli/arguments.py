@@ -92,6 +92,7 @@ def _studies(commands: Any) -> None:
     null.add_argument("--flow-every", type=int, metavar="N", help="every Nth toy trains its own flow (default: 10)")
     null.add_argument("--events", type=int, metavar="N", help="in each toy's data, and its control (default: 60000)")
     null.add_argument("--source", choices=["control", "data"], help="of the pseudo-data (default: control)")
+    null.add_argument("--blind", action="store_true", help="do not look at the data's tail")
     null.add_argument("--signal", metavar="NAME", help="has no effect here")
 
 
@@ -106,7 +107,7 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", default="conrad-demo", metavar="DIR", help="default: conrad-demo")
     _execution(demo)
 
-    run = _analysis(_command(commands, "run", "the whole search, from ROOT files to a report"))
+    run = _analysis(_command(commands, "run", "the whole search, from ROOT files or tables to a report"))
     _inject(run)
     _seed(run)
     run.add_argument("--blind", action="store_true", help="run the checks without looking at the data's tail")
@@ -125,7 +126,9 @@ def parser() -> argparse.ArgumentParser:
 
     limit = _analysis(_command(commands, "limit", "upper limits (CLs) on a signal"))
     limit.add_argument("--signal", required=True, metavar="NAME")
-    limit.add_argument("--fpr", type=float, help="the working point (default: the one nearest 0.01)")
+    limit.add_argument(
+        "--fpr", type=float, help="the working point whose counts are reported (default: the one nearest 0.01)"
+    )
     _injections(limit)
     _seed(limit)
     return top

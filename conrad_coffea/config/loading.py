@@ -14,7 +14,9 @@ from conrad_coffea.core.errors import InputError, nearest
 
 __all__ = ["dump_config", "load_config"]
 
-RESERVED_COLUMN = re.compile(r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+")
+RESERVED_COLUMN = re.compile(
+    r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+|origin_(entry|run|event)"
+)
 Place = tuple[str | int, ...]
 
 
@@ -23,10 +25,12 @@ def load_config(
     *,
     preset: str | None = None,
     defaults: Mapping[str, Any] | None = None,
+    cuts: bool = True,
 ) -> Config:
     """Merge key by key, each over the last: the class's defaults, `defaults`, the preset and `source`.
 
-    A `Config` contributes the fields that were set explicitly.
+    A `Config` contributes the fields that were set explicitly. Without `cuts`, as for tables, the selection does not
+    apply, and so cannot contradict the tail cut.
     """
     if preset is not None and preset.lower() not in PRESETS:
         raise InputError(f'Unknown preset "{preset}". {nearest(preset, PRESETS)}')
@@ -47,7 +51,7 @@ def load_config(
     except ValidationError as error:
         faults = [_explain(fault) for fault in error.errors()]
     else:
-        faults = [*_cut_faults(config), *_list_faults(config)]
+        faults = [*_cut_faults(config, cuts), *_list_faults(config)]
     if faults:
         raise InputError("\n".join(f"{name}: {fault}" for fault in faults[:5]))
     return config
@@ -174,9 +178,9 @@ def _explain(fault: Mapping[str, Any]) -> str:
     return _fault(fault["loc"], f"{describe(fault['input'])} is not valid. {cause}.")
 
 
-def _cut_faults(config: Config) -> Iterator[str]:
+def _cut_faults(config: Config, cuts: bool) -> Iterator[str]:
     variable, tail, validation = config.tail_variable, config.tail_cut, config.validation_cut
-    floor = {"met": config.selection.met, "jet_pt": config.selection.jet_pt}.get(variable)
+    floor = {"met": config.selection.met, "jet_pt": config.selection.jet_pt}.get(variable) if cuts else None
     if floor is not None and tail <= floor:
         yield (
             f"tail_cut ({tail:g}) is not above selection.{variable} ({floor:g}), so the sideband is empty. "
@@ -205,7 +209,10 @@ def _list_faults(config: Config) -> Iterator[str]:
             if not name.strip():
                 yield f"{key}: a name is empty. Give the name of a column."
             elif RESERVED_COLUMN.fullmatch(name):
-                yield f'{key}: "{name}" is reserved for a column of the output. Choose another name.'
+                yield (
+                    f'{key}: "{name}" is reserved for a column of the output. Choose another name, in the table or '
+                    "the processor too."
+                )
     if config.tail_variable in config.features:
         yield (
             f'features: "{config.tail_variable}" is the tail variable, of which the score must be independent. '

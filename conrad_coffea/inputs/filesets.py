@@ -15,6 +15,8 @@ from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.inputs.datasets import Dataset, File, Fileset
 from conrad_coffea.inputs.locations import expand, identity, split_tree
 from conrad_coffea.inputs.metadata import read_metadata, steering_key
+from conrad_coffea.inputs.tables.formats import by_suffix
+from conrad_coffea.inputs.tables.memory import InMemory, is_table, table_identity
 
 __all__ = ["find_signal", "load_fileset"]
 
@@ -26,7 +28,7 @@ EXAMPLE = '{"jets_met": {"files": ["events.root"], "metadata": {"role": "data"}}
 
 
 def load_fileset(source: str | Path | Mapping[str, Any] | BaseModel | Fileset, *, need_roles: bool = True) -> Fileset:
-    """Read a fileset and expand its globs and folders. No ROOT file is opened, and none need exist.
+    """Read a fileset and expand its globs and folders. No file of events is opened, and none need exist.
 
     Relative paths start from the file's folder, or from the working directory for a mapping. Without `need_roles`,
     a dataset that has no role is data.
@@ -60,6 +62,9 @@ def _plain(value: Any) -> Any:
 
 def _read_fileset(source: str, content: Any, folder: Path, need_roles: bool) -> Fileset:
     content = _plain(content)
+    if not isinstance(content, Mapping) and is_table(content):
+        example = '{"events": {"files": table, "metadata": {"role": "data"}}}'
+        raise InputError(f"{source}: expected datasets by name, but found a table. Write, for example, {example}.")
     if not isinstance(content, Mapping) or not content:
         found = describe(content) if content else "nothing"
         raise InputError(f"{source}: expected datasets by name, but found {found}. Write, for example, {EXAMPLE}.")
@@ -75,11 +80,14 @@ def _read_fileset(source: str, content: Any, folder: Path, need_roles: bool) -> 
 
 
 def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool) -> Dataset:
-    if not isinstance(entry, Mapping) or all(re.search(r"[./*]", str(key)) for key in entry):
+    if not isinstance(entry, Mapping) or _is_columns(entry) or all(re.search(r"[./*]", str(key)) for key in entry):
         entry = {"files": entry}
     _check_keys(entry, DATASET_KEYS)
-    files = []
+    files: list[File] = []
     for listed, details in _listed_files(entry.get("files")):
+        if is_table(details):
+            files.append(InMemory(listed, table=details))
+            continue
         location, suffix = split_tree(listed)
         tree = _tree(listed, [suffix, _object_path(listed, details), entry.get("treename")])
         files += [File(path, tree) for path in expand(location, folder)]
@@ -90,20 +98,28 @@ def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool) -> Datas
     return Dataset(name=name, files=tuple(files), metadata=metadata, **steering)
 
 
+def _is_columns(entry: Mapping[Any, Any]) -> bool:
+    return not {"files", "metadata"} & entry.keys() and is_table(entry)
+
+
 def _check_keys(entry: Mapping[Any, Any], known: tuple[str, ...]) -> None:
     for key in map(str, entry):
         if key not in known:
             advice = 'It belongs inside the dataset\'s "metadata".' if steering_key(key) else nearest(key, known)
             raise InputError(f'unknown key "{key}". {advice}')
-    if entry.get("format") not in (None, "root"):
-        raise InputError(f"the format {describe(entry['format'])} cannot be read. Give ROOT files.")
+    if entry.get("format") not in (None, "root", "parquet", "csv", "hdf5"):
+        raise InputError(f"the format {describe(entry['format'])} cannot be read. Give ROOT files or tables.")
 
 
 def _listed_files(files: Any) -> Iterator[tuple[str, Any]]:
-    """Each location as it is written, and what is said about it."""
+    """Each location as it is written, and what is said about it. A table in memory comes with a label."""
     if files is None:
         return
-    for item in map(_plain, files if isinstance(files, list | tuple) else [files]):
+    items = files if isinstance(files, list | tuple) else [files]
+    for number, item in enumerate(map(_plain, items), 1):
+        if is_table(item):
+            yield f"table {number} in memory" if len(items) > 1 else "the table in memory", item
+            continue
         for location, details in item.items() if isinstance(item, Mapping) else [(item, None)]:
             text = str(os.fspath(location)).strip() if isinstance(location, str | os.PathLike) else ""
             if not text or re.search(r"[\x00-\x1f]", text):
@@ -151,23 +167,25 @@ def _check_names(fileset: Fileset) -> None:
 
 
 def _check_repeats(fileset: Fileset) -> None:
-    seen: dict[Hashable, tuple[str, str]] = {}
+    """A file may serve several datasets, which must then keep different events of it."""
     for dataset in fileset.datasets:
+        seen: dict[Hashable, str] = {}
         for file in dataset.files:
-            key = identity(file.path)
+            # One HDF5 file often holds a table for each run or sample.
+            several = isinstance(file, InMemory) or by_suffix(file.path) == "HDF5"
+            key = table_identity(file) if several else identity(file.path)
             if key in seen:
-                name, path = seen[key]
-                where = f"also in {name}" if path == file.path else f"also in {name} as {path}"
+                where = f"also in {dataset.name}" + ("" if seen[key] == file.path else f" as {seen[key]}")
                 raise InputError(
                     f"{fileset.source}: {dataset.name}: {file.path} is listed twice ({where}), "
                     "so its events would count twice. Keep one entry, and check for globs that overlap."
                 )
-            seen[key] = (dataset.name, file.path)
+            seen[key] = file.path
 
 
 def _check_cross_sections(fileset: Fileset) -> None:
     controls = fileset.with_role("control")
-    lacking = [dataset.name for dataset in controls if dataset.cross_section is None]
+    lacking = [dataset.name for dataset in controls if dataset.cross_section is None and not dataset.normalised]
     if 0 < len(lacking) < len(controls):
         raise InputError(
             f"{fileset.source}: {', '.join(lacking)}: no cross_section, though other control datasets have one, "

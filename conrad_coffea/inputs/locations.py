@@ -10,17 +10,18 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.inputs.tables.formats import by_suffix
 
 __all__ = ["expand", "identity", "split_tree"]
 
 URL = re.compile(r"[A-Za-z][A-Za-z0-9+.:-]+://")
-WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
+WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|\.h5|\.hdf5?|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
 
 
 def split_tree(entry: str) -> tuple[str, str | None]:
     """Part "events.root:Events" into the location and the tree."""
     match = WITH_TREE.fullmatch(entry)
-    return (match[1], match[2]) if match else (entry, None)
+    return (match[1], match[2]) if match and not by_suffix(entry) else (entry, None)
 
 
 def expand(location: str, folder: Path) -> list[str]:
@@ -71,9 +72,12 @@ def _expand_local(location: str, folder: Path) -> list[str]:
         if not files:
             raise InputError(f'"{location}" matches no file (looked for {path}). Check the pattern.')
     elif os.path.isdir(path):  # noqa: PTH112  Path.is_dir raises on an unreadable file, which may be skipped.
-        files = _root_files(path)
+        files = _files_in(path)
         if not files:
-            raise InputError(f'the folder {path} holds no .root file. To search its subfolders, add "/**/*.root".')
+            raise InputError(
+                f'the folder {path} holds no .root file and no table. To search its subfolders, add "/**/*.root" or '
+                '"/**/*.parquet".'
+            )
     elif location.endswith("/"):
         raise InputError(f"the folder {path} does not exist. Check the path.")
     else:
@@ -87,9 +91,19 @@ def _matching_files(pattern: Path, folder: Path) -> list[Path]:
     # Path.glob takes no absolute pattern, and includes hidden files.
     matches = [folder / match for match in glob.glob(str(pattern), root_dir=folder, recursive=True)]  # noqa: PTH207
     files = [match for match in matches if not match.is_dir()]
-    return files or [file for match in matches for file in _root_files(match)]
+    return files or [file for match in matches for file in _files_in(match)]
 
 
-def _root_files(folder: Path) -> list[Path]:
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return [path for path in visible if path.suffix.lower() == ".root" and not path.is_dir()]
+def _files_in(folder: Path) -> list[Path]:
+    """Its ROOT files, or else its tables, with those of partitions such as run=7."""
+    visible = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    if trees := [path for path in visible if path.suffix.lower() == ".root" and not path.is_dir()]:
+        return trees
+    tables = [path for path in visible if by_suffix(path.name) and not path.is_dir()]
+    tables += [file for path in visible if "=" in path.name and path.is_dir() for file in _files_in(path)]
+    if len(kinds := sorted({str(by_suffix(path.name) or "ROOT") for path in tables})) > 1:
+        raise InputError(
+            f"the folder {folder} holds both {' and '.join(kinds)} files, which may be the same events. "
+            f'Choose some with a pattern, such as "{folder.name}/*{min(tables).suffix}".'
+        )
+    return tables

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,11 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import column_names
 from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.work import Work
-from conrad_coffea.inputs.datasets import Fileset, Role
+from conrad_coffea.inputs.datasets import Dataset, Fileset, Role
 from conrad_coffea.inputs.filesets import find_signal, load_fileset
 from conrad_coffea.inputs.reading import Events, Reader
+from conrad_coffea.inputs.tables.reading import TableReader
+from conrad_coffea.inputs.tables.routing import table_datasets
 from conrad_coffea.output.folder import Output, open_output
 
 __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "defaults_of", "open_session"]
@@ -26,13 +28,36 @@ __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed",
 log = logging.getLogger(__name__)
 
 NO_CUTS: dict[str, Any] = {"selection": {"jet_pt": 0, "met": 0}}
+PLAIN = Config.model_validate(NO_CUTS)
 FilesetSource = str | Path | Mapping[str, Any]
 ConfigSource = str | Path | Mapping[str, Any] | Config | None
 
 
-def defaults_of(processor: UserProcessor | None) -> dict[str, Any] | None:
-    """A processor makes its own cuts, so the built-in ones must not be recorded, or contradict its tail cut."""
-    return NO_CUTS | processor.defaults if processor else None
+def defaults_of(processor: UserProcessor | None) -> dict[str, Any]:
+    """Where a processor or a table brings its own cuts, the built-in ones must not be recorded, or contradict any."""
+    return NO_CUTS | processor.defaults if processor else NO_CUTS
+
+
+def _for_trees(config: ConfigSource, preset: str | None, datasets: list[Dataset]) -> Config:
+    """The config as the built-in processor needs it."""
+    resolved = load_config(config, preset=preset)
+    try:
+        column_names(resolved)
+    except InputError as error:
+        raise InputError(f"{config if isinstance(config, str | Path) else 'The config'}: {error}") from error
+    for dataset in datasets:
+        if dataset.metadata.get("where"):
+            log.warning('The "where" of %s is ignored: it selects rows of tables, and this is none.', dataset.name)
+    return resolved
+
+
+def _warn_for_tables(config: Config, processor: UserProcessor | None) -> None:
+    ignored = [key for key in ("objects", "selection") if getattr(config, key) != getattr(PLAIN, key)]
+    ignored += [f"systematics.{key}" for key, value in config.systematics if key.endswith("_scale") and value]
+    for key in ignored:
+        log.warning('The config\'s "%s" is ignored: it does not apply to tables.', key)
+    if processor:
+        log.warning("%s is not run: all datasets are tables, which are read as they are.", Path(processor.path).name)
 
 
 @dataclass(frozen=True)
@@ -40,6 +65,8 @@ class Analysis:
     fileset: Fileset
     config: Config
     processor: UserProcessor | None
+    tables: frozenset[str] = frozenset()
+    """The names of the datasets that are tables. The others are trees of events."""
 
     @classmethod
     def load(
@@ -51,24 +78,23 @@ class Analysis:
         needs: tuple[Role, ...] = ("data", "control"),
     ) -> "Analysis":
         user = load_processor(processor) if processor else None
-        resolved = load_config(config, preset=preset, defaults=defaults_of(user))
-        if user:
-            plain = Config.model_validate(NO_CUTS)
+        resolved = load_config(config, preset=preset, defaults=defaults_of(user), cuts=user is not None)
+        fileset = load_fileset(datasets, need_roles=bool(needs))
+        tables = table_datasets(fileset, resolved, processor=user is not None)
+        if len(tables) == len(fileset.datasets):
+            _warn_for_tables(resolved, user)
+        elif user:
             for key in ("objects", "selection", "systematics"):
-                if getattr(resolved, key) != getattr(plain, key):
+                if getattr(resolved, key) != getattr(PLAIN, key) and not (tables and key == "systematics"):
                     log.warning('The config\'s "%s" is ignored: %s makes its own.', key, Path(user.path).name)
         else:
-            try:
-                column_names(resolved)
-            except InputError as error:
-                raise InputError(f"{config if isinstance(config, str | Path) else 'The config'}: {error}") from error
-        fileset = load_fileset(datasets, need_roles=bool(needs))
+            resolved = _for_trees(config, preset, [one for one in fileset.datasets if one.name not in tables])
         for role in needs:
             if not fileset.with_role(role):
                 raise InputError(
                     f'{fileset.source} has no {role} dataset. Add one with "metadata": {{"role": "{role}"}}.'
                 )
-        return cls(fileset, resolved, user)
+        return cls(fileset, resolved, user, tables)
 
     def check_injection(self, inject: Mapping[str, int]) -> None:
         for name, count in inject.items():
@@ -80,6 +106,20 @@ class Analysis:
 def check_seed(seed: int) -> None:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"{seed} cannot be a seed. Give a whole number from 0 to 2⁶³ − 1.")
+
+
+def _joined(fileset: Fileset, first: Events, second: Events) -> Events:
+    """With the datasets in the fileset's order."""
+    names = [dataset.name for dataset in fileset.datasets]
+    return Events(
+        fileset.source,
+        tuple(sorted(first.samples + second.samples, key=lambda sample: names.index(sample.name))),
+        {name: (first.cutflow | second.cutflow)[name] for name in names},
+        sorted(first.inputs + second.inputs, key=lambda one: names.index(one.dataset)),
+        first.skipped + second.skipped,
+        first.datasets | second.datasets,
+        first.notes + second.notes,
+    )
 
 
 @dataclass(frozen=True)
@@ -96,8 +136,13 @@ class Session:
     def read(self, *, blind: bool = False, training: bool = True) -> Events:
         analysis = self.analysis
         self._keep_cache_blind(blind)
-        reader = Reader(analysis.fileset, self.config, analysis.processor, self.execution, self.work, blind, training)
-        return reader.read()
+        fileset, how = analysis.fileset, (self.execution, self.work, blind, training)
+        parts = []
+        if tables := tuple(one for one in fileset.datasets if one.name in analysis.tables):
+            parts.append(TableReader(replace(fileset, datasets=tables), self.config, *how).read())
+        if trees := tuple(one for one in fileset.datasets if one.name not in analysis.tables):
+            parts.append(Reader(replace(fileset, datasets=trees), self.config, analysis.processor, *how).read())
+        return parts[0] if len(parts) == 1 else _joined(fileset, *parts)
 
     def _keep_cache_blind(self, blind: bool) -> None:
         """A blind command keeps the cache only if blind commands alone have filled it."""
@@ -105,8 +150,7 @@ class Session:
         if not blind:
             mark.unlink(missing_ok=True)
         elif not mark.exists():
-            for entry in self.output.cache.folder.iterdir():
-                entry.unlink()
+            self.output.cache.clear()
             mark.touch()
 
 

@@ -68,11 +68,11 @@ def control(file, **metadata):
         ({"d": {"file": ["a.root"]}}, 'Did you mean "files"'),
         ({"d": {"files": ["a.root"], "role": "data"}}, 'belongs inside .*"metadata"'),
         ({"d": {"files": {"a.root": "T"}, "treename": "U"}}, "different trees: T and U"),
-        ({"d": {"files": ["a.parquet"], "format": "parquet"}}, "Give ROOT files"),
+        ({"d": {"files": ["a.lhe"], "format": "lhe"}}, "Give ROOT files or tables"),
         ({"d": ["a.root", "x/../a.root"]}, "listed twice"),
         ({"d": ["absent.root", "./absent.root"]}, "listed twice"),
         ({"d": ["a*.root", "a.r*"]}, "listed twice"),
-        ({"d": "a.root", "e": "link.root"}, "e: .*link.root is listed twice .also in d as .*a.root"),
+        ({"d": ["a.root", "link.root"]}, "d: .*link.root is listed twice .also in d as .*a.root"),
         ({"tt": "a.root", "TT": "b.root"}, "differ only by case"),
         ({" ": "a.root"}, "empty or unprintable"),
         ({"c": control("a.root", xsec=1), "e": control("b.root")}, "e: no cross_section"),
@@ -99,10 +99,9 @@ def test_find_signal(example):
 
 
 @given(st.lists(st.lists(st.integers(0, 20), min_size=1, max_size=4), min_size=1, max_size=3))
-def test_files_are_kept_in_order_unless_one_repeats(groups):
+def test_files_are_kept_in_order_unless_one_repeats_within_a_dataset(groups):
     content = {f"d{index}": [f"/absent/{number}.root" for number in group] for index, group in enumerate(groups)}
-    numbers = [number for group in groups for number in group]
-    if len(set(numbers)) < len(numbers):
+    if any(len(set(group)) < len(group) for group in groups):
         with pytest.raises(InputError, match="listed twice"):
             load_fileset(content, need_roles=False)
     else:

@@ -1,0 +1,1 @@
+"""Tables with one row an event, in files or in memory, to samples."""

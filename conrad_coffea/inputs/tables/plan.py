@@ -1,0 +1,110 @@
+"""Which columns of one table are read, and what each is for. It is settled from the first rows."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core import archive
+from conrad_coffea.core.arrays import fingerprint
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.inputs.datasets import Dataset
+from conrad_coffea.inputs.tables.options import Options
+from conrad_coffea.inputs.tables.source import Source
+from conrad_coffea.inputs.tables.values import floats, numbers
+from conrad_coffea.inputs.tables.where import Condition
+
+__all__ = ["Plan", "make_plan"]
+
+WEIGHT_LIKE = re.compile(r"(event|evt|gen|mc|total|normalization)?[._]?(weights?|wgt)|w", re.IGNORECASE)
+FEWEST_DISTINCT = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    variables: tuple[str, ...]
+    """The tail variable, then the features."""
+    where: tuple[Condition, ...]
+    weight: str | None
+    factors: dict[str, str]
+    """By variation, the column that multiplies the weight."""
+    identifiers: tuple[str, ...]
+    stored_id: bool
+    """Whether the column `event_id` is one that a run wrote."""
+    salt: int
+    """Tells this table's rows from those of another, whatever the files are called."""
+    unused_weight: str | None = None
+    """A column that looks like a weight, where none is in use."""
+
+    @property
+    def names(self) -> list[str]:
+        named = [*self.variables, *(condition.column for condition in self.where), *self.factors.values()]
+        named += [*self.identifiers, *([self.weight] if self.weight else []), *["event_id"] * self.stored_id]
+        return list(dict.fromkeys(named))
+
+
+def _has_hashes(source: Source) -> bool:
+    """A user's own `event_id` may start again in each file. A run's is a hash, spread over all 64 bits."""
+    with suppress(InputError):
+        source.require("event_id", "identifies events")
+        values, known = numbers(source.head(["event_id"]), "event_id")
+        return bool(values.dtype.kind in "iu" and known.any() and np.median(np.abs(values[known] * 1.0)) > 2.0**56)
+    return False
+
+
+def _salt(source: Source, variables: tuple[str, ...]) -> int:
+    """From the first rows, so that a copy of the table has the same, and so has the table with rows added."""
+    head, columns = source.head(variables), []
+    for name in sorted(variables):
+        # Text is reported by the chunk that meets it, if `where` keeps that row.
+        with suppress(InputError), np.errstate(over="ignore"):
+            columns.append(np.nan_to_num(floats(head, name).astype(np.float32)))
+    rows = fingerprint(*columns) if columns else np.empty(0, np.uint64)
+    # Sorted tables of whole numbers may all begin alike.
+    ends = [span.stop for span in source.spans(2**62)] if len(np.unique(rows)) < FEWEST_DISTINCT else []
+    return int(archive.digest(rows, ends)[:15], 16)
+
+
+def _factors(source: Source, dataset: Dataset, config: Config) -> dict[str, str]:
+    """Only a signal must have them all: a control may be recorded data."""
+    factors = {}
+    for name, pair in config.systematics.weights.items() if dataset.role != "data" else ():
+        if dataset.role == "signal" or any(map(source.has, pair)):
+            for column in pair:
+                source.require(column, "systematics.weights names")
+            factors |= dict(zip((f"{name}_up", f"{name}_down"), pair, strict=True))
+    return factors
+
+
+def make_plan(source: Source, dataset: Dataset, options: Options, config: Config) -> Plan:
+    variables = (config.tail_variable, *config.features)
+    weight = (options.weight or ("weight" if source.has("weight") else None)) if dataset.weighted else None
+    for names, purpose in (
+        (variables[:1], "is the config's tail_variable"),
+        (variables[1:], "is one of the config's features"),
+        ([condition.column for condition in options.where], "the dataset's where names"),
+        ([weight] if weight else [], "is the dataset's weight"),
+        (options.event_id or (), "the dataset's event_id names"),
+    ):
+        for name in names:
+            source.require(name, purpose)
+    from_run = source.has("event_id") and (source.own or _has_hashes(source))
+    if from_run and weight and not options.weight and dataset.cross_section and not dataset.normalised:
+        raise InputError(
+            f"{source.name} holds the columns of a run, whose weights may include the cross section already. If they "
+            'do, add "normalised": true to the metadata. To scale the sum of these rows to the cross section, add '
+            '"weight": "weight".'
+        )
+    unused = (name for name in source.columns if WEIGHT_LIKE.fullmatch(name) and name not in variables)
+    return Plan(
+        variables,
+        options.where,
+        weight,
+        _factors(source, dataset, config),
+        options.event_id or (),
+        from_run and options.event_id in (None, ("event_id",)),
+        _salt(source, variables),
+        next(unused, None) if dataset.weighted and not weight and dataset.role != "data" else None,
+    )

@@ -1,0 +1,234 @@
+"""From a fileset's tables to samples: each is checked, then read in chunks, and its columns are kept in the cache."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core import archive
+from conrad_coffea.core.arrays import Table
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.names import file_name
+from conrad_coffea.execution.cache import Cache
+from conrad_coffea.execution.pools import Execution
+from conrad_coffea.execution.work import Work
+from conrad_coffea.formats.provenance import Input, Reading, Skipped
+from conrad_coffea.inputs.datasets import Dataset, File, Fileset
+from conrad_coffea.inputs.normalisation import require_yield
+from conrad_coffea.inputs.reading import PER_FEMTOBARN, Events, _public
+from conrad_coffea.inputs.rootfile import BadFile
+from conrad_coffea.inputs.samples import Chunk, Sample
+from conrad_coffea.inputs.tables import tasks
+from conrad_coffea.inputs.tables.memory import InMemory, MemorySource, table_identity
+from conrad_coffea.inputs.tables.options import Options, read_options
+from conrad_coffea.inputs.tables.repeats import refuse_shared_rows
+from conrad_coffea.inputs.tables.rows import Kept, Recipe
+from conrad_coffea.inputs.tables.source import Span
+from conrad_coffea.inputs.tables.tasks import Checked, Outcome, Piece
+
+__all__ = ["TableReader"]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Found:
+    """What has been read of one dataset."""
+
+    dataset: Dataset
+    options: Options
+    tables: list[Checked] = field(default_factory=list)
+    chunks: list[tuple[Checked, Chunk]] = field(default_factory=list)
+    cutflow: Counter[str] = field(default_factory=Counter)
+    weights: list[float] = field(default_factory=list)
+    dropped: int = 0
+    empty: Counter[str] = field(default_factory=Counter)
+
+    def add(self, table: Checked, kept: Kept, chunk: Chunk) -> None:
+        self.chunks.append((table, chunk))
+        self.cutflow.update(kept.skimmed.cutflow)
+        self.weights.append(kept.skimmed.sum_weights)
+        self.dropped += kept.dropped
+        self.empty.update(kept.empty)
+
+
+def _load(cache: Cache, key: str) -> dict[str, Table]:
+    outcome = cache.get(key, Outcome)
+    if outcome is None:
+        raise InputError(f"{cache.folder} was changed while the command ran. Run it again.")
+    return {"nominal": outcome.kept.skimmed.columns, **outcome.kept.skimmed.variations}
+
+
+@dataclass(frozen=True)
+class TableReader:
+    fileset: Fileset
+    config: Config
+    execution: Execution
+    work: Work
+    blind: bool = False
+    training: bool = True
+    """Whether the events are searched, and not only skimmed."""
+
+    def read(self) -> Events:
+        source, skipped = self.fileset.source, list[Skipped]()
+        found = [_Found(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
+        self._check(found, skipped)
+        self._scan(found, skipped)
+        for one in found:
+            self._require_alike(one, skipped)
+        self._read(found, skipped)
+        for entry in skipped:
+            log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
+        refuse_shared_rows(source, [(one.dataset.name, t.file, chunk) for one in found for t, chunk in one.chunks])
+        return Events(
+            source,
+            tuple(map(self._sample, found)),
+            {one.dataset.name: self._cutflow(one) for one in found},
+            [self._input(one.dataset, table) for one in found for table in one.tables],
+            skipped,
+            {one.dataset.name: Reading() for one in found},
+            [note for one in found for note in self._notes(one, found)],
+        )
+
+    def _place(self, dataset: Dataset) -> str:
+        return f"{self.fileset.source}: {dataset.name}"
+
+    def _options(self, dataset: Dataset) -> Options:
+        if self.training:
+            require_yield(self.fileset.source, dataset, self.config)
+        try:
+            return read_options(dataset)
+        except InputError as error:
+            raise InputError(f"{self._place(dataset)}: {error}") from None
+
+    def _leave_out(self, dataset: Dataset, file: File, error: InputError) -> Skipped:
+        if not (isinstance(error, BadFile) and self.execution.skip_bad_files):
+            raise InputError(f"{self._place(dataset)}: {error}")
+        return Skipped(dataset.name, _public(file.path), str(error))
+
+    def _check(self, found: list[_Found], skipped: list[Skipped]) -> None:
+        listed = [(one, file) for one in found for file in one.dataset.files]
+        items = [(replace(one.dataset, files=()), one.options, file) for one, file in listed]
+        shared, stored = (self.config, self.execution.chunksize), [i for i in items if not isinstance(i[2], InMemory)]
+        with closing(self.work.map(tasks.check, shared, stored, "Checking tables", keep=False)) as checks:
+            for (one, file), item in zip(listed, items, strict=True):
+                table = tasks.check(shared, item) if isinstance(file, InMemory) else next(checks)
+                if isinstance(table, InputError):
+                    skipped.append(self._leave_out(one.dataset, file, table))
+                else:
+                    one.tables.append(table)
+
+    def _scan(self, found: list[_Found], skipped: list[Skipped]) -> None:
+        """A text file is scanned once, however many datasets it serves."""
+        items = list({(t.file, t.hints): None for one in found for t in one.tables if t.spans is None})
+        done = self.work.map(tasks.scan, self.execution.chunksize, items, "Counting rows")
+        scans = dict(zip(items, done, strict=True))
+        for one in found:
+            tables, one.tables = one.tables, []
+            for table in tables:
+                scan = scans[table.file, table.hints] if table.spans is None else tasks.Scan(table.spans)
+                if scan.damage:
+                    skipped.append(self._leave_out(one.dataset, table.file, BadFile(scan.damage)))
+                else:
+                    one.tables.append(replace(table, spans=scan.spans))
+
+    def _require_alike(self, one: _Found, skipped: list[Skipped]) -> None:
+        if not one.tables:
+            reason = next(entry.reason for entry in skipped if entry.dataset == one.dataset.name)
+            raise InputError(f"{self._place(one.dataset)} has no good file. {reason}")
+        used = [(t.file, {t.plan.weight, *t.plan.factors.values()} - {None}) for t in one.tables if t.spans]
+        for name in sorted(map(str, set().union(*(names for _, names in used)))):
+            for file in (file for file, names in used if name not in names):
+                raise InputError(
+                    f'{self._place(one.dataset)}: {file_name(file.path)} lacks the weight column "{name}", which other '
+                    "files of the dataset have. Add the column, or make that file a dataset of its own."
+                )
+
+    def _pieces(self, listed: list[tuple[_Found, Checked, Span, str]]) -> Iterator[tuple[str, Piece]]:
+        for one, table, span, key in listed:
+            file, recipe = table.file, self._recipe(one.dataset, table)
+            packed = tasks.pack(MemorySource(file), table.plan.names, span) if isinstance(file, InMemory) else None
+            yield key, Piece(self._place(one.dataset), File(file.path, file.tree), table.hints, recipe, span, packed)
+
+    def _recipe(self, dataset: Dataset, table: Checked) -> Recipe:
+        return Recipe(table.plan, dataset.role, self.config.tail_cut, self.blind and dataset.role == "data")
+
+    def _read(self, found: list[_Found], skipped: list[Skipped]) -> None:
+        listed = []
+        for one in found:
+            for table in one.tables:
+                stem = archive.digest(table.file.path, table.file.tree, table.hints, self._recipe(one.dataset, table))
+                listed += [(one, table, span, archive.digest(stem, span)) for span in table.spans or ()]
+        assert self.work.cache
+        outcomes = self.work.map_keyed(tasks.read, None, self._pieces(listed), "Reading tables", len(listed))
+        with closing(outcomes):
+            for outcome, (one, table, span, key) in zip(outcomes, listed, strict=True):
+                if outcome.kept is None:
+                    skipped.append(self._skip(one.dataset, table.file.path, span, outcome))
+                else:
+                    rows, load = outcome.kept.skimmed.cutflow["selected"], partial(_load, self.work.cache, key)
+                    one.add(table, outcome.kept, Chunk(table.file.path, rows, load))
+        for one in found:
+            for entry in skipped if not one.chunks else ():
+                if entry.entries and entry.dataset == one.dataset.name:
+                    raise InputError(f"{self._place(one.dataset)} has no good chunk. {entry.reason} Copy it again.")
+
+    def _skip(self, dataset: Dataset, path: str, span: Span, outcome: Outcome) -> Skipped:
+        fault = "cannot be read" if "://" in path else "is damaged"
+        reason = f"{file_name(path)} {fault} in entries {span.start} to {span.stop} ({outcome.damage})."
+        if not self.execution.skip_bad_files:
+            raise InputError(
+                f"{self._place(dataset)}: {reason} Copy it again, or leave that part out with --skip-bad-files."
+            )
+        return Skipped(dataset.name, _public(path), reason, (span.start, span.stop))
+
+    def _input(self, dataset: Dataset, table: Checked) -> Input:
+        entries = table.spans[-1].stop if table.spans else 0
+        return Input(
+            dataset.name, dataset.role, _public(table.file.path), table.file.tree or "", entries, table.hints.stamp
+        )
+
+    def _sample(self, one: _Found) -> Sample:
+        dataset, scale, total = one.dataset, 1.0, math.fsum(one.weights)
+        if dataset.cross_section is not None and not dataset.normalised:
+            if total <= 0:
+                raise InputError(
+                    f"{self._place(dataset)} has a cross section, but the weights that were read sum to {total:g}. "
+                    "Add files, or remove the dataset."
+                )
+            scale = dataset.cross_section * PER_FEMTOBARN * (self.config.luminosity or 1.0) / total
+        chunks = tuple(chunk for _, chunk in one.chunks)
+        variations = tuple(sorted(one.chunks[0][0].plan.factors)) if chunks else ()
+        return Sample(dataset.name, dataset.role, chunks, scale, variations, uncertainty=dataset.uncertainty)
+
+    def _cutflow(self, one: _Found) -> dict[str, int | None]:
+        hidden = self.blind and one.dataset.role == "data"
+        return {name: one.cutflow[name] for name in ("read", "selected")} | {
+            "tail": None if hidden else one.cutflow["tail"]
+        }
+
+    def _notes(self, one: _Found, found: list[_Found]) -> Iterator[str]:
+        dataset, plan = one.dataset, (one.chunks[0][0] if one.chunks else one.tables[0]).plan
+        if one.dropped:
+            columns = ", ".join(f"{name}: {count:,}" for name, count in sorted(one.empty.items()))
+            rows = "1 row was" if one.dropped == 1 else f"{one.dropped:,} rows were"
+            yield f"{dataset.name}: {rows} dropped for an empty or non-finite cell ({columns})."
+        if plan.unused_weight and "weight" not in dataset.metadata:
+            yield (
+                f'{dataset.name} has a column "{plan.unused_weight}", but each row weighs one. In its metadata, give '
+                f'"weight": "{plan.unused_weight}" to use the column, or "weighted": false to say that this is meant.'
+            )
+        for name in self.config.systematics.weights if dataset.role != "data" else ():
+            if f"{name}_up" not in plan.factors:
+                yield f'{dataset.name} lacks the weight columns of "{name}", and so has no such variation.'
+        if plan.where and dataset.cross_section is not None and not dataset.normalised:
+            others = {table_identity(table.file) for other in found if other is not one for table in other.tables}
+            if any(table_identity(table.file) in others for table in one.tables):
+                yield (
+                    f"The cross section of {dataset.name} is taken to be that of all {one.cutflow['read']:,} rows of "
+                    "its files, before where, though other datasets use those files too."
+                )
