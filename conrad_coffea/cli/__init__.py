@@ -20,21 +20,12 @@ DEMO_NOTICE = (
 )
 
 
-def _inspect(source: str) -> int:
-    from conrad_coffea.inputs.inspection import inspect
-
-    found = inspect(source)
-    # A file that opens has been inspected, whatever it holds. A fileset passes only if it could be run.
-    if found.problems and (found.fileset or not any(found.contents.values())):
-        print(dataclasses.replace(found, problems=[]).text(), flush=True)
-        raise InputError("\n".join(found.problems))
-    print(found.text())
-    return 0
-
-
 def _call(command: str, options: dict[str, Any]) -> int:
     if command == "inspect":
-        return _inspect(options["source"])
+        from conrad_coffea.cli.inspecting import inspect_all
+
+        inspect_all(options["sources"])
+        return 0
     names = {field.name for field in dataclasses.fields(conrad_coffea.Execution)} & options.keys()
     execution = conrad_coffea.Execution(progress=not options.pop("quiet", False), **{n: options.pop(n) for n in names})
     if command == "demo":

@@ -119,8 +119,8 @@ def parser() -> argparse.ArgumentParser:
     apply.add_argument("trained", metavar="RUN_DIR", help="the output folder of conrad run")
     _inject(_analysis(apply, config=False, preset=False))
 
-    inspect = _command(commands, "inspect", "what a file or a fileset holds, and a config for it")
-    inspect.add_argument("source", metavar="FILE.root|DATASETS")
+    inspect = _command(commands, "inspect", "what files or a fileset hold, and a config for them")
+    inspect.add_argument("sources", nargs="+", metavar="FILE|DATASETS", help="ROOT files, tables or filesets")
 
     _studies(commands)
 

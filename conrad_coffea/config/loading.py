@@ -12,7 +12,7 @@ from conrad_coffea.config.documents import describe, read_document, to_yaml
 from conrad_coffea.config.settings import PRESETS, Config
 from conrad_coffea.core.errors import InputError, nearest
 
-__all__ = ["dump_config", "load_config"]
+__all__ = ["RESERVED_COLUMN", "dump_config", "load_config"]
 
 RESERVED_COLUMN = re.compile(
     r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+|origin_(entry|run|event)"

@@ -16,7 +16,7 @@ from conrad_coffea.inputs.tables.source import Source
 from conrad_coffea.inputs.tables.values import floats, numbers
 from conrad_coffea.inputs.tables.where import Condition
 
-__all__ = ["Plan", "make_plan"]
+__all__ = ["WEIGHT_LIKE", "Plan", "make_plan", "require_named"]
 
 WEIGHT_LIKE = re.compile(r"(event|evt|gen|mc|total|normalization)?[._]?(weights?|wgt)|w", re.IGNORECASE)
 FEWEST_DISTINCT = 100
@@ -78,18 +78,26 @@ def _factors(source: Source, dataset: Dataset, config: Config) -> dict[str, str]
     return factors
 
 
+def require_named(source: Source, options: Options) -> None:
+    """The columns that the metadata names."""
+    for key, names in (
+        ("where", [condition.column for condition in options.where]),
+        ("weight", [options.weight] if options.weight else []),
+        ("event_id", options.event_id or ()),
+    ):
+        for name in names:
+            source.require(name, f"the dataset's {key} names")
+
+
 def make_plan(source: Source, dataset: Dataset, options: Options, config: Config) -> Plan:
     variables = (config.tail_variable, *config.features)
     weight = (options.weight or ("weight" if source.has("weight") else None)) if dataset.weighted else None
-    for names, purpose in (
-        (variables[:1], "is the config's tail_variable"),
-        (variables[1:], "is one of the config's features"),
-        ([condition.column for condition in options.where], "the dataset's where names"),
-        ([weight] if weight else [], "is the dataset's weight"),
-        (options.event_id or (), "the dataset's event_id names"),
-    ):
-        for name in names:
-            source.require(name, purpose)
+    source.require(config.tail_variable, "is the config's tail_variable")
+    for name in config.features:
+        source.require(name, "is one of the config's features")
+    require_named(source, options)
+    if weight:
+        source.require(weight, 'is taken as the weight unless the metadata says "weighted": false')
     from_run = source.has("event_id") and (source.own or _has_hashes(source))
     if from_run and weight and not options.weight and dataset.cross_section and not dataset.normalised:
         raise InputError(
