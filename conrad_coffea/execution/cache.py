@@ -1,6 +1,8 @@
 """Finished tasks on disk, each under a hash of all that it depends on, so that nothing stale can be found."""
 
 import hashlib
+import json
+import os
 import shutil
 from contextlib import suppress
 from functools import cache
@@ -14,6 +16,9 @@ from conrad_coffea.core.version import __version__
 __all__ = ["Cache", "versions", "write_atomically"]
 
 LIBRARIES = ("coffea", "uproot", "awkward", "hist", "numpy", "scipy", "torch", "nflows", "scikit-learn")
+COMMANDS_KEPT = 10
+HISTORY = "commands.json"
+"""When the last commands that ended well began."""
 
 
 @cache
@@ -44,25 +49,61 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 class Cache:
-    """For one command at a time."""
+    """For one command at a time. An entry's modification time is that of its last use."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._used: set[str] = set()
         folder.mkdir(exist_ok=True)
-        for unfinished in folder.glob("*.partial"):
-            unfinished.unlink()
+        # The time is read off the disk, whose clock may be a file server's.
+        with suppress(OSError):
+            os.utime(folder)
+        self._began = folder.stat().st_mtime
+        # Entries outside the subfolders are those of version 0.1, which no key finds.
+        for useless in [*folder.glob("*.npz"), *folder.rglob("*.partial")]:
+            useless.unlink()
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"{archive.digest(key, _code())}.npz"
+        # AFS holds about 32,000 names in a folder.
+        name = archive.digest(key, _code())
+        return self.folder / name[:2] / f"{name}.npz"
 
     def get(self, key: str, kind: Any) -> Any:
         """None if the entry is missing, unreadable or damaged."""
+        path = self._path(key)
+        if path.name not in self._used:
+            self._used.add(path.name)
+            with suppress(OSError):
+                os.utime(path)
         with suppress(OSError, *archive.DAMAGE):
-            return archive.loads(kind, self._path(key).read_bytes())
+            return archive.loads(kind, path.read_bytes())
         return None
 
     def put(self, key: str, value: Any) -> None:
-        write_atomically(self._path(key), archive.dumps(value))
+        path = self._path(key)
+        self._used.add(path.name)
+        path.parent.mkdir(exist_ok=True)
+        write_atomically(path, archive.dumps(value))
+
+    def prune(self) -> None:
+        """End a command: remove the entries that were last used before the last `COMMANDS_KEPT` commands.
+
+        This command's own entries stay whatever their times, which it may have no right to set.
+        """
+        if not self._used:
+            return
+        history = self.folder / HISTORY
+        try:
+            earlier = [float(began) for began in json.loads(history.read_text())]
+        except (OSError, *archive.DAMAGE):
+            earlier = []
+        recent = [*earlier, self._began][-COMMANDS_KEPT:]
+        # The result is complete by now, and must not be reported as failed for want of tidying.
+        with suppress(OSError):
+            for entry in self.folder.glob("*/*.npz") if len(recent) == COMMANDS_KEPT else ():
+                if entry.name not in self._used and entry.stat().st_mtime < min(recent):
+                    entry.unlink()
+            write_atomically(history, json.dumps(recent).encode())
 
     def clear(self) -> None:
         # The folder itself may be a link to a larger disk.

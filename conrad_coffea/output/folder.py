@@ -137,6 +137,7 @@ def open_output(folder: str | Path, summary: str) -> Iterator[Output]:
         try:
             yield output
             output.publish()
+            output.cache.prune()
         finally:
             if not output.journal.exists():
                 shutil.rmtree(output.staging, ignore_errors=True)

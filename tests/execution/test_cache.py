@@ -60,19 +60,19 @@ def test_a_changed_file_is_the_only_one_read_again(again, redone, small, tmp_pat
 
 
 def test_damaged_entries_are_redone(again, redone, reference, tmp_path):
-    for index, path in enumerate(sorted(tmp_path.glob("out/.conrad/cache/*"))):
+    for index, path in enumerate(sorted(tmp_path.glob("out/.conrad/cache/*/*"))):
         data = path.read_bytes()
         path.write_bytes([b"", data[: len(data) // 2], data[:200] + bytes([data[200] ^ 1]) + data[201:]][index % 3])
-    (tmp_path / "out/.conrad/cache/left.npz.partial").touch()
+    path.with_name("left.npz.partial").touch()
     assert yields(again()) == reference
-    assert sum(redone().values()) == len(list(tmp_path.glob("out/.conrad/cache/*")))
+    assert sum(redone().values()) == len(list(tmp_path.glob("out/.conrad/cache/*/*")))
 
 
 def test_another_version_redoes_everything(again, redone, undisturbed, monkeypatch):
     monkeypatch.setattr(cache, "versions", lambda: {"conrad-coffea": "0.0.0"})
     monkeypatch.setattr(cache, "_code", cache.cache(cache._code.__wrapped__))
     again()
-    assert sum(redone().values()) == len(list(undisturbed[0].glob(".conrad/cache/*")))
+    assert sum(redone().values()) == len(list(undisturbed[0].glob(".conrad/cache/*/*")))
 
 
 def test_a_processor_depends_on_its_text_its_imports_and_its_files(small, quick, inline, tmp_path, redone, monkeypatch):

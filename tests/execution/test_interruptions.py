@@ -38,7 +38,7 @@ def test_killed_in_each_phase_and_started_again(
     folder, finished = tmp_path / "out", {}
 
     def entries():
-        return {path.name: path.stat().st_ino for path in folder.glob(".conrad/cache/*.npz")}
+        return {path.name: path.stat().st_ino for path in folder.glob(".conrad/cache/*/*.npz")}
 
     for phase in (*STEPS, "writing", "publishing"):
         kill_in(phase, inline)
@@ -54,7 +54,7 @@ def test_killed_in_each_phase_and_started_again(
     assert yields(Result.load(folder)) == reference
     assert contents(folder).keys() == contents(undisturbed[0]).keys()
     assert {path.name for path in (folder / ".conrad").iterdir()} <= {"cache", "files.json", "lock"}
-    assert len(list(folder.glob(".conrad/cache/*"))) == len(list(undisturbed[0].glob(".conrad/cache/*")))
+    assert len(list(folder.glob(".conrad/cache/*/*"))) == len(list(undisturbed[0].glob(".conrad/cache/*/*")))
 
 
 def test_a_killed_client_leaves_no_worker_and_no_temporary_file(

@@ -32,7 +32,7 @@ def work(tmp_path):
 def test_tasks_that_overtake_are_stored_at_once_and_given_in_order(work, tmp_path, redone):
     def slow_first(factor, item) -> int:
         if item == 0:
-            wait_until(lambda: len(list(tmp_path.glob("*.npz"))) >= 4)
+            wait_until(lambda: len(list(tmp_path.rglob("*.npz"))) >= 4)
         return factor * item
 
     assert list(work.map(slow_first, 2, range(5), "Multiplying")) == [0, 2, 4, 6, 8]
@@ -45,7 +45,7 @@ def test_tasks_that_overtake_are_stored_at_once_and_given_in_order(work, tmp_pat
 def test_the_first_error_in_order_is_raised(work, tmp_path):
     def fail(shared, item) -> int:
         if item == 0:
-            wait_until(lambda: list(tmp_path.glob("*.npz")))
+            wait_until(lambda: list(tmp_path.rglob("*.npz")))
         if item < 2:
             raise ValueError(f"item {item}")
         return item
