@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import uproot
 
-from conrad_coffea import Result, archive
+from conrad_coffea import Result
 from conrad_coffea.cli import main
+from conrad_coffea.core import archive
 from conrad_coffea.formats.trained import load_trained
 from tests.searches import conrad, dataset, read_histograms, small_file, small_fileset
 

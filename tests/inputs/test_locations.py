@@ -67,3 +67,15 @@ def test_identity(folder):
     assert identity(str(folder / "hard.root")) == identity(str(folder / "d/a.root"))
     assert identity("root://a.invalid//store/x.root") == identity("root://b.invalid///store/x.root")
     assert identity("https://a.invalid/x.root") != identity("https://b.invalid/x.root")
+
+
+def test_a_folder_of_tables(tmp_path):
+    for name in ("b.parquet", "a.PQ", "_metadata", "notes.txt", "run=7/c.parquet", "other/d.parquet"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert expand(".", tmp_path) == [str(tmp_path / name) for name in ("a.PQ", "b.parquet", "run=7/c.parquet")]
+    (tmp_path / "a.csv.gz").touch()
+    with pytest.raises(InputError, match="holds both CSV and Parquet files"):
+        expand(".", tmp_path)
+    (tmp_path / "a.root").touch()
+    assert expand(".", tmp_path) == [str(tmp_path / "a.root")]

@@ -35,8 +35,8 @@ class Plan:
     """Whether the column `event_id` is one that a run wrote."""
     salt: int
     """Tells this table's rows from those of another, whatever the files are called."""
-    unused_weight: str | None = None
-    """A column that looks like a weight, where none is in use."""
+    unnamed_weight: str | None = None
+    """A column that looks like a weight, and of which neither the metadata nor a run says that it is one."""
 
     @property
     def names(self) -> list[str]:
@@ -99,13 +99,15 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
     if weight:
         source.require(weight, 'is taken as the weight unless the metadata says "weighted": false')
     from_run = source.has("event_id") and (source.own or _has_hashes(source))
-    if from_run and weight and not options.weight and dataset.cross_section and not dataset.normalised:
+    found_weight = bool(weight) and not options.weight
+    if from_run and found_weight and dataset.cross_section and not dataset.normalised:
         raise InputError(
             f"{source.name} holds the columns of a run, whose weights may include the cross section already. If they "
             'do, add "normalised": true to the metadata. To scale the sum of these rows to the cross section, add '
             '"weight": "weight".'
         )
-    unused = (name for name in source.columns if WEIGHT_LIKE.fullmatch(name) and name not in variables)
+    likely = [weight] if weight else [name for name in source.columns if WEIGHT_LIKE.fullmatch(name)]
+    settled = "weight" in dataset.metadata or not dataset.weighted or dataset.role == "data" or (from_run and weight)
     return Plan(
         variables,
         options.where,
@@ -114,5 +116,5 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
         options.event_id or (),
         from_run and options.event_id in (None, ("event_id",)),
         _salt(source, variables),
-        next(unused, None) if dataset.weighted and not weight and dataset.role != "data" else None,
+        None if settled else next((name for name in likely if name not in variables), None),
     )

@@ -25,7 +25,7 @@ from conrad_coffea.inputs.samples import Chunk, Sample
 from conrad_coffea.inputs.tables import tasks
 from conrad_coffea.inputs.tables.memory import InMemory, MemorySource, table_identity
 from conrad_coffea.inputs.tables.options import Options, read_options
-from conrad_coffea.inputs.tables.repeats import refuse_shared_rows
+from conrad_coffea.inputs.tables.repeats import refuse_copies, refuse_shared_rows
 from conrad_coffea.inputs.tables.rows import Kept, Recipe
 from conrad_coffea.inputs.tables.source import Span
 from conrad_coffea.inputs.tables.tasks import Checked, Outcome, Piece
@@ -83,7 +83,7 @@ class TableReader:
         self._read(found, skipped)
         for entry in skipped:
             log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
-        refuse_shared_rows(source, [(one.dataset.name, t.file, chunk) for one in found for t, chunk in one.chunks])
+        self._refuse_repeats(found)
         return Events(
             source,
             tuple(map(self._sample, found)),
@@ -186,6 +186,17 @@ class TableReader:
             )
         return Skipped(dataset.name, _public(path), reason, (span.start, span.stop))
 
+    def _refuse_repeats(self, found: list[_Found]) -> None:
+        source, chunks = self.fileset.source, [(one, table, chunk) for one in found for table, chunk in one.chunks]
+        refuse_shared_rows(source, [(one.dataset.name, table.file, chunk) for one, table, chunk in chunks])
+        nameless = [
+            (one.dataset.name, chunk)
+            for one, table, chunk in chunks
+            if one.dataset.role in ("data", "control") and one.options.event_id is None and not table.plan.stored_id
+        ]
+        if self.training:
+            refuse_copies(source, nameless, (self.config.tail_variable, *self.config.features))
+
     def _input(self, dataset: Dataset, table: Checked) -> Input:
         entries = table.spans[-1].stop if table.spans else 0
         return Input(
@@ -217,11 +228,13 @@ class TableReader:
             columns = ", ".join(f"{name}: {count:,}" for name, count in sorted(one.empty.items()))
             rows = "1 row was" if one.dropped == 1 else f"{one.dropped:,} rows were"
             yield f"{dataset.name}: {rows} dropped for an empty or non-finite cell ({columns})."
-        if plan.unused_weight and "weight" not in dataset.metadata:
-            yield (
-                f'{dataset.name} has a column "{plan.unused_weight}", but each row weighs one. In its metadata, give '
-                f'"weight": "{plan.unused_weight}" to use the column, or "weighted": false to say that this is meant.'
+        if name := plan.unnamed_weight:
+            done = (
+                f'is weighted by its column "{name}"'
+                if plan.weight
+                else f'has a column "{name}", but each row weighs one'
             )
+            yield f'{dataset.name} {done}. To choose, give "weight": "{name}" or "weighted": false in its metadata.'
         for name in self.config.systematics.weights if dataset.role != "data" else ():
             if f"{name}_up" not in plan.factors:
                 yield f'{dataset.name} lacks the weight columns of "{name}", and so has no such variation.'

@@ -1,7 +1,10 @@
+import awkward as ak
 import numpy as np
+import pandas as pd
 import pytest
 
-from tests.tablefiles import IN_MEMORY, WRITERS, assert_same, dataset, frame, read, rows_of, write
+from conrad_coffea import InputError
+from tests.tablefiles import IN_MEMORY, WRITERS, arrays, assert_same, dataset, frame, read, rows_of, write
 
 METADATA = {"role": "control", "where": {"kind": 1, "m": [12, None]}, "weight": "w", "event_id": "event"}
 
@@ -23,3 +26,66 @@ def test_every_form_gives_the_rows_that_pandas_selects(tmp_path, form):
     assert events.notes == [f"d: {dropped} rows were dropped for an empty or non-finite cell (x: {dropped})."]
     assert [(one.dataset, one.entries) for one in events.inputs] == [("d", 300)]
     assert_same(rows_of(files), rows_of(table, chunksize=101))
+
+
+def nested():
+    jets = [[{"pt": 50.0, "tag": 1}, {"pt": 20.0, "tag": 0}], [], [{"pt": 70.0, "tag": 2}], [{"pt": 9.0, "tag": 3}]]
+    met = [{"pt": 40.0, "phi": 1.0}, {"pt": 41.0, "phi": 2.0}, {"pt": 20.0, "phi": 3.0}, None]
+    return ak.Array({"event": [1, 2, 3, 4], "MET": met, "Jet": jets, "Jet_mass": [[1.0], [2.0], [3.0, 0], [4.0]]})
+
+
+@pytest.mark.parametrize("form", ["extension types", "plain", "optional rows", "memory"])
+def test_records_have_dotted_names_and_lists_have_entries(tmp_path, form):
+    events = ak.mask(nested(), [True] * 4) if form == "optional rows" else nested()
+    if form != "memory":
+        ak.to_parquet(events, tmp_path / "a.parquet", extensionarray=form != "plain")
+    files = events if form == "memory" else tmp_path / "a.parquet"
+    config = {"tail_variable": "MET.pt", "features": ["Jet.pt[0]", "Jet.tag[0]", "Jet_mass[0]"]}
+    found = rows_of(files, config, chunksize=2, event_id="event")
+    names = ["MET.pt", *config["features"], "origin_event"]
+    assert [found[name].tolist() for name in names] == [[40, 20], [50, 70], [1, 2], [1, 3], [1, 3]]
+    assert rows_of(files, config | {"features": ["Jet.pt[1]"]})["Jet.pt[1]"].tolist() == [20]
+    with pytest.raises(InputError, match=r'"Jet.pt", which is one of .* has a list in each row.*"Jet.pt\[0\]"'):
+        rows_of(files, config | {"features": ["Jet.pt"]})
+
+
+def test_a_partitioned_folder_has_its_keys_as_columns(tmp_path):
+    table = frame()
+    table.to_parquet(tmp_path / "parts", partition_cols=["kind", "n"])
+    (tmp_path / "parts" / "_SUCCESS").touch()
+    found, expected = rows_of(tmp_path / "parts", where={"kind": 2}, event_id="event"), table.query("kind == 2")
+    assert sorted(zip(found["origin_event"], found["n"], strict=True)) == list(
+        zip(expected.event, expected.n, strict=True)
+    )
+
+
+@pytest.mark.parametrize("kind", ["Float64", "Int32", "float16", "category", "string", "object", ">f8", "bool"])
+def test_columns_of_any_type_that_holds_numbers(kind):
+    values = np.array([0, 1, 1], ">f8") if kind == ">f8" else pd.Series([0, 1, 1]).astype(kind)
+    assert rows_of({"m": [1, 2, 3], "x": values, "n": [0.5, None, 1]})["x"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ({"m": [1, 2], "x": [1], "n": [1, 2]}, r"lengths differ \(m 2, x 1, n 2\)"),
+        ({"m": [1, 2], "x": [1, "big"], "n": [1, 2]}, 'row 1 .*column "x": "big" is not a number'),
+        ({"m": [1, 2], "X": [1, 2], "n": [1, 2]}, 'no column "x", which is one of .*Did you mean "X"'),
+        (pd.DataFrame([[1, 2, 3, 4]], columns=list("mxxn")), "several columns have that name"),
+        (pd.DataFrame({"m": [1], "x": pd.to_datetime(["2010-10-01"]), "n": [1]}), "holds values of type timestamp"),
+    ],
+)
+def test_tables_in_memory_that_are_refused(table, words):
+    with pytest.raises(InputError, match=f"fileset: d: the table in memory.*{words}"):
+        rows_of(table)
+
+
+def test_the_spellings_of_a_dataset_in_memory():
+    table = frame()
+    entries = [table, [table], arrays(table), {"files": [table]}, {"files": arrays(table)}, {"files": {"early": table}}]
+    for entry in entries:
+        assert read({"d": entry})[0].cutflow["d"]["read"] == 300
+    with pytest.raises(InputError, match="listed twice"):
+        read({"d": [table, table]})
+    with pytest.raises(InputError, match="expected datasets by name, but found a table"):
+        read(table)
