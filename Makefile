@@ -3,14 +3,24 @@ VENV ?= .venv
 # Any torch from 2.4 works. The tests ran on this one, and `make TORCH=torch` takes the newest.
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+# The oldest coffea that pyproject.toml allows, in an environment that takes all else from the first.
+OLDEST := $(VENV)/oldest
+FLOOR := $(shell sed -n 's/.*"coffea>=\(.*\)",/\1/p' pyproject.toml)
+SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/conrad demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python -c 'import coffea; assert coffea.__version__.startswith("$(FLOOR)"), coffea.__version__'
+	rm -rf $(OLDEST)/demo
+	$(OLDEST)/bin/python -m conrad_coffea demo --output $(OLDEST)/demo
+	$(OLDEST)/bin/python -m pytest tests/processors tests/execution/test_spreading.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -25,4 +35,10 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(OLDEST)/.installed: $(VENV)/.installed-dev
+	$(BIN)/python -m venv --clear --without-pip $(OLDEST)
+	$(BIN)/python $(SITE) > "$$($(OLDEST)/bin/python $(SITE))/first.pth"
+	$(OLDEST)/bin/python -m pip install --quiet "coffea==$(FLOOR)" --editable .
 	touch $@
