@@ -1,7 +1,9 @@
 """What the tests of execution share."""
 
+import re
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
@@ -43,6 +45,12 @@ def contents(folder):
     """Every published file."""
     files = (path for path in folder.rglob("*") if path.is_file() and ".conrad" not in path.parts)
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def examples(page, language):
+    """The code blocks of a page of the manual."""
+    text = (Path(__file__).parents[1] / "docs" / page).read_text()
+    return re.findall(rf"^```{language}\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
 
 
 def wait_until(condition):
