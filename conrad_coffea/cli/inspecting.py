@@ -15,7 +15,7 @@ __all__ = ["inspect_all"]
 
 def _tables(dataset: Dataset, prefix: str, problems: list[str]) -> list[TableContents] | None:
     """None for a dataset of event trees."""
-    found = []
+    found: list[TableContents] = []
     for file in dataset.files:
         try:
             table = look_into(file, dataset)

@@ -15,7 +15,7 @@ from conrad_coffea.core.errors import InputError, nearest
 __all__ = ["RESERVED_COLUMN", "dump_config", "load_config"]
 
 RESERVED_COLUMN = re.compile(
-    r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+|origin_(entry|run|event)"
+    r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+|origin_entry"
 )
 Place = tuple[str | int, ...]
 

@@ -52,7 +52,12 @@ def _for_trees(config: ConfigSource, preset: str | None, datasets: list[Dataset]
 
 
 def _warn_for_tables(config: Config, processor: UserProcessor | None) -> None:
-    ignored = [key for key in ("objects", "selection") if getattr(config, key) != getattr(PLAIN, key)]
+    # A run on event trees records the default cuts, and its config may be used again on its columns.
+    ignored = [
+        key
+        for key in ("objects", "selection")
+        if getattr(config, key) not in (getattr(PLAIN, key), getattr(Config(), key))
+    ]
     ignored += [f"systematics.{key}" for key, value in config.systematics if key.endswith("_scale") and value]
     for key in ignored:
         log.warning('The config\'s "%s" is ignored: it does not apply to tables.', key)

@@ -38,7 +38,7 @@ class _Text:
         stream = gzip.GzipFile(fileobj=self.raw, mode="rb") if self.zipped else self.raw
         self.start = stream.read(512)
         stream.seek(0)
-        self.stream = io.TextIOWrapper(stream, encoding_of(self.start), errors="replace")  # type: ignore[type-var]
+        self.stream = io.TextIOWrapper(stream, encoding_of(self.start), errors="replace")
         self.line = 0
 
     def lines(self) -> Iterator[str]:

@@ -21,8 +21,12 @@ from conrad_coffea.inputs.tables.streams import open_bytes
 
 __all__ = ["open_hdf5"]
 
-PICKLED = "Python objects, which pandas pickles and which are never loaded"
+PICKLED = 'Python objects, which are never unpickled (for text, use format="table" in pandas)'
 BYTES_AT_ONCE = 2**25
+
+
+class _Unreadable(InputError):
+    """Its message lacks the file's name."""
 
 
 @dataclass(frozen=True)
@@ -49,20 +53,32 @@ def _listed(pickled: Any) -> list[str]:
 
 def _kind(dtype: np.dtype[Any], dimensions: int = 0) -> str:
     dimensions += len(dtype.shape)
-    is_text = dtype.base.kind == "S" or (dtype.base.metadata or {}).get("vlen") in (str, bytes)
+    is_text = import_module("h5py").check_string_dtype(dtype.base) is not None
     if dtype.base.kind not in "biuf" and not is_text:
         return "values that are neither numbers nor text"
     return (TEXT if is_text else NUMBERS, LISTS, "lists of lists")[min(dimensions, 2)]
+
+
+def _readable(dataset: Any) -> Any:
+    """The dataset, once the library that unpacks it is loaded. HDF5's own error would pass for damage."""
+    settings, available = dataset.id.get_create_plist(), import_module("h5py").h5z.filter_avail
+    for code, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
+        if not available(code):
+            with suppress(ImportError):
+                import_module("hdf5plugin")
+        if not available(code):
+            raise _Unreadable(f"it is compressed with {_text(label) or code}, which needs: pip install hdf5plugin")
+    return dataset
 
 
 def _fixed_frame(group: Any) -> Iterator[Column]:
     for block in range(group.attrs["nblocks"]):
         values = group[f"block{block}_values"]
         if f"block{block}_items" not in group:
-            raise InputError("its columns have names of several levels. Give each column one name, and save it again.")
+            raise _Unreadable("its columns have names of several levels. Give each column one name, and save it again.")
         stated = _text(values.attrs.get("value_type", ""))
         kind = PICKLED if values.dtype.kind == "O" else "dates or times" if "time" in stated else _kind(values.dtype)
-        for index, name in enumerate(group[f"block{block}_items"][()]):
+        for index, name in enumerate(_readable(group[f"block{block}_items"])[()]):
             # For a frame without rows, pandas stores one number and the true shape.
             yield Column(_text(name), kind, None if "shape" in values.attrs else values, index=index)
 
@@ -72,12 +88,12 @@ def _table_frame(group: Any) -> Iterator[Column]:
     for field in table.dtype.names[1:]:
         names, kind = _listed(table.attrs[f"{field}_kind"]), _kind(table.dtype[field].base)
         if len(names) != int(np.prod(table.dtype[field].shape)):
-            raise InputError("its columns' names are not plain text. Give each column one name, and save it again.")
+            raise _Unreadable("its columns' names are not plain text. Give each column one name, and save it again.")
         categories = None
         if "time" in _text(table.attrs.get(f"{field}_dtype", "")):
             kind = "dates or times"
         elif _text(table.attrs.get(f"{field}_meta", "")) == "category":
-            categories = group[f"meta/{field}/meta/table"]["values"]
+            categories = _readable(group[f"meta/{field}/meta/table"])["values"]
             kind = _kind(categories.dtype)
         for index, name in enumerate(names):
             yield Column(name, kind, table, field, index if table.dtype[field].shape else None, categories)
@@ -139,10 +155,7 @@ class Hdf5Source(Source):
 
     def __init__(self, name: str, key: str, node: Any) -> None:
         self.name, self.tree = name, key
-        try:
-            found = _columns(node)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+        found = _columns(node)
         self.stored = {column.name: column for column in found}
         self.columns = by_name((column.name, column.kind) for column in found)
         readable = (one.dataset for one in found if one.dataset is not None and one.kind != PICKLED)
@@ -152,7 +165,7 @@ class Hdf5Source(Source):
         columns = {name: pa.array([], pa.float64()) for name in names}
         wanted = [self.stored[name] for name in names if span.stop > span.start]
         for dataset in dict.fromkeys(column.dataset for column in wanted):
-            self._require_filters(dataset)
+            _readable(dataset)
             # Columns that are stored side by side are read together, a few rows at a time.
             parts: dict[str, list[Any]] = {column.name: [] for column in wanted if column.dataset == dataset}
             step = max(1, BYTES_AT_ONCE // max(1, dataset.dtype.itemsize * int(np.prod(dataset.shape[1:]))))
@@ -164,15 +177,6 @@ class Hdf5Source(Source):
                     part.append((values if column.index is None else values[:, column.index]).copy())
             columns |= {name: _arrow(self.stored[name], np.concatenate(part)) for name, part in parts.items()}
         return numbered(columns, span)
-
-    def _require_filters(self, dataset: Any) -> None:
-        settings, available = dataset.id.get_create_plist(), import_module("h5py").h5z.filter_avail
-        for code, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
-            if not available(code):
-                with suppress(ImportError):
-                    import_module("hdf5plugin")
-            if not available(code):
-                raise InputError(f"{self.name} is compressed with {_text(label)}, which needs: pip install hdf5plugin")
 
 
 def _arrow(column: Column, values: Any) -> pa.Array:
@@ -194,5 +198,8 @@ def open_hdf5(file: File, names: Sequence[str]) -> Iterator[Source]:
         # Only by its path can a file find the others that it links to. Locks fail on many shared file systems.
         opened = h5py.File(stream, "r") if "://" in file.path else h5py.File(file.path, "r", locking=False)
         with opened as top:
-            key = _choose(name, top, file.tree, names)
-            yield Hdf5Source(name, key, top[key])
+            try:
+                key = _choose(name, top, file.tree, names)
+                yield Hdf5Source(name, key, top[key])
+            except _Unreadable as error:
+                raise InputError(f"{name}: {error}") from None

@@ -41,7 +41,9 @@ def _is_column(value: Any) -> bool:
 
 def is_table(value: Any) -> bool:
     if isinstance(value, Mapping):
-        return "files" not in value and any(_is_column(one) and not is_table(one) for one in value.values())
+        # What coffea says of a file may have an array of steps.
+        columns = (one for key, one in value.items() if key != "steps")
+        return "files" not in value and any(_is_column(one) and not is_table(one) for one in columns)
     if isinstance(value, np.ndarray):
         return value.dtype.names is not None
     if _comes_from(value, "awkward"):

@@ -69,7 +69,7 @@ def _salt(source: Source, variables: tuple[str, ...]) -> int:
 
 def _factors(source: Source, dataset: Dataset, config: Config) -> dict[str, str]:
     """Only a signal must have them all: a control may be recorded data."""
-    factors = {}
+    factors: dict[str, str] = {}
     for name, pair in config.systematics.weights.items() if dataset.role != "data" else ():
         if dataset.role == "signal" or any(map(source.has, pair)):
             for column in pair:
@@ -98,6 +98,11 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
     require_named(source, options)
     if weight:
         source.require(weight, 'is taken as the weight unless the metadata says "weighted": false')
+    for name in options.event_id or ():
+        if f"origin_{name}" in variables:
+            raise InputError(
+                f'{source.name}: the name "origin_{name}" is needed for the identifying column. Rename it.'
+            )
     from_run = source.has("event_id") and (source.own or _has_hashes(source))
     found_weight = bool(weight) and not options.weight
     if from_run and found_weight and dataset.cross_section and not dataset.normalised:
@@ -113,7 +118,7 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
         options.where,
         weight,
         _factors(source, dataset, config),
-        options.event_id or (),
+        tuple(sorted(options.event_id or (), key=str.lower)),
         from_run and options.event_id in (None, ("event_id",)),
         _salt(source, variables),
         None if settled else next((name for name in likely if name not in variables), None),

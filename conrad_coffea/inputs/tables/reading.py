@@ -155,7 +155,10 @@ class TableReader:
             yield key, Piece(self._place(one.dataset), File(file.path, file.tree), table.hints, recipe, span, packed)
 
     def _recipe(self, dataset: Dataset, table: Checked) -> Recipe:
-        return Recipe(table.plan, dataset.role, self.config.tail_cut, self.blind and dataset.role == "data")
+        simulated = dataset.role in ("signal", "background") or (
+            dataset.role == "control" and (dataset.cross_section is not None or dataset.normalised)
+        )
+        return Recipe(table.plan, simulated, self.config.tail_cut, self.blind and dataset.role == "data")
 
     def _read(self, found: list[_Found], skipped: list[Skipped]) -> None:
         listed = []
@@ -189,13 +192,14 @@ class TableReader:
     def _refuse_repeats(self, found: list[_Found]) -> None:
         source, chunks = self.fileset.source, [(one, table, chunk) for one in found for table, chunk in one.chunks]
         refuse_shared_rows(source, [(one.dataset.name, table.file, chunk) for one, table, chunk in chunks])
-        nameless = [
-            (one.dataset.name, chunk)
+        searched = [
+            (one, table, chunk)
             for one, table, chunk in chunks
-            if one.dataset.role in ("data", "control") and one.options.event_id is None and not table.plan.stored_id
+            if one.dataset.role in ("data", "control") and one.options.event_id != ()
         ]
-        if self.training:
-            refuse_copies(source, nameless, (self.config.tail_variable, *self.config.features))
+        if self.training and not all(table.plan.identifiers or table.plan.stored_id for _, table, _ in searched):
+            variables = (self.config.tail_variable, *self.config.features)
+            refuse_copies(source, [(one.dataset.name, chunk) for one, _, chunk in searched], variables)
 
     def _input(self, dataset: Dataset, table: Checked) -> Input:
         entries = table.spans[-1].stop if table.spans else 0
@@ -228,6 +232,8 @@ class TableReader:
             columns = ", ".join(f"{name}: {count:,}" for name, count in sorted(one.empty.items()))
             rows = "1 row was" if one.dropped == 1 else f"{one.dropped:,} rows were"
             yield f"{dataset.name}: {rows} dropped for an empty or non-finite cell ({columns})."
+        if dataset.delete and not plan.stored_id:
+            yield f'{dataset.name} is a table, whose columns are taken as they are: its "delete" does nothing.'
         if name := plan.unnamed_weight:
             done = (
                 f'is weighted by its column "{name}"'

@@ -47,8 +47,11 @@ def _is_table(dataset: Dataset, names: Sequence[str], processor: bool) -> bool |
         return True
     if processor:
         return False
-    step = max(1, len(dataset.files) // FILES_TRIED)
-    answers = (_is_flat(file, names) for file in dataset.files[::step])
+    if dataset.files[0].tree == "Delphes" and FEATURES.keys() >= set(names):
+        return False
+    # A server that is down costs its whole timeout for each file.
+    tried = 1 if "://" in dataset.files[0].path else FILES_TRIED
+    answers = (_is_flat(file, names) for file in dataset.files[:: -(-len(dataset.files) // tried)])
     return next((answer for answer in answers if answer is not None), None)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from conrad_coffea.columnar.skimming import Skimmed, finite_sum
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
-from conrad_coffea.inputs.datasets import Role
 from conrad_coffea.inputs.tables.plan import Plan
 from conrad_coffea.inputs.tables.source import Cells
 from conrad_coffea.inputs.tables.values import floats, whole_numbers
@@ -20,7 +19,7 @@ class Recipe:
     """All that a chunk's outcome depends on, apart from its cells."""
 
     plan: Plan
-    role: Role
+    simulated: bool
     tail_cut: float
     blind: bool
 
@@ -42,7 +41,7 @@ def _event_ids(recipe: Recipe, table: Table, named: Table, entries: Array) -> Ar
         return fingerprint(np.full(len(entries), plan.salt, np.uint64), entries.astype(np.uint64), *values)
     numbers = [named[name].astype(np.uint64) for name in plan.identifiers]
     # Each simulated process counts its events from one.
-    return fingerprint(*numbers, *(values if recipe.role in ("signal", "background") else ()))
+    return fingerprint(*numbers, *(values if recipe.simulated else ()))
 
 
 @np.errstate(over="ignore", invalid="ignore")

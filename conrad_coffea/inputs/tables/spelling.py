@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 __all__ = ["EMPTY", "Notation", "marks_in", "respell"]
 
-EMPTY = ("", "na", "n/a", "<na>", "null", "none", "#n/a", "#div/0!", "#num!", "#value!", "\\n")
+EMPTY = ("", "nan", "na", "n/a", "<na>", "null", "none", "#n/a", "#div/0!", "#num!", "#value!", "\\n")
 WORDS = {"true": "1", "false": "0"}
 OTHER = {".": ",", ",": "."}
 PLAIN = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf|infinity)")

@@ -22,14 +22,17 @@ def fault(cells: Cells, name: str, row: int, cause: str) -> InputError:
 
 def texts(cells: Cells, name: str) -> pa.Array:
     """Without the spaces around each."""
-    return pc.utf8_trim_whitespace(cells.columns[name].cast(pa.large_string()))
+    try:
+        return pc.utf8_trim_whitespace(cells.columns[name].cast(pa.large_string()))
+    except pa.ArrowInvalid as error:
+        raise InputError(f'the column "{name}" holds bytes that are no text. Save it as numbers.') from error
 
 
 def _parse(text: pa.Array) -> pa.Array:
     """Whole numbers keep all their digits."""
-    # Arrow would take 0x10 for a whole number, but not for a float.
     values = text.cast(pa.float64())
-    for kind in (pa.int64(), pa.uint64()):
+    rounded = (pc.max(pc.abs(values)).as_py() or 0) >= 2**53
+    for kind in (pa.int64(), pa.uint64()) if rounded else ():
         with suppress(pa.ArrowInvalid):
             return text.cast(kind)
     return values
@@ -37,7 +40,7 @@ def _parse(text: pa.Array) -> pa.Array:
 
 def _from_text(cells: Cells, name: str, needed: Array | None) -> pa.Array:
     text, notation = texts(cells, name), cells.notations.get(name, Notation())
-    empty = pc.is_in(text, pa.array(EMPTY, text.type))
+    empty = pc.is_in(pc.ascii_lower(text), pa.array(EMPTY, text.type))
     text = pc.if_else(empty if needed is None else pc.or_(empty, pa.array(~needed)), None, text)
     foreign = {".": "", ",": "[.]", None: "[.,]"}[notation.decimal]
     if not foreign or not pc.any(pc.match_substring_regex(text, foreign)).as_py():

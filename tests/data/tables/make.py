@@ -1,4 +1,4 @@
-"""Writes pandas.h5.gz, which needs PyTables. The tests read it without."""
+"""Writes the HDF5 files here, which needs PyTables. The tests read them without."""
 
 import gzip
 from pathlib import Path
@@ -29,3 +29,4 @@ if __name__ == "__main__":
         store.append("table", coded, data_columns=["n"], index=False, expectedrows=12, complevel=5, complib="zlib")
     path.with_suffix(".h5.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
     path.unlink()
+    FRAME[["m", "n", "x"]].to_hdf(path.with_name("blosc.h5"), key="df", mode="w", complib="blosc", complevel=9)

@@ -1,4 +1,5 @@
 import gzip
+import importlib.util
 import pickle
 import sys
 from pathlib import Path
@@ -11,12 +12,13 @@ from conrad_coffea import InputError
 from tests.data.tables.make import FRAME
 from tests.tablefiles import arrays, dataset, frame, read, rows_of, write
 
+DATA = Path(__file__).parents[2] / "data" / "tables"
+
 
 @pytest.fixture
 def store(tmp_path):
     """As pandas wrote it."""
-    packed = Path(__file__).parents[2] / "data" / "tables" / "pandas.h5.gz"
-    (tmp_path / "pandas.h5").write_bytes(gzip.decompress(packed.read_bytes()))
+    (tmp_path / "pandas.h5").write_bytes(gzip.decompress((DATA / "pandas.h5.gz").read_bytes()))
     return tmp_path / "pandas.h5"
 
 
@@ -27,6 +29,14 @@ def test_both_formats_of_pandas(store, key):
         np.testing.assert_array_equal(found[name], FRAME[FRAME.passed][name].astype(np.float32))
     with pytest.raises(InputError, match=r'"time", .* holds dates or times'):
         rows_of({str(store): key}, {"features": ["time"]})
+
+
+def test_a_frame_that_is_compressed_with_blosc():
+    if importlib.util.find_spec("hdf5plugin"):
+        assert rows_of(DATA / "blosc.h5")["m"].tolist() == FRAME.m.tolist()
+    else:
+        with pytest.raises(InputError, match=r"blosc.h5: it is compressed with blosc, .*pip install hdf5plugin"):
+            rows_of(DATA / "blosc.h5")
 
 
 def test_text_and_categories_keep_their_values(store):
@@ -77,7 +87,7 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
         file.update(m=[1.0], n=[1])
         column = file.create_dataset("x", (1,), float, compression=511, allow_unknown_filter=True)
         column.id.write_direct_chunk((0,), bytes(8))
-    with pytest.raises(InputError, match=r"packed.h5 is compressed with .*pip install hdf5plugin"):
+    with pytest.raises(InputError, match=r"packed.h5: it is compressed with .*pip install hdf5plugin"):
         rows_of(tmp_path / "packed.h5")
     path = write(tmp_path, "compound.h5", frame())
     monkeypatch.setitem(sys.modules, "h5py", None)
