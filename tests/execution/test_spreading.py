@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import pytest
@@ -44,9 +45,12 @@ def test_twelve_tasks_use_all_of_eight_workers(tmp_path):
 
 def test_an_adaptive_cluster_grows_as_for_client_map(tmp_path):
     """Dask takes a new kind of task to last 0.5 s and aims to finish in 5 s, so 160 tasks call for 16 workers."""
-    with threads(0) as client:
+    with ThreadPoolExecutor(1) as aside, threads(0) as client:
+        used = aside.submit(workers_used, client, tmp_path, 160, awaited=16)
+        # Before any task runs: tasks that wait for each other look long, and would raise the target by themselves.
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target()) == 16)
         client.cluster.adapt(minimum=0, maximum=20, interval="100ms")
-        assert workers_used(client, tmp_path, 160, awaited=16) >= 16
+        assert used.result() >= 16
 
 
 @pytest.mark.parametrize(("size", "queued"), [(10, 40), (45_000, 22), (200_000, FEWEST_QUEUED)])
