@@ -17,7 +17,7 @@ from coffea.processor import ProcessorABC
 
 from conrad_coffea import Config, InputError, generator_weights, jet_met_columns
 
-# The MET triggers ignore muons, so they also record the dimuon control.
+# The MET triggers ignore muons, so the same files can be listed as the data and as the dimuon control.
 MET_TRIGGERS = ("PFMETNoMu120_PFMHTNoMu120_IDTight", "PFMETNoMu120_PFMHTNoMu120_IDTight_PFHT60")
 PHOTON_TRIGGERS = ("Photon175", "Photon200")
 MET_FILTERS = (
@@ -46,6 +46,8 @@ class CMSMonojet(ProcessorABC):
         )
         selection.add("met_filters", np.all(flags(events, "Flag", MET_FILTERS), axis=0))
         selection.add("lepton_veto", no_extra_leptons(events, muons=2 if delete == "muons" else 0))
+        # An event with a photon can fire both triggers, and belongs to the photon control alone.
+        selection.add("photon_veto", no_photon(events) | (delete == "photon"))
         cutflow = {name: int(selection.all(*selection.names[: n + 1]).sum()) for n, name in enumerate(selection.names)}
 
         weights = Weights(len(events))
@@ -59,11 +61,14 @@ class CMSMonojet(ProcessorABC):
         rows = passed[ak.to_numpy(columns.entry)]
         columns["weight"] = weights.weight()[rows]
         variations = {}
-        if events.metadata.get("role") == "signal" and "prefiringUp" in weights.variations:
+        if events.metadata.get("role") != "data" and "prefiringUp" in weights.variations:
             variations["prefiring_up"] = [weights.weight("prefiringUp")[rows]]
             variations["prefiring_down"] = [weights.weight("prefiringDown")[rows]]
         # A Runner joins lists across chunks.
         return {"columns": [columns], "cutflow": cutflow, "variations": variations}
+
+    def postprocess(self, accumulator: Any) -> Any:
+        return accumulator
 
 
 def certified(events: ak.Array) -> Any:
@@ -84,6 +89,17 @@ def flags(events: ak.Array, group: str, names: tuple[str, ...]) -> list[Any]:
             "Edit the lists in cms_monojet.py to suit this era."
         )
     return [ak.to_numpy(events[group][name]) for name in present]
+
+
+def no_photon(events: ak.Array) -> Any:
+    """No loose photon that passes the electron veto."""
+    if "Photon" not in events.fields:
+        return np.ones(len(events), dtype=bool)
+    photon = events.Photon
+    loose = photon.cutBased >= 1 if "cutBased" in photon.fields else photon.cutBasedBitmap & 1 == 1
+    if "electronVeto" in photon.fields:
+        loose = loose & photon.electronVeto
+    return ~ak.to_numpy(ak.any(loose & (photon.pt > 15) & (abs(photon.eta) < 2.5), axis=1))
 
 
 def no_extra_leptons(events: ak.Array, muons: int) -> Any:

@@ -47,3 +47,6 @@ class JetPtTail(ProcessorABC):
         }
         # A Runner joins lists across chunks.
         return {"columns": [ak.zip(columns)], "cutflow": dict(zip(cuts, passed.sum(axis=1).tolist(), strict=True))}
+
+    def postprocess(self, accumulator: Any) -> Any:
+        return accumulator

@@ -63,3 +63,6 @@ class Monojet(ProcessorABC):
             # Simulation that stands in for data is counted, whatever common weight it carries.
             columns = ak.without_field(columns, "weight")
         return {events.metadata["dataset"]: {"regions": self.stage.regions(self.stage(columns)), "cutflow": cutflow}}
+
+    def postprocess(self, accumulator: Any) -> Any:
+        return accumulator

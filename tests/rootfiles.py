@@ -137,6 +137,7 @@ def as_nanoaod(delphes, met="PuppiMET"):
             branches[f"{collection}_{leaf.lower()}"] = array
     if "Photon_pt" in branches:
         branches["Photon_cutBased"] = ak.full_like(branches["Photon_pt"], 3, dtype=np.int32)
+        branches["Photon_electronVeto"] = ak.ones_like(branches["Photon_pt"], dtype=bool)
     if "Muon_pt" in branches:
         branches["Muon_mass"] = ak.full_like(branches["Muon_pt"], 0.106)
         for level in ("loose", "medium", "tight"):

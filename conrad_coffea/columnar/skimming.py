@@ -1,26 +1,33 @@
 """The built-in processor, and the one shape into which any processor's output is brought."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import awkward as ak
 import numpy as np
 from coffea.processor import ProcessorABC, column_accumulator
 
 from conrad_coffea.columnar.origins import ORIGINS, find_entries, origins
+from conrad_coffea.columnar.returned import mapping_at, named_arrays, to_table
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Array, Table, fingerprint, take
-from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.core.arrays import Array, Table
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.access import generator_weights
+from conrad_coffea.events.choices import Choices, choosing
 from conrad_coffea.events.features import column_names
-from conrad_coffea.events.leaves import Leaves, metadata_of, numbers
+from conrad_coffea.events.leaves import Leaves, metadata_of
 from conrad_coffea.events.schema import TreeSchema
 from conrad_coffea.events.selection import LAST_CUT, Selector, nothing_selected, variations_of
 
 __all__ = ["SkimProcessor", "Skimmed", "skim_chunk", "to_skimmed"]
 
 OWN_COUNTS = ("read", LAST_CUT, "selected", "tail")
+LARGEST_CORRECTION = 3.0
+"""Scale factors leave a typical weight within this factor of the generator's."""
+
+Weighting = Literal["built-in", "none", "generator", "corrected", "rescaled"]
+"""How a user's processor's weights compare with the generator's."""
 
 
 @dataclass
@@ -34,6 +41,11 @@ class Skimmed:
     variations: dict[str, Table]
     identified: bool = False
     """A user's processor returned `event_id`."""
+    weighting: Weighting = "built-in"
+    generator_sum: float = 0.0
+    """Of the generator weights, whether they are used or not. Only where a cross section needs it."""
+    used: dict[str, list[str]] = field(default_factory=dict)
+    """The collections and leaves that were chosen, by purpose."""
 
 
 class SkimProcessor(ProcessorABC):
@@ -60,8 +72,9 @@ class SkimProcessor(ProcessorABC):
     def _select(self, events: ak.Array) -> tuple[Skimmed, Array]:
         metadata = metadata_of(events)
         if len(events):
-            selector = Selector(Leaves.of(events), self.config, metadata.get("delete"), metadata.get("weighted", True))
-            selected, sum_weights = selector.select(), finite_sum(selector.weights)
+            how = metadata.get("delete"), metadata.get("weighted", True), metadata.get("role")
+            selector = Selector(Leaves.of(events), self.config, *how)
+            selected, sum_weights = selector.select(), finite_sum(selector.generator_weights)
             variations = selector.variations(metadata)
         else:
             selected, sum_weights = nothing_selected(self.config, metadata.get("delete")), 0.0
@@ -69,17 +82,32 @@ class SkimProcessor(ProcessorABC):
         return Skimmed(selected.columns, selected.cutflow, sum_weights, variations), selected.entries
 
 
-def skim_chunk(processor: ProcessorABC, events: ak.Array, config: Config) -> Skimmed:
+def skim_chunk(processor: ProcessorABC, events: ak.Array, config: Config, choices: Choices) -> Skimmed:
     """What a processor keeps of a chunk, with the origin of each row where that can be told."""
-    entries: Array | None
-    if isinstance(processor, SkimProcessor):
-        skimmed, entries = processor._select(events)
-    else:
-        skimmed = to_skimmed(processor.process(events), events, config)
-        entries = find_entries(events, skimmed.columns["event_id"]) if skimmed.identified else None
+    entries: Array | None = None
+    with choosing(choices) as used:
+        if isinstance(processor, SkimProcessor):
+            skimmed, entries = processor._select(events)
+        else:
+            skimmed = to_skimmed(processor.process(events), events, config)
+    skimmed.used = used
+    if skimmed.identified:
+        with choosing(choices):
+            entries = find_entries(events, skimmed.columns["event_id"])
     if entries is not None:
         skimmed.columns = skimmed.columns | origins(events, entries)
+    if metadata_of(events).get("cross_section"):
+        skimmed.generator_sum = finite_sum(Leaves.of(events).weights())
     return skimmed
+
+
+def compare_weights(weights: Array, generator: Array, own_sum: bool) -> Weighting:
+    """A processor that returns its own sum may choose its own unit of weight."""
+    sizes, known = np.abs(weights[weights != 0]), np.abs(generator[np.isfinite(generator)])
+    if not sizes.size or not known.size or np.isin(sizes.astype(np.float32), known.astype(np.float32)).all():
+        return "generator"
+    within = known.min() / LARGEST_CORRECTION < np.median(sizes) < known.max() * LARGEST_CORRECTION
+    return "corrected" if within or own_sum else "rescaled"
 
 
 def joinable(table: Table) -> dict[str, column_accumulator]:
@@ -119,89 +147,10 @@ def to_skimmed(output: Any, events: ak.Array, config: Config) -> Skimmed:
         sum_weights = float(parts.get("sum_weights", len(events)))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"The processor's cutflow and sum_weights must hold plain numbers: {error}") from error
-    if "sum_weights" not in parts and "weight" in given:
-        sum_weights = finite_sum(generator_weights(events))
-    return Skimmed(columns, cutflow | {LAST_CUT: rows, "selected": rows}, sum_weights, variations, "event_id" in given)
-
-
-def mapping_at(parts: Mapping[str, Any], key: str) -> Mapping[Any, Any]:
-    value = parts.get(key, {})
-    if not isinstance(value, Mapping):
-        raise InputError(f'The processor\'s "{key}" must be a dict by name, not {type(value).__name__}.')
-    return value
-
-
-def unwrap(value: Any) -> Any:
-    """The array inside a column accumulator or a list of arrays."""
-    if isinstance(value, column_accumulator):
-        return value.value
-    if isinstance(value, list) and value and all(isinstance(part, ak.Array | np.ndarray) for part in value):
-        return ak.concatenate(value) if len(value) > 1 else value[0]
-    return value
-
-
-def named_arrays(value: Any) -> Mapping[str, Any] | None:
-    """Columns by name, or None if the value has no names. An empty list stands for no rows."""
-    value = unwrap(value)
-    if isinstance(value, ak.Array) and value.fields:
-        return {name: value[name] for name in value.fields}
-    if isinstance(value, list) and not value:
-        return {}
-    return value if isinstance(value, Mapping) else None
-
-
-@np.errstate(all="ignore")
-def to_table(given: Mapping[str, Any], config: Config, label: str) -> Table:
-    required = list(dict.fromkeys([config.tail_variable, *config.features]))
-    given = given or {name: np.empty(0) for name in required}
-    for name in required:
-        if name not in given:
-            role = "the tail variable" if name == config.tail_variable else "a feature"
-            raise InputError(
-                f'The processor\'s {label}: "{name}" is missing, and is {role}. {nearest(name, map(str, given))}'
-            )
-    names = dict.fromkeys(name for name in ("met", *required, "weight", "event_id") if name in given)
-    arrays = {name: flat(given[name], f'The processor\'s {label}: "{name}"') for name in names}
-    if len({len(array) for array in arrays.values()}) > 1:
-        lengths = ", ".join(f"{name} {len(array)}" for name, array in arrays.items())
-        raise InputError(f"The processor's {label}: the lengths differ ({lengths}). Apply the same selection to all.")
-    ids, weights = arrays.pop("event_id", None), arrays.pop("weight", None)
-    table: Table = {name: numbers(array).astype(np.float32) for name, array in arrays.items()}
-    table["weight"] = np.ones(len(table[required[0]])) if weights is None else numbers(weights)
-    valid = np.logical_and.reduce([np.isfinite(column) for column in table.values()])
-    if ids is None:
-        table["event_id"] = fingerprint(*(table[name] for name in sorted(arrays)))
-    else:
-        values = ak.to_numpy(ids)
-        if len(values) and values.dtype.kind not in "iu":
-            raise InputError(f'The processor\'s {label}: "event_id" must be whole numbers. Use event_ids(events).')
-        table["event_id"] = np.ma.getdata(values).astype(np.uint64)
-        valid &= ~np.ma.getmaskarray(values)
-    table |= returned_origins(given, len(valid))
-    return table if valid.all() else take(table, valid)
-
-
-def returned_origins(given: Mapping[str, Any], rows: int) -> Table:
-    """`origin_run` or plain `run`, and so on. Plain `entry` counts within whatever the processor had masked."""
-    table = {}
-    for name in ORIGINS:
-        value = unwrap(given.get(name, None if name == "origin_entry" else given.get(name.removeprefix("origin_"))))
-        if isinstance(value, ak.Array | np.ndarray) and value.ndim == 1 and len(value) == rows:
-            values = ak.to_numpy(value)
-            if values.dtype.kind in "iu":
-                table[name] = np.ma.filled(values.astype(np.int64), -1)
-    return table
-
-
-def flat(value: Any, label: str) -> ak.Array:
-    value = unwrap(value)
-    if not isinstance(value, ak.Array | np.ndarray | list):
-        raise InputError(f"{label} is {type(value).__name__}, not an array with one number an event.")
-    array = ak.Array(value)
-    if array.ndim > 1:
-        raise InputError(f"{label} is jagged, with a list in each event. Pick one entry, for example with ak.firsts.")
-    content = array.type.content
-    content = content.content if isinstance(content, ak.types.OptionType) else content
-    if not isinstance(content, ak.types.NumpyType | ak.types.UnknownType):
-        raise InputError(f"{label} holds {content}, not numbers.")
-    return array
+    weighting: Weighting = "none"
+    if "weight" in given:
+        generator = generator_weights(events)
+        sum_weights = sum_weights if "sum_weights" in parts else finite_sum(generator)
+        weighting = compare_weights(columns["weight"], generator, "sum_weights" in parts)
+    cutflow |= {LAST_CUT: rows, "selected": rows}
+    return Skimmed(columns, cutflow, sum_weights, variations, "event_id" in given, weighting)

@@ -1,48 +1,54 @@
 """A user's processor file, in a form that reaches workers that share no disk."""
 
+import argparse
+import copy
 import hashlib
 import importlib.util
-import inspect
-import linecache
+import json
 import sys
 import threading
 import traceback
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import awkward as ak
-from coffea.nanoevents import BaseSchema, NanoAODSchema
+import cloudpickle
+from coffea.nanoevents import BaseSchema
 from coffea.processor import ProcessorABC
 
+from conrad_coffea.columnar.siblings import activate, find_siblings, is_sibling, run_source
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.events.schema import TreeSchema
+from conrad_coffea.events.schema import CheckedNanoAODSchema, TreeSchema
 
-__all__ = ["UserProcessor", "load_processor", "schema_for"]
+__all__ = ["UserProcessor", "describe", "load_processor", "schema_for"]
 
 DEFAULTS = ("tail_variable", "tail_cut", "features")
-LOADING = threading.Lock()
-
-
-class QuietNanoAODSchema(NanoAODSchema):
-    """Skimmed files lack most cross-references, and coffea would warn of each one."""
-
-    warn_missing_crossrefs = False
+LOADING = threading.RLock()
 
 
 class UserProcessor(ProcessorABC):
-    """Carries the file's text, and runs it once in each process that it reaches."""
+    """Carries the text of the file and of its modules, and runs it once in each process that it reaches."""
 
-    def __init__(self, path: str, source: str) -> None:
+    def __init__(self, path: str, source: str, siblings: Mapping[str, str] | None = None) -> None:
         self.path = path
         self.source = source
-        self.digest = hashlib.sha256(source.encode()).hexdigest()
+        self.siblings = dict(siblings or {})
+        self.digest = hashlib.sha256((source + (json.dumps(siblings) if siblings else "")).encode()).hexdigest()
+
+    def _loaded(self) -> tuple[ProcessorABC, Callable[[], ProcessorABC]]:
+        with LOADING:
+            if activate(Path(self.path).parent, self.siblings):
+                load.cache_clear()
+            return load(self.path, self.source)
 
     @property
     def instance(self) -> ProcessorABC:
-        with LOADING:
-            return instantiate(self.path, self.source)
+        """As the file made it. It never sees an event."""
+        return self._loaded()[0]
 
     @property
     def schema(self) -> type[BaseSchema] | None:
@@ -55,7 +61,13 @@ class UserProcessor(ProcessorABC):
         return {key: getattr(self.instance, key) for key in DEFAULTS if hasattr(self.instance, key)}
 
     def process(self, events: ak.Array) -> Any:
-        return self.instance.process(events)
+        """With a fresh copy, as under coffea's Runner: a processor may keep its output on `self`."""
+        with LOADING:
+            fresh = self._loaded()[1]()
+        try:
+            return fresh.process(events)
+        except SystemExit as error:
+            raise InputError(f"{describe(self.path, error)}. A processor must return, not exit.") from error
 
     def postprocess(self, accumulator: Any) -> Any:
         return self.instance.postprocess(accumulator)
@@ -66,23 +78,43 @@ def load_processor(path: str | Path) -> UserProcessor:
     path = Path(path).expanduser().absolute()
     try:
         source = importlib.util.decode_source(path.read_bytes())
+        siblings = find_siblings(path.parent, source)
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path of the processor.") from error
+        raise InputError(
+            f"{error.filename or path} cannot be read: {error.strerror}. Check the path of the processor."
+        ) from error
     except (SyntaxError, UnicodeError) as error:
-        raise InputError(f"{path.name} is not Python source text. Save it as UTF-8.") from error
-    processor = UserProcessor(str(path), source)
+        raise InputError(f"{path.name}, or a module beside it, is not Python source text. Save it as UTF-8.") from error
+    processor = UserProcessor(str(path), source, siblings)
     schema: object = processor.schema
     if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseSchema)):
         raise InputError(f"{path.name}: schema must be a NanoEvents schema class, such as TreeSchema, not {schema!r}.")
     return processor
 
 
-def schema_for(processor: ProcessorABC, format: str | None) -> type[BaseSchema]:
-    """The processor's own schema, or else coffea's for NanoAOD and `TreeSchema` for any other tree."""
-    return getattr(processor, "schema", None) or (QuietNanoAODSchema if format == "NanoAOD" else TreeSchema)
+def schema_for(processor: ProcessorABC, format: str | None, numbered: bool = True) -> type[BaseSchema]:
+    """The processor's own schema, or else coffea's for NanoAOD and `TreeSchema` for any other tree.
+
+    coffea's needs the events `numbered` by `run`, `luminosityBlock` and `event`.
+    """
+    usual = CheckedNanoAODSchema if format == "NanoAOD" and numbered else TreeSchema
+    return getattr(processor, "schema", None) or usual
 
 
-@cache
+@lru_cache(maxsize=8)
+def load(path: str, source: str) -> tuple[ProcessorABC, Callable[[], ProcessorABC]]:
+    """The file's processor, and a maker of fresh copies: the Runner's way where it can be pickled."""
+    instance = instantiate(path, source)
+    with suppress(Exception):
+        unpickle = partial(cloudpickle.loads, cloudpickle.dumps(instance))
+        unpickle()
+        return instance, unpickle
+    with suppress(Exception):
+        copy.deepcopy(instance)
+        return instance, partial(copy.deepcopy, instance)
+    return instance, partial(instantiate, path, source)
+
+
 def instantiate(path: str, source: str) -> ProcessorABC:
     name = Path(path).name
     module = execute(path, source)
@@ -96,7 +128,7 @@ def instantiate(path: str, source: str) -> ProcessorABC:
         if isinstance(value, type)
         and issubclass(value, ProcessorABC)
         and value.__module__ == module.__name__
-        and not inspect.isabstract(value)
+        and getattr(value, "__abstractmethods__", set()) <= {"postprocess"}
     }
     if not classes:
         raise InputError(
@@ -109,8 +141,15 @@ def instantiate(path: str, source: str) -> ProcessorABC:
             f"Choose one with a last line such as processor_instance = {names[0]}()."
         )
     (chosen,) = classes
+    if chosen.__abstractmethods__:
+        # Older versions of coffea demand a postprocess, of which the search has no need.
+        added = {"postprocess": lambda self, accumulator: accumulator, "__module__": chosen.__module__}
+        chosen = type(chosen)(chosen.__name__, (chosen,), added)
     try:
-        return chosen()
+        with arguments_refused(path):
+            return chosen()
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"{describe(path, error)}. {chosen.__name__} is built without arguments; "
@@ -118,29 +157,53 @@ def instantiate(path: str, source: str) -> ProcessorABC:
         ) from error
 
 
+@contextmanager
+def arguments_refused(path: str) -> Iterator[None]:
+    """A script's argparse would judge this command's arguments, print a usage that seems to be ours, and exit."""
+
+    def refuse(parser: argparse.ArgumentParser, message: str) -> NoReturn:
+        raise SystemExit(message)
+
+    usual = argparse.ArgumentParser.error
+    argparse.ArgumentParser.error = refuse  # type: ignore[assignment, method-assign]
+    try:
+        yield
+    except SystemExit as error:
+        raise InputError(
+            f"{describe(path, error)}. The file is imported, so it must neither read the command line nor exit: move "
+            'that code under if __name__ == "__main__", and pass settings in the datasets\' metadata.'
+        ) from error
+    finally:
+        argparse.ArgumentParser.error = usual  # type: ignore[method-assign]
+
+
 def execute(path: str, source: str) -> ModuleType:
     module = ModuleType("conrad_user_processor")
-    module.__file__ = path
-    # Tracebacks then show the lines on workers that do not have the file.
-    linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
     # Dataclasses look their module up while it runs. Afterwards it is withdrawn, so that its classes pickle by value.
     sys.modules[module.__name__] = module
-    try:
-        exec(compile(source, path, "exec"), vars(module))
-    except SyntaxError as error:
-        raise InputError(f"{Path(path).name}, line {error.lineno}: syntax error: {error.msg}.") from error
-    except ImportError as error:
-        raise InputError(
-            f"{describe(path, error)}. Only this one file is sent to the workers: install what it imports."
-        ) from error
-    except Exception as error:
-        raise InputError(describe(path, error)) from error
-    finally:
-        del sys.modules[module.__name__]
+    with arguments_refused(path):
+        try:
+            run_source(module, path, source)
+        except SyntaxError as error:
+            name = Path(error.filename or path).name
+            raise InputError(f"{name}, line {error.lineno}: syntax error: {error.msg}.") from error
+        except ImportError as error:
+            raise InputError(
+                f"{describe(path, error)}. Install that module, or put it beside {Path(path).name} and name it in a "
+                "plain import statement, which sends it to the workers."
+            ) from error
+        except Exception as error:
+            raise InputError(describe(path, error)) from error
+        finally:
+            del sys.modules[module.__name__]
     return module
 
 
-def describe(path: str, error: Exception) -> str:
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
-    place = f", line {lines[-1]}" if lines else ""
-    return f"{Path(path).name}{place}: {type(error).__name__}: {error}"
+def describe(path: str, error: BaseException) -> str:
+    """The error, with the last line on its way in the processor's file, and in a module of the user's beyond that."""
+    # Code that has been pickled forgets its file's name, but its globals do not.
+    lines = [(str(frame.f_globals.get("__file__")), line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    own = [place for place in lines if place[0] == path][-1:]
+    beyond = [place for place in lines[lines.index(own[0]) :] if is_sibling(place[0])][-1:] if own else []
+    places = [f"{Path(file).name}, line {line}" for file, line in own + beyond] or [Path(path).name]
+    return f"{': '.join(places)}: {type(error).__name__}: {error}"

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from conrad_coffea.config.section import Fraction, Section
 
-__all__ = ["Objects", "Selection", "Systematics"]
+__all__ = ["Objects", "Selection", "Systematics", "WholeWeights"]
 
 
 class Objects(Section):
@@ -27,6 +27,16 @@ class Selection(Section):
     photon_id: Literal["none", "loose", "medium", "tight"] = "medium"
     muon_id: Literal["none", "loose", "medium", "tight"] = "loose"
     dimuon_mass: tuple[float, float] = (60.0, 120.0)
+    weights: tuple[str, ...] = ()
+    """Branches that multiply the generator weight of simulation, such as `puWeight`."""
+
+
+class WholeWeights(Section):
+    """Branches of which `up` and `down` take the place of `nominal`."""
+
+    up: str
+    down: str
+    nominal: str
 
 
 class Systematics(Section):
@@ -35,4 +45,4 @@ class Systematics(Section):
     jet_mass_scale: Fraction | None = None
     jet_energy_scale: Fraction | None = None
     met_scale: Fraction | None = None
-    weights: dict[str, tuple[str, str]] = Field(default_factory=dict)
+    weights: dict[str, WholeWeights | tuple[str, str]] = Field(default_factory=dict)

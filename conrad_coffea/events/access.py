@@ -31,7 +31,8 @@ def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: s
     metadata = metadata_of(events)
     delete = delete or metadata.get("delete")
     if len(events):
-        selected = Selector(Leaves.of(events), config, delete, metadata.get("weighted", True)).select()
+        weighted, role = metadata.get("weighted", True), metadata.get("role")
+        selected = Selector(Leaves.of(events), config, delete, weighted, role).select()
     else:
         selected = nothing_selected(config, delete)
     return ak.Array(selected.columns | {"entry": selected.entries})

@@ -7,6 +7,7 @@ import numpy as np
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.events.choices import record
 from conrad_coffea.events.leaves import Leaves
 from conrad_coffea.events.objects import Collection, find, pick
 
@@ -76,8 +77,13 @@ def leading_photon(photons: Collection, config: Config) -> Array:
     if photons.leaves.format == "Delphes" or level == "none":
         return photons.leading(np.ones(len(photons.event), dtype=bool))
     if photons.leaf("photon_id", "set selection.photon_id to none").endswith("Bitmap"):
-        return photons.leading((photons["photon_id"].astype(np.int64) >> (ID_LEVELS[level] - 1)) & 1 == 1)
-    return photons.leading(photons["photon_id"] >= ID_LEVELS[level])
+        identified = (photons["photon_id"].astype(np.int64) >> (ID_LEVELS[level] - 1)) & 1 == 1
+    else:
+        identified = photons["photon_id"] >= ID_LEVELS[level]
+    # The ID judges the shower, which an electron's passes as well.
+    vetoing = photons.has("electronVeto")
+    record("electron_veto", photons.leaves.spelled(photons.leaf("electronVeto")) if vetoing else "none")
+    return photons.leading(identified & (photons["electronVeto"] > 0) if vetoing else identified)
 
 
 def find_photon(leaves: Leaves, config: Config) -> Boson:

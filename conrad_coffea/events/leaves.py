@@ -1,6 +1,5 @@
 """One view of a tree's leaves, whichever schema or library delivers them."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,12 +7,10 @@ import awkward as ak
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import WEIGHT, Format, file_name, leaf_name, recognise
 
 __all__ = ["Leaves", "metadata_of", "numbers"]
-
-INDEXED = re.compile(r"(.*)\[(\d+)\]")
 
 
 class Leaves:
@@ -38,7 +35,7 @@ class Leaves:
             name = leaf_name(field)
             if content.fields and "." not in field:
                 # DelphesSchema renames Tau[5] to Tau_5.
-                keys |= {f"{field}.{leaf.removesuffix('_5')}": (field, leaf) for leaf in content.fields}
+                keys |= {leaf_name(f"{field}.{leaf.removesuffix('_5')}"): (field, leaf) for leaf in content.fields}
             else:
                 keys[name] = field
         source = file_name(metadata_of(events).get("filename", "The input"))
@@ -75,28 +72,14 @@ class Leaves:
         values: Array = np.append(numbers(ak.flatten(array)), missing)[index]
         return values
 
+    @property
+    def weight(self) -> str | None:
+        """The leaf of the generator weights."""
+        return next((name for name in WEIGHT.values() if name in self), None)
+
     def weights(self, weighted: bool = True) -> Array:
         """The generator weights, or ones where there are none."""
-        if weighted and self.known_format and WEIGHT[self.known_format] in self:
-            return self.per_event(WEIGHT[self.known_format], missing=1.0)
-        return np.ones(self.length)
-
-    def factors(self, branch: str) -> Array:
-        """A weight branch that the config names: `puWeightUp`, or an entry of a list such as `PSWeight[2]`."""
-        indexed = INDEXED.fullmatch(branch)
-        name = leaf_name(branch)
-        if name not in self:
-            choices = [self.spelled(key) for key in self.keys if "weight" in key.lower()]
-            raise InputError(
-                f'{self.source} has no branch "{branch}", which systematics.weights names. {nearest(branch, choices)}'
-            )
-        array = self[name]
-        if indexed is None and array.ndim > 1 and ak.any(ak.num(array) > 1):
-            raise InputError(f'{self.source} has several weights an event in "{branch}". Pick one: {branch}[0].')
-        position = int(indexed[2]) if indexed else 0
-        if ak.any(ak.num(array) <= position) if array.ndim > 1 else position > 0:
-            raise InputError(f'{self.source} has too few weights for "{branch}". Entries count from 0.')
-        return self.per_event(name, position)
+        return self.per_event(self.weight, missing=1.0) if weighted and self.weight else np.ones(self.length)
 
 
 def numbers(array: ak.Array) -> Array:

@@ -4,7 +4,18 @@ import re
 from collections.abc import Collection
 from typing import Literal
 
-__all__ = ["EVENT_NUMBERS", "SPELLINGS", "USUAL", "WEIGHT", "Format", "Kind", "file_name", "leaf_name", "recognise"]
+__all__ = [
+    "EVENT_NUMBERS",
+    "SPELLINGS",
+    "USUAL",
+    "WEIGHT",
+    "Format",
+    "Kind",
+    "file_name",
+    "leaf_name",
+    "name_format",
+    "recognise",
+]
 
 Format = Literal["Delphes", "NanoAOD"]
 Kind = Literal["jets", "met", "photons", "muons"]
@@ -43,12 +54,22 @@ def leaf_name(branch: str) -> str:
 
 
 def recognise(names: Collection[str]) -> Format | None:
-    """The format of a tree with these leaf names."""
+    """The format whose spelling a tree with these leaf names follows, for those who ask to read it as one."""
     if "Event.Number" in names or any(name.endswith((".PT", ".MET")) for name in names):
         return "Delphes"
     if "luminosityBlock" in names or any(name.endswith(".pt") for name in names):
         return "NanoAOD"
     return None
+
+
+def name_format(names: Collection[str]) -> str | None:
+    """What a tree is, where that is plain. A branch that ends in `_pt` does not make it NanoAOD."""
+    if any(name.startswith("AnalysisJetsAuxDyn.") for name in names):
+        return "PHYSLITE"
+    usual = {f"{name}.pt" for names in USUAL["NanoAOD"].values() for name in names}
+    if recognise(names) == "NanoAOD" and "luminosityBlock" not in names and usual.isdisjoint(names):
+        return None
+    return recognise(names)
 
 
 def file_name(path: str) -> str:

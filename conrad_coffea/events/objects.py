@@ -8,11 +8,13 @@ import numpy as np
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.events.choices import preferred_first, record
 from conrad_coffea.events.leaves import Leaves, numbers
 from conrad_coffea.events.names import SPELLINGS, USUAL, Format, Kind
 
-__all__ = ["Collection", "find", "pick", "usable"]
+__all__ = ["Collection", "find", "offers", "pick", "usable"]
 
+FALLBACK_LEAVES: dict[str, Kind] = {"photon_id": "photons", "softdrop_mass": "jets"}
 DESCRIPTIONS: dict[Kind, str] = {
     "jets": "N-subjettiness",
     "met": "missing momentum",
@@ -45,7 +47,9 @@ class Collection:
         self._values: dict[str, Array] = {}
 
     def _spellings(self, quantity: str) -> list[str]:
-        return [f"{self.name}.{leaf}" for leaf in SPELLINGS[self.leaves.format].get(quantity, (quantity,))]
+        leaves = SPELLINGS[self.leaves.format].get(quantity, (quantity,))
+        names = [f"{self.name}.{leaf}" for leaf in leaves]
+        return preferred_first(quantity, names) if quantity in FALLBACK_LEAVES else names
 
     def has(self, quantity: str) -> bool:
         return any(name in self.leaves for name in self._spellings(quantity))
@@ -55,6 +59,8 @@ class Collection:
         spellings = self._spellings(quantity)
         for name in spellings:
             if name in self.leaves:
+                if quantity in FALLBACK_LEAVES:
+                    record(quantity, self.leaves.spelled(name))
                 return name
         names = " or ".join(f'"{self.leaves.spelled(name)}"' for name in spellings)
         raise InputError(f"{self.leaves.source} has no branch {names}. Keep it when slimming the file, or {remedy}.")
@@ -62,6 +68,12 @@ class Collection:
     def __getitem__(self, quantity: str) -> Array:
         if quantity not in self._values:
             leaf = self.leaf(quantity)
+            if not self.aligned(quantity):
+                names = " and ".join(f'"{self.leaves.spelled(name)}"' for name in (leaf, self.leaf("pt")))
+                raise InputError(
+                    f"{self.leaves.source}: {names} differ in length, and so describe different objects. "
+                    "Choose another collection, or read the file with a processor of your own."
+                )
             values = ak.flatten(self.leaves[leaf])
             if values.fields:
                 self._values[quantity] = invariant_mass(values[:, 0] if values.ndim > 1 else values)
@@ -70,6 +82,11 @@ class Collection:
             else:
                 self._values[quantity] = numbers(values)
         return self._values[quantity]
+
+    def aligned(self, quantity: str) -> bool:
+        """Whether there is one value for each object. A common prefix does not promise that."""
+        values = self.leaves[self.leaf(quantity)]
+        return values.ndim > 1 and np.array_equal(ak.to_numpy(ak.num(values)), self.counts)
 
     def per_event(self, quantity: str) -> Array:
         """A quantity of a collection that holds one object an event, such as MET."""
@@ -138,16 +155,32 @@ def usable(leaves: Leaves, kind: Kind) -> list[str]:
     names = dict.fromkeys([*USUAL[leaves.format][kind], *(name.partition(".")[0] for name in leaves.keys)])
     found = [Collection(leaves, name) for name in names if word in name and not name.startswith(("Gen", "Sub", "Fsr"))]
     if kind == "jets":
-        found = [jets for jets in found if jets.has("tau1") and fits(jets, kind) and not jets.unfilled("tau1")]
+        found = [jets for jets in found if jets.has("tau1") and fits(jets, kind) and jets.aligned("tau1")]
+        found = [jets for jets in found if not jets.unfilled("tau1")]
     return [collection.name for collection in found if fits(collection, kind)]
+
+
+def offers(leaves: Leaves, config: Config) -> dict[str, tuple[str, ...]]:
+    """What a file has for each purpose that has a fallback, best first. No event is read."""
+    if leaves.known_format is None:
+        return {}
+    found = {}
+    if leaves.format == "NanoAOD":
+        found["met"] = tuple(name for name in USUAL["NanoAOD"]["met"] if f"{name}.pt" in leaves)
+    for quantity, kind in FALLBACK_LEAVES.items():
+        collection = getattr(config.objects, kind) or USUAL[leaves.format][kind][0]
+        names = [f"{collection}.{leaf}" for leaf in SPELLINGS[leaves.format].get(quantity, ())]
+        found[quantity] = tuple(name for name in names if name in leaves) if len(names) > 1 else ()
+    return {purpose: names for purpose, names in found.items() if names}
 
 
 def find(leaves: Leaves, kind: Kind, config: Config) -> Collection:
     """The collection that the config names, or else the format's usual one."""
     chosen: str | None = getattr(config.objects, kind)
-    names = (chosen,) if chosen else USUAL[leaves.format][kind]
+    names = [chosen] if chosen else preferred_first(kind, USUAL[leaves.format][kind])
     for name in names:
         if fits(Collection(leaves, name), kind):
+            record(kind, name)
             return Collection(leaves, name)
     cause = f'{leaves.source} has no collection "{names[0]}"'
     if any(key.startswith(f"{names[0]}.") for key in leaves.keys):

@@ -1,5 +1,6 @@
 """The built-in selection: deletion, cuts and features, for the nominal events and their variations."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -13,6 +14,7 @@ from conrad_coffea.events.deletion import all_valid, find_boson, is_direction, i
 from conrad_coffea.events.features import FEATURES, Candidates, Scales, column_names
 from conrad_coffea.events.leaves import Leaves
 from conrad_coffea.events.objects import Collection, find
+from conrad_coffea.events.weights import Reweighting, corrections, read_weights, reweightings
 
 __all__ = ["LAST_CUT", "Selected", "Selector", "identify", "nothing_selected", "variations_of"]
 
@@ -32,13 +34,16 @@ class Selector:
     """Reads and deletes once, and then selects as often as there are variations."""
 
     @np.errstate(all="ignore")
-    def __init__(self, leaves: Leaves, config: Config, delete: str | None, weighted: bool) -> None:
+    def __init__(
+        self, leaves: Leaves, config: Config, delete: str | None, weighted: bool, role: str | None = None
+    ) -> None:
         self.leaves, self.config, self.delete = leaves, config, delete
         self.names = column_names(config)
         self.jets = jets = find(leaves, "jets", config)
         met = find(leaves, "met", config)
         self.met, self.phi = met.per_event("met"), met.per_event("phi")
-        self.weights = leaves.weights(weighted)
+        self.generator_weights = leaves.weights(weighted)
+        self.corrections = corrections(leaves, config, role) if weighted else {}
         self.event_ids = identify(jets, self.met, self.phi)
         self.valid = is_momentum(self.met) & is_direction(self.phi) & (jets.total(~is_momentum(jets["pt"])) == 0)
         self.kept = np.ones(len(jets.event), dtype=bool)
@@ -49,14 +54,14 @@ class Selector:
         self.leading = jets.leading(self.kept)
 
     @np.errstate(all="ignore")
-    def select(self, scales: Scales | None = None, weight_factors: Array | float = 1.0) -> Selected:
+    def select(self, scales: Scales | None = None, reweighting: Reweighting | None = None) -> Selected:
         scales = scales or Scales()
         met = self.met * scales.met_scale
         if self.boson:
             met, _ = self.boson.added_to(met, self.phi)
         candidates = Candidates(self.jets, self.kept, self.leading, met, scales)
         columns = {name: FEATURES[name](candidates).astype(np.float32) for name in self.names}
-        weights = self.weights * weight_factors
+        weights = self._weights(reweighting)
         masks = [
             self.valid & np.isfinite(weights),
             *([self.boson.found] if self.boson else []),
@@ -71,6 +76,15 @@ class Selector:
         rows = {name: column[entries] for name, column in columns.items()}
         return Selected(rows, dict(zip(cutflow_names(self.delete), counts, strict=True)), entries)
 
+    def _weights(self, reweighting: Reweighting | None) -> Array:
+        factors = dict(self.corrections)
+        if reweighting and reweighting.nominal in factors:
+            # No ratio would bring back an event whose nominal weight is zero.
+            factors[reweighting.nominal] = read_weights(self.leaves, reweighting.branch)
+        elif reweighting:
+            factors[""] = reweighting.factors(self.leaves)
+        return np.asarray(math.prod(factors.values(), start=self.generator_weights))
+
     def variations(self, metadata: Mapping[str, Any]) -> dict[str, Table]:
         """Only a signal must have every weight branch. Any other dataset goes without that pair of variations."""
         tables, lacking = {}, set()
@@ -83,24 +97,24 @@ class Selector:
                 lacking.add(name.rpartition("_")[0])
         return {name: table for name, table in tables.items() if name.rpartition("_")[0] not in lacking}
 
-    def vary(self, variation: Scales | str) -> Table:
+    def vary(self, variation: Scales | Reweighting) -> Table:
         """The selection redone with shifted scales, or with a branch that multiplies the weights."""
         if isinstance(variation, Scales):
             return self.select(variation).columns
-        return self.select(weight_factors=self.leaves.factors(variation)).columns
+        return self.select(reweighting=variation).columns
 
 
-def variations_of(config: Config, metadata: Mapping[str, Any]) -> dict[str, Scales | str]:
+def variations_of(config: Config, metadata: Mapping[str, Any]) -> dict[str, Scales | Reweighting]:
     """The config's systematics as NAME_up and NAME_down. A control may be recorded data, which no shift suits."""
-    variations: dict[str, Scales | str] = {}
+    variations: dict[str, Scales | Reweighting] = {}
     role = metadata.get("role", "data")
     if role in ("signal", "background") or (role == "control" and metadata.get("apply_shifts") is True):
         for name in (field.name for field in fields(Scales)):
             if shift := getattr(config.systematics, name):
                 variations |= {f"{name}_up": Scales(**{name: 1 + shift}), f"{name}_down": Scales(**{name: 1 - shift})}
     if role != "data":
-        for name, (up, down) in config.systematics.weights.items():
-            variations |= {f"{name}_up": up, f"{name}_down": down}
+        for pair in reweightings(config):
+            variations |= {f"{pair.name}_up": pair.up, f"{pair.name}_down": pair.down}
     return variations
 
 

@@ -11,7 +11,7 @@ import yaml
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.leaves import Leaves
-from conrad_coffea.events.names import WEIGHT, Kind, file_name
+from conrad_coffea.events.names import Kind, file_name, name_format
 from conrad_coffea.events.objects import usable
 from conrad_coffea.events.selection import Selector
 from conrad_coffea.inputs.datasets import Dataset, File, Fileset
@@ -23,6 +23,11 @@ from conrad_coffea.inputs.rootfile import first_events, open_tree, tree_names
 __all__ = ["Contents", "Inspection", "inspect"]
 
 LABELS: dict[Kind, str] = {"jets": "jets", "met": "MET", "photons": "photons", "muons": "muons"}
+PHYSLITE = "Read it with --processor, and set schema = coffea.nanoevents.PHYSLITESchema in your processor's class."
+OTHER_TREE = (
+    "It is neither Delphes nor NanoAOD. Read it with --processor, where the branch jet_pt is events.jet.pt, "
+    "or as a table if the tail variable and the features are among its branches."
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Contents:
     """Under the default cuts. None where the selection cannot run."""
     problem: str | None
     hint: str | None
+    builtin: bool = True
+    """False for a tree that only a user's processor can read."""
 
     def lines(self) -> list[str]:
         rows = {
@@ -48,8 +55,9 @@ class Contents:
             "trees": ", ".join(self.trees),
             "events": f"{self.entries:,} in {self.tree}",
             **{LABELS[kind]: ", ".join(names) or "none" for kind, names in self.collections.items()},
-            "weights": self.weights,
         }
+        if self.weights:
+            rows["weights"] = self.weights
         if self.selected is not None:
             rows["selected"] = f"{self.selected} of the first {self.sampled} events, under the default cuts"
         if self.hint:
@@ -119,11 +127,11 @@ def inspect(source: str | Path | Mapping[str, Any] | Fileset) -> Inspection:
                 problems.append(f"{prefix}{error}")
                 continue
             contents[dataset.name].append(found)
-            if problem := found.problem or (None if bare else found.hint):
+            if problem := found.problem or (found.hint if found.builtin and not bare else None):
                 problems.append(f"{prefix}{problem}")
     files = [file for found in contents.values() for file in found]
     config = None
-    if files and not any(file.problem for file in files):
+    if files and all(file.builtin and not file.problem for file in files):
         config = working_config([file for file in files if file.entries] or files)
         if config is None:
             problems.append("No jet and MET collections are common to all files. Remake them with the same ones.")
@@ -146,7 +154,14 @@ def look_into(file: File, dataset: Dataset) -> Contents:
     name = file_name(file.path)
     with seekable(file.path) as path, open_tree(replace(file, path=path)) as (directory, tree_name, tree):
         sample = first_events(tree, name, SAMPLE)
-        collections = {kind: usable(sample, kind) if sample.known_format else [] for kind in get_args(Kind)}
+        format = name_format(sample.keys)
+        spelled = sample.known_format and format != "PHYSLITE"
+        collections = {kind: usable(sample, kind) if spelled else [] for kind in get_args(Kind)}
+        if not spelled or not (format or (collections["jets"] and collections["met"])):
+            trees, advice = tree_names(directory), PHYSLITE if format else OTHER_TREE
+            return Contents(
+                name, format, tree_name, trees, tree.num_entries, {}, "", 0, None, None, advice, builtin=False
+            )
         config = Config.model_validate({"objects": shared_objects([collections])})
         selected = problem = hint = None
         try:
@@ -158,7 +173,7 @@ def look_into(file: File, dataset: Dataset) -> Contents:
         trees, weights = tree_names(directory), describe_weights(sample, dataset.weighted)
         return Contents(
             name,
-            sample.known_format,
+            format,
             tree_name,
             trees,
             tree.num_entries,
@@ -182,9 +197,9 @@ def shared_objects(files: list[dict[Kind, list[str]]]) -> dict[str, str]:
 
 
 def describe_weights(sample: Leaves, weighted: bool) -> str:
-    if sample.known_format is None or WEIGHT[sample.known_format] not in sample:
+    if sample.weight is None:
         return "none"
-    branch, weights = WEIGHT[sample.known_format], sample.weights()
+    branch, weights = sample.weight, sample.weights()
     if not weighted:
         return f"{branch}, ignored"
     if not weights.size:

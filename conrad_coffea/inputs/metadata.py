@@ -5,13 +5,13 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 from conrad_coffea.config.documents import describe
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.inputs.datasets import Role
 
-__all__ = ["read_metadata", "steering_key"]
+__all__ = ["declared_sum", "is_skim", "read_metadata", "steering_key"]
 
 # Keys are compared in lower case and without separators.
 KEYS = {
@@ -73,9 +73,35 @@ def read_metadata(given: Any, *, need_role: bool) -> dict[str, Any]:
     for key, value in own.items():
         if _fold(key) in SWITCHES and str(value).lower() in BOOLEANS:
             metadata[SWITCHES[_fold(key)]] = BOOLEANS[str(value).lower()]
+    if "cross_section" in metadata:
+        declared_sum(own)
     if metadata.get("role") == "background":
         metadata |= _uncertainty(own)
     return own | {"role": "data", "delete": None, "cross_section": None, "weighted": True} | metadata
+
+
+def is_skim(metadata: Mapping[str, Any]) -> bool | None:
+    """PocketCoffea's `isSkim`, if it is there."""
+    return BOOLEANS.get(str(_lookup(metadata, "isskim")).lower())
+
+
+def declared_sum(metadata: Mapping[str, Any]) -> float | Literal["read"] | None:
+    """The generator weights of all the dataset's files before their skim, under PocketCoffea's name for them."""
+    value = _lookup(metadata, "sumgenweights")
+    if str(value).lower() == "read":
+        return "read"
+    if value is None or is_skim(metadata) is False:
+        return None
+    if not 0 < _number(value) < math.inf:
+        raise InputError(
+            f"metadata.sum_genweights: {describe(value)} is not a positive number. "
+            'Give the sum of the generator weights before the skim, or "read" for that of the events in the files.'
+        )
+    return _number(value)
+
+
+def _lookup(metadata: Mapping[str, Any], folded: str) -> Any:
+    return next((value for key, value in metadata.items() if _fold(key) == folded), None)
 
 
 def steering_key(key: str) -> str | None:

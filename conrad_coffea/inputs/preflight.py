@@ -1,23 +1,26 @@
 """What is learned from a file before it is read: that it is whole, and that it has what the selection needs."""
 
 import glob
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import uproot
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.deletion import leading_photon
 from conrad_coffea.events.features import column_names
 from conrad_coffea.events.leaves import Leaves
-from conrad_coffea.events.names import EVENT_NUMBERS, Format, file_name
-from conrad_coffea.events.objects import find, pick, usable
-from conrad_coffea.events.selection import Selector, variations_of
+from conrad_coffea.events.names import EVENT_NUMBERS, file_name, name_format
+from conrad_coffea.events.objects import find, offers, pick, usable
+from conrad_coffea.events.selection import Selector
+from conrad_coffea.events.weights import reweightings, unnamed_nominals
 from conrad_coffea.inputs.datasets import Dataset, File
-from conrad_coffea.inputs.rootfile import BadFile, first_events, open_tree
+from conrad_coffea.inputs.normalisation import Generated, read_generated
+from conrad_coffea.inputs.rntuple import is_flat, is_rntuple, needs_preloading
+from conrad_coffea.inputs.rootfile import BadFile, first_events, open_tree, reporting_damage, tree_names
 
 __all__ = ["SAMPLE", "BadFile", "FileInfo", "check_tree", "probe"]
 
@@ -27,6 +30,8 @@ FEWEST_FOR_HINT = 20
 HARD = 100.0
 """GeV. Photons and MET above this are rare in samples that were not made for them."""
 
+OF_FALLBACK = ("", ".pt", ".phi")
+"""A fallback is a leaf itself, or a MET collection."""
 GROOMING = "ComputeSoftDrop", "softdrop_mass", "the soft-drop mass"
 SUBJETTINESS = "ComputeNsubjettiness", "tau1", "N-subjettiness (Tau)"
 CARD_OPTIONS = {"tau21": SUBJETTINESS, "tau32": SUBJETTINESS, "tau43": SUBJETTINESS, "softdrop_mass": GROOMING}
@@ -36,8 +41,8 @@ CARD_OPTIONS = {"tau21": SUBJETTINESS, "tau32": SUBJETTINESS, "tau43": SUBJETTIN
 class FileInfo:
     path: str
     tree: str
-    format: Format | None
-    """None for another kind of tree, which only a user's processor can read."""
+    format: str | None
+    """Delphes, NanoAOD, PHYSLITE, or None for any other tree."""
     entries: int
     uuid: bytes
     size: int
@@ -47,6 +52,16 @@ class FileInfo:
     """What the built-in processor will read. Empty where reading is not to be restricted."""
     hint: str | None = None
     """Says that the events do not look like what the dataset's `delete` implies."""
+    numbered: bool = False
+    """It has `run`, `luminosityBlock` and `event`."""
+    weight: str | None = None
+    """The branch of the generator weights."""
+    generated: Generated = field(default_factory=Generated)
+    offers: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """What it has for each purpose that has a fallback, best first."""
+    remarks: tuple[str, ...] = ()
+    preloaded: bool = False
+    """An RNTuple whose fields the Runner would not find."""
 
     @property
     def iteritems_options(self) -> dict[str, Any]:
@@ -62,19 +77,30 @@ def probe(file: File, dataset: Dataset, config: Config, builtin: bool) -> FileIn
         size = directory.file.source.num_bytes
         sample = first_events(tree, name, SAMPLE)
         branches, hint = check_tree(tree, sample, dataset, config) if builtin and tree.num_entries else ((), None)
+        varied = builtin and dataset.role != "data" and tree.num_entries
+        generated = Generated()
+        if dataset.cross_section and "Runs" in tree_names(directory):
+            with reporting_damage(name):
+                generated = read_generated(directory["Runs"])
         key = directory.key(tree_name)
         modified = directory.fDatimeM if "://" in file.path else Path(file.path).stat().st_mtime_ns
         parts = (directory.file.uuid, size, modified, key.fDatime, key.fCycle, key.fSeekKey, tree.num_entries)
         return FileInfo(
             path=file.path,
             tree=tree_name,
-            format=sample.known_format,
+            format=name_format(sample.keys),
             entries=tree.num_entries,
             uuid=directory.file.fUUID,
             size=size,
             stamp="-".join(map(str, parts)),
             branches=branches,
             hint=hint,
+            numbered=all(name in sample for name in EVENT_NUMBERS),
+            weight=sample.weight,
+            generated=generated,
+            offers=offers(sample, config) if tree.num_entries else {},
+            remarks=tuple(check_weights(sample, dataset, config)) if varied else (),
+            preloaded=is_rntuple(tree) and needs_preloading(tree),
         )
 
 
@@ -83,16 +109,27 @@ def check_tree(tree: Any, sample: Leaves, dataset: Dataset, config: Config) -> t
     check_filled(sample, config)
     # Running the selection on no events finds every missing leaf, and shows which ones it uses.
     dry_run = first_events(tree, sample.source, 0)
-    selector = Selector(dry_run, config, dataset.delete, dataset.weighted)
+    selector = Selector(dry_run, config, dataset.delete, dataset.weighted, dataset.role)
     selector.select()
-    metadata = dataset.metadata | {"role": dataset.role}
-    selector.variations(metadata)
-    for variation in variations_of(config, metadata).values():
-        if isinstance(variation, str) and dataset.role == "signal":
-            sample.factors(variation)
-    needed = [*dry_run.used, *(name for name in EVENT_NUMBERS if name in dry_run)]
-    branches = tuple(dry_run.keys[name].name for name in needed) if isinstance(tree, uproot.TTree) else ()
-    return branches, deletion_hint(sample, dataset, config)
+    selector.variations(dataset.metadata | {"role": dataset.role})
+    # The other files have a say in the fallbacks, so each must stay within reach.
+    fallbacks = [f"{name}{leaf}" for names in offers(sample, config).values() for name in names for leaf in OF_FALLBACK]
+    needed = dict.fromkeys([*dry_run.used, *fallbacks, *EVENT_NUMBERS, sample.weight or ""])
+    branches = tuple(dry_run.keys[name].name for name in needed if name in dry_run)
+    return branches if not is_rntuple(tree) or is_flat(tree) else (), deletion_hint(sample, dataset, config)
+
+
+def check_weights(sample: Leaves, dataset: Dataset, config: Config) -> Iterator[str]:
+    """Only a signal must have each variation's branches, but no dataset may have them in the wrong unit."""
+    for pair in reweightings(config):
+        try:
+            factors = pair.up.factors(sample), pair.down.factors(sample)
+        except InputError as error:
+            if dataset.role == "signal" or error.__cause__:  # A cause is a fault of the file or the server.
+                raise
+        else:
+            pair.refuse_far_from_one(sample, factors)
+    yield from unnamed_nominals(sample, config)
 
 
 def check_filled(sample: Leaves, config: Config) -> None:

@@ -1,89 +1,43 @@
 """From a fileset to samples: every file is checked, then read once, and its columns are kept in the cache."""
 
-import ast
 import hashlib
-import importlib.util
 import logging
-import math
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from conrad_coffea.columnar.origins import ORIGINS
-from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
+from conrad_coffea.columnar.skimming import SkimProcessor
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Table
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.choices import Choices
 from conrad_coffea.events.names import file_name
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.inputs.datasets import Dataset, File, Fileset, Role
+from conrad_coffea.formats.provenance import Input, Skipped
+from conrad_coffea.inputs.agreement import agree
+from conrad_coffea.inputs.collecting import Collected
+from conrad_coffea.inputs.datasets import Dataset, File, Fileset
 from conrad_coffea.inputs.download import seekable
-from conrad_coffea.inputs.normalisation import require_yield
+from conrad_coffea.inputs.metadata import steering_key
+from conrad_coffea.inputs.normalisation import PER_FEMTOBARN, normalise, require_yield
+from conrad_coffea.inputs.overlap import without_shared
 from conrad_coffea.inputs.preflight import BadFile, FileInfo, probe
 from conrad_coffea.inputs.runner import Piece, Read, read_piece
-from conrad_coffea.inputs.samples import Chunk, Sample
+from conrad_coffea.inputs.samples import Events
+from conrad_coffea.inputs.stamps import imported_files, stamps
 
-__all__ = ["Events", "Reader"]
+__all__ = ["PER_FEMTOBARN", "Events", "Reader"]
 
 log = logging.getLogger(__name__)
-
-PER_FEMTOBARN = 1000.0
-"""Cross sections are in pb, and luminosities in 1/fb."""
-
-
-@dataclass(frozen=True)
-class Events:
-    source: str
-    samples: tuple[Sample, ...]
-    cutflow: dict[str, dict[str, int | None]]
-    inputs: list[Input]
-    skipped: list[Skipped]
-    datasets: dict[str, Reading] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-    def with_role(self, role: Role) -> list[Sample]:
-        return [sample for sample in self.samples if sample.role == role]
-
-
-@dataclass
-class _Found:
-    """What has been read of one dataset."""
-
-    chunks: list[Chunk] = field(default_factory=list)
-    cutflow: Counter[str] = field(default_factory=Counter)
-    weights: list[float] = field(default_factory=list)
-    variations: set[str] = field(default_factory=set)
-    origins: tuple[str, ...] | None = None
-    """Those that every chunk with rows has."""
-
-    def add(self, path: str, skimmed: Skimmed, load: Callable[[], dict[str, Table]]) -> None:
-        self.chunks.append(Chunk(path, skimmed.cutflow["selected"], partial(self.uniform, load)))
-        self.cutflow.update(skimmed.cutflow)
-        self.weights.append(skimmed.sum_weights)
-        self.variations.update(skimmed.variations)
-        if skimmed.cutflow["selected"]:
-            possible = ORIGINS if self.origins is None else self.origins
-            self.origins = tuple(name for name in possible if name in skimmed.columns)
-
-    def uniform(self, load: Callable[[], dict[str, Table]]) -> dict[str, Table]:
-        """A chunk with the columns and variations of the whole dataset. What is not varied keeps its nominal rows."""
-        tables = load()
-        plain = {name: column for name, column in tables["nominal"].items() if name not in ORIGINS}
-        origins = {name: tables["nominal"].get(name, np.empty(0, np.int64)) for name in self.origins or ()}
-        return {"nominal": plain | origins} | {name: tables.get(name, plain) for name in sorted(self.variations)}
 
 
 @contextmanager
@@ -118,30 +72,6 @@ def _read(shared: tuple[SkimProcessor | UserProcessor, Config, str], piece: Piec
         return read_piece(shared[:2], replace(piece, file=replace(piece.file, path=path)))
 
 
-def _stamps(values: Iterable[Any]) -> list[tuple[int, int]]:
-    """The sizes and times of those values that name local files."""
-    stamps = []
-    for value in values:
-        if isinstance(value, dict | list | tuple):
-            stamps += _stamps(value.values() if isinstance(value, dict) else value)
-        with suppress(OSError, TypeError, ValueError):
-            if Path(value).is_file():
-                stamps.append((Path(value).stat().st_size, Path(value).stat().st_mtime_ns))
-    return stamps
-
-
-def _imported_files(source: str) -> Iterator[str | None]:
-    names = []
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-    for name in names:
-        with suppress(ImportError, ValueError):
-            yield getattr(importlib.util.find_spec(name), "origin", None)
-
-
 def _load(cache: Cache, key: str) -> dict[str, Table]:
     read = cache.get(key, Read)
     if read is None:
@@ -161,38 +91,49 @@ class Reader:
     """Whether a suspicious `delete` stops the command, or only draws a warning."""
 
     def read(self) -> Events:
-        for dataset in self.fileset.datasets if self.training else ():
-            require_yield(self.fileset.source, dataset, self.config)
+        source, datasets = self.fileset.source, self.fileset.datasets
+        for dataset in datasets if self.training else ():
+            require_yield(source, dataset, self.config)
         skipped: list[Skipped] = []
         files = self._check_files(skipped)
-        datasets = self.fileset.datasets
-        pieces = [piece for dataset, file in files for piece in self._pieces(dataset, file)]
+        found = self._collect(files, skipped)
+        for entry in skipped:
+            if entry.entries and not found[entry.dataset].chunks:
+                raise InputError(f"{source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again.")
+        for entry in skipped:
+            log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
+        norms = {name: normalise(source, one.dataset, one.tallies.values(), self.config) for name, one in found.items()}
+        notes = [remark for _, file in files for remark in file.remarks]
+        for name, one in found.items():
+            notes += [*norms[name].notes, *self._scaled_twice(one), *one.notes(self.config, self.processor is None)]
+        events = Events(
+            source,
+            tuple(one.sample(norms[name].scale) for name, one in found.items()),
+            {name: one.cutflow(self.blind) for name, one in found.items()},
+            [Input(one.name, one.role, _public(file.path), file.tree, file.entries, file.stamp) for one, file in files],
+            skipped,
+            {name: one.reading(norms[name]) for name, one in found.items()},
+            list(dict.fromkeys(notes)),
+        )
+        return without_shared(events, self.config)
+
+    def _collect(self, files: list[tuple[Dataset, FileInfo]], skipped: list[Skipped]) -> dict[str, Collected]:
+        found = {dataset.name: Collected(dataset) for dataset in self.fileset.datasets}
+        for dataset, file in files:
+            found[dataset.name].expect(file)
+        choices = agree(file for _, file in files)
+        pieces = [piece for dataset, file in files for piece in self._pieces(dataset, file, choices)]
         keys = [self._key(piece) for piece in pieces]
         shared = (self.processor or SkimProcessor(self.config), self.config, self.fileset.source)
         reads = self.work.map_keyed(_read, shared, zip(keys, pieces, strict=True), "Reading events", len(pieces))
-        found = {dataset.name: _Found() for dataset in datasets}
         assert self.work.cache
         with closing(reads):
             for read, piece, key in zip(reads, pieces, keys, strict=True):
                 if read.skimmed is None:
                     skipped.append(self._skip(piece, read))
                 else:
-                    found[piece.dataset.name].add(piece.file.path, read.skimmed, partial(_load, self.work.cache, key))
-        for entry in skipped:
-            if entry.entries and not found[entry.dataset].chunks:
-                raise InputError(
-                    f"{self.fileset.source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again."
-                )
-        for entry in skipped:
-            log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
-        return Events(
-            self.fileset.source,
-            tuple(self._sample(one, found[one.name]) for one in datasets),
-            {one.name: self._cutflow(one, found[one.name].cutflow) for one in datasets},
-            [Input(one.name, one.role, _public(file.path), file.tree, file.entries, file.stamp) for one, file in files],
-            skipped,
-            notes=[note for one in datasets for note in self._unvaried(one, found[one.name])],
-        )
+                    found[piece.dataset.name].add(piece.file, read.skimmed, partial(_load, self.work.cache, key))
+        return found
 
     def _check_files(self, skipped: list[Skipped]) -> list[tuple[Dataset, FileInfo]]:
         # Each task carries its dataset, and has no use for the list of all the other files.
@@ -223,55 +164,47 @@ class Reader:
         fault = "cannot be read" if "://" in path else "is damaged"
         reason = f"{file_name(path)} {fault} in entries {piece.start} to {piece.stop} ({read.damage})."
         if not self.execution.skip_bad_files:
+            remedy = "Check the server and its copy of the file" if "://" in path else "Copy it again"
             raise InputError(
-                f"{self.fileset.source}: {name}: {reason} Copy it again, or leave that part out with --skip-bad-files."
+                f"{self.fileset.source}: {name}: {reason} {remedy}, or leave that part out with --skip-bad-files."
             )
         return Skipped(name, _public(path), reason, (piece.start, piece.stop))
 
-    def _pieces(self, dataset: Dataset, file: FileInfo) -> list[Piece]:
+    def _pieces(self, dataset: Dataset, file: FileInfo, choices: Choices) -> list[Piece]:
         count = -(-file.entries // self.execution.chunksize)
         edges = [file.entries * index // count for index in range(count + 1)] if count else []
-        return [Piece(dataset, file, *ends, self.blind and dataset.role == "data") for ends in pairwise(edges)]
+        return [Piece(dataset, file, *ends, self.blind and dataset.role == "data", choices) for ends in pairwise(edges)]
 
     @cached_property
     def _methods(self) -> dict[str, str]:
         """For each dataset, a hash of all that its columns depend on, apart from the events."""
         config, methods = self.config, {}
-        imported = _stamps(_imported_files(self.processor.source)) if self.processor else []
+        imported = stamps(imported_files(self.processor)) if self.processor else []
         for dataset in self.fileset.datasets:
             how: Any = (config.objects, config.selection, config.systematics if dataset.role != "data" else None)
             if self.processor:
                 # It may read files that the metadata names, such as a luminosity mask.
-                how = (self.processor.digest, imported, _stamps(dataset.metadata.values()))
+                how = (self.processor.digest, imported, stamps(dataset.metadata.values()))
             columns = (config.tail_variable, config.tail_cut, config.features)
             methods[dataset.name] = archive.digest(how, columns, replace(dataset, files=()))
         return methods
 
     def _key(self, piece: Piece) -> str:
-        return archive.digest(self._methods[piece.dataset.name], piece.file, piece.start, piece.stop, piece.blind)
+        where = (piece.file, piece.start, piece.stop)
+        return archive.digest(self._methods[piece.dataset.name], *where, piece.blind, piece.choices)
 
-    def _sample(self, dataset: Dataset, found: _Found) -> Sample:
-        scale = self._scale(dataset, math.fsum(found.weights))
-        chunks, variations = tuple(found.chunks), tuple(sorted(found.variations))
-        return Sample(dataset.name, dataset.role, chunks, scale, variations, uncertainty=dataset.uncertainty)
-
-    def _unvaried(self, dataset: Dataset, found: _Found) -> Iterator[str]:
-        if dataset.role != "data" and found.chunks and not self.processor:
-            for name in self.config.systematics.weights:
-                if f"{name}_up" not in found.variations:
-                    yield f'{dataset.name} lacks the weight branches of "{name}", and so has no such variation.'
-
-    def _scale(self, dataset: Dataset, weight_read: float) -> float:
-        if dataset.cross_section is None or dataset.normalised:
-            return 1.0
-        if weight_read <= 0:
-            raise InputError(
-                f"{self.fileset.source}: {dataset.name} has a cross section, but the weights that were read sum to "
-                f"{weight_read:g}. Add files, or remove the dataset."
+    def _scaled_twice(self, found: Collected) -> Iterator[str]:
+        """Many processors apply the cross section themselves."""
+        dataset = found.dataset
+        if not self.processor or dataset.cross_section is None or "normalised" in dataset.metadata:
+            return
+        keys = [key for key in dataset.metadata if steering_key(key) == "cross_section"]
+        texts = (self.processor.source, *self.processor.siblings.values())
+        reads_it = any(f"{quote}{key}{quote}" in text for key in keys for quote in "'\"" for text in texts)
+        if found.weightings == {"rescaled"} or (reads_it and found.weightings & {"rescaled", "corrected"}):
+            note = (
+                f"The processor's weights for {dataset.name} look normalised already, and are scaled by its cross "
+                'section again. If they are expected events, add "normalised": true to its metadata; if not, false.'
             )
-        return dataset.cross_section * PER_FEMTOBARN * (self.config.luminosity or 1.0) / weight_read
-
-    def _cutflow(self, dataset: Dataset, counts: Counter[str]) -> dict[str, int | None]:
-        hidden = self.blind and dataset.role == "data"
-        cuts = {name: count for name, count in counts.items() if name not in ("selected", "tail")}
-        return {"read": 0, **cuts, "selected": counts["selected"], "tail": None if hidden else counts["tail"]}
+            log.warning("%s", note)
+            yield note

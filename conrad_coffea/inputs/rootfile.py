@@ -13,14 +13,26 @@ from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.leaves import Leaves
 from conrad_coffea.events.names import file_name, leaf_name
 from conrad_coffea.inputs.datasets import File
+from conrad_coffea.inputs.remote import TIMEOUT, Unreachable, causes, uproot_options, without_secrets
+from conrad_coffea.inputs.rntuple import is_rntuple, read_field
 
-__all__ = ["BadFile", "first_events", "open_tree", "tree_names"]
+__all__ = [
+    "REPLACE",
+    "TIMEOUT",
+    "BadFile",
+    "first_events",
+    "open_tree",
+    "refuse_outage",
+    "reporting_damage",
+    "summary",
+    "tree_names",
+]
 
-TIMEOUT = 30
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 EVENT_TREES = ("Delphes", "Events")
 BOOKKEEPING_TREES = ("Runs", "LuminosityBlocks", "MetaData", "ParameterSets")
 REPLACE = "Copy it again, or leave it out with --skip-bad-files."
+AGAIN = "Run the command again when the server is back: what has been read is kept."
 
 
 class BadFile(InputError):
@@ -46,8 +58,16 @@ def reporting_damage(name: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
+        refuse_outage(name, error)
         # Damage surfaces as whatever the decompressor or the parser happens to raise.
         raise BadFile(f"{name} is damaged ({summary(error)}). {REPLACE}") from error
+
+
+def refuse_outage(name: str, error: Exception) -> None:
+    """A file that has been opened is there, so a server that fails afterwards is no reason to go on without it."""
+    for cause in causes(error):
+        if isinstance(cause, Unreachable):
+            raise InputError(f"{name} could not be read to the end: {cause}. {AGAIN}") from error
 
 
 def tree_names(directory: Any) -> list[str]:
@@ -61,7 +81,7 @@ def first_events(tree: Any, source: str, count: int) -> Leaves:
     def read(branch: Any) -> ak.Array:
         if count or not isinstance(branch, uproot.TBranch):
             with reporting_damage(source):
-                return branch.array(entry_stop=count)
+                return read_field(tree, branch, count) if is_rntuple(tree) else branch.array(entry_stop=count)
         # Asked for no entries, uproot would still decompress a basket.
         return ak.Array(branch.interpretation.awkward_form(tree.file).length_zero_array())
 
@@ -80,13 +100,13 @@ def open_file(path: str) -> Any:
         raise InputError(f"{name} is on an XRootD server, which needs: pip install 'conrad-coffea[xrootd]'")
     try:
         # As a key, the path is not split at its colons.
-        return uproot.open({path: None}, timeout=TIMEOUT)
+        return uproot.open({path: None}, timeout=TIMEOUT, **uproot_options(path))
     except ImportError as error:
         raise InputError(f"{name} cannot be opened without another package: {summary(error)}") from error
     except Exception as error:
         if remote:
             raise BadFile(
-                f"{name} cannot be read from {path.partition('?')[0]} ({summary(error).partition('?')[0]}). "
+                f"{name} cannot be read from {without_secrets(path.partition('?')[0])} ({summary(error)}). "
                 "Check the URL, the server and your access to it, and that the file is a whole ROOT file."
             ) from error
         raise BadFile(f"{name} is damaged ({summary(error)}). {REPLACE}") from error
@@ -139,4 +159,5 @@ def choose_tree(name: str, wanted: str | None, trees: list[str]) -> str:
 
 
 def summary(error: Exception) -> str:
-    return f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')[:200]}".rstrip(": ")
+    line = without_secrets(next(iter(str(error).strip().splitlines()), ""))
+    return f"{type(error).__name__}: {line[:200]}".rstrip(": ")

@@ -2,12 +2,13 @@
 
 import traceback
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
+from uuid import UUID
 
 import awkward as ak
+import uproot
 from coffea.processor import ProcessorABC, Runner
 from coffea.processor.executor import ExecutorBase, WorkItem
 
@@ -16,9 +17,13 @@ from conrad_coffea.columnar.userfile import UserProcessor, describe, schema_for
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import above, take
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.choices import Choices
+from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.datasets import Dataset
 from conrad_coffea.inputs.preflight import FileInfo
-from conrad_coffea.inputs.rootfile import summary
+from conrad_coffea.inputs.remote import TIMEOUT, uproot_options
+from conrad_coffea.inputs.rntuple import read_events
+from conrad_coffea.inputs.rootfile import refuse_outage, summary
 
 __all__ = ["Piece", "Read", "read_piece"]
 
@@ -33,6 +38,7 @@ class Piece:
     start: int
     stop: int
     blind: bool
+    choices: Choices = field(default_factory=Choices)
 
 
 @dataclass(frozen=True)
@@ -55,15 +61,41 @@ class OneChunk(ExecutorBase):
         return function(item), 0
 
 
-def _process(processor: ProcessorABC, config: Config, blind: bool, events: ak.Array) -> Skimmed:
-    skimmed = skim_chunk(processor, events, config)
-    in_tail = above(skimmed.columns[config.tail_variable], config.tail_cut)
-    if not blind:
-        skimmed.cutflow["tail"] = int(in_tail.sum())
-        return skimmed
-    # The counts after each cut would give the tail's away.
-    cutflow = {"read": skimmed.cutflow["read"], "selected": int((~in_tail).sum())}
-    return Skimmed(take(skimmed.columns, ~in_tail), cutflow, skimmed.sum_weights, {})
+class ChunkProcessor(ProcessorABC):
+    """Around a processor: checks its output, and keeps the data's tail from a blind command."""
+
+    def __init__(self, processor: ProcessorABC, config: Config, piece: Piece) -> None:
+        self.processor, self.config, self.piece = processor, config, piece
+
+    def process(self, events: ak.Array) -> Skimmed:
+        skimmed = skim_chunk(self.processor, events, self.config, self.piece.choices)
+        in_tail = above(skimmed.columns[self.config.tail_variable], self.config.tail_cut)
+        if not self.piece.blind:
+            skimmed.cutflow["tail"] = int(in_tail.sum())
+            return skimmed
+        # The counts after each cut would give the tail's away.
+        cutflow = {"read": skimmed.cutflow["read"], "selected": int((~in_tail).sum())}
+        return replace(skimmed, columns=take(skimmed.columns, ~in_tail), cutflow=cutflow, variations={})
+
+    def postprocess(self, accumulator: Any) -> Any:
+        return accumulator
+
+
+def _run(chunk: ChunkProcessor, schema: type) -> Skimmed:
+    piece, file = chunk.piece, chunk.piece.file
+    if file.preloaded:
+        metadata = {"dataset": piece.dataset.name, "filename": file.path, "treename": file.tree}
+        place = {"entrystart": piece.start, "entrystop": piece.stop, "fileuuid": str(UUID(bytes=file.uuid))}
+        with uproot.open({file.path: file.tree}, **uproot_options(file.path)) as tree:
+            events = read_events(tree, file.branches, schema, metadata | place | piece.dataset.metadata)
+        return chunk.process(events)
+    runner = Runner(OneChunk(), schema=schema, metadata_cache={}, processor_compression=None, xrootdtimeout=TIMEOUT)
+    item = WorkItem(
+        piece.dataset.name, file.path, file.tree, piece.start, piece.stop, file.uuid, piece.dataset.metadata
+    )
+    options = {"uproot_options": uproot_options(file.path), "iteritems_options": file.iteritems_options}
+    skimmed: Skimmed = runner.run([item], chunk, **options)["out"]
+    return skimmed
 
 
 def _is_damage(error: Exception) -> bool:
@@ -75,19 +107,16 @@ def _is_damage(error: Exception) -> bool:
 
 def read_piece(shared: tuple[ProcessorABC, Config], piece: Piece) -> Read:
     processor, config = shared
-    file = piece.file
-    schema = schema_for(processor, file.format)
-    runner = Runner(OneChunk(), schema=schema, metadata_cache={}, processor_compression=None)
-    item = WorkItem(
-        piece.dataset.name, file.path, file.tree, piece.start, piece.stop, file.uuid, piece.dataset.metadata
-    )
-    process = partial(_process, processor, config, piece.blind)
+    schema = schema_for(processor, piece.file.format, piece.file.numbered)
     try:
-        return Read(runner.run([item], process, iteritems_options=file.iteritems_options)["out"])
-    except Exception as wrapper:
-        error = wrapper.__cause__ if isinstance(wrapper.__cause__, Exception) else wrapper
+        return Read(_run(ChunkProcessor(processor, config, piece), schema))
+    except Exception as raised:
+        # The Runner wraps every error in a bare Exception.
+        cause = raised.__cause__
+        error = cause if type(raised) is Exception and isinstance(cause, Exception) else raised
     if isinstance(error, InputError):
         raise error
+    refuse_outage(file_name(piece.file.path), error)
     if _is_damage(error):
         return Read(damage=summary(error))
     if isinstance(processor, UserProcessor):

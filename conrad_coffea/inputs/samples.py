@@ -1,14 +1,15 @@
 """Selected events as a stream of chunks, so that no process needs them all at once."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
+from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.inputs.datasets import Role
 
-__all__ = ["Chunk", "Sample", "lowest", "tables"]
+__all__ = ["Chunk", "Events", "Sample", "lowest", "tables"]
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Sample:
     role: Role
     chunks: tuple[Chunk, ...]
     scale: float = 1.0
-    """On the stored weights: cross section times luminosity over the weight that was read, where those are known."""
+    """On the stored weights: cross section times luminosity over the weight of all events, where those are known."""
     variations: tuple[str, ...] = ()
     counted: bool = False
     """Every event weighs one, whatever is stored."""
@@ -49,6 +50,20 @@ class Sample:
             name: table | {"weight": np.ones_like(table["weight"]) if self.counted else table["weight"] * self.scale}
             for name, table in chunk.load().items()
         }
+
+
+@dataclass(frozen=True)
+class Events:
+    source: str
+    samples: tuple[Sample, ...]
+    cutflow: dict[str, dict[str, int | None]]
+    inputs: list[Input]
+    skipped: list[Skipped]
+    datasets: dict[str, Reading] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def with_role(self, role: Role) -> list[Sample]:
+        return [sample for sample in self.samples if sample.role == role]
 
 
 def tables(samples: Iterable[Sample]) -> Iterator[Table]:

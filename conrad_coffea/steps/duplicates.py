@@ -15,6 +15,7 @@ __all__ = ["refuse_duplicates", "repeats"]
 HELD_AT_ONCE = 2_000_000
 CHANCE = 1e-4
 """The share of a file's events that may match another's by accident, where a processor gives no event_id."""
+WIDESPREAD = 5e-3
 
 
 def repeats(samples: list[Sample], identity: Callable[[Table], Array]) -> Iterator[tuple[int, int, int]]:
@@ -40,11 +41,17 @@ def refuse_duplicates(source: str, samples: list[Sample]) -> None:
     shared: Counter[tuple[tuple[str, str], tuple[str, str]]] = Counter()
     for first, second, count in repeats(samples, lambda table: table["event_id"]):
         shared[places[first], places[second]] += count
+    # Spread over many files, the copies can be few in each pair of them.
+    rows = {sample.name: sample.rows for sample in samples}
+    totals: Counter[tuple[str, str]] = Counter()
+    for (one, other), count in shared.items():
+        totals[one[0], other[0]] += count
     for (one, other), count in shared.most_common():
-        if count > CHANCE * min(sizes[one], sizes[other]):
+        widespread = totals[one[0], other[0]] > WIDESPREAD * min(rows[one[0]], rows[other[0]])
+        if widespread or count > CHANCE * min(sizes[one], sizes[other]):
             where = " and ".join(f"{file_name(file)} ({name})" for name, file in dict.fromkeys([one, other]))
             raise InputError(
                 f"{source}: {count:,} of the same events occur twice in {where}. Duplicate events fake a signal or "
-                "hide one: remove them. (If they are different events with equal columns, have your processor return "
-                "an event_id.)"
+                "hide one: remove them, or make the selections exclude each other. (If they are different events with "
+                "equal columns, have your processor return an event_id.)"
             )

@@ -43,7 +43,7 @@ def test_attributes(tmp_path):
     [
         ("def (:\n", "mine.py, line 2: syntax error"),
         ("1 / 0\n", "mine.py, line 2: ZeroDivisionError"),
-        ("import my_helpers\n", "my_helpers.*Only this one file"),
+        ("import my_helpers\n", "my_helpers.*put it beside mine.py"),
         ("", "mine.py defines no processor"),
         (CLASS.format("A") + CLASS.format("B"), "several processors: A, B.*processor_instance"),
         (WITH_ARGUMENT, "A is built without arguments"),

@@ -13,7 +13,18 @@ from coffea import processor
 from conrad_coffea import Config, InputError, SkimProcessor, TreeSchema
 from conrad_coffea.inputs.datasets import Dataset, File
 from conrad_coffea.inputs.preflight import BadFile, probe
-from tests.rootfiles import as_nanoaod, branches_of, event, jet, rewrite_delphes, skim, write_delphes, write_nanoaod
+from tests.rootfiles import (
+    as_nanoaod,
+    branches_of,
+    dataset,
+    event,
+    jet,
+    read,
+    rewrite_delphes,
+    skim,
+    write_delphes,
+    write_nanoaod,
+)
 
 
 def look(path, tree=None, role="data", delete=None, builtin=True, **config):
@@ -137,6 +148,15 @@ def test_nanoaod_faults(tmp_path):
     path = write_nanoaod(tmp_path / "a.root", branches)
     setup_fault(path, "Photon_cutBased.*selection.photon_id", delete="photon")
     setup_fault(path, "without the branches of met.*PuppiMET", objects={"met": "FatJet"})
+
+
+def test_leaves_of_other_objects_are_refused(tmp_path):
+    branches = as_nanoaod(branches_of([event(), event()])) | {"FatJet_mass": ak.Array([[], [1.0, 2.0]])}
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file.mktree("Events", {name: ak.Array(array).type.content for name, array in branches.items()}).extend(branches)
+    body = "return jet_met_columns(events)"
+    with pytest.raises(InputError, match='"FatJet_mass" and "FatJet_pt" differ in length'):
+        read({"sample": dataset(tmp_path / "a.root")}, tmp_path, processor=body)
 
 
 def test_unfilled_tau_matters_only_to_its_features(tmp_path):

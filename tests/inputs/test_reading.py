@@ -6,7 +6,7 @@ import uproot
 
 from conrad_coffea import Execution, InputError, Result, run, skim
 from tests.helpers import BUILT_IN, fileset, yields
-from tests.rootfiles import read_delphes, write_delphes
+from tests.rootfiles import read, read_delphes, write_delphes
 
 SKIPPING = Execution(executor="iterative", chunksize=1000, skip_bad_files=True)
 STRICT = Execution(executor="iterative", chunksize=1000)
@@ -69,6 +69,15 @@ def test_what_is_skipped_is_listed_and_the_normalisation_follows(damaged, quick,
     redone()
     skim(datasets, tmp_path, config=quick, execution=SKIPPING)
     assert redone() == {"Reading events": 1}
+
+
+def test_the_sum_of_a_skim_follows_what_is_skipped(events, tmp_path):
+    path = write_damaged(tmp_path / "skim.root", events, 1)
+    with uproot.update(path) as file:
+        runs = {"genEventCount": np.array([30_000]), "genEventSumw": np.array([60_000.0])}
+        file.mktree("Runs", {name: array.dtype for name, array in runs.items()}).extend(runs)
+    found = read(signal(path, cross_section=2.0), tmp_path, chunksize=1000, skip_bad_files=True)
+    assert found.datasets["sample"].sum_weights == 40_000
 
 
 def test_a_dataset_without_a_good_chunk_or_file_is_refused(damaged, quick, tmp_path):

@@ -4,23 +4,27 @@ from pathlib import Path
 import awkward as ak
 import numpy as np
 import pytest
+from coffea.processor import ProcessorABC
 
 from conrad_coffea import Config
 from conrad_coffea.columnar.skimming import to_skimmed
 from conrad_coffea.columnar.userfile import load_processor, schema_for
-from tests.rootfiles import as_nanoaod, branches_of, delphes_to_nanoaod, event, muon, run, skim, write_nanoaod
+from tests.rootfiles import as_nanoaod, branches_of, delphes_to_nanoaod, event, muon, photon, run, skim, write_nanoaod
 
 SOURCE = Path(__file__).parents[2] / "processors/cms_monojet.py"
 
 
 def analyse(path, **metadata):
     processor = load_processor(SOURCE)
-    return run(
-        lambda events: [to_skimmed(processor.process(events), events, Config())],
-        path,
-        schema=schema_for(processor, "NanoAOD"),
-        **metadata,
-    )[0]
+
+    class Checked(ProcessorABC):
+        def process(self, events):
+            return [to_skimmed(processor.process(events), events, Config())]
+
+        def postprocess(self, accumulator):
+            return accumulator
+
+    return run(Checked(), path, schema=schema_for(processor, "NanoAOD"), **metadata)[0]
 
 
 def test_each_cut_removes_its_event(tmp_path):
@@ -42,6 +46,14 @@ def test_each_cut_removes_its_event(tmp_path):
         1,
     ]
     assert skimmed.columns["met"].tolist() == [905]
+
+
+def test_a_photon_takes_an_event_out_of_the_data(tmp_path):
+    branches = as_nanoaod(branches_of([event(met=900 + n, photons=[photon()] * (n > 0)) for n in range(3)]))
+    branches["Photon_electronVeto"] = ak.Array([[], [True], [False]])
+    path = write_nanoaod(tmp_path / "a.root", branches)
+    assert analyse(path, role="data").columns["met"].tolist() == [900, 902]
+    assert analyse(path, role="control", delete="photon").columns["met"].tolist() == [1701]
 
 
 def test_weights_stay_with_their_events(tmp_path):

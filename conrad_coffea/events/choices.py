@@ -1,0 +1,50 @@
+"""Where a file offers several branches for one purpose, all datasets take the same, and the result says which.
+
+Users' processors call `read_met(events)` and the like with nothing but the events, so the choices of a command reach
+those functions, and come back from them, through the context in which a chunk is processed.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from conrad_coffea.core.errors import InputError
+
+__all__ = ["Choices", "choosing", "preferred_first", "record"]
+
+Used = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Choices:
+    preferred: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    conflicts: dict[str, str] = field(default_factory=dict)
+    """The message for a purpose on which the files cannot agree. It matters only if that purpose is asked for."""
+
+
+CURRENT: ContextVar[tuple[Choices, Used] | None] = ContextVar("choices", default=None)
+
+
+@contextmanager
+def choosing(choices: Choices) -> Iterator[Used]:
+    """Gives the names that are used meanwhile, by purpose."""
+    used: Used = {}
+    token = CURRENT.set((choices, used))
+    try:
+        yield used
+    finally:
+        CURRENT.reset(token)
+
+
+def preferred_first(purpose: str, names: Iterable[str]) -> list[str]:
+    choices, _ = CURRENT.get() or (Choices(), {})
+    if purpose in choices.conflicts:
+        raise InputError(choices.conflicts[purpose])
+    return sorted(names, key=lambda name: name not in choices.preferred.get(purpose, ()))
+
+
+def record(purpose: str, name: str) -> None:
+    _, used = CURRENT.get() or (Choices(), {})
+    if name not in used.setdefault(purpose, []):
+        used[purpose].append(name)

@@ -1,0 +1,68 @@
+"""Events that are in both the data and the control, as where two triggers fire on one collision."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, Table, above, take
+from conrad_coffea.inputs.samples import Chunk, Events, Sample
+
+__all__ = ["without_shared"]
+
+HELD_AT_ONCE = 2_000_000
+CUT = "not_in_data"
+
+
+def few(rows: int) -> float:
+    """How many of a sample's events may be shared. More are no overlap of triggers, but a fault of the selection."""
+    return max(0.005 * rows, min(20, 0.1 * rows))
+
+
+def without_shared(events: Events, config: Config) -> Events:
+    """Take a few shared events out of each control. Many stay, for the search to refuse.
+
+    Only the data's rows are compared, so a blind command learns nothing of the tail, which they then lack.
+    """
+    data = events.with_role("data")
+    samples, cutflow, notes = [], dict(events.cutflow), list(events.notes)
+    for sample in events.samples:
+        shared = shared_ids(data, sample) if sample.role == "control" else np.empty(0, np.uint64)
+        if 0 < len(shared) <= few(min(sample.rows, sum(one.rows for one in data))):
+            chunks, in_tail = zip(*(thinned(chunk, shared, config) for chunk in sample.chunks), strict=True)
+            before, sample = sample.rows, replace(sample, chunks=chunks)
+            cuts = {name: count for name, count in cutflow[sample.name].items() if name not in ("selected", "tail")}
+            cutflow[sample.name] = cuts | {CUT: sample.rows, "selected": sample.rows, "tail": sum(in_tail)}
+            notes.append(
+                f"Events of {sample.name} that are also in the data were left out of it: {before - sample.rows}."
+            )
+        samples.append(sample)
+    return replace(events, samples=tuple(samples), cutflow=cutflow, notes=notes)
+
+
+def shared_ids(data: list[Sample], control: Sample) -> Array:
+    def ids(samples: list[Sample], remainder: int) -> Iterator[Array]:
+        for chunk in (chunk for sample in samples for chunk in sample.chunks):
+            values = chunk.load()["nominal"]["event_id"]
+            yield values[values % np.uint64(passes) == remainder]
+
+    rows = sum(sample.rows for sample in data)
+    passes = 1 + (rows + control.rows) // HELD_AT_ONCE
+    found = [np.empty(0, np.uint64)]
+    for remainder in range(passes if rows and control.rows else 0):
+        known, wanted = (np.sort(np.concatenate(list(ids(side, remainder)))) for side in (data, [control]))
+        found.append(wanted[np.searchsorted(known, wanted, "right") > np.searchsorted(known, wanted, "left")])
+    return np.concatenate(found)
+
+
+def thinned(chunk: Chunk, shared: Array, config: Config) -> tuple[Chunk, int]:
+    """The chunk without these events, and how many of the rest are in the tail."""
+    load = partial(load_without, chunk.load, shared)
+    values = load()["nominal"][config.tail_variable]
+    return replace(chunk, rows=len(values), load=load), int(above(values, config.tail_cut).sum())
+
+
+def load_without(load: Callable[[], dict[str, Table]], shared: Array) -> dict[str, Table]:
+    return {name: take(table, ~np.isin(table["event_id"], shared)) for name, table in load().items()}

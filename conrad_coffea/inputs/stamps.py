@@ -1,0 +1,31 @@
+"""The files beside the events on which a user's processor may depend, so that a change to one is noticed."""
+
+import importlib.util
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from conrad_coffea.columnar.siblings import imported_names
+from conrad_coffea.columnar.userfile import UserProcessor
+
+__all__ = ["imported_files", "stamps"]
+
+
+def stamps(values: Iterable[Any]) -> list[tuple[int, int]]:
+    """The sizes and times of those values that name local files."""
+    found = []
+    for value in values:
+        if isinstance(value, dict | list | tuple):
+            found += stamps(value.values() if isinstance(value, dict) else value)
+        with suppress(OSError, TypeError, ValueError):
+            if Path(value).is_file():
+                found.append((Path(value).stat().st_size, Path(value).stat().st_mtime_ns))
+    return found
+
+
+def imported_files(processor: UserProcessor) -> Iterator[str | None]:
+    for source in (processor.source, *processor.siblings.values()):
+        for name in imported_names(source):
+            with suppress(ImportError, ValueError):
+                yield getattr(importlib.util.find_spec(name), "origin", None)
