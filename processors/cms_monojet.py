@@ -95,7 +95,8 @@ def no_photon(events: ak.Array) -> Any:
     """No loose photon that passes the electron veto."""
     if "Photon" not in events.fields:
         return np.ones(len(events), dtype=bool)
-    photon = events.Photon
+    # Without a mass branch, older versions of coffea refuse to make vectors of them.
+    photon = ak.without_parameters(events).Photon
     loose = photon.cutBased >= 1 if "cutBased" in photon.fields else photon.cutBasedBitmap & 1 == 1
     if "electronVeto" in photon.fields:
         loose = loose & photon.electronVeto

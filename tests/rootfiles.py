@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 import uproot
 from coffea import processor
+from coffea.nanoevents import NanoEventsFactory
 
 from conrad_coffea import Config, Execution, SkimProcessor, TreeSchema
 from conrad_coffea.events.names import leaf_name
@@ -164,6 +165,12 @@ def skim(*paths, config=None, **options):
     """The built-in processor's columns, as plain arrays, and its cut flow. `config` is a dict."""
     output = run(SkimProcessor(Config.model_validate(config or {})), *paths, **options)
     return {name: column.value for name, column in output["columns"].items()}, output["cutflow"]
+
+
+def no_events(folder):
+    """What the Runner makes of an empty Delphes file, where its version hands that to a processor."""
+    files, metadata = {str(write_delphes(folder / "empty.root", [])): "Delphes"}, {"dataset": "sample"}
+    return NanoEventsFactory.from_root(files, schemaclass=TreeSchema, metadata=metadata, mode="virtual").events()
 
 
 def dataset(*paths, **metadata):

@@ -4,6 +4,7 @@ import argparse
 import copy
 import hashlib
 import importlib.util
+import inspect
 import json
 import sys
 import threading
@@ -141,7 +142,7 @@ def instantiate(path: str, source: str) -> ProcessorABC:
             f"Choose one with a last line such as processor_instance = {names[0]}()."
         )
     (chosen,) = classes
-    if chosen.__abstractmethods__:
+    if inspect.isabstract(chosen):
         # Older versions of coffea demand a postprocess, of which the search has no need.
         added = {"postprocess": lambda self, accumulator: accumulator, "__module__": chosen.__module__}
         chosen = type(chosen)(chosen.__name__, (chosen,), added)

@@ -8,6 +8,8 @@ from typing import Any
 import awkward as ak
 import uproot
 
+from conrad_coffea.events.names import leaf_name
+
 __all__ = ["is_flat", "is_rntuple", "needs_preloading", "read_events", "read_field"]
 
 FIRST_WITH_RNTUPLES = (2026, 7)
@@ -23,9 +25,12 @@ def is_flat(tree: Any) -> bool:
     return len(tree.keys()) == len(tree.keys(recursive=False))
 
 
+def coffea_is_old() -> bool:
+    return tuple(map(int, version("coffea").split(".")[:2])) < FIRST_WITH_RNTUPLES
+
+
 def needs_preloading(tree: Any) -> bool:
-    too_old = tuple(map(int, version("coffea").split(".")[:2])) < FIRST_WITH_RNTUPLES
-    return too_old or any("." in field.name for field in tree.fields)
+    return coffea_is_old() or any("." in field.name for field in tree.fields)
 
 
 def read_field(tree: Any, field: Any, stop: int) -> ak.Array:
@@ -44,5 +49,9 @@ def read_events(tree: Any, fields: Iterable[str], schema: type, metadata: Mappin
     wanted = [glob.escape(name) for name in fields] or "*"
     arrays = tree.arrays(filter_name=wanted, entry_start=start, entry_stop=stop)
     columns = {name: ak.to_packed(arrays[name]) for name in arrays.fields}
+    for name in [name for name in columns if leaf_name(name).endswith(".Tau") and coffea_is_old()]:
+        # It takes no list of lists, so N-subjettiness goes by the names that it has in Delphes 3.2.
+        taus = columns.pop(name)
+        columns |= {f"{leaf_name(name)}{n + 1}": ak.to_packed(taus[:, :, n]) for n in range(5)}
     source = SimplePreloadedColumnSource(columns, metadata["fileuuid"], stop - start, metadata["treename"])
     return NanoEventsFactory.from_preloaded(source, schemaclass=schema, metadata=dict(metadata)).events()

@@ -77,6 +77,9 @@ class ChunkProcessor(ProcessorABC):
         cutflow = {"read": skimmed.cutflow["read"], "selected": int((~in_tail).sum())}
         return replace(skimmed, columns=take(skimmed.columns, ~in_tail), cutflow=cutflow, variations={})
 
+    # coffea 2026.7 takes a processor that cannot be called for a compressed one.
+    __call__ = process
+
     def postprocess(self, accumulator: Any) -> Any:
         return accumulator
 

@@ -9,7 +9,21 @@ from coffea.processor import ProcessorABC
 from conrad_coffea import Config
 from conrad_coffea.columnar.skimming import to_skimmed
 from conrad_coffea.columnar.userfile import load_processor, schema_for
-from tests.rootfiles import as_nanoaod, branches_of, delphes_to_nanoaod, event, muon, photon, run, skim, write_nanoaod
+from conrad_coffea.steps.duplicates import refuse_duplicates
+from tests.rootfiles import (
+    as_nanoaod,
+    branches_of,
+    dataset,
+    delphes_to_nanoaod,
+    event,
+    muon,
+    photon,
+    read,
+    rows,
+    run,
+    skim,
+    write_nanoaod,
+)
 
 SOURCE = Path(__file__).parents[2] / "processors/cms_monojet.py"
 
@@ -68,17 +82,27 @@ def test_weights_stay_with_their_events(tmp_path):
     assert skimmed.variations["prefiring_down"]["weight"].tolist() == [0.5, -1]
 
 
+def test_one_file_is_both_the_data_and_the_dimuon_control(tmp_path):
+    pair = [muon(400, 0, 3.0, 1), muon(400, 0.227, 3.0, -1)]
+    path = write_nanoaod(tmp_path / "met.root", [event(met=900), event(met=0, muons=pair), event(met=800, muons=pair)])
+    datasets = {"met": dataset(path, role="data"), "dimuon": dataset(path, role="control", delete="muons")}
+    events = read(datasets, tmp_path, processor=SOURCE)
+    assert [rows(sample)["origin_entry"].tolist() for sample in events.samples] == [[0], [1, 2]]
+    refuse_duplicates("fileset", list(events.samples))
+
+
 def test_photon_control_equals_the_built_in_selection(example, tmp_path):
     path = delphes_to_nanoaod(example / "gamma_jets_1.root", tmp_path / "a.root", entry_stop=500)
     np.testing.assert_equal(analyse(path, delete="photon").columns, skim(path, delete="photon")[0])
 
 
 @pytest.mark.parametrize(
-    ("name", "read"), [("nano_dy", 40), ("nano_dimuon", 40), ("nano_dy_empty", 0), ("nano_tt_v15", 200)]
+    ("name", "entries"), [("nano_dy", 40), ("nano_dimuon", 40), ("nano_dy_empty", 0), ("nano_tt_v15", 200)]
 )
-def test_public_files(shared, name, read):
-    cutflow = analyse(shared / f"public/nanoaod/{name}.root").cutflow
-    assert (cutflow["lumi_mask"], cutflow["selected"]) == (read, 0)
+def test_public_files(shared, tmp_path, name, entries):
+    datasets = {"sample": dataset(shared / f"public/nanoaod/{name}.root")}
+    cutflow = read(datasets, tmp_path, processor=SOURCE).cutflow["sample"]
+    assert (cutflow.get("lumi_mask", 0), cutflow["selected"]) == (entries, 0)
 
 
 def test_missing_trigger_is_named(shared):

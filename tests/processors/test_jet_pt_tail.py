@@ -7,7 +7,7 @@ import pytest
 from conrad_coffea import Config
 from conrad_coffea.columnar.skimming import to_skimmed
 from conrad_coffea.columnar.userfile import load_processor
-from tests.rootfiles import run, skim, write_delphes
+from tests.rootfiles import no_events, run, skim
 
 SOURCE = Path(__file__).parents[2] / "processors/jet_pt_tail.py"
 
@@ -28,7 +28,5 @@ def test_agrees_with_the_built_in_selection(example, name, delete):
 def test_empty_file(tmp_path):
     processor = load_processor(SOURCE)
     config = Config(**processor.defaults)
-    (skimmed,) = run(
-        lambda events: [to_skimmed(processor.process(events), events, config)], write_delphes(tmp_path / "a.root", [])
-    )
-    assert skimmed.cutflow["selected"] == 0
+    events = no_events(tmp_path)
+    assert to_skimmed(processor.process(events), events, config).cutflow["selected"] == 0

@@ -4,7 +4,7 @@ from coffea.processor import IterativeExecutor, Runner
 
 from conrad_coffea import AnomalyStage, TreeSchema, abcd
 from processors.monojet import Monojet
-from tests.rootfiles import run, write_delphes
+from tests.rootfiles import no_events
 from tests.searches import ROOT, yields
 
 
@@ -19,5 +19,5 @@ def test_a_plain_runner_gives_the_runs_own_yields(trained, monkeypatch):
 
 
 def test_empty_file(trained, tmp_path):
-    output = run(Monojet(AnomalyStage.load(trained[0])), write_delphes(tmp_path / "a.root", []))
+    output = Monojet(AnomalyStage.load(trained[0])).process(no_events(tmp_path))
     assert output["sample"]["regions"].sum().value == 0
