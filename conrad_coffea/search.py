@@ -10,15 +10,14 @@ from conrad_coffea.formats.result import RESULT_FILE, Result
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.steps.binning import for_other_events
 from conrad_coffea.steps.filling import fill, fill_unscored
-from conrad_coffea.steps.inference import infer
 from conrad_coffea.steps.injection import sample_signals, with_signals
 from conrad_coffea.steps.requirements import check_for_scoring, check_for_search
 from conrad_coffea.steps.saving import FIXED_FILES, save, save_statistical_models
 from conrad_coffea.steps.scoring import score
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.summarising import plot_data, summarise, summarise_skim
+from conrad_coffea.steps.testing import run_global_test
 from conrad_coffea.steps.training import train, train_flow
 
 __all__ = ["apply", "demo", "run", "skim"]
@@ -55,11 +54,11 @@ def run(
         flow = train_flow(setup, session.work)
         model = train(setup, flow, session.work)
         session.output.write(MODEL_FILE, archive.dumps(model))
-        samples = setup.data + setup.control + events.with_role("signal")
-        filled = fill(session, model, samples, score(model, samples, session.work))
-        findings = infer(filled.counts, session.config.working_points)
-        notes = save_statistical_models(session.output, filled.counts, session.config.working_points)
-        result = summarise("run", session, events, filled, findings, notes)
+        outcome = run_global_test(setup, model, session.work)
+        samples = setup.samples + events.with_role("signal")
+        filled = fill(session, model, outcome, samples, score(model, samples, session.work))
+        notes = save_statistical_models(session.output, filled.counts, session.config)
+        result = summarise("run", session, events, filled, outcome, notes)
         save(session.output, plot_data(result, filled), session.work)
         return result
 
@@ -103,15 +102,14 @@ def apply(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
         events = session.read(blind=earlier.blind)
-        setup = check_for_scoring(events, session.config, model.variables, earlier.blind)
+        setup = check_for_scoring(events, session.config, model.variables, model.cuts)
         setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
-        model = for_other_events(model, setup)
-        samples = setup.data + setup.control + events.with_role("signal")
-        filled = fill(session, model, samples, score(model, samples, session.work))
-        findings = infer(filled.counts, session.config.working_points)
-        notes = save_statistical_models(session.output, filled.counts, session.config.working_points)
+        outcome = run_global_test(setup, model, session.work)
+        samples = setup.samples + events.with_role("signal")
+        filled = fill(session, model, outcome, samples, score(model, samples, session.work))
+        notes = save_statistical_models(session.output, filled.counts, session.config)
         result = summarise(
-            "apply", session, events, filled, findings, [*_differences(earlier, analysis, events), *notes]
+            "apply", session, events, filled, outcome, [*_differences(earlier, analysis, events), *notes]
         )
         save(session.output, plot_data(result, filled), session.work)
         return result
@@ -128,14 +126,14 @@ def _differences(earlier: Result, analysis: Analysis, events: Events) -> Iterato
     if {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in earlier.inputs}:
         yield (
             "Some files are not those of the training. New events are fine. But training events whose values have "
-            "changed, as in a reprocessing, fall into other folds and can fake an excess: run the search anew on those."
+            "changed, as in a reprocessing, fall into other folds, which inflates A and z_local, but not z_global."
         )
 
 
 def _refuse_mixed_runs(folder: str | Path, model: TrainedSearch, result: Result) -> None:
-    config, variables, spectrum = result.config, model.variables, model.spectrum
+    config, variables, cuts = result.config, model.variables, model.cuts
     described = (config.tail_variable, config.features, config.tail_cut, result.seed, result.blind)
-    if described != (variables.tail, variables.features, spectrum.tail_cut, variables.event_hash.seed, spectrum.blind):
+    if described != (variables.tail, variables.features, cuts.tail_cut, variables.event_hash.seed, cuts.blind):
         raise InputError(f"{folder}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again.")
 
 

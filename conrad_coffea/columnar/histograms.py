@@ -12,7 +12,7 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.stats.abcd import Regions
 
-__all__ = ["ZONES", "abcd", "fill_regions", "fpr_axis", "region_histogram"]
+__all__ = ["ZONES", "abcd", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
 
 ZONES = ("lower", "validation", "tail")
 """The sideband is the first two together."""
@@ -29,11 +29,14 @@ def region_histogram(working_points: Iterable[float], *categories: hist.axis.Str
     return hist.Hist(*categories, fpr_axis(working_points), zone, storage=hist.storage.Weight())
 
 
+def fpr_bins(histogram: hist.Hist[Any], scores: Array) -> Array:
+    return np.asarray(np.searchsorted(histogram.axes["fpr"].edges[1:-1], 1 - scores, side="right"))
+
+
 def fill_regions(histogram: hist.Hist[Any], scores: Array, zones: Array, weights: Array, *categories: str) -> None:
     """Events without a score or a weight are left out."""
     scored = np.isfinite(scores) & np.isfinite(weights)
-    edges = histogram.axes["fpr"].edges
-    cells = np.searchsorted(edges[1:-1], 1 - scores[scored], side="right") * len(ZONES) + zones[scored]
+    cells = fpr_bins(histogram, scores[scored]) * len(ZONES) + zones[scored]
     place = tuple(axis.index(name) for axis, name in zip(histogram.axes, categories, strict=False))
     view = histogram.view()[place]
     for field, power in (("value", 1), ("variance", 2)):

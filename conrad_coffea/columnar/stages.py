@@ -76,11 +76,10 @@ class AnomalyStage(LatentStage):
 
         1, 2, 3 and 5 times each power of ten from 1e-4 are working points already.
         """
-        spectrum = self._model.spectrum
         m = _column(columns, self._model.variables.tail).astype(np.float32)
         weights = _column(columns, "weight") if "weight" in columns.fields else np.ones(len(m))
         histogram = region_histogram(working_points)
-        fill_regions(histogram, _column(columns, "score"), spectrum.zones[spectrum.bins(m)], weights)
+        fill_regions(histogram, _column(columns, "score"), self._model.cuts.zones(m), weights)
         return histogram
 
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from conrad_coffea.config.events import Objects, Selection, Systematics
 from conrad_coffea.config.section import Fraction, Section
 
-__all__ = ["PRESETS", "ClassifierSettings", "Config", "FlowSettings", "Plots", "SequenceSettings"]
+__all__ = ["PRESETS", "BackgroundSettings", "ClassifierSettings", "Config", "FlowSettings", "Plots"]
 
 
 class FlowSettings(Section):
@@ -42,8 +42,20 @@ class ClassifierSettings(Section):
 
 
 class SequenceSettings(Section):
+    """Read so that stored configs open. The scan has no steps or learners, so it changes nothing."""
+
     steps: int = Field(default=12, ge=2, le=100)
     learners: tuple[Literal["lumps", "trees"], ...] = Field(default=("lumps", "trees"), min_length=1)
+
+
+class BackgroundSettings(Section):
+    """The uncertainties of the background model, as fractions. Zero switches one off."""
+
+    drift: float = Field(default=0.02, ge=0, le=1)
+    shape: float = Field(default=0.003, ge=0, le=1)
+    rate: float = Field(default=0.5, ge=0, le=10)
+    slope: float = Field(default=0.2, ge=0, le=10)
+    learned: float = Field(default=0.4, ge=0, le=10)
 
 
 class Plots(Section):
@@ -57,6 +69,7 @@ class Config(Section):
     """Every setting of a search. The defaults are the paper's selection and features."""
 
     format: Literal[1] = 1
+    name: str | None = None
     objects: Objects = Objects()
     selection: Selection = Selection()
     tail_variable: str = "met"
@@ -69,6 +82,7 @@ class Config(Section):
     flow: FlowSettings = FlowSettings()
     classifier: ClassifierSettings = ClassifierSettings()
     sequence: SequenceSettings = SequenceSettings()
+    background: BackgroundSettings = BackgroundSettings()
     systematics: Systematics = Systematics()
     plots: Plots = Plots()
 

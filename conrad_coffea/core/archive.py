@@ -6,6 +6,7 @@ import io
 import json
 import math
 import zipfile
+from collections.abc import Callable
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -22,11 +23,6 @@ DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, R
 """What `loads` and `from_plain` raise for bytes that are not what they should be."""
 
 
-def _keys(kind: Any) -> dict[str, str]:
-    """Field names by their key in a file. A field whose name differs from its released key has that as `stored_as`."""
-    return {field.metadata.get("stored_as", field.name): field.name for field in dataclasses.fields(kind)}
-
-
 def to_plain(value: Any, arrays: list[Array] | None = None) -> Any:
     """`value` in JSON's types. Arrays move to `arrays` and leave their position, or else become lists."""
     if isinstance(value, np.ndarray) and arrays is not None:
@@ -37,7 +33,7 @@ def to_plain(value: Any, arrays: list[Array] | None = None) -> Any:
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if dataclasses.is_dataclass(value):
-        return {key: to_plain(getattr(value, name), arrays) for key, name in _keys(value).items()}
+        return {field.name: to_plain(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {key: to_plain(item, arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -69,8 +65,8 @@ def from_plain(kind: Any, plain: Any, arrays: Any = None) -> Any:
     if isinstance(kind, type) and issubclass(kind, BaseModel):
         return kind.model_validate(plain)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints, names = get_type_hints(kind), _keys(kind)
-        return kind(**{names[key]: from_plain(hints[names[key]], item, arrays) for key, item in plain.items()})
+        hints = get_type_hints(kind)
+        return kind(**{key: from_plain(hints[key], item, arrays) for key, item in plain.items()})
     if kind is bytes:
         return bytes.fromhex(plain)
     if kind is float and plain is None:
@@ -99,9 +95,9 @@ def _unzip(data: bytes) -> dict[str, Array]:
         raise ValueError(f"not a whole archive of plain arrays: {error}") from error
 
 
-def loads(kind: type[T], data: bytes) -> T:
+def loads(kind: type[T], data: bytes, migrate: Callable[[Any], Any] = lambda plain: plain) -> T:
     arrays = _unzip(data)
-    value: T = from_plain(kind, json.loads(arrays["json"].tobytes()), arrays)
+    value: T = from_plain(kind, migrate(json.loads(arrays["json"].tobytes())), arrays)
     return value
 
 

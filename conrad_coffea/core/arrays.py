@@ -22,7 +22,9 @@ def above(column: Array, cut: float) -> Array:
 
 
 def concatenate(tables: list[Table]) -> Table:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    """Of the columns that all have: datasets differ in those that tell an event's origin."""
+    common = [name for name in tables[0] if all(name in table for table in tables)]
+    return {name: np.concatenate([table[name] for table in tables]) for name in common}
 
 
 def mix(values: Array) -> Array:

@@ -7,7 +7,7 @@ stay different.
 import hashlib
 import re
 
-__all__ = ["folder_name", "identifier"]
+__all__ = ["folder_name", "identifier", "nuisance_of"]
 
 MAX_LENGTH = 64
 HASH_LENGTH = 12
@@ -27,6 +27,12 @@ def identifier(name: str) -> str:
         return name
     # Combine reads a process name that looks like a number as its index.
     return _hashed(name, stem=re.sub(r"\A_?(?=[0-9])", "n", re.sub(r"[^A-Za-z0-9]+", "_", name)))
+
+
+def nuisance_of(variation: str) -> tuple[str, int]:
+    """The name of a variation's nuisance, and its side. One that ends in neither _up nor _down counts as up."""
+    side = "_down" if variation.endswith("_down") else "_up"
+    return identifier(variation.removesuffix(side)), 1 if side == "_up" else -1
 
 
 def _can_stay(name: str) -> bool:

@@ -9,11 +9,11 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.significance.checks import Check
+from conrad_coffea.significance.findings import Check, Component, Contributor, Excess, Pull
 
 __all__ = ["RESULT_FILE", "Injection", "Result", "Step", "WorkingPoint"]
 
-FORMAT = 1
+FORMAT = 2
 RESULT_FILE = "result.json"
 
 
@@ -47,11 +47,12 @@ class WorkingPoint:
     contamination: dict[str, float | None]
     true_background: int | None
     true_signal: int | None
+    systematics: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Step:
-    """One tested step of the sequence behind `z_global`."""
+    """A part of the test behind `z_global`, which is Σz/√n over them. The scan is a single one."""
 
     step: int
     learner: str
@@ -66,6 +67,13 @@ class Result:
     verdict: str = ""
     z_global: float | None = None
     p_global: float | None = None
+    z_stat: float | None = None
+    losses: dict[str, float] = field(default_factory=dict)
+    """By group of nuisances: the local significance that it alone takes from the pattern behind `z_stat`."""
+    excesses: list[Excess] = field(default_factory=list)
+    contributors: list[Contributor] = field(default_factory=list)
+    components: list[Component] = field(default_factory=list)
+    nuisances: list[Pull] = field(default_factory=list)
     checks_passed: bool | None = None
     checks: list[Check] = field(default_factory=list)
     working_points: list[WorkingPoint] = field(default_factory=list)

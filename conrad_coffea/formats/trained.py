@@ -1,24 +1,23 @@
 """Everything that a search has learned, and its file format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from conrad_coffea.core import archive
-from conrad_coffea.core.arrays import Table
+from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.formats.migration import FORMAT, migrated
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.points import Points
-from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.models.randomness import EventHash, is_held_out
 from conrad_coffea.models.trees.classifier import Classifier
-from conrad_coffea.significance.sequence import Sequence
-from conrad_coffea.significance.spectrum import Spectrum
+from conrad_coffea.significance.slicing import Cuts
 
 __all__ = ["MODEL_FILE", "TrainedSearch", "Variables", "load_trained"]
 
-FORMAT = 1
 MODEL_FILE = "models/model.npz"
 
 
@@ -28,7 +27,7 @@ class Variables:
 
     tail: str
     features: tuple[str, ...]
-    event_hash: EventHash = field(metadata={"stored_as": "dice"})
+    event_hash: EventHash
 
     def points(self, table: Table) -> Points:
         x = np.stack([table[name] for name in self.features], axis=1).astype(np.float32)
@@ -44,8 +43,9 @@ class TrainedSearch:
     variables: Variables
     flow: Flow
     classifier: Classifier
-    spectrum: Spectrum
-    sequence: Sequence
+    cuts: Cuts
+    flow_fraction: float
+    """Of the control, that the flow may have trained on."""
     format: int = FORMAT
 
     def latents(self, table: Table) -> Table:
@@ -59,16 +59,14 @@ class TrainedSearch:
         score, fold = self.classifier(points)
         return _latent_columns(points) | {"score": score, "fold": fold}
 
+    def held_out(self, control: Points) -> Array:
+        return is_held_out(control.keys, self.flow_fraction)
+
     def score(self, table: Table, control: bool) -> Table:
-        """All columns that the models add. `level` is the bin in the sequential test, and `level_drawn` that bin with a
-        drawn rank in place of the true one.
-        """
-        points, spectrum = self.flow(self.variables.points(table)), self.spectrum
-        step = self.sequence.steps_of(points, control)
-        excess, level = self.sequence(points, spectrum.ranks(points), step)
-        drawn, rows = level.copy(), np.flatnonzero(points.m > spectrum.cut)
-        drawn[rows] = self.sequence(points[rows], spectrum.drawn_ranks(points[rows]), step[rows])[1]
-        return self._classified(points) | {"step": step, "excess": excess, "level": level, "level_drawn": drawn}
+        """Also `step`, which is −1 for the control events that the flow may have trained on, and else 0."""
+        points = self.flow(self.variables.points(table))
+        counted = self.held_out(points) if control else np.ones(len(points), bool)
+        return self._classified(points) | {"step": counted.astype(np.int8) - 1}
 
 
 def _latent_columns(points: Points) -> Table:
@@ -87,7 +85,7 @@ def load_trained(path: str | Path) -> TrainedSearch:
             raise InputError(
                 f"{path} has model format {version}, newer than this version's {FORMAT}. Upgrade conrad-coffea."
             )
-        model = archive.loads(TrainedSearch, data)
+        model = archive.loads(TrainedSearch, data, migrated)
         # Arrays of the wrong shape only show when they are used.
         model.score(dict.fromkeys(model.variables.event_hash.columns, np.arange(1.0, 501.0)), control=False)
     except OSError as error:

@@ -24,9 +24,8 @@ class ColumnWriter:
         self.written: Counter[str] = Counter()
 
     def write(self, sample: Sample, table: Table) -> None:
-        columns = {name: values for name, values in table.items() if name not in ("level", "level_drawn")}
         metadata = {"conrad": json.dumps({"format": FORMAT, "dataset": sample.name, "role": sample.role})}
         path = self.output.path(f"columns/{folder_name(sample.name)}/part-{self.written[sample.name]:05}.parquet")
         with path.open("wb") as stream:
-            pq.write_table(pa.table(columns, metadata=metadata), stream, use_dictionary=False)
+            pq.write_table(pa.table(table, metadata=metadata), stream, use_dictionary=False)
         self.written[sample.name] += 1

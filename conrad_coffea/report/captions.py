@@ -33,7 +33,7 @@ _CAPTIONS = {
         "The data by tail variable and score, with the yields at one working point; the last column includes the "
         "overflow.",
     ),
-    "excess_sequential_test": Caption(
+    "excess_fitted_excess": Caption(
         _EXCESS, "Sequential test", f"The events that the sequential test finds most anomalous, {_IN_A}"
     ),
     "features": Caption(

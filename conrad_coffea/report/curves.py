@@ -1,6 +1,7 @@
 """Plots of progress: the training of the models, and the steps of the sequential test."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -9,9 +10,12 @@ from matplotlib.axes import Axes
 from conrad_coffea.formats.result import Step
 from conrad_coffea.report.errorbars import floats
 from conrad_coffea.report.style import PALETTE, text
-from conrad_coffea.significance.checks import combine
 
 __all__ = ["plot_flow_losses", "plot_sequence", "plot_tree_losses"]
+
+
+def combine(z: Any) -> float:
+    return float(z.sum() / len(z) ** 0.5)
 
 
 def _count_along_x(ax: Axes) -> None:

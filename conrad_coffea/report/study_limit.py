@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.report.style import plain_log_ticks, render, stamp, styled, text
-from conrad_coffea.stats.limits import Limit
+from conrad_coffea.studies.neyman import Limit
 
 __all__ = ["limit_figure", "plot_limit", "plot_scan"]
 

@@ -1,98 +1,111 @@
-"""A coarse search for an overdensity: every product of bumps and steps along up to three latent axes."""
+"""The scan: all patterns on all choices of axes, summed into one evidence.
 
+Leaving a pattern out, or overstating its variance, only lowers the evidence. So with many features the scan may pick
+the triples of axes to look at from the data, as long as each keeps the prior that it has among all.
+"""
+
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.significance.bumps import CELLS, GRID, Bump, cells_of
+from conrad_coffea.significance.calibration import evidence, global_z
+from conrad_coffea.significance.fit import Fit
+from conrad_coffea.significance.patterns import Family, Products, Ridges, tail_profiles
+from conrad_coffea.significance.scores import Candidate, Hypothesis, Shift, View
 
-__all__ = ["Candidate", "scan"]
+__all__ = ["Scan", "above", "everywhere", "refine", "scan"]
 
-REACH, CELLS = 3.5, 42
-WIDTHS = (0.2, 0.45, 1.0)
+RIDGE_PRIOR = 0.25
+"""Of the patterns in u."""
 LEADING_PAIRS = 3
-FLOOR = 0.5
-"""Events added to both sides of every comparison, so that a hole in the template is no discovery."""
-
-
-def _dictionary() -> tuple[Array, Array, Array]:
-    """Centres, widths and prior of the bumps along one axis. Each width, and no bump at all, has equal prior."""
-    centres, widths, prior = [0.0], [np.inf], [1.0]
-    for width in WIDTHS:
-        half = int(3.0 / (1.2 * width) + 0.5)
-        row = np.linspace(-3.0, 3.0, 2 * half + 1)
-        # Half of the prior follows the background, and half is spread evenly to reach its outskirts.
-        density = np.exp(-(row**2) / (2 * (1 + width**2)))
-        centres += list(row)
-        widths += [width] * len(row)
-        prior += list(0.5 * density / density.sum() + 0.5 / len(row))
-    return np.array(centres), np.array(widths), np.array(prior) / (len(WIDTHS) + 1)
-
-
-CENTRES, SPREADS, PRIOR = _dictionary()
-_GRID = (np.arange(CELLS) + 0.5) * 2 * REACH / CELLS - REACH
-KERNELS = np.exp(-0.5 * np.minimum(((_GRID - CENTRES[:, None]) / SPREADS[:, None]) ** 2, 18)).astype(np.float32)
+EXACT_VIEWS = 6
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """The most probable bump, and the log Bayes factor of all bumps together against no excess."""
-
-    centre: Array
-    width: Array
-    height: float
+class Scan:
     evidence: float
+    best: Candidate | None
+
+    @property
+    def z(self) -> float:
+        return global_z(self.evidence)
 
 
-def _cells(points: Array) -> Array:
-    return np.clip((points.T + REACH) * (CELLS / (2 * REACH)), 0, CELLS - 1).astype(np.int32)
+def above(fit: Fit, zone: int) -> Hypothesis:
+    """An excess in one zone, against the zones below it."""
+    searched = fit.design.slicing.zones[: fit.slices] == zone
+    profiles, prior = tail_profiles(fit.gram[searched, 0, 0] + 1e-9)
+    return Hypothesis(np.cumsum(searched), np.pad(profiles, ((0, 0), (1, 0))), prior)
 
 
-def _histogram(cells: Array, axes: tuple[int, ...], weights: Array | None) -> Array:
-    index = cells[axes[0]]
-    for axis in axes[1:]:
-        index = index * CELLS + cells[axis]
-    return np.bincount(index, weights, CELLS ** len(axes)).astype(np.float32).reshape((CELLS,) * len(axes))
+def everywhere(fit: Fit, sign: int) -> Hypothesis:
+    """An excess or a deficit that is the same in all fitted slices."""
+    return Hypothesis(np.zeros(fit.slices, int), np.ones((1, 1)), np.ones(1), relative=False, sign=sign)
 
 
-def _smooth(counts: Array, kernels: Array) -> Array:
-    for _ in range(counts.ndim):
-        counts = np.tensordot(counts, kernels, axes=(0, 1))
-    return counts
+def _families(space: str, size: int, ridges: bool) -> list[tuple[Family, float]]:
+    planes = list(combinations(range(size), 2)) if ridges and space == "u" else []
+    shares: list[tuple[Family, float]] = [(Ridges(size, plane), RIDGE_PRIOR / len(planes)) for plane in planes]
+    return [(Products(size), 1 - RIDGE_PRIOR * bool(planes)), *shares]
 
 
-def _scan_axes(observed: Array, template: Array, weights: Array, axes: tuple[int, ...]) -> Candidate:
-    total = observed.shape[1]
-    ratio = float(total / weights.sum())
-    background = _histogram(template, axes, weights) * ratio
-    seen = _smooth(_histogram(observed, axes, None), KERNELS) + FLOOR
-    expected = _smooth(background, KERNELS) + FLOOR
-    # The template is scaled to the observed total, which takes the mean out of each kernel's variance.
-    variance = np.maximum(_smooth(background, KERNELS**2) - (expected - FLOOR) ** 2 / total, 0) + FLOOR
-    noise = 1 + total * float(np.sum(weights**2) / weights.sum() ** 2)
-    excess = np.maximum(seen / expected - 1, 0)
-    gain = ((1 + excess) * np.log1p(excess) - excess) * expected**2 / (variance * noise)
-    for axis in range(len(axes)):
-        gain += np.log(PRIOR, dtype=np.float32).reshape((-1,) + (1,) * axis)
-    best = np.unravel_index(np.argmax(gain), gain.shape)
-    centre, width = np.zeros(len(observed)), np.full(len(observed), np.inf)
-    centre[list(axes)], width[list(axes)] = CENTRES[list(best)], SPREADS[list(best)]
-    height = float(excess[best] * expected[best] / variance[best])
-    evidence = float(gain[best] + np.log(np.exp(np.maximum(gain - gain[best], -60)).sum()))
-    return Candidate(centre, width, height, evidence)
+def scan(
+    fit: Fit,
+    hypothesis: Hypothesis,
+    spaces: Sequence[str] = ("z", "u"),
+    shifts: Sequence[Shift] = (),
+    exact: bool = True,
+) -> Scan:
+    """Without `exact`, no variance is lowered for what the fit absorbed: quicker, and blind to broad patterns."""
+    events, count = fit.design.events[: len(fit.counts)], fit.design.events.z.shape[1]
+    cells = {space: np.ascontiguousarray(cells_of(events.coordinates(space)).T) for space in spaces}
+    found: dict[tuple[str, tuple[int, ...]], list[tuple[Array, Candidate | None]]] = {}
+
+    def look(space: str, axes: tuple[int, ...], exact: bool) -> None:
+        view = View(fit, hypothesis, space, axes, cells[space][list(axes)], shifts)
+        prior = 1 / len(spaces) / (1 if count <= 3 else 2 * math.comb(count, len(axes)))
+        families = _families(space, len(axes), ridges=count <= 3 or len(axes) == 2)
+        found[space, axes] = [view.terms(family, prior * share, exact) for family, share in families]
+
+    def leading(most: int) -> list[tuple[str, tuple[int, ...]]]:
+        return sorted(found, key=lambda key: -evidence(np.concatenate([terms for terms, _ in found[key]])))[:most]
+
+    if count <= 3:
+        for space in spaces:
+            look(space, tuple(range(count)), exact)
+    else:
+        for space, pair in product(spaces, combinations(range(count), 2)):
+            look(space, pair, exact=False)
+        for (space, axes), third in product(leading(LEADING_PAIRS), range(count)):
+            if third not in axes and (space, triple := tuple(sorted((*axes, third)))) not in found:
+                look(space, triple, exact=False)
+        for key in leading(EXACT_VIEWS if exact else 0):
+            look(*key, exact=True)
+    parts = [part for parts in found.values() for part in parts]
+    best = max((one for _, one in parts if one), key=lambda one: one.log_term, default=None)
+    return Scan(evidence(np.concatenate([terms for terms, _ in parts])), best)
 
 
-def scan(observed: Array, template: Array, weights: Array) -> Candidate:
-    """With more than three axes, all pairs are scanned and the leading ones are tried with each third axis."""
-    cells = _cells(observed), _cells(template)
-    axes = range(observed.shape[1])
-    if len(axes) <= 3:
-        return _scan_axes(*cells, weights, tuple(axes))
-    pairs = sorted(combinations(axes, 2), key=lambda pair: -_scan_axes(*cells, weights, pair).evidence)
-    triples = {tuple(sorted((*pair, third))) for pair in pairs[:LEADING_PAIRS] for third in axes if third not in pair}
-    found = [_scan_axes(*cells, weights, triple) for triple in sorted(triples)]
-    best = max(found, key=lambda candidate: candidate.evidence)
-    choices = len(axes) * (len(axes) - 1) * (len(axes) - 2) / 6
-    evidence = np.logaddexp.reduce([candidate.evidence for candidate in found]) - np.log(choices)
-    return Candidate(best.centre, best.width, best.height, float(evidence))
+def refine(fit: Fit, candidate: Candidate, chance: Array | None = None) -> Bump:
+    """The candidate's bump with its centre, widths and orientation fitted, in the slices where its profile is high.
+
+    `chance` replaces the fit's, if that has the bump in it already.
+    """
+    chance = fit.chance if chance is None else chance
+    bump, design = candidate.bump, fit.design
+    rows = np.flatnonzero((candidate.profile > 0.3)[design.slices(fit.slices)])
+    shape = (CELLS,) * len(bump.axes)
+    coordinates = design.events.coordinates(bump.space)[:, bump.axes][rows]
+    cells = np.ravel_multi_index(tuple(cells_of(coordinates).T), shape)
+    counts = fit.counts[rows]
+    data, total, expected = (np.bincount(cells, counts * part) for part in (design.is_data[rows], 1, chance[rows]))
+    filled = np.flatnonzero((expected > 0) & (total > expected) & (total >= data))
+    # The events' own mean, as whole numbers sit anywhere in their cells.
+    places = [np.bincount(cells, values)[filled] for values in np.clip(coordinates, GRID[0], GRID[-1]).T]
+    y = np.stack(places, axis=1) / np.bincount(cells)[filled, None]
+    return bump.refined(y, data[filled], total[filled], expected[filled] / (total - expected)[filled])

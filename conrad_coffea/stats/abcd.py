@@ -3,7 +3,16 @@
 import math
 from dataclasses import dataclass
 
-__all__ = ["Estimate", "Regions", "contamination", "kappa", "plain_prediction", "product"]
+__all__ = [
+    "Estimate",
+    "Regions",
+    "closure_uncertainty",
+    "contamination",
+    "kappa",
+    "non_closure",
+    "plain_prediction",
+    "product",
+]
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,20 @@ def kappa(control: Regions) -> Estimate | None:
     relative_error = math.sqrt(variance_b / b**2 + variance_c / c**2 + variance_d / d**2)
     # Weights follow the tail variable more than the score, so C tells what an event in A would weigh.
     return product(_yield(a, variance_a, variance_c / c), Estimate(ratio, ratio * relative_error))
+
+
+def non_closure(data: Regions, modelled: Regions) -> Estimate | None:
+    """Observed over predicted minus one, for yields in which the validation region stands in for the tail."""
+    observed, expected = kappa(data), kappa(modelled)
+    if not (observed and expected and observed.value and expected.value):
+        return None
+    ratio = observed.value / expected.value
+    return Estimate(ratio - 1, ratio * math.hypot(observed.error / observed.value, expected.error / expected.value))
+
+
+def closure_uncertainty(found: Estimate | None) -> float:
+    """The larger of a non-closure and its error, on a log scale. A closure that cannot be measured counts as 100%."""
+    return math.expm1(max(abs(math.log1p(found.value)), found.error / (1 + found.value))) if found else 1.0
 
 
 def contamination(data: Regions, leakage: Regions, kappa: float = 1.0) -> float | None:

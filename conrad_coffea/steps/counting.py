@@ -1,107 +1,106 @@
-"""Scored events as counts: the four-region histogram, and the tables of the sequential test."""
+"""Scored events as counts: the four-region histogram, and what the background model's uncertainties do to it."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import hist
 import numpy as np
+from scipy.sparse import csr_array
 
-from conrad_coffea.columnar.histograms import abcd, fill_regions, region_histogram
-from conrad_coffea.core.arrays import Array, Table, take
+from conrad_coffea.columnar.histograms import abcd, fill_regions, fpr_bins, region_histogram
+from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.significance.checks import StepTables
-from conrad_coffea.significance.sequence import LEVELS
-from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.signals import Signal
-from conrad_coffea.steps.binning import bin_totals
-from conrad_coffea.steps.scoring import Scored, score
+from conrad_coffea.significance.model import BackgroundModel, Fitted
+from conrad_coffea.significance.slicing import TAIL, VALIDATION
+from conrad_coffea.stats.abcd import Regions, kappa
+from conrad_coffea.stats.signals import RESERVED_PREFIX, Signal
+from conrad_coffea.steps.scoring import score
+from conrad_coffea.steps.weighting import Weighted, weigh
 
-__all__ = ["EventCounts", "measure"]
+__all__ = ["EventCounts", "label", "measure"]
 
-RANKINGS = ("level", "level_drawn")
+MODELLED = ("control", "background")
 
 
 def label(sample: Sample) -> str:
-    return f"signal:{sample.name}" if sample.role == "signal" else sample.role
+    return f"{sample.role}:{sample.name}" if sample.role in ("signal", "background") else sample.role
 
 
 class EventCounts:
-    """Of the control, only the events that the flow never saw count, reweighted to the data's spectrum of M."""
+    """Of the control, only the events that the flow never saw count. They and the simulation have fitted weights."""
 
-    def __init__(self, model: TrainedSearch, samples: list[Sample], working_points: Iterable[float]) -> None:
-        self.model, self.samples = model, samples
+    def __init__(
+        self, model: TrainedSearch, background: BackgroundModel | None, samples: list[Sample], fprs: Iterable[float]
+    ) -> None:
+        self.model, self.background, self.samples = model, background, samples
         labels = dict.fromkeys(["data", "control", "injected", *map(label, samples)])
         variations = dict.fromkeys(["nominal", *(name for sample in samples for name in sample.variations)])
         self.regions = region_histogram(
-            working_points,
+            fprs,
             hist.axis.StrCategory(labels, name="source", overflow=False),
             hist.axis.StrCategory(variations, name="variation", overflow=False),
         )
-        slices = model.spectrum.slices.max() + 1
-        self._steps = hist.Hist(
-            hist.axis.StrCategory(RANKINGS, name="ranking", overflow=False),
-            hist.axis.StrCategory(["data", "control"], name="role", overflow=False),
-            hist.axis.Integer(
-                model.sequence.first, max(model.sequence.steps, model.sequence.first + 1), name="step", flow=False
-            ),
-            hist.axis.Integer(0, slices, name="slice", flow=False),
-            hist.axis.Integer(0, LEVELS, name="level", flow=False),
-            storage=hist.storage.Weight(),
-        )
-        self._sum_m = np.zeros(slices)
-        self._factors = self._spectrum_ratio()
+        # By bin of FPR: the change of the background's yield with each of the model's coefficients.
+        self._gradients = np.zeros((self.regions.axes["fpr"].size, *(background.beta.shape if background else (0, 0))))
 
     def has(self, role: str) -> bool:
         return any(sample.role == role and sample.rows for sample in self.samples)
 
-    def _spectrum_ratio(self) -> Array:
-        model, roles = self.model, {role: [s for s in self.samples if s.role == role] for role in ("data", "control")}
-        data = bin_totals(model.spectrum, model.variables, roles["data"])
-        control = bin_totals(model.spectrum, model.variables, roles["control"], model.sequence.held_out)
-        known = (data > 0) & (control > 0)
-        overall = data[known].sum() / control[known].sum() if known.any() else 1.0
-        return np.asarray(np.divide(data, control, np.full(len(data), overall), where=known))
-
-    def counted(self, sample: Sample, table: Table) -> Table:
-        """The rows that count, with the weights by which they do, and their `bin` of M."""
-        table = table | {"bin": self.model.spectrum.bins(table[self.model.variables.tail])}
-        if sample.role != "control":
-            return table
-        table = take(table, table["step"] >= 0)
-        return table | {"weight": table["weight"] * self._factors[table["bin"]]}
-
-    def fill(self, chunk: Scored) -> None:
+    def fill(self, chunk: Weighted) -> None:
         sample = chunk.sample
-        for variation, whole in chunk.tables.items():
-            table = self.counted(sample, whole)
-            zones = self.model.spectrum.zones[table["bin"]]
+        # A source may have several datasets, and those without a variation enter it as they are.
+        variations = {name for other in self.samples if label(other) == label(sample) for name in other.variations}
+        for variation in ("nominal", *variations):
+            table = chunk.counted.get(variation, chunk.counted["nominal"])
+            zones = self.model.cuts.zones(table[self.model.variables.tail])
             for name in [label(sample), "injected"][: 1 + bool(sample.injected)]:
                 fill_regions(self.regions, table["score"], zones, table["weight"], name, variation)
-            if variation == "nominal" and sample.role != "signal":
-                self._fill_steps(take(table, table["level"] >= 0), sample.role)
+        if chunk.fitted and sample.role in MODELLED:
+            self._fill_gradients(chunk.table["score"], chunk.fitted)
 
-    def _fill_steps(self, table: Table, role: str) -> None:
-        slices, weights = self.model.spectrum.slices[table["bin"]], table["weight"]
-        for ranking in RANKINGS:
-            self._steps.fill(ranking, role, table["step"], slices, table[ranking], weight=weights)
-        if role == "control":
-            self._sum_m += np.bincount(slices, weights * table[self.model.variables.tail], len(self._sum_m))
-
-    def step_tables(self, *, drawn_ranks: bool = False) -> StepTables:
-        spectrum, bets = self.model.spectrum, self.model.sequence.bets
-        chosen: Any = self._steps[{"ranking": RANKINGS[drawn_ranks]}]
-        (data, control), (_, variances) = chosen.values(), chosen.variances()
-        zones = spectrum.zones[np.unique(spectrum.slices, return_index=True)[1]]
-        totals = control.sum(axis=(0, 2))
-        centres = self._sum_m / np.where(totals != 0, totals, 1)
-        patterns, profiles = np.array([bet.pattern for bet in bets]), np.array([bet.profile for bet in bets])
-        return StepTables(data, control, variances, patterns, profiles, zones, centres)
+    def _fill_gradients(self, scores: Any, fitted: Fitted) -> None:
+        rows, (bins, slices, _) = np.flatnonzero(np.isfinite(scores)), self._gradients.shape
+        cells = fpr_bins(self.regions, scores[rows]) * slices + fitted.slices[rows]
+        matrix = csr_array((fitted.weights[rows].astype(np.float32), (cells, rows)), (bins * slices, len(scores)))
+        self._gradients += (matrix @ fitted.functions).reshape(self._gradients.shape)
 
     def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
         chosen: Any = self.regions[name, variation, :, :]
         return abcd(chosen, fpr, validation=validation)
+
+    def modelled(self, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
+        """The control and the simulated backgrounds together."""
+        chosen = {"control": "nominal"} | {label(one): "nominal" for one in self.samples if one.role in MODELLED}
+        chosen |= {
+            label(one): variation for one in self.samples if one.role in MODELLED and variation in one.variations
+        }
+        total: Any = sum(self.regions[name, varied, :, :] for name, varied in chosen.items())
+        return abcd(total, fpr, validation=validation)
+
+    def systematics(self, fpr: float, *, validation: bool = False) -> dict[str, float]:
+        """By nuisance, the shift of log κ: the fit's groups as it leaves them, and the user's variations in full."""
+        if not self.background:
+            return {}
+        zones, top = self.background.basis.mixture.slicing.zones, VALIDATION if validation else TAIL
+        edge = int(np.argmin(np.abs(self.regions.axes["fpr"].edges - fpr)))
+        gradient = np.zeros(self._gradients.shape[1:])
+        for sums, sign in ((self._gradients[:edge].sum(axis=0), 1), (self._gradients[edge:].sum(axis=0), -1)):
+            for rows, side in ((zones == top, 1), (zones < top, -1)):
+                if (total := sums[rows, 0].sum()) > 0:
+                    gradient[rows] += sign * side * sums[rows] / total
+        shifts = {RESERVED_PREFIX + group: size for group, size in self.background.uncertainties(gradient).items()}
+        sides: dict[str, list[float]] = {}
+        nominal = kappa(self.modelled(fpr, validation=validation))
+        for variation in sorted({name for one in self.samples if one.role in MODELLED for name in one.variations}):
+            varied, (name, sign) = kappa(self.modelled(fpr, variation, validation=validation)), nuisance_of(variation)
+            if nominal and varied and nominal.value and varied.value:
+                sides.setdefault(name, []).append(sign * math.log(varied.value / nominal.value))
+        # The larger side counts, with its sign.
+        shifts |= {name: max(values, key=abs) for name, values in sides.items()}
+        return {name: shift for name, shift in shifts.items() if abs(shift) > 1e-4}
 
     def signals(self, fpr: float) -> list[Signal]:
         return [
@@ -115,9 +114,11 @@ class EventCounts:
         ]
 
 
-def measure(model: TrainedSearch, samples: list[Sample], working_points: Iterable[float], work: Work) -> EventCounts:
+def measure(
+    model: TrainedSearch, background: BackgroundModel | None, samples: list[Sample], fprs: Iterable[float], work: Work
+) -> EventCounts:
     """Score and count, keeping no columns."""
-    counts = EventCounts(model, samples, working_points)
-    for chunk in score(model, samples, work):
+    counts = EventCounts(model, background, samples, fprs)
+    for chunk in weigh(model, background, samples, score(model, samples, work)):
         counts.fill(chunk)
     return counts

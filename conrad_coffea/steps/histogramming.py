@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import hist
@@ -9,21 +10,21 @@ import numpy as np
 
 from conrad_coffea.columnar.histograms import ZONES
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Array, Table, above, fingerprint
+from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.significance.slicing import TAIL, VALIDATION
 from conrad_coffea.stats.abcd import Regions, kappa, plain_prediction
-from conrad_coffea.steps.counting import EventCounts
-from conrad_coffea.steps.scoring import Scored
+from conrad_coffea.steps.counting import MODELLED, EventCounts
+from conrad_coffea.steps.weighting import Weighted
 
-__all__ = ["FeatureHistograms", "ScoreHistograms"]
+__all__ = ["FeatureHistograms", "ScoreHistograms", "categories", "weighted"]
 
 BINS = 40
 RANGE_EVENTS = 20_000
-SEQUENCE_LEVEL = 7
-"""From this bin of the sequential test upwards lies at most the most anomalous 2.5% of the background."""
+CORE = "fitted excess"
 
 
-def _categories(name: str, labels: list[str]) -> hist.axis.StrCategory:
+def categories(name: str, labels: list[str]) -> hist.axis.StrCategory:
     return hist.axis.StrCategory(labels, name=name, overflow=False)
 
 
@@ -36,7 +37,7 @@ def _axis(values: Array, label: str) -> hist.axis.Regular:
     return hist.axis.Regular(BINS, low, high if high > low else low + 1, name="value", label=label)
 
 
-def _weighted(*axes: hist.axis.StrCategory | hist.axis.Regular) -> hist.Hist[Any]:
+def weighted(*axes: hist.axis.StrCategory | hist.axis.Regular) -> hist.Hist[Any]:
     return hist.Hist(*axes, storage=hist.storage.Weight())
 
 
@@ -50,9 +51,9 @@ class FeatureHistograms:
             stream = ({name: table[name] for name in self.names} for table in tables(filled))
             some = lowest(stream, lambda table: fingerprint(*table.values()).astype(float), RANGE_EVENTS)
         self.axes = {name: _axis(some[name], name) for name in self.names}
-        datasets = _categories("dataset", [sample.name for sample in samples])
-        regions = _categories("region", ["sideband", "tail"])
-        self.histograms = {f"feature/{name}": _weighted(datasets, regions, axis) for name, axis in self.axes.items()}
+        datasets = categories("dataset", [sample.name for sample in samples])
+        regions = categories("region", ["sideband", "tail"])
+        self.histograms = {f"feature/{name}": weighted(datasets, regions, axis) for name, axis in self.axes.items()}
         self._sums = {sample.name: np.zeros(len(self.names) + 1) for sample in samples}
 
     def fill(self, sample: Sample, table: Table) -> None:
@@ -72,62 +73,59 @@ class FeatureHistograms:
 
 
 class ScoreHistograms:
-    def __init__(self, counts: EventCounts, features: FeatureHistograms) -> None:
-        self.counts, self.config = counts, features.config
-        self.selections = [*(f"FPR {fpr:g}" for fpr in self.config.working_points), "sequential test"]
+    def __init__(self, counts: EventCounts, features: FeatureHistograms, excess_from: float | None) -> None:
+        self.counts, self.config, self.excess_from = counts, features.config, excess_from
+        self.selections = [*(f"FPR {fpr:g}" for fpr in self.config.working_points), CORE]
         sources, selections = (
-            _categories("source", ["data", "predicted", "injected"]),
-            _categories("selection", self.selections),
+            categories("source", ["data", "predicted", "injected"]),
+            categories("selection", self.selections),
         )
-        latents = _categories("latent", [f"z_{axis}" for axis in range(len(self.config.features))])
+        latents = categories("latent", [f"z_{axis}" for axis in range(len(self.config.features))])
         self.histograms = {
-            "latents": _weighted(
-                _categories("source", ["data", "control"]),
+            "latents": weighted(
+                categories("source", ["data", "control"]),
                 latents,
-                _categories("zone", list(ZONES)),
+                categories("zone", list(ZONES)),
                 hist.axis.Regular(BINS, -4, 4, name="value", label="z"),
             ),
-            "plane": _weighted(
+            "plane": weighted(
                 features.axes[self.config.tail_variable],
                 hist.axis.Regular(BINS, 0, 4, name="score", label="-log10(FPR)"),
             ),
-            **{f"excess/{name}": _weighted(sources, selections, axis) for name, axis in features.axes.items()},
+            **{f"excess/{name}": weighted(sources, selections, axis) for name, axis in features.axes.items()},
         }
-        self._yields = {role: np.zeros((len(self.selections), 4)) for role in ("data", "control")}
+        self._yields = {role: np.zeros((len(self.config.working_points), 4)) for role in ("data", "predicted")}
 
-    def fill(self, chunk: Scored) -> None:
-        sample, model = chunk.sample, self.counts.model
+    def fill(self, chunk: Weighted) -> None:
+        sample, model, table = chunk.sample, self.counts.model, chunk.counted["nominal"]
         if sample.role == "signal":
             return
-        table = self.counts.counted(sample, chunk.tables["nominal"])
-        zones, weights = model.spectrum.zones[table["bin"]], table["weight"]
-        for zone, name in enumerate(ZONES):
+        zones, weights, fpr = model.cuts.zones(table[model.variables.tail]), table["weight"], 1 - table["score"]
+        for zone, name in enumerate(ZONES if sample.role != "background" else ()):
             rows = np.flatnonzero(zones == zone)
             for latent in self.histograms["latents"].axes["latent"]:
                 self.histograms["latents"].fill(sample.role, latent, name, table[latent][rows], weight=weights[rows])
-        fpr = 1 - table["score"]
         if sample.role == "data":
             rows = np.flatnonzero(np.isfinite(fpr))
             self.histograms["plane"].fill(table[model.variables.tail][rows], -np.log10(np.maximum(fpr[rows], 1.01e-4)))
-        bets = model.sequence.bets
-        top = min(SEQUENCE_LEVEL, *(len(bet.edges) for bet in bets))
-        cuts = [(np.isfinite(fpr), fpr < point) for point in self.config.working_points]
-        searched = 1 if model.spectrum.blind else 2
-        for index, (scored, high) in enumerate([*cuts, (table["level"] >= 0, table["level"] >= top)]):
-            used = scored & (zones <= searched)
-            regions = 2 * ~high + (zones < searched)
-            self._yields[sample.role][index] += np.bincount(regions[used], weights[used], 4)
-            rows = np.flatnonzero(used & (regions == 0))
-            for source in (
-                ["predicted"] if sample.role == "control" else ["data", "injected"][: 1 + bool(sample.injected)]
-            ):
-                for name in (model.variables.tail, *model.variables.features):
-                    self.histograms[f"excess/{name}"].fill(
-                        source, self.selections[index], table[name][rows], weight=weights[rows]
-                    )
+        sources = ["predicted"] if sample.role in MODELLED else ["data", "injected"][: 1 + bool(sample.injected)]
+        searched = VALIDATION if model.cuts.blind else TAIL
+        used = np.isfinite(fpr) & (zones <= searched)
+        for index, point in enumerate(self.config.working_points):
+            regions = 2 * (fpr >= point) + (zones < searched)
+            self._yields[sources[0]][index] += np.bincount(regions[used], weights[used], 4)
+            self._fill_excess(sources, self.selections[index], take(table, np.flatnonzero(used & (regions == 0))))
+        if chunk.fitted and self.excess_from is not None:
+            table = chunk.table | {"weight": chunk.fitted.weights}
+            tail = above(table[model.variables.tail], model.cuts.tail_cut)
+            self._fill_excess(sources, CORE, take(table, tail & (table["excess"] > self.excess_from)))
+
+    def _fill_excess(self, sources: list[str], selection: str, table: Table) -> None:
+        for source, name in product(sources, (self.config.tail_variable, *self.config.features)):
+            self.histograms[f"excess/{name}"].fill(source, selection, table[name], weight=table["weight"])
 
     def finished(self) -> dict[str, hist.Hist[Any]]:
-        """In `excess/…`, the prediction has the shape of the control's A, scaled to κ·B·C/D."""
+        """At a working point, the prediction has the shape of the background model's A, scaled to κ·B·C/D."""
         histograms = {name: histogram.copy() for name, histogram in self.histograms.items()}
         for index, (data, control) in enumerate(zip(*self._yields.values(), strict=True)):
             plain, factor = plain_prediction(Regions(*data)), kappa(Regions(*np.maximum(control, 0)))

@@ -1,7 +1,7 @@
 """Whether the events can carry a search. All of this runs before any training."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.duplicates import refuse_duplicates, repeats
 
 __all__ = ["FEWEST", "Setup", "check_for_scoring", "check_for_search", "validation_cut"]
@@ -21,6 +22,7 @@ FEWEST = 200
 VALIDATION_SHARE = 0.25
 SOME_EVENTS = 100_000
 MOST_TIES = 1e-3
+MOST_SIMULATED = 2.0
 MOST_BEYOND = 20
 """Events outside the control's range of M, for each one that is expected there."""
 
@@ -35,6 +37,11 @@ class Setup:
     data: list[Sample]
     control: list[Sample]
     blind: bool = False
+    backgrounds: list[Sample] = field(default_factory=list)
+
+    @property
+    def samples(self) -> list[Sample]:
+        return self.data + self.control + self.backgrounds
 
     @property
     def seed(self) -> int:
@@ -125,6 +132,31 @@ def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample]
         )
 
 
+def _refuse_thin_control(source: str, control: list[Sample], variable: str, cuts: Cuts) -> None:
+    counts = sum(np.bincount(cuts.zones(table[variable]), table["weight"] > 0, 3) for table in tables(control))
+    for zone, count in zip(("lower sideband", "validation region", "tail"), np.ravel(counts), strict=True):
+        if count < FEWEST / 4:
+            raise InputError(
+                f"{source}: too few control events to test the data: {count:.0f} in the {zone}, where {FEWEST // 4} "
+                "are needed. Add control files, or remove the control to get scores and plain yields only."
+            )
+
+
+def _backgrounds(events: Events, data: list[Sample]) -> list[Sample]:
+    """Those with events. Together they must leave the control something to stand for."""
+    samples = [sample for sample in events.with_role("background") if sample.rows]
+    totals = {sample.name: sum(float(table["weight"].sum()) for table in tables([sample])) for sample in samples}
+    for name, total in totals.items():
+        if total <= 0:
+            raise InputError(f"{events.source}: the weights of {name} sum to {total:g}. Add files, or remove it.")
+    if 0 < (seen := sum(sample.rows for sample in data)) < sum(totals.values()) / MOST_SIMULATED:
+        raise InputError(
+            f"{events.source}: the simulated backgrounds ({_names(samples)}) expect {sum(totals.values()):,.0f} "
+            f"events, but the data have {seen:,}. Check the cross sections (pb) and the luminosity (1/fb)."
+        )
+    return samples
+
+
 def check_for_search(events: Events, config: Config, seed: int, blind: bool = False) -> Setup:
     data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
     _refuse_too_few(events, data, config, blind)
@@ -145,16 +177,24 @@ def check_for_search(events: Events, config: Config, seed: int, blind: bool = Fa
     coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
     event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns)
     return Setup(
-        events.source, config, Variables(config.tail_variable, config.features, event_hash), data, control, blind
+        events.source,
+        config,
+        Variables(config.tail_variable, config.features, event_hash),
+        data,
+        control,
+        blind,
+        _backgrounds(events, data),
     )
 
 
-def check_for_scoring(events: Events, config: Config, variables: Variables, blind: bool) -> Setup:
+def check_for_scoring(events: Events, config: Config, variables: Variables, cuts: Cuts) -> Setup:
     """Trained models take any number of events, and any role may be absent."""
     data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
     _refuse_empty(events, data)
     _refuse_empty(events, control)
     refuse_duplicates(events.source, data + control)
+    if data and control:
+        _refuse_thin_control(events.source, control, variables.tail, cuts)
     if control:
         _refuse_extrapolation(events.source, data, control, variables.tail)
-    return Setup(events.source, config, variables, data, control, blind)
+    return Setup(events.source, config, variables, data, control, cuts.blind, _backgrounds(events, data))

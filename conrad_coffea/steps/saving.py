@@ -1,6 +1,7 @@
 """The files of a command: histograms, statistical models, plots and the report."""
 
 from conrad_coffea.config.loading import dump_config
+from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
@@ -20,16 +21,18 @@ CONFIG_FILE, REPORT_FILE = "config.resolved.yaml", "report.html"
 FIXED_FILES = [CONFIG_FILE, REPORT_FILE, "histograms.json", "histograms.root"]
 
 
-def save_statistical_models(output: Output, counts: EventCounts, working_points: tuple[float, ...]) -> list[str]:
+def save_statistical_models(output: Output, counts: EventCounts, config: Config) -> list[str]:
     """A workspace and a datacard for each working point and signal. Returns why any is missing."""
     notes = []
-    searched = counts.has("data") and counts.has("control") and not counts.model.spectrum.blind
-    for fpr in working_points if searched else ():
-        inputs = counting(counts, fpr)
+    searched = counts.has("data") and counts.has("control") and not counts.model.cuts.blind
+    by_point = {fpr: counting(counts, fpr) for fpr in config.working_points if searched}
+    # Runs that are combined must not share parameters by accident.
+    label = config.name or archive.digest([inputs.data.values for inputs in by_point.values()])[:8]
+    for fpr, inputs in by_point.items():
         for signal in [None, *counts.signals(fpr)]:
             name = f"fpr{fpr!r}" + (f"_{folder_name(signal.name)}" if signal else "")
             try:
-                model, card = workspace(inputs, signal), datacard(inputs, signal)
+                model, card = workspace(inputs, signal, label=label), datacard(inputs, signal, label=label)
             except InputError as error:
                 notes.append(f"There is no workspace or datacard for {name}: {error}")
             else:

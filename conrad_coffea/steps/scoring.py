@@ -17,6 +17,7 @@ class Scored:
     """One chunk with the models' columns, by variation."""
 
     sample: Sample
+    file: str
     tables: dict[str, Table]
 
 
@@ -30,7 +31,7 @@ def score(model: TrainedSearch, samples: list[Sample], work: Work) -> Iterator[S
     def items() -> Iterator[tuple[dict[str, Table], bool]]:
         for sample in samples:
             for chunk in sample.chunks:
-                loaded.append(Scored(sample, sample.load(chunk)))
+                loaded.append(Scored(sample, chunk.file, sample.load(chunk)))
                 tables = loaded[-1].tables.items()
                 inputs = {
                     name: {column: table[column] for column in model.variables.event_hash.columns}
@@ -41,4 +42,4 @@ def score(model: TrainedSearch, samples: list[Sample], work: Work) -> Iterator[S
     total = sum(len(sample.chunks) for sample in samples)
     for added in work.map(_score, model, items(), "Scoring events", total=total):
         chunk = loaded.popleft()
-        yield Scored(chunk.sample, {name: table | added[name] for name, table in chunk.tables.items()})
+        yield Scored(chunk.sample, chunk.file, {name: table | added[name] for name, table in chunk.tables.items()})

@@ -4,20 +4,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import above
 from conrad_coffea.execution.cache import versions
-from conrad_coffea.formats.result import Injection, Result
+from conrad_coffea.formats.result import Injection, Result, Step
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.report.plot_data import PlotData
+from conrad_coffea.significance.global_test import Outcome
 from conrad_coffea.steps.counting import EventCounts
 from conrad_coffea.steps.filling import Filled
 from conrad_coffea.steps.histogramming import FeatureHistograms
-from conrad_coffea.steps.inference import Findings, verdict, working_point
+from conrad_coffea.steps.inference import working_point
 from conrad_coffea.steps.session import Session
 from conrad_coffea.steps.training import CALIBRATION_EVENTS
+from conrad_coffea.steps.verdict import verdict
 
 __all__ = ["plot_data", "summarise", "summarise_skim"]
 
@@ -65,8 +68,8 @@ def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterat
     in_tail = sum(int(np.sum(above(table[config.tail_variable], config.tail_cut))) for table in tables(data))
     if command == "run" and max(sum(sample.rows for sample in data), 2 * in_tail) > config.max_events:
         yield (
-            f"The learners trained on at most {config.max_events:,} data events (max_events), no more than half of "
-            "them from the tail. All are counted."
+            f"The trees trained on at most {config.max_events:,} data events (max_events), no more than half of "
+            "them from the tail. All are counted, and the whole tail is tested."
         )
     if config.classifier.split == "halves":
         yield "Half of the events train the trees, and only the other half are in A, B, C and D."
@@ -78,29 +81,56 @@ def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterat
             yield f"Fewer than ten control events set the cut at FPR {fpr:g}, so its true rate may be far from that."
 
 
-def summarise(
-    command: str, session: Session, events: Events, filled: Filled, findings: Findings, notes: Sequence[str]
-) -> Result:
-    model, injected = filled.counts.model, [sample for sample in filled.counts.samples if sample.injected]
-    return replace(
-        _result(command, session, events, filled.features),
-        **vars(findings),
-        verdict=verdict(findings, model.spectrum.blind, injected=any(sample.rows for sample in injected)),
-        validation_cut=model.spectrum.validation_cut,
-        blind=model.spectrum.blind,
-        injected={sample.injected: _injection(sample, session.config) for sample in injected},
-        notes=[*notes, *_reading_notes(events), *_counting_notes(command, session.config, filled.counts)],
-        seed=model.variables.event_hash.seed,
+def _with_outcome(result: Result, outcome: Outcome, filled: Filled) -> Result:
+    assert filled.stacks
+    result = replace(
+        result,
+        checks=outcome.checks,
+        checks_passed=all(check.passed for check in outcome.checks),
+        nuisances=outcome.nuisances,
+        components=filled.stacks.components(),
     )
+    if (scan := outcome.scan) is None:
+        return result
+    return replace(
+        result,
+        z_global=scan.z,
+        p_global=float(ndtr(-scan.z)),
+        z_stat=outcome.z_stat,
+        steps=[Step(0, "scan", scan.evidence, scan.z)],
+        losses=outcome.losses,
+        excesses=outcome.excesses,
+        contributors=filled.stacks.contributors,
+    )
+
+
+def summarise(
+    command: str, session: Session, events: Events, filled: Filled, outcome: Outcome | None, notes: Sequence[str]
+) -> Result:
+    counts, cuts = filled.counts, filled.counts.model.cuts
+    fprs = session.config.working_points if counts.has("data") else ()
+    result = replace(
+        _result(command, session, events, filled.features),
+        working_points=[] if cuts.blind else [working_point(counts, fpr) for fpr in fprs],
+        validation_points=[working_point(counts, fpr, validation=True) for fpr in fprs],
+        validation_cut=cuts.validation_cut,
+        blind=cuts.blind,
+        injected={sample.injected: _injection(sample, session.config) for sample in counts.samples if sample.injected},
+        notes=[*notes, *_reading_notes(events), *_counting_notes(command, session.config, counts)],
+        seed=counts.model.variables.event_hash.seed,
+    )
+    result = _with_outcome(result, outcome, filled) if outcome else result
+    return replace(result, verdict=verdict(result))
 
 
 def plot_data(result: Result, filled: Filled) -> PlotData:
     counts, model = filled.counts, filled.counts.model
     rates = counts.regions.axes["fpr"].edges[1:-1].tolist() if counts.has("data") else []
     forests = [fold.forest for fold in model.classifier.forests]
+    stacks = filled.stacks.histograms if filled.stacks else {}
     return PlotData(
         result,
-        filled.features.histograms | filled.scores.finished() | {"regions": counts.regions},
+        filled.features.histograms | filled.scores.finished() | stacks | {"regions": counts.regions},
         scan=[working_point(counts, fpr, validation=result.blind) for fpr in rates],
         flow_losses=[(member.training_loss, member.held_out_loss) for member in model.flow.members],
         tree_losses=[trees.losses for forest in forests for trees in forest.members if trees.losses],

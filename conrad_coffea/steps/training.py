@@ -1,13 +1,13 @@
-"""Training: the flow on its share of the control, then the trees and the sequential test on the data in z."""
+"""Training: the flow on its share of the control, then the trees on the data in z."""
 
 import logging
 import math
-from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
 from conrad_coffea.config.settings import ClassifierSettings, FlowSettings
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
@@ -16,13 +16,11 @@ from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
 from conrad_coffea.models.points import Points
 from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
 from conrad_coffea.models.trees.forest import Forest
-from conrad_coffea.significance.sequence import Bet, Lesson, Sequence, learn, lessons, plan, step_count
-from conrad_coffea.significance.spectrum import Spectrum
-from conrad_coffea.steps.binning import bin_totals
+from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.requirements import FEWEST, Setup, validation_cut
 from conrad_coffea.steps.sampling import sample_control, sample_data, sample_watched
 
-__all__ = ["CALIBRATION_EVENTS", "Latents", "to_latents", "train", "train_classifier", "train_flow", "train_sequence"]
+__all__ = ["CALIBRATION_EVENTS", "cuts_of", "train", "train_flow"]
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +51,7 @@ def train_flow(setup: Setup, work: Work) -> Flow:
             f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
         )
     preprocessing, *samples = prepare_flow(training, sample_watched(setup))
+    work = work.needing("torch", "nflows")
     if len(training) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
         (seconds,) = work.map(_time_member, samples[0], [settings], "Timing the flow")
         minutes = seconds * math.ceil(settings.members / work.pool.slots) / 60
@@ -61,16 +60,6 @@ def train_flow(setup: Setup, work: Work) -> Flow:
         )
     shared = (samples[0], samples[1], settings.model_copy(update={"members": 1}), setup.seed)
     return Flow(preprocessing, tuple(work.map(_train_member, shared, range(settings.members), "Training flows")))
-
-
-@dataclass(frozen=True)
-class Latents:
-    """The events on which the learners train, in z."""
-
-    data: Points
-    spectrum: Spectrum
-    tail_events: float
-    """How many events of the searched region will be tested, in the data or the control, whichever has fewer."""
 
 
 def _map(flow: Flow, points: Points) -> Points:
@@ -85,17 +74,6 @@ def _in_z(flow: Flow, points: Points, work: Work) -> Points:
     return Points(points.m, np.concatenate([part.x for part in mapped]), points.keys, points.weights)
 
 
-def to_latents(setup: Setup, flow: Flow, work: Work) -> Latents:
-    config = setup.config
-    data, control = sample_data(setup), sample_control(setup, held_out=True, count=CALIBRATION_EVENTS)
-    spectrum = Spectrum.fit(data.m, control.m, validation_cut(config, data.m), config.tail_cut, setup.blind)
-    spectrum = spectrum.following(bin_totals(spectrum, setup.variables, setup.data))
-    searched = control.weights[np.isin(spectrum.bins(control.m), spectrum.searched)]
-    held_out = sum(sample.rows for sample in setup.control) * (1 - config.flow.fraction)
-    effective = searched.sum() ** 2 / max(np.sum(searched**2), np.finfo(float).tiny) * max(held_out / len(control), 1)
-    return Latents(_in_z(flow, data, work), spectrum, round(min(int(np.sum(data.m > spectrum.cut)), float(effective))))
-
-
 def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], item: tuple[int, int, int]) -> Forest:
     return fit_fold(*shared, item[0], range(*item[1:]))
 
@@ -104,7 +82,7 @@ def _calibrate(background: Points, forest: Forest) -> Calibrated:
     return calibrate(forest, background)
 
 
-def train_classifier(setup: Setup, flow: Flow, latents: Latents, work: Work) -> Classifier:
+def train_classifier(setup: Setup, flow: Flow, data: Points, cut: float, work: Work) -> Classifier:
     settings = setup.config.classifier
     background = _in_z(flow, sample_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
     control = background[:0]
@@ -116,7 +94,7 @@ def train_classifier(setup: Setup, flow: Flow, latents: Latents, work: Work) -> 
         for fold in range(1 if settings.split == "halves" else settings.folds)
         for first in range(0, settings.members, MEMBERS_A_TASK)
     ]
-    shared = (latents.data, control, latents.spectrum.cut, settings, setup.seed)
+    shared = (data, control, cut, settings, setup.seed)
     parts = zip(work.map(_fit_fold, shared, items, "Training trees"), items, strict=True)
     forests = []
     for _, group in groupby(parts, key=lambda pair: pair[1][0]):
@@ -125,26 +103,14 @@ def train_classifier(setup: Setup, flow: Flow, latents: Latents, work: Work) -> 
     return Classifier(fold_count(settings), tuple(work.map(_calibrate, background, forests, "Calibrating scores")))
 
 
-def _learn(shared: tuple[Latents, int, int], lesson: Lesson) -> Bet:
-    latents, steps, seed = shared
-    return learn(latents.data, latents.spectrum, lesson, steps, latents.tail_events, seed)
+def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:
+    """All that follows the flow: the validation cut, and the trees."""
+    data = sample_data(setup)
+    cuts = cuts_of(setup, data.m)
+    classifier = train_classifier(setup, flow, _in_z(flow, data, work), cuts.cut, work)
+    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.config.flow.fraction)
 
 
-def train_sequence(setup: Setup, latents: Latents, work: Work) -> Sequence:
-    settings = setup.config.sequence
-    steps = step_count(settings, latents.tail_events)
-    turns = lessons(settings, steps)
-    bets = list(work.map(_learn, (latents, steps, setup.seed), turns, "Learning step by step"))
-    return plan(list(zip(turns, bets, strict=True)), steps, setup.config.flow.fraction)
-
-
-def train(setup: Setup, flow: Flow, work: Work, *, classifier: bool = True, sequence: bool = True) -> TrainedSearch:
-    """All that follows the flow. A study may leave out the part that it does not read."""
-    latents = to_latents(setup, flow, work)
-    return TrainedSearch(
-        setup.variables,
-        flow,
-        train_classifier(setup, flow, latents, work) if classifier else Classifier(1, ()),
-        latents.spectrum,
-        train_sequence(setup, latents, work) if sequence else Sequence(1, setup.config.flow.fraction, ()),
-    )
+def cuts_of(setup: Setup, m: Array) -> Cuts:
+    """For data with these values of the tail variable."""
+    return Cuts(validation_cut(setup.config, m), setup.config.tail_cut, setup.blind)

@@ -137,7 +137,7 @@ def open_comparison(
         analysis.check_injection({name: count or 0})
     other = None if ideal is None else Analysis.load(ideal, config, preset, processor, needs=("control",))
     recipes = {
-        recipe: load_config(config, preset=base, defaults=defaults_of(analysis.processor)).classifier
+        recipe: load_config(config, preset=base, defaults=defaults_of(analysis.processor), cuts=False).classifier
         for recipe, base in (("paper", "paper"), ("default", None))
     }
     with open_study(analysis, output, f"{study}_{name}.json", execution) as context:
@@ -158,6 +158,6 @@ def open_comparison(
         yield Comparison(
             context,
             Conditions(name, [int(seed) for seed in seeds], background, origin, recipes),
-            {"control": snapshot, "ideal": replace(snapshot, control=template)},
+            {"control": snapshot, "ideal": replace(snapshot, control=template, backgrounds=[])},
             context.table([context.signal(name)]),
         )

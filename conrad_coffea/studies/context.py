@@ -1,8 +1,8 @@
 """What all studies share: the events in a form that travels to workers, and flows that are trained once."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
-from conrad_coffea.core.arrays import Table, fingerprint, take
+from conrad_coffea.core.arrays import Table, above, fingerprint, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
@@ -23,9 +23,24 @@ from conrad_coffea.steps.requirements import Setup, check_for_search
 from conrad_coffea.steps.session import Analysis, Session, open_session
 from conrad_coffea.steps.training import train_flow
 
-__all__ = ["Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
+__all__ = ["Simulated", "Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
 
-FORMAT = 1
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class Simulated:
+    name: str
+    uncertainty: float | None
+    table: Table
+    """Its weights are shares of the data, so they hold for any part of those."""
+
+    def scaled(self, factor: float) -> "Simulated":
+        return replace(self, table=self.table | {"weight": factor * self.table["weight"]})
+
+    def sample(self, data_events: int) -> Sample:
+        sample = Sample.in_memory(self.name, "background", self.table)
+        return replace(sample, scale=float(data_events), uncertainty=self.uncertainty)
 
 
 @dataclass(frozen=True)
@@ -37,13 +52,17 @@ class Snapshot:
     variables: Variables
     data: Table
     control: Table
+    backgrounds: list[Simulated] = field(default_factory=list)
 
     def setup(self, seed: int) -> Setup:
         data, control = (
             Sample.in_memory("data", "data", self.data),
             Sample.in_memory("control", "control", self.control),
         )
-        return Setup(self.source, self.config, self.variables, [data], [control]).reseeded(seed)
+        backgrounds = [process.sample(data.rows) for process in self.backgrounds]
+        return Setup(self.source, self.config, self.variables, [data], [control], backgrounds=backgrounds).reseeded(
+            seed
+        )
 
 
 @dataclass(frozen=True)
@@ -64,12 +83,32 @@ class StudyContext:
         (sample,) = (sample for sample in self.events.samples if sample.name == name)
         return sample
 
+    def _simulated(self, sample: Sample) -> Simulated:
+        """A blind study takes the number of data events in the tail from the control's spectrum."""
+        setup, table = self.setup, self.table([sample])
+
+        def below(samples: Iterable[Table]) -> float:
+            return sum(
+                float(one["weight"][~above(one[setup.variables.tail], setup.config.tail_cut)].sum()) for one in samples
+            )
+
+        control = list(tables(setup.control))
+        data = below(tables(setup.data)) * sum(float(one["weight"].sum()) for one in control) / below(control)
+        data = data if setup.blind else sum(one.rows for one in setup.data)
+        whole = sum(float(one["weight"].sum()) for one in tables([sample]))
+        return Simulated(sample.name, sample.uncertainty, table).scaled(whole / table["weight"].sum() / data)
+
     def snapshot(self) -> Snapshot:
         setup = self.setup
         # How plots look must not make a study start again.
         config = setup.config.model_copy(update={"plots": Config().plots})
         return Snapshot(
-            "The study's events", config, setup.variables, self.table(setup.data), self.table(setup.control)
+            "The study's events",
+            config,
+            setup.variables,
+            self.table(setup.data),
+            self.table(setup.control),
+            [self._simulated(sample) for sample in setup.backgrounds],
         )
 
     def flow(self, seed: int, config: Config | None = None) -> Flow:
@@ -105,8 +144,8 @@ def choose_signal(analysis: Analysis, name: str | None) -> str:
 
 @contextmanager
 def open_study(
-    analysis: Analysis, output: str | Path, summary: str, execution: Execution | None
+    analysis: Analysis, output: str | Path, summary: str, execution: Execution | None, blind: bool = False
 ) -> Iterator[StudyContext]:
     with open_session(analysis, output, summary, execution) as session:
-        events = session.read()
-        yield StudyContext(session, events, check_for_search(events, session.config, seed=1))
+        events = session.read(blind=blind)
+        yield StudyContext(session, events, check_for_search(events, session.config, seed=1, blind=blind))

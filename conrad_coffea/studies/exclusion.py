@@ -1,4 +1,4 @@
-"""Limits on a signal whose efficiency depends on how much of it there is, from events in memory."""
+"""The pseudo-experiments behind a limit: whole searches of the fitted background, with a signal mixed in."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,169 +6,125 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Table, take
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
-from conrad_coffea.inputs.samples import Chunk, Sample
-from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.models.randomness import Stream, generator, is_held_out
-from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.limits import Limit, limit_over_injections, upper_limit
-from conrad_coffea.stats.signals import Signal
-from conrad_coffea.steps.counting import measure
-from conrad_coffea.steps.inference import counting
-from conrad_coffea.steps.injection import sample_signal, with_signals
-from conrad_coffea.steps.requirements import FEWEST
-from conrad_coffea.steps.training import train
-from conrad_coffea.studies.comparison import tail_rows
-from conrad_coffea.studies.context import Snapshot, unweighted
+from conrad_coffea.significance.events import DATA, Pooled, Variation
+from conrad_coffea.significance.global_test import GlobalTest
+from conrad_coffea.significance.model import BackgroundModel
+from conrad_coffea.significance.toys import as_data, pseudo_experiment
+from conrad_coffea.studies.neyman import Belt
 
-__all__ = ["Exclusion", "Experiment", "Point", "exclude"]
+__all__ = ["Experiment", "build_belt"]
 
-SIGNIFICANCES = (1.1, 1.7, 2.6)
-"""The first injections, as S/√B in the tail."""
+FIRST_SIGNIFICANCE = 2.0
+"""The S/√B in the tail from which the range of amounts is sought."""
+PILOT_TOYS = 4
+GRID = np.array([0.3, 0.55, 0.8, 1.05, 1.35, 1.7])
+"""In units of the amount at which half of the experiments pass the highest evidence of interest."""
 GROWTH = 1.5
-PRECISION = 1.12
-"""Injections are added until those on either side of each limit differ by at most this factor."""
-REPEATS = 4
-"""Trainings at each injection, each with its own draw of the signal."""
+BACKGROUND_TOYS = 2.5
+"""For each one with signal."""
 MOST_INJECTED = 0.75
-"""Of the signal's events in the tail. The rest measure the efficiency."""
+"""Of the signal's events in the tail. More would mostly repeat events."""
 
 
 @dataclass(frozen=True)
 class Experiment:
-    snapshot: Snapshot
-    flow: Flow
+    test: GlobalTest
+    background: BackgroundModel
     seed: int
-    fpr: float
     name: str
-    signal: dict[str, Table]
-    """By variation, with the column `event_id`."""
+    signal: Pooled
+    variations: tuple[Variation, ...]
+    """Of the signal."""
+
+    def in_tail(self, events: Pooled) -> Array:
+        return np.asarray(events.m > self.test.cuts.tail_cut)
 
     @property
     def most_injected(self) -> int:
-        return int(MOST_INJECTED * np.sum(tail_rows(self.snapshot, self.signal["nominal"])["weight"] > 0))
+        return int(MOST_INJECTED * np.sum(self.in_tail(self.signal) & (self.signal.weights > 0)))
 
 
-@dataclass(frozen=True)
-class Point:
-    injected: int
-    signal: Signal
-    """For one signal event in the tail, so that A is the efficiency."""
-    excluded: Limit
-
-    @property
-    def values(self) -> tuple[float, ...]:
-        return self.excluded.observed, *self.excluded.expected
-
-
-@dataclass(frozen=True)
-class Exclusion:
-    counting: Counting
-    points: list[Point]
-    tail_yield: Limit
+def _varied_signal(experiment: Experiment, rng: np.random.Generator) -> Pooled:
+    """Each event moves towards its varied self by a unit-normal amount, and the yield moves with the varied one."""
+    nominal = experiment.signal
+    moved = {name: getattr(nominal, name).copy() for name in ("m", "z", "u", "weights")}
+    total = nominal.weights.sum()
+    for name in sorted({one.name for one in experiment.variations}):
+        pull = rng.standard_normal()
+        side = max((one for one in experiment.variations if one.name == name), key=lambda one: one.sign * pull)
+        _, here, there = np.intersect1d(nominal.keys, side.events.keys, return_indices=True)
+        for column, values in moved.items():
+            values[here] += pull * side.sign * (getattr(side.events, column)[there] - getattr(nominal, column)[here])
+        total *= max(side.events.weights.sum() / nominal.weights.sum(), 0.01) ** (pull * side.sign)
+    # Exponential weights are a bootstrap, which brings in the signal's finite statistics.
+    weights = moved["weights"].clip(0) * rng.exponential(size=len(nominal))
+    return replace(nominal, **moved | {"weights": weights * total / weights.sum()})
 
 
-def _count(experiment: Experiment, fpr: float) -> Counting:
-    setup = experiment.snapshot.setup(experiment.seed)
-    model = train(setup, experiment.flow, Work(), sequence=False)
-    return counting(measure(model, setup.data + setup.control, [fpr], Work()), fpr)
+def _evidences(experiment: Experiment, item: tuple[int, list[int]]) -> list[float]:
+    """Of one background, at each expected number of signal events in the tail. A larger signal contains a smaller."""
+    index, amounts = item
+    test = pseudo_experiment(experiment.test, experiment.background, np.random.default_rng([experiment.seed, index]))
+    rng = np.random.default_rng([experiment.seed, index, 1])
+    signal = _varied_signal(experiment, rng)
+    rate = signal.weights.sum() / experiment.signal.weights[experiment.in_tail(experiment.signal)].sum()
+    places, times = (np.random.default_rng(seed) for seed in rng.integers(2**62, size=2))
+    count = int(1.5 * rate * max(amounts)) + 50
+    rows = np.searchsorted(np.cumsum(signal.weights), places.random(count) * signal.weights.sum() * (1 - 1e-12))
+    arrivals = np.cumsum(times.exponential(1 / rate, count))
+
+    def evidence(amount: int) -> float:
+        injected = as_data(signal, np.bincount(rows[arrivals <= amount], minlength=len(signal)))
+        return replace(test, events=Pooled.join([test.events, injected]) if amount else test.events).scan().evidence
+
+    return [evidence(amount) for amount in amounts]
 
 
-def _rehearsal(experiment: Experiment, repeat: int) -> tuple[Snapshot, float]:
-    """Background on which to retrain, and the size of its tail over the data's, which is at most one.
-
-    Signal that is truly in the data would add to the injected, flatter the efficiency and so exclude itself. Held-out
-    control events have none, and distract the trees as the data do, by the dependence on M that the flow has left.
-    """
-    snapshot, rng = experiment.snapshot, generator(experiment.seed, Stream.INJECT, repeat)
-    keys = snapshot.setup(experiment.seed).variables.event_hash.keys(snapshot.control)
-    control = take(snapshot.control, is_held_out(keys, snapshot.config.flow.fraction))
-    background = unweighted(control, len(snapshot.data["weight"]), rng)
-    tail, data_tail = (len(tail_rows(snapshot, table)["weight"]) for table in (background, snapshot.data))
-    if tail < FEWEST / 2:
-        raise InputError(f"Only {tail} unweighted control events are in the tail, too few to retrain on. Add files.")
-    return replace(snapshot, data=background), min(tail / data_tail, 1.0)
+def _run(experiment: Experiment, work: Work, toys: Iterable[int], amounts: Sequence[int]) -> Array:
+    items = [(index, list(amounts)) for index in toys]
+    return np.array(list(work.map(_evidences, experiment, items, "Pseudo-experiments")))
 
 
-def _efficiencies(experiment: Experiment, item: tuple[int, int]) -> Signal:
-    count, repeat = item
-    name, (snapshot, size) = experiment.name, _rehearsal(experiment, repeat)
-    setup = snapshot.setup(experiment.seed + repeat)
-    whole = Sample.in_memory(name, "signal", experiment.signal["nominal"])
-    # The same S/B in a smaller sample is harder to learn, which errs towards a weaker limit.
-    injected = sample_signal(setup, whole, round(count * size))
-    model = train(with_signals(setup, {name: injected}), experiment.flow, Work(), sequence=False)
+def _typical_amount(experiment: Experiment, work: Work, evidence: float) -> float:
+    """Roughly where half of the experiments reach this evidence."""
+    events, most = experiment.test.events, experiment.most_injected
+    amount = min(FIRST_SIGNIFICANCE * math.sqrt(np.sum(experiment.in_tail(events) & (events.source == DATA))), most)
 
-    def in_tail(table: Table) -> float:
-        return float(tail_rows(snapshot, table)["weight"].sum())
+    def reaches(amount: float) -> bool:
+        return bool(np.median(_run(experiment, work, range(PILOT_TOYS), [math.ceil(amount)])) > evidence)
 
-    spare = {}
-    for variation, table in experiment.signal.items():
-        left = take(table, ~np.isin(table["event_id"], injected["event_id"]))
-        # What is left stands for the whole, which keeps a variation's effect on the yield in the tail.
-        share = in_tail(left) / in_tail(table) if in_tail(left) > 0 else 1.0
-        spare[variation] = left | {"weight": left["weight"] / share / in_tail(experiment.signal["nominal"])}
-    chunk = Chunk(name, len(spare["nominal"]["weight"]), lambda: spare)
-    sample = Sample(name, "signal", (chunk,), variations=tuple(key for key in spare if key != "nominal"))
-    (signal,) = measure(model, [sample], [experiment.fpr], Work()).signals(experiment.fpr)
-    return signal
+    above = reaches(amount)
+    factor = 1 / GROWTH if above else GROWTH
+    while 2 < amount * factor < most and reaches(amount * factor) == above:
+        amount *= factor
+    return amount * math.sqrt(factor)
 
 
-def _cautious(trainings: Sequence[Signal]) -> Signal:
-    """The least efficient training, with its distance from the mean as one more uncertainty.
-
-    Near the threshold of learning, luck moves the efficiency by more than the counting error. The one training on the
-    data may have been unlucky, and a typical efficiency would then exclude a signal that is there.
-    """
-    worst = min(trainings, key=lambda signal: signal.yields.A)
-    mean = Regions(*np.mean([signal.rates for signal in trainings], axis=0).tolist())
-    return replace(worst, variations=worst.variations | {"retraining_up": mean})
-
-
-def _next_injections(points: Sequence[Point], most: int) -> set[int]:
-    """For each limit, the middle of the step in which the injected amount overtakes the excluded one."""
-    counts, wanted = [point.injected for point in points], set()
-    for excluded in zip(*(point.values for point in points), strict=True):
-        first = next((index for index, count in enumerate(counts) if count >= excluded[index]), None)
-        if first is None:
-            wanted.add(min(math.ceil(GROWTH * counts[-1]), most))
-        elif first == 0:
-            wanted.add(math.ceil(counts[0] / GROWTH))
-        elif counts[first] > PRECISION * counts[first - 1]:
-            wanted.add(round(math.sqrt(counts[first] * counts[first - 1])))
-    return wanted - set(counts)
-
-
-def exclude(experiment: Experiment, work: Work, injections: Iterable[int] | None = None) -> Exclusion:
-    """95% CLs limits on the signal's yield in the tail. Without `injections`, the grid refines itself around them."""
+def build_belt(
+    experiment: Experiment, observed: float, toys: int, work: Work, injections: Iterable[int] | None
+) -> Belt:
+    """Without `injections`, the amounts are chosen so that nearly every experiment passes the evidences of interest."""
     most = experiment.most_injected
-    if injections is None:
-        background = len(tail_rows(experiment.snapshot, experiment.snapshot.data)["weight"])
-        wanted = {min(math.ceil(significance * math.sqrt(background)), most) for significance in SIGNIFICANCES}
-    else:
-        wanted = {int(count) for count in injections}
-    if not wanted:
-        raise InputError("The list of injections is empty. Give at least one number of events.")
-    if not most or max(wanted) > most:
+    amounts = None if injections is None else sorted({int(count) for count in injections} - {0})
+    if amounts == []:
+        raise InputError("The list of injections is empty. Give at least one number of events above zero.")
+    if not most or (amounts and amounts[-1] > most):
         raise InputError(
-            f"{experiment.name} has too few events in the tail: at most {most} can be injected, as the rest measure "
-            "the efficiency. Inject fewer, or add files."
+            f"{experiment.name} has too few events in the tail: at most {most} can be injected. "
+            "Inject fewer, or add files."
         )
-    (observed,) = work.map(_count, experiment, [experiment.fpr], "Counting the data")
-    points: list[Point] = []
-    while wanted:
-        counts = sorted(wanted)
-        items = [(count, repeat) for count in counts for repeat in range(REPEATS)]
-        trainings = list(work.map(_efficiencies, experiment, items, "Retraining with signal"))
-        signals = [_cautious(trainings[start : start + REPEATS]) for start in range(0, len(items), REPEATS)]
-        points += [
-            Point(count, signal, upper_limit(observed, signal)) for count, signal in zip(counts, signals, strict=True)
-        ]
-        points.sort(key=lambda point: point.injected)
-        wanted = _next_injections(points, most) if injections is None else set()
-    counts = [point.injected for point in points]
-    found = [limit_over_injections(counts, values) for values in zip(*(point.values for point in points), strict=True)]
-    return Exclusion(observed, points, Limit(found[0], (found[1], found[2], found[3], found[4], found[5])))
+    background = _run(experiment, work, range(round(BACKGROUND_TOYS * toys)), [0])[:, 0]
+    highest = max(observed, float(np.quantile(background, 0.975)))
+    if amounts is None:
+        amounts = (
+            np.unique(np.ceil(_typical_amount(experiment, work, highest) * GRID).clip(1, most)).astype(int).tolist()
+        )
+    belt = Belt(np.array(amounts), _run(experiment, work, range(toys), amounts), background)
+    while injections is None and belt.amounts[-1] < most and np.isinf(belt.crossings(highest)).mean() > 0.1:
+        amount = min(math.ceil(GROWTH * belt.amounts[-1]), most)
+        more = _run(experiment, work, range(toys), [amount])
+        belt = Belt(np.append(belt.amounts, amount), np.hstack([belt.evidences, more]), background)
+    return belt

@@ -7,18 +7,20 @@ from typing import Literal
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
-from conrad_coffea.core.arrays import Table, above, take
+from conrad_coffea.core.arrays import above, concatenate, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.randomness import is_held_out
-from conrad_coffea.steps.counting import measure
-from conrad_coffea.steps.inference import sequential_z
+from conrad_coffea.significance.reference import Reference
+from conrad_coffea.steps.pooling import measure_reference, pool_events
 from conrad_coffea.steps.requirements import FEWEST
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.training import train, train_flow
-from conrad_coffea.studies.context import Snapshot, open_study, unweighted
+from conrad_coffea.steps.training import cuts_of, train_flow
+from conrad_coffea.studies.context import Snapshot, StudyContext, open_study, unweighted
+from conrad_coffea.studies.mismodelling import mismodelled
 
 __all__ = ["NullStudy", "study_null"]
 
@@ -59,20 +61,37 @@ class NullStudy:
         return "\n".join([head, *rows])
 
 
-def _pseudo_experiment(pool: Snapshot, source: Source, events: int, rng: np.random.Generator) -> Snapshot:
-    """Two samples with no event in common. Pseudo-data from weighted events are unweighted by rejection."""
-    order = rng.permutation(len(pool.control["weight"]))
-    control = take(pool.control, order[:events])
-    parent: Table = pool.data if source == "data" else take(pool.control, order[events:])
-    return replace(pool, data=unweighted(parent, events, rng), control=control)
-
-
-def _toy(shared: tuple[Snapshot, Flow, Source, int, int], item: tuple[int, bool]) -> float:
-    (pool, flow, source, events, seed), (index, new_flow) = shared, item
+def _toy(shared: tuple[Snapshot, Flow, Reference, Source, int, int], item: tuple[int, bool]) -> float:
+    (pool, flow, reference, source, events, seed), (index, new_flow) = shared, item
     rng = np.random.default_rng([seed, index])
-    setup = _pseudo_experiment(pool, source, events, rng).setup(int(rng.integers(2**62)))
-    model = train(setup, train_flow(setup, Work()) if new_flow else flow, Work(), classifier=False)
-    return sequential_z(measure(model, setup.data + setup.control, (), Work()))
+    if source == "control":
+        toy = mismodelled(pool, events, reference.drifts, rng)
+    else:
+        control = take(pool.control, rng.permutation(len(pool.control["weight"]))[:events])
+        toy = replace(pool, data=unweighted(pool.data, events, rng), control=control)
+    setup = toy.setup(int(rng.integers(2**62)))
+    if new_flow:
+        flow = train_flow(setup, Work())
+        reference = measure_reference(setup, flow, Work())
+    cuts = cuts_of(setup, toy.data[toy.variables.tail].astype(float))
+    return pool_events(setup, flow, reference, cuts, Work()).scan().z
+
+
+def _below_the_cut(context: StudyContext) -> StudyContext:
+    """The same study with the validation region as its tail."""
+    setup = context.setup
+    cut = cuts_of(setup, context.table(setup.data)[setup.variables.tail].astype(float)).validation_cut
+
+    def below(sample: Sample) -> Sample:
+        table = concatenate(list(tables([sample])))
+        table = take(table, ~above(table[setup.variables.tail], setup.config.tail_cut))
+        return replace(Sample.in_memory(sample.name, sample.role, table), uncertainty=sample.uncertainty)
+
+    config = setup.config.model_copy(update={"tail_cut": cut, "validation_cut": None})
+    control, backgrounds = (
+        [below(one) for one in samples if one.rows] for samples in (setup.control, setup.backgrounds)
+    )
+    return replace(context, setup=replace(setup, config=config, control=control, backgrounds=backgrounds, blind=False))
 
 
 def study_null(
@@ -87,19 +106,22 @@ def study_null(
     flow_every: int = 10,
     events: int = 60_000,
     source: Source = "control",
+    blind: bool = False,
     execution: Execution | None = None,
 ) -> NullStudy:
-    """Draw `events` events as data and as many as control, `toys` times, and train the test anew on each draw.
+    """Draw `events` events as data and as many as control, `toys` times, and search each draw.
 
-    Every `flow_every`-th also trains its own flow. With `source="control"` the pseudo-data are other control events,
-    so there is no signal whatever the data hold. `"data"` draws them from the data, and suits simulated background.
+    Every `flow_every`-th also trains its own flow. With `source="control"` the pseudo-data are other control and
+    simulated events, with drawn rates and drifts, so there is no signal whatever the data hold. `"data"` draws them
+    from the data as they are. `blind` never reads the data's tail; `"data"` then searches the validation region.
     """
     check_seed(seed)
     if min(toys, flow_every) < 1 or events < 2000 or source not in ("control", "data"):
         raise InputError(
             "A null study needs toys and flow_every of 1 or more, 2000 events, and the source control or data."
         )
-    with open_study(Analysis.load(datasets, config, preset, processor), output, "null.json", execution) as context:
+    with open_study(Analysis.load(datasets, config, preset, processor), output, "null.json", execution, blind) as whole:
+        context = _below_the_cut(whole) if blind and source == "data" else whole
         pool = context.snapshot()
         unseen = is_held_out(pool.setup(seed).variables.event_hash.keys(pool.control), pool.config.flow.fraction)
         pool = replace(pool, control=take(pool.control, unseen))
@@ -120,13 +142,10 @@ def study_null(
                 "tail. Ask for more events, or add files."
             )
         items = [(index, index % flow_every == flow_every - 1) for index in range(toys)]
-        z = np.array(
-            list(
-                context.session.work.map(
-                    _toy, (pool, context.flow(seed), source, events, seed), items, "Pseudo-experiments"
-                )
-            )
-        )
+        flow, work = context.flow(seed), context.session.work
+        shared = (pool, flow, measure_reference(context.setup.reseeded(seed), flow, work), source, events, seed)
+        work = work.needing("torch", "nflows") if toys >= flow_every else work
+        z = np.array(list(work.map(_toy, shared, items, "Pseudo-experiments")))
         seen = {level: int(np.sum(ndtr(-z) <= level)) for level in LEVELS}
         rates = [
             Rate(level, n, level * toys, float(bdtrc(n - 1, toys, level)) if n else 1.0) for level, n in seen.items()
@@ -138,5 +157,5 @@ def study_null(
             from conrad_coffea.report.study_null import draw
 
             plots["null"] = draw(ndtr(-z), np.array(new_flow), context.setup.config)
-        context.save(study, plots)
+        whole.save(study, plots)
         return study

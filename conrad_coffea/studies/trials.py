@@ -11,9 +11,9 @@ from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.steps.counting import measure
-from conrad_coffea.steps.inference import sequential_z
 from conrad_coffea.steps.injection import sample_signal, with_signals
 from conrad_coffea.steps.requirements import Setup
+from conrad_coffea.steps.testing import run_global_test
 from conrad_coffea.steps.training import train
 from conrad_coffea.studies.context import Snapshot
 
@@ -77,12 +77,13 @@ class Yields:
 def run_trial(snapshot: Snapshot, trial: Trial) -> Yields:
     config = snapshot.config.model_copy(update={"classifier": trial.classifier})
     setup = replace(snapshot, config=config).setup(trial.seed)
-    others = list(setup.control) if trial.complete else []
+    others = setup.control + setup.backgrounds if trial.complete else []
     if trial.mixture:
         setup = with_signals(setup, {"spare": trial.mixture.injected})
         others.append(Sample.in_memory("spare", "signal", trial.mixture.spare))
-    model = train(setup, trial.flow, Work(), sequence=trial.complete)
-    counts = measure(model, setup.data + others, SCANNED_FPRS, Work())
+    model = train(setup, trial.flow, Work())
+    outcome = run_global_test(setup, model, Work()) if trial.complete else None
+    counts = measure(model, outcome.background if outcome else None, setup.data + others, SCANNED_FPRS, Work())
 
     def scan(source: str, filled: bool = True) -> list[Regions]:
         return [counts.yields(source, rate) for rate in SCANNED_FPRS] if filled else []
@@ -91,6 +92,6 @@ def run_trial(snapshot: Snapshot, trial: Trial) -> Yields:
         scan("data"),
         scan("injected"),
         scan("signal:spare", trial.mixture is not None),
-        scan("control", trial.complete),
-        sequential_z(counts) if trial.complete else None,
+        [counts.modelled(rate) for rate in SCANNED_FPRS] if outcome else [],
+        outcome.scan.z if outcome and outcome.scan else None,
     )

@@ -1,0 +1,88 @@
+"""What a change of one feature's scale, offset or resolution does to the background's density.
+
+Control events are moved and sent through the flow again. The change in the mean of each polynomial then gives the
+change of the log density, as a sum of those polynomials (score matching).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.models.points import Points
+from conrad_coffea.significance.polynomials import candidate_terms, hermite
+
+__all__ = ["KINDS", "SMEARING", "Drifts", "measure_drifts", "spread_of", "within_range"]
+
+KINDS = ("scale", "offset", "resolution")
+SCALE_STEP, OFFSET_STEP = 0.01, 0.05
+SMEARING = 1 / 3
+"""A drift of one in `resolution` adds this share of the feature's variance: 3% is a smearing by 10% of its spread."""
+EDGE = 3
+"""In steps: how near the end of its range a feature stops drifting."""
+LARGEST = np.array([5.0, 3.0, 2.0])
+"""Of each kind, the r.m.s. change of the log density for a drift of one. More would be no small deformation."""
+TERMS_A_FEATURE, MORE_TERMS = 4, 40
+
+
+@dataclass(frozen=True)
+class Drifts:
+    terms: Array
+    """The polynomials in use."""
+    effects: Array
+    """Their coefficients for a drift of one, by (sideband or tail, feature, kind, term)."""
+    limits: Array
+    """The factor on the prior, by (feature, kind): below one where the density is too sharp to drift that far."""
+
+
+def spread_of(values: Array) -> float:
+    """Half of the central 68%, or else the standard deviation."""
+    low, high = np.quantile(values, [0.16, 0.84])
+    return float((high - low) / 2 or values.std())
+
+
+def within_range(values: Array, step: Array | float) -> Array:
+    """A threshold or a kinematic limit stays where it is, so steps shrink towards the ends of a feature's range."""
+    room = np.minimum(values - values.min(), values.max() - values) / EDGE
+    return np.asarray(np.clip(step, -room, room))
+
+
+def _responses(flow: Flow, points: Points, spreads: Array, terms: Array) -> Iterator[list[Array]]:
+    share = (points.weights / points.weights.sum()).astype(np.float32)
+    nominal = hermite(flow(points).x, terms)
+
+    def change(axis: int, step: Array | float) -> tuple[Array, Array]:
+        """Its odd and even part."""
+        x, means = points.x.copy(), []
+        values = points.x[:, axis]
+        if not flow.preprocessing.whole[axis]:
+            step = within_range(values, step)
+        for sign in (1, -1):
+            x[:, axis] = values + sign * step
+            means.append((hermite(flow(replace(points, x=x)).x, terms) - nominal) @ share)
+        return (means[0] - means[1]) / 2.0, (means[0] + means[1]) / 2.0
+
+    for axis, spread in enumerate(spreads):
+        scale, _ = change(axis, SCALE_STEP * points.x[:, axis])
+        offset, smearing = change(axis, OFFSET_STEP * spread)
+        yield [scale / SCALE_STEP, offset / OFFSET_STEP, smearing / OFFSET_STEP**2 * SMEARING]
+
+
+def measure_drifts(flow: Flow, sideband: Points, tail: Points) -> Drifts:
+    """From control events of positive weight. With many features, only the polynomials that respond most are kept."""
+    terms = candidate_terms(tail.x.shape[1])
+    spreads = np.array([spread_of(values) for values in tail.x.T])
+    responses = np.array([list(_responses(flow, points, spreads, terms)) for points in (sideband, tail)])
+    importance = np.sum(responses[:, :, :2] ** 2, axis=(0, 1, 2))
+    importance[np.count_nonzero(terms, axis=1) == 1] = np.inf
+    kept = np.sort(np.argsort(-importance, kind="stable")[: TERMS_A_FEATURE * terms.shape[1] + MORE_TERMS])
+    effects, sizes = [], []
+    for points, response in zip((sideband, tail), responses[..., kept], strict=True):
+        covariance = np.cov(hermite(flow(points).x, terms[kept]), aweights=points.weights)
+        effect = response @ np.linalg.inv(covariance + 0.03 * np.eye(len(kept)))
+        size = np.sqrt(np.einsum("fki,ij,fkj->fk", effect, covariance, effect))
+        effects.append(effect)
+        sizes.append(size)
+    return Drifts(terms[kept], np.array(effects), 1 / np.maximum(np.max(sizes, axis=0) / LARGEST, 1))

@@ -1,0 +1,183 @@
+"""The fit of the background model to the data.
+
+Given where the pooled events lie, the odds that one is data are the local weight of a background event times the
+model's correction, exp(Σ β·function). That is a logistic regression, and it holds the statistics of the data, the
+control and the simulation at once. A simulated process's rate acts on its own events, so its shape stays exact.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.significance.design import Design
+
+__all__ = ["Fit", "Nuisance", "fit"]
+
+TOLERANCE = 0.02
+"""Of χ²."""
+MOST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """One way in which the background may differ from its model, with a unit-normal parameter for each profile."""
+
+    name: str
+    group: str
+    direction: Array
+    """The change of the coefficients β, by (slice, function). Functions that were added later are left out."""
+    profiles: Array
+    """Its size, by (parameter, slice)."""
+    summary: Array | None = None
+    """The unit vector of parameters that is reported as the pull."""
+    size: float | None = None
+    """What a pull of one means, as a fraction."""
+
+    def columns(self, functions: int) -> Array:
+        """By (slice, function, parameter)."""
+        direction = np.pad(self.direction, ((0, 0), (0, functions - self.direction.shape[1])))
+        return np.asarray(direction[:, :, None] * self.profiles.T[:, None, :])
+
+
+@dataclass(frozen=True)
+class Fit:
+    design: Design
+    nuisances: tuple[Nuisance, ...]
+    jacobian: Array
+    """dβ/dθ, by (slice, function, parameter), for the slices that were fitted."""
+    theta: Array
+    gram: Array
+    """The information on β, by (slice, function, function)."""
+    chance: Array
+    """That each event is data."""
+    counts: Array
+    """What each event counts for: one for the data, and its weight over the local weight for the background."""
+
+    @property
+    def slices(self) -> int:
+        return len(self.jacobian)
+
+    @property
+    def beta(self) -> Array:
+        return np.asarray(self.jacobian @ self.theta)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return np.asarray(self.counts * (self.design.is_data[: len(self.counts)] - self.chance))
+
+    @cached_property
+    def information(self) -> Array:
+        return np.asarray(self.counts * self.chance * (1 - self.chance))
+
+    @cached_property
+    def skew(self) -> Array:
+        """Each residual's third cumulant."""
+        return np.asarray(self.information * (1 - 2 * self.chance))
+
+    @cached_property
+    def overdispersion(self) -> Array | None:
+        """The variance that the residuals have beyond their information, where weights differ from the local one."""
+        return self.chance**2 * self.counts * (self.counts - 1) if np.abs(self.counts - 1).max() > 0.01 else None
+
+    @cached_property
+    def precision(self) -> Array:
+        return _precision(self.jacobian, self.gram)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of θ."""
+        return np.linalg.inv(self.precision)
+
+    @cached_property
+    def beta_covariance(self) -> Array:
+        """By (slice and function, slice and function)."""
+        flat = self.jacobian.reshape(-1, len(self.theta))
+        return np.asarray(flat @ self.covariance @ flat.T)
+
+    @cached_property
+    def owners(self) -> Array:
+        """Of each parameter, its nuisance's place."""
+        return np.repeat(np.arange(len(self.nuisances)), [len(nuisance.profiles) for nuisance in self.nuisances])
+
+    def in_groups(self, *groups: str) -> Array:
+        """Which parameters belong to these groups."""
+        return np.array([nuisance.group in groups for nuisance in self.nuisances])[self.owners]
+
+    def project(self, values: Array) -> Array:
+        """Σ value·function over the events, by (slice, function)."""
+        sums = np.zeros(self.gram.shape[:2])
+        for index, rows, block in self.design.blocks(self.slices):
+            sums[index] += values[rows].astype(np.float32) @ block[:, : sums.shape[1]]
+        return sums
+
+    def evaluate(self, beta: Array) -> Array:
+        """Σ β·function at each event."""
+        blocks, functions = self.design.blocks(self.slices), beta.shape[1]
+        return np.concatenate([block[:, :functions] @ beta[at].astype(np.float32) for at, _, block in blocks])
+
+
+def _precision(jacobian: Array, gram: Array) -> Array:
+    flat = jacobian.reshape(-1, jacobian.shape[2])
+    return np.asarray(np.eye(flat.shape[1]) + flat.T @ (gram @ jacobian).reshape(flat.shape))
+
+
+def _pass(design: Design, beta: Array, with_gram: bool) -> tuple[Array, Array, Array, Array]:
+    """Chances, counts, and the gradient and information by slice."""
+    rates, size = np.zeros((len(design.slicing), len(design.basis))), design.starts[len(beta)]
+    rates[: len(beta)] = beta
+    weights = design.weights(rates[:, design.basis.rates], slice(size))
+    counts = np.where(design.is_data[:size], weights, weights / design.local_weights[:size]).astype(np.float32)
+    applied = beta.astype(np.float32)
+    applied[:, design.basis.rates] = 0
+    chance, gradient, gram = np.empty(size, np.float32), np.zeros(beta.shape), np.zeros((*beta.shape, beta.shape[1]))
+    for index, rows, block in design.blocks(len(beta)):
+        odds = design.local_weights[rows] * np.exp(np.clip(block @ applied[index], -12, 12))
+        chance[rows] = here = odds / (1 + odds)
+        gradient[index] += (counts[rows] * (design.is_data[rows] - here)) @ block
+        if with_gram:
+            gram[index] += (block * (counts[rows] * here * (1 - here))[:, None]).T @ block
+    return chance, counts, gradient, gram
+
+
+def _start(nuisances: Sequence[Nuisance], earlier: Fit | None) -> Array:
+    known = enumerate(earlier.nuisances) if earlier else ()
+    found = {(one.group, one.name): earlier.theta[earlier.owners == at] for at, one in known if earlier}
+    return np.concatenate([found.get((one.group, one.name), np.zeros(len(one.profiles))) for one in nuisances])
+
+
+def fit(design: Design, nuisances: Sequence[Nuisance], slices: int, start: Fit | None = None) -> Fit:
+    """The most probable nuisances, given the lowest `slices` slices, by damped Newton steps."""
+    jacobian = np.concatenate([nuisance.columns(len(design.basis))[:slices] for nuisance in nuisances], axis=2)
+    theta = _start(nuisances, start)
+    step, last, moved, gram, inverse = np.zeros_like(theta), np.inf, np.inf, np.empty(0), np.empty(0)
+    for _ in range(MOST_STEPS):
+        # The information changes little after a small step, and takes most of a pass's time.
+        stale = moved > 0.02
+        chance, counts, gradient, fresh = _pass(design, jacobian @ (theta + step), stale)
+        if stale:
+            gram, moved = _without_negative_directions(fresh), 0.0
+            inverse = np.linalg.inv(_precision(jacobian, gram))
+        slope = gradient.ravel() @ jacobian.reshape(-1, len(theta)) - theta - step
+        newton = inverse @ slope
+        if (distance := float(newton @ slope)) > last and step @ slope < 0:
+            step = step / 2
+            continue
+        theta, step, last = theta + step, newton, distance
+        if distance < TOLERANCE:
+            step = np.zeros_like(theta)
+            break
+        change = jacobian @ step
+        size = float(np.sqrt(np.max(np.einsum("si,sij,sj->s", change, gram, change) / (gram[:, 0, 0] + 1e-9))))
+        step, moved = step / max(size, 1.0), moved + size
+    else:
+        raise ArithmeticError("The fit of the background model did not converge.")
+    return Fit(design, tuple(nuisances), jacobian, theta, gram, chance, counts)
+
+
+def _without_negative_directions(gram: Array) -> Array:
+    """Negative weights can leave a sparse slice with some."""
+    values, vectors = np.linalg.eigh(gram)
+    return np.asarray((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1))

@@ -1,0 +1,91 @@
+"""The background as weighted events: the simulated processes, and the control for the rest of the data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled
+from conrad_coffea.significance.slicing import Slicing
+
+__all__ = ["Mixture"]
+
+LEAST_SHARE = 0.02
+"""Of the data, that the control keeps however much is simulated."""
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Sums of the pooled events, by (bin of M, source) unless stated."""
+
+    slicing: Slicing
+    sums: Array
+    squares: Array
+    mean_ratios: Array
+    """Of the control's events, by (bin, process)."""
+
+    @classmethod
+    def of(cls, events: Pooled, slicing: Slicing) -> "Mixture":
+        shape = (len(slicing.bin_edges) + 1, SIMULATED + events.ratios.shape[1])
+        cells = slicing.bins(events.m) * shape[1] + events.source
+
+        def total(values: Array) -> Array:
+            return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
+
+        sizes = np.abs(events.weights)
+        ratios = np.ones((shape[0], shape[1] - SIMULATED))
+        for mean, ratio in zip(ratios.T, events.ratios.T, strict=True):
+            np.divide(total(sizes * ratio)[:, CONTROL], size := total(sizes)[:, CONTROL], mean, where=size > 0)
+        return cls(slicing, total(events.weights), total(events.weights**2), ratios)
+
+    def factors(self, rates: Array) -> Array:
+        """On each event's weight, if the processes' yields change by the fractions `rates`, by (slice, process)."""
+        factors = np.ones_like(self.sums)
+        factors[:, SIMULATED:] = np.maximum(1 + rates[self.slicing.slice_of_bin], 0)
+        data, control = self.sums[:, DATA], self.sums[:, CONTROL]
+        rest = np.maximum(data - np.sum((factors * self.sums)[:, SIMULATED:], axis=1), LEAST_SHARE * data)
+        known = (data > 0) & (control > 0)
+        factors[:, CONTROL] = np.where(
+            known, rest / np.where(known, control, 1), rest[known].sum() / control[known].sum()
+        )
+        return factors
+
+    @cached_property
+    def nominal(self) -> Array:
+        return self.factors(np.zeros((len(self.slicing), self.sums.shape[1] - SIMULATED)))
+
+    @cached_property
+    def _yields(self) -> Array:
+        """By (bin, source from the control on). A sparse simulation is smoothed towards its overall share."""
+        yields = np.maximum(self.nominal * self.sums, 0)[:, CONTROL:]
+        totals = yields.sum(axis=1, keepdims=True) + 1e-9
+        effective = (np.maximum(self.sums, 0) ** 2 / np.maximum(self.squares, 1e-300))[:, CONTROL:]
+        trust = effective / (effective + 3)
+        return np.asarray(trust * yields + (1 - trust) * totals * yields.sum(axis=0) / totals.sum() + 1e-12)
+
+    @cached_property
+    def _typical_weights(self) -> Array:
+        """Σw²/Σw, by (bin, source from the control on). A bin with few events leans on the others."""
+        sums, squares = np.maximum(self.sums, 0), self.squares
+        overall = squares.sum(axis=0) / np.maximum(sums.sum(axis=0), 1e-300)
+        lean = np.minimum(overall, 10 * np.sqrt(squares) + overall * (squares == 0))
+        return np.asarray((self.nominal * (squares + lean**2) / np.maximum(sums + lean, 1e-300))[:, CONTROL:])
+
+    def shares(self, events: Pooled, bins: Array) -> Array:
+        """Of the background at each event's place, by (event, source from the control on)."""
+        densities = self._yields[bins]
+        densities[:, 1:] *= events.ratios / self.mean_ratios[bins]
+        return np.asarray(densities / densities.sum(axis=1, keepdims=True))
+
+    def local_weights(self, events: Pooled, bins: Array) -> Array:
+        """What a background event weighs at each event's place. Where a heavy event is missing, the error stays."""
+        if not events.ratios.shape[1]:
+            return np.asarray(self._typical_weights[bins, 0])
+        return np.asarray(np.sum(self.shares(events, bins) * self._typical_weights[bins], axis=1))
+
+    def rate_columns(self, events: Pooled) -> Array:
+        """d log(background) / d rate by (process, event). What a process gains, the control loses."""
+        bins = self.slicing.bins(events.m)
+        shares, yields = self.shares(events, bins), self._yields
+        return np.asarray((shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]).T)

@@ -1,0 +1,85 @@
+"""Slices of the tail variable, in which data and background are compared, and their finer bins for reweighting."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+
+__all__ = ["LOWER", "TAIL", "VALIDATION", "Cuts", "Slicing"]
+
+LOWER, VALIDATION, TAIL = range(3)
+SLICE_EDGES = ((0.4, 0.75), (), (0.25, 0.5, 0.72, 0.88, 0.97))
+"""In each zone, as fractions of its data."""
+FEWEST_A_SLICE = 60
+BINS_A_SLICE = 6
+EVENTS_A_BIN = 300
+
+
+@dataclass(frozen=True)
+class Cuts:
+    validation_cut: float
+    tail_cut: float
+    blind: bool
+    """A blind search takes the validation region for its tail."""
+
+    @property
+    def cut(self) -> float:
+        """Above this the search looks for an excess."""
+        return self.validation_cut if self.blind else self.tail_cut
+
+    def zones(self, m: Array) -> Array:
+        """LOWER, VALIDATION or TAIL. An event on a cut belongs below it."""
+        return np.searchsorted([self.validation_cut, self.tail_cut], m.astype(float))
+
+
+def _edges(data: Array, control: Array, fractions: Array | tuple[float, ...]) -> list[float]:
+    """Those quantiles of the data that leave no part short of data or control. Both must be sorted."""
+    kept, below = [], np.array([0, 0])
+    for edge in np.unique(data[(np.array(fractions) * len(data)).astype(int)]) if len(data) else ():
+        reached = np.array([np.searchsorted(m, edge, side="right") for m in (data, control)])
+        if min(*(reached - below), len(data) - reached[0], len(control) - reached[1]) >= FEWEST_A_SLICE:
+            kept.append(float(edge))
+            below = reached
+    return kept
+
+
+def _between(m: Array, low: float, high: float) -> Array:
+    return m[slice(*np.searchsorted(m, [low, high], side="right"))]
+
+
+@dataclass(frozen=True)
+class Slicing:
+    cuts: Cuts
+    slice_edges: Array
+    bin_edges: Array
+    """Both rise, and hold the two cuts. Each slice's edge is also a bin's."""
+
+    @classmethod
+    def fit(cls, data: Array, control: Array, cuts: Cuts) -> "Slicing":
+        data, control = np.sort(data), np.sort(control)
+        slices = [cuts.validation_cut, cuts.tail_cut]
+        for ends, fractions in zip(pairwise([-np.inf, *slices, np.inf]), SLICE_EDGES, strict=True):
+            slices += _edges(_between(data, *ends), _between(control, *ends), fractions)
+        bins = list(slices)
+        for ends in pairwise([-np.inf, *sorted(slices), np.inf]):
+            inside = _between(data, *ends), _between(control, *ends)
+            count = int(np.clip(min(map(len, inside)) // EVENTS_A_BIN, 1, BINS_A_SLICE))
+            bins += _edges(*inside, np.arange(1, count) / count)
+        return cls(cuts, np.sort(slices), np.sort(bins))
+
+    def __len__(self) -> int:
+        return len(self.slice_edges) + 1
+
+    def bins(self, m: Array) -> Array:
+        return np.searchsorted(self.bin_edges, m)
+
+    @property
+    def slice_of_bin(self) -> Array:
+        return np.searchsorted(self.slice_edges, np.append(self.bin_edges, np.inf))
+
+    @property
+    def zones(self) -> Array:
+        """Of each slice."""
+        return self.cuts.zones(np.append(self.slice_edges, np.inf))

@@ -1,0 +1,79 @@
+"""The fitted background by component, against the data, and the data events that stand out most."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import hist
+import numpy as np
+
+from conrad_coffea.core.arrays import Array, above
+from conrad_coffea.significance.findings import Component, Contributor
+from conrad_coffea.significance.global_test import Outcome
+from conrad_coffea.steps.counting import MODELLED, label
+from conrad_coffea.steps.histogramming import FeatureHistograms, categories, weighted
+from conrad_coffea.steps.weighting import Weighted
+
+__all__ = ["Stacks"]
+
+REGIONS = ["sideband", "tail"]
+MOST_CONTRIBUTORS = 20
+ORIGIN = "origin_"
+
+
+class Stacks:
+    """`stack/NAME` has the axes component, region and value. `excess` is the fitted one, on top of the background."""
+
+    def __init__(self, outcome: Outcome, features: FeatureHistograms, blind: bool) -> None:
+        self.outcome, self.config, self.regions = outcome, features.config, REGIONS[: 1 if blind else 2]
+        simulated = [f"background:{process.name}" for process in outcome.background.reference.processes]
+        self._learned = [f"learned:{index + 1}" for index in range(len(outcome.learned))]
+        self._modelled = ["control", *simulated, *self._learned]
+        axes = categories("component", ["data", *self._modelled, "excess"]), categories("region", self.regions)
+        self.histograms: dict[str, hist.Hist[Any]] = {
+            f"stack/{name}": weighted(*axes, axis) for name, axis in features.axes.items()
+        }
+        self.contributors: list[Contributor] = []
+
+    def fill(self, chunk: Weighted) -> None:
+        fitted, sample, table = chunk.fitted, chunk.sample, chunk.table
+        if fitted is None or not len(fitted.weights) or sample.role == "signal":
+            return
+        tail, parts = above(table[self.config.tail_variable], self.config.tail_cut), {"data": fitted.weights}
+        if sample.role in MODELLED:
+            parts = {label(sample): fitted.weights * (1 - fitted.learned.sum(axis=1))}
+            parts |= {name: fitted.weights * share for name, share in zip(self._learned, fitted.learned.T, strict=True)}
+            parts |= {"excess": fitted.weights * np.expm1(fitted.excess)} if self.outcome.excesses else {}
+        else:
+            self._keep_contributors(chunk, tail * -np.expm1(-fitted.excess))
+        for region, rows in zip(self.regions, (~tail, tail), strict=False):
+            for name, histogram in self.histograms.items():
+                values = table[name.removeprefix("stack/")][rows]
+                for component, weights in parts.items():
+                    histogram.fill(component, region, values, weight=weights[rows])
+
+    def _keep_contributors(self, chunk: Weighted, shares: Array) -> None:
+        table, names = chunk.table, (self.config.tail_variable, *self.config.features)
+        order = np.lexsort((table[names[0]], -shares))[:MOST_CONTRIBUTORS]
+        self.contributors += [
+            Contributor(
+                chunk.sample.name,
+                chunk.scored.file,
+                {name.removeprefix(ORIGIN): int(table[name][row]) for name in table if name.startswith(ORIGIN)},
+                {name: float(table[name][row]) for name in names},
+                float(shares[row]),
+            )
+            for row in order[shares[order] > 0]
+        ]
+        self.contributors.sort(key=lambda one: (-one.share, *one.values.values()))
+        del self.contributors[MOST_CONTRIBUTORS:]
+
+    def components(self) -> list[Component]:
+        totals = self.histograms[f"stack/{self.config.tail_variable}"].values(flow=True).sum(axis=2)[1:-1]
+        locations = dict(zip(self._learned, self.outcome.learned, strict=True))
+        components = []
+        for key, (sideband, *tail) in zip(self._modelled, totals.tolist(), strict=True):
+            kind, _, name = key.partition(":")
+            name = f"learned component {name}" if kind == "learned" else name or kind
+            components.append(Component(name, kind, sideband, tail[0] if tail else None, locations.get(key, {})))
+        return components

@@ -1,0 +1,27 @@
+"""The global test, on the samples of a search."""
+
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.execution.work import Work
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.significance.global_test import GlobalTest, Outcome
+from conrad_coffea.steps.pooling import measure_reference, pool_events
+from conrad_coffea.steps.requirements import Setup
+
+__all__ = ["fitted", "run_global_test"]
+
+
+def fitted(setup: Setup, test: GlobalTest) -> Outcome:
+    try:
+        return test.run()
+    except ArithmeticError as error:
+        raise InputError(
+            f"{setup.source}: the background model cannot be fitted to the data. Compare the data with the control and "
+            "the simulation in the plots of conrad skim, and check their selections and weights."
+        ) from error
+
+
+def run_global_test(setup: Setup, model: TrainedSearch, work: Work) -> Outcome | None:
+    """None without both data and a control. Nothing here was trained on the data, so they may be any events."""
+    if not (setup.data and setup.control):
+        return None
+    return fitted(setup, pool_events(setup, model.flow, measure_reference(setup, model.flow, work), model.cuts, work))

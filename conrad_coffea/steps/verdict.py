@@ -1,0 +1,62 @@
+"""The answer in words."""
+
+from conrad_coffea.formats.result import Result
+from conrad_coffea.significance.checks import SIGNIFICANT
+from conrad_coffea.significance.nuisances import DRIFT, LEARNED, SIMULATION, VARIATIONS
+
+__all__ = ["verdict"]
+
+DISCOVERY = 5.0
+NOTABLE_LOSS = 1.0
+CAUSES = {
+    DRIFT: "a possible drift between the control and the background",
+    SIMULATION: "the uncertain rates and slopes of the simulated backgrounds",
+    LEARNED: "differences that the sideband shows too, and that may grow in the tail",
+    VARIATIONS: "your variations of the control and the backgrounds",
+}
+
+
+def _significance(result: Result) -> str:
+    z = result.z_global
+    if result.blind:
+        return "Blind: the tail was not looked at."
+    if z is None:
+        return "No global significance: that needs both data and a control sample."
+    if z <= SIGNIFICANT:
+        return f"No significant excess: global significance {z:.1f}σ."
+    return f"{'A discovery-level excess' if z >= DISCOVERY else 'Evidence of an excess'}: global significance {z:.1f}σ."
+
+
+def _excess(result: Result) -> str:
+    if not result.excesses or (result.z_global or 0) <= SIGNIFICANT:
+        return ""
+    (first, *others), tail = result.excesses, result.config.tail_variable
+    places = [first.location[name].describe(name) for name in (*result.config.features, tail)]
+    more = f" Smaller ones are listed in the report: {len(others)}." if others else ""
+    return f"About {first.events:,.0f} ± {first.error:,.0f} events, at {', '.join(places)}.{more}"
+
+
+def _systematics(result: Result) -> str:
+    exact, z = result.z_stat, result.z_global
+    if (
+        exact is None
+        or z is None
+        or exact <= SIGNIFICANT
+        or exact - z < max(NOTABLE_LOSS, 0.1 * exact)
+        or not result.losses
+    ):
+        return ""
+    cause = CAUSES[max(result.losses, key=result.losses.__getitem__)]
+    return f"An exact background model would give {exact:.1f}σ; the difference goes mostly to {cause}."
+
+
+def _checks(result: Result) -> str:
+    if failed := [check.name for check in result.checks if not check.passed]:
+        return f"FAILED CHECK: {', '.join(failed)}. Do not trust this result until that is understood."
+    return "All checks passed." if result.checks else ""
+
+
+def verdict(result: Result) -> str:
+    injected = any(count.tail + count.sideband for count in result.injected.values())
+    parts = [_significance(result), _excess(result), _systematics(result), _checks(result)]
+    return " ".join(filter(None, [*parts, "Simulated signal was mixed into the data." * injected]))
