@@ -15,7 +15,8 @@ from conrad_coffea.core.version import __version__
 
 __all__ = ["Cache", "versions", "write_atomically"]
 
-LIBRARIES = ("coffea", "uproot", "awkward", "hist", "numpy", "scipy", "torch", "nflows", "scikit-learn")
+READERS = ("coffea", "uproot", "awkward", "pandas", "pyarrow")
+LIBRARIES = (*READERS, "hist", "numpy", "scipy", "torch", "nflows", "scikit-learn")
 COMMANDS_KEPT = 10
 HISTORY = "commands.json"
 """When the last commands that ended well began."""
