@@ -18,6 +18,7 @@ from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.datasets import Dataset, Fileset, Role
 from conrad_coffea.inputs.filesets import find_signal, load_fileset
+from conrad_coffea.inputs.overlap import without_shared
 from conrad_coffea.inputs.reading import Events, Reader
 from conrad_coffea.inputs.tables.reading import TableReader
 from conrad_coffea.inputs.tables.routing import table_datasets
@@ -147,7 +148,7 @@ class Session:
             parts.append(TableReader(replace(fileset, datasets=tables), self.config, *how).read())
         if trees := tuple(one for one in fileset.datasets if one.name not in analysis.tables):
             parts.append(Reader(replace(fileset, datasets=trees), self.config, analysis.processor, *how).read())
-        return parts[0] if len(parts) == 1 else _joined(fileset, *parts)
+        return parts[0] if len(parts) == 1 else without_shared(_joined(fileset, *parts), self.config)
 
     def _keep_cache_blind(self, blind: bool) -> None:
         """A blind command keeps the cache only if blind commands alone have filled it."""

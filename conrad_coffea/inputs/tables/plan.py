@@ -10,10 +10,13 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import fingerprint
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.weights import Reweighting
 from conrad_coffea.inputs.datasets import Dataset
+from conrad_coffea.inputs.metadata import declared_sum
 from conrad_coffea.inputs.tables.options import Options
 from conrad_coffea.inputs.tables.source import Source
 from conrad_coffea.inputs.tables.values import floats, numbers
+from conrad_coffea.inputs.tables.variations import columns_of, find_variations
 from conrad_coffea.inputs.tables.where import Condition
 
 __all__ = ["WEIGHT_LIKE", "Plan", "make_plan", "require_named"]
@@ -28,8 +31,8 @@ class Plan:
     """The tail variable, then the features."""
     where: tuple[Condition, ...]
     weight: str | None
-    factors: dict[str, str]
-    """By variation, the column that multiplies the weight."""
+    factors: dict[str, Reweighting]
+    """By variation."""
     identifiers: tuple[str, ...]
     stored_id: bool
     """Whether the column `event_id` is one that a run wrote."""
@@ -40,7 +43,7 @@ class Plan:
 
     @property
     def names(self) -> list[str]:
-        named = [*self.variables, *(condition.column for condition in self.where), *self.factors.values()]
+        named = [*self.variables, *(condition.column for condition in self.where), *columns_of(self.factors.values())]
         named += [*self.identifiers, *([self.weight] if self.weight else []), *["event_id"] * self.stored_id]
         return list(dict.fromkeys(named))
 
@@ -67,15 +70,15 @@ def _salt(source: Source, variables: tuple[str, ...]) -> int:
     return int(archive.digest(rows, ends)[:15], 16)
 
 
-def _factors(source: Source, dataset: Dataset, config: Config) -> dict[str, str]:
-    """Only a signal must have them all: a control may be recorded data."""
-    factors: dict[str, str] = {}
-    for name, pair in config.systematics.weights.items() if dataset.role != "data" else ():
-        if dataset.role == "signal" or any(map(source.has, pair)):
-            for column in pair:
-                source.require(column, "systematics.weights names")
-            factors |= dict(zip((f"{name}_up", f"{name}_down"), pair, strict=True))
-    return factors
+def _refuse_second_normalisation(source: Source, dataset: Dataset, from_run: bool) -> None:
+    """A run's `weight` and PocketCoffea's hold the cross section, which the metadata may have been copied with."""
+    if dataset.cross_section is None or dataset.normalised:
+        return
+    if from_run or isinstance(declared_sum(dataset.metadata), float):
+        raise InputError(
+            f'{source.name} has a column "weight", which may include the cross section already. If it gives expected '
+            'events, add "normalised": true to the metadata. To scale it to the cross section, add "weight": "weight".'
+        )
 
 
 def require_named(source: Source, options: Options) -> None:
@@ -104,20 +107,16 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
                 f'{source.name}: the name "origin_{name}" is needed for the identifying column. Rename it.'
             )
     from_run = source.has("event_id") and (source.own or _has_hashes(source))
-    found_weight = bool(weight) and not options.weight
-    if from_run and found_weight and dataset.cross_section and not dataset.normalised:
-        raise InputError(
-            f"{source.name} holds the columns of a run, whose weights may include the cross section already. If they "
-            'do, add "normalised": true to the metadata. To scale the sum of these rows to the cross section, add '
-            '"weight": "weight".'
-        )
+    if weight and not options.weight:
+        _refuse_second_normalisation(source, dataset, from_run)
     likely = [weight] if weight else [name for name in source.columns if WEIGHT_LIKE.fullmatch(name)]
     settled = "weight" in dataset.metadata or not dataset.weighted or dataset.role == "data" or (from_run and weight)
     return Plan(
         variables,
         options.where,
         weight,
-        _factors(source, dataset, config),
+        # A control may be recorded data, and a run's columns hold no variations.
+        {} if dataset.role == "data" else find_variations(source, config, dataset.role == "signal" and not from_run),
         tuple(sorted(options.event_id or (), key=str.lower)),
         from_run and options.event_id in (None, ("event_id",)),
         _salt(source, variables),

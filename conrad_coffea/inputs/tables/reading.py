@@ -1,11 +1,10 @@
 """From a fileset's tables to samples: each is checked, then read in chunks, and its columns are kept in the cache."""
 
 import logging
-import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from conrad_coffea.config.settings import Config
@@ -16,44 +15,26 @@ from conrad_coffea.events.names import file_name
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.provenance import Input, Reading, Skipped
+from conrad_coffea.formats.provenance import Input, Skipped
 from conrad_coffea.inputs.datasets import Dataset, File, Fileset
 from conrad_coffea.inputs.normalisation import require_yield
-from conrad_coffea.inputs.reading import PER_FEMTOBARN, Events, _public
+from conrad_coffea.inputs.overlap import without_shared
+from conrad_coffea.inputs.reading import _public
 from conrad_coffea.inputs.rootfile import BadFile
-from conrad_coffea.inputs.samples import Chunk, Sample
+from conrad_coffea.inputs.samples import Chunk, Events
 from conrad_coffea.inputs.tables import tasks
+from conrad_coffea.inputs.tables.collecting import Collected
 from conrad_coffea.inputs.tables.memory import InMemory, MemorySource, table_identity
 from conrad_coffea.inputs.tables.options import Options, read_options
 from conrad_coffea.inputs.tables.repeats import refuse_copies, refuse_shared_rows
-from conrad_coffea.inputs.tables.rows import Kept, Recipe
+from conrad_coffea.inputs.tables.rows import Recipe
 from conrad_coffea.inputs.tables.source import Span
 from conrad_coffea.inputs.tables.tasks import Checked, Outcome, Piece
+from conrad_coffea.inputs.tables.variations import columns_of
 
 __all__ = ["TableReader"]
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class _Found:
-    """What has been read of one dataset."""
-
-    dataset: Dataset
-    options: Options
-    tables: list[Checked] = field(default_factory=list)
-    chunks: list[tuple[Checked, Chunk]] = field(default_factory=list)
-    cutflow: Counter[str] = field(default_factory=Counter)
-    weights: list[float] = field(default_factory=list)
-    dropped: int = 0
-    empty: Counter[str] = field(default_factory=Counter)
-
-    def add(self, table: Checked, kept: Kept, chunk: Chunk) -> None:
-        self.chunks.append((table, chunk))
-        self.cutflow.update(kept.skimmed.cutflow)
-        self.weights.append(kept.skimmed.sum_weights)
-        self.dropped += kept.dropped
-        self.empty.update(kept.empty)
 
 
 def _load(cache: Cache, key: str) -> dict[str, Table]:
@@ -74,8 +55,8 @@ class TableReader:
     """Whether the events are searched, and not only skimmed."""
 
     def read(self) -> Events:
-        source, skipped = self.fileset.source, list[Skipped]()
-        found = [_Found(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
+        skipped: list[Skipped] = []
+        found = [Collected(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
         self._check(found, skipped)
         self._scan(found, skipped)
         for one in found:
@@ -84,14 +65,27 @@ class TableReader:
         for entry in skipped:
             log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
         self._refuse_repeats(found)
+        return without_shared(self._events(found, skipped), self.config)
+
+    def _events(self, found: list[Collected], skipped: list[Skipped]) -> Events:
+        source, by_name = self.fileset.source, {one.dataset.name: one for one in found}
+        users = Counter(table_identity(table.file) for one in found for table in one.tables)
+        norms = {
+            name: one.normalise(source, self.config, any(users[table_identity(t.file)] > 1 for t in one.tables))
+            for name, one in by_name.items()
+        }
         return Events(
             source,
-            tuple(map(self._sample, found)),
-            {one.dataset.name: self._cutflow(one) for one in found},
-            [self._input(one.dataset, table) for one in found for table in one.tables],
+            tuple(one.sample(norms[name].scale) for name, one in by_name.items()),
+            {name: one.cutflow(self.blind) for name, one in by_name.items()},
+            [
+                Input(name, one.dataset.role, _public(t.file.path), t.file.tree or "", t.entries, t.hints.stamp)
+                for name, one in by_name.items()
+                for t in one.tables
+            ],
             skipped,
-            {one.dataset.name: Reading() for one in found},
-            [note for one in found for note in self._notes(one, found)],
+            {name: one.reading(norms[name]) for name, one in by_name.items()},
+            [note for name, one in by_name.items() for note in (*one.notes(self.config), *norms[name].notes)],
         )
 
     def _place(self, dataset: Dataset) -> str:
@@ -110,7 +104,7 @@ class TableReader:
             raise InputError(f"{self._place(dataset)}: {error}")
         return Skipped(dataset.name, _public(file.path), str(error))
 
-    def _check(self, found: list[_Found], skipped: list[Skipped]) -> None:
+    def _check(self, found: list[Collected], skipped: list[Skipped]) -> None:
         listed = [(one, file) for one in found for file in one.dataset.files]
         items = [(replace(one.dataset, files=()), one.options, file) for one, file in listed]
         shared, stored = (self.config, self.execution.chunksize), [i for i in items if not isinstance(i[2], InMemory)]
@@ -122,7 +116,7 @@ class TableReader:
                 else:
                     one.tables.append(table)
 
-    def _scan(self, found: list[_Found], skipped: list[Skipped]) -> None:
+    def _scan(self, found: list[Collected], skipped: list[Skipped]) -> None:
         """A text file is scanned once, however many datasets it serves."""
         items = list({(t.file, t.hints): None for one in found for t in one.tables if t.spans is None})
         done = self.work.map(tasks.scan, self.execution.chunksize, items, "Counting rows")
@@ -136,11 +130,15 @@ class TableReader:
                 else:
                     one.tables.append(replace(table, spans=scan.spans))
 
-    def _require_alike(self, one: _Found, skipped: list[Skipped]) -> None:
+    def _require_alike(self, one: Collected, skipped: list[Skipped]) -> None:
         if not one.tables:
             reason = next(entry.reason for entry in skipped if entry.dataset == one.dataset.name)
             raise InputError(f"{self._place(one.dataset)} has no good file. {reason}")
-        used = [(t.file, {t.plan.weight, *t.plan.factors.values()} - {None}) for t in one.tables if t.spans]
+        if len({table_identity(table.file) for table in one.tables}) < len(one.tables):
+            raise InputError(
+                f"{self._place(one.dataset)}: one table is listed twice, in two spellings. Keep one."
+            )
+        used = [(t.file, {t.plan.weight, *columns_of(t.plan.factors.values())} - {None}) for t in one.tables if t.spans]
         for name in sorted(map(str, set().union(*(names for _, names in used)))):
             for file in (file for file, names in used if name not in names):
                 raise InputError(
@@ -148,7 +146,7 @@ class TableReader:
                     "files of the dataset have. Add the column, or make that file a dataset of its own."
                 )
 
-    def _pieces(self, listed: list[tuple[_Found, Checked, Span, str]]) -> Iterator[tuple[str, Piece]]:
+    def _pieces(self, listed: list[tuple[Collected, Checked, Span, str]]) -> Iterator[tuple[str, Piece]]:
         for one, table, span, key in listed:
             file, recipe = table.file, self._recipe(one.dataset, table)
             packed = tasks.pack(MemorySource(file), table.plan.names, span) if isinstance(file, InMemory) else None
@@ -160,7 +158,7 @@ class TableReader:
         )
         return Recipe(table.plan, simulated, self.config.tail_cut, self.blind and dataset.role == "data")
 
-    def _read(self, found: list[_Found], skipped: list[Skipped]) -> None:
+    def _read(self, found: list[Collected], skipped: list[Skipped]) -> None:
         listed = []
         for one in found:
             for table in one.tables:
@@ -184,12 +182,13 @@ class TableReader:
         fault = "cannot be read" if "://" in path else "is damaged"
         reason = f"{file_name(path)} {fault} in entries {span.start} to {span.stop} ({outcome.damage})."
         if not self.execution.skip_bad_files:
+            remedy = "Check the server and its copy of the file" if "://" in path else "Copy it again"
             raise InputError(
-                f"{self._place(dataset)}: {reason} Copy it again, or leave that part out with --skip-bad-files."
+                f"{self._place(dataset)}: {reason} {remedy}, or leave that part out with --skip-bad-files."
             )
         return Skipped(dataset.name, _public(path), reason, (span.start, span.stop))
 
-    def _refuse_repeats(self, found: list[_Found]) -> None:
+    def _refuse_repeats(self, found: list[Collected]) -> None:
         source, chunks = self.fileset.source, [(one, table, chunk) for one in found for table, chunk in one.chunks]
         refuse_shared_rows(source, [(one.dataset.name, table.file, chunk) for one, table, chunk in chunks])
         searched = [
@@ -200,54 +199,3 @@ class TableReader:
         if self.training and not all(table.plan.identifiers or table.plan.stored_id for _, table, _ in searched):
             variables = (self.config.tail_variable, *self.config.features)
             refuse_copies(source, [(one.dataset.name, chunk) for one, _, chunk in searched], variables)
-
-    def _input(self, dataset: Dataset, table: Checked) -> Input:
-        entries = table.spans[-1].stop if table.spans else 0
-        return Input(
-            dataset.name, dataset.role, _public(table.file.path), table.file.tree or "", entries, table.hints.stamp
-        )
-
-    def _sample(self, one: _Found) -> Sample:
-        dataset, scale, total = one.dataset, 1.0, math.fsum(one.weights)
-        if dataset.cross_section is not None and not dataset.normalised:
-            if total <= 0:
-                raise InputError(
-                    f"{self._place(dataset)} has a cross section, but the weights that were read sum to {total:g}. "
-                    "Add files, or remove the dataset."
-                )
-            scale = dataset.cross_section * PER_FEMTOBARN * (self.config.luminosity or 1.0) / total
-        chunks = tuple(chunk for _, chunk in one.chunks)
-        variations = tuple(sorted(one.chunks[0][0].plan.factors)) if chunks else ()
-        return Sample(dataset.name, dataset.role, chunks, scale, variations, uncertainty=dataset.uncertainty)
-
-    def _cutflow(self, one: _Found) -> dict[str, int | None]:
-        hidden = self.blind and one.dataset.role == "data"
-        return {name: one.cutflow[name] for name in ("read", "selected")} | {
-            "tail": None if hidden else one.cutflow["tail"]
-        }
-
-    def _notes(self, one: _Found, found: list[_Found]) -> Iterator[str]:
-        dataset, plan = one.dataset, (one.chunks[0][0] if one.chunks else one.tables[0]).plan
-        if one.dropped:
-            columns = ", ".join(f"{name}: {count:,}" for name, count in sorted(one.empty.items()))
-            rows = "1 row was" if one.dropped == 1 else f"{one.dropped:,} rows were"
-            yield f"{dataset.name}: {rows} dropped for an empty or non-finite cell ({columns})."
-        if dataset.delete and not plan.stored_id:
-            yield f'{dataset.name} is a table, whose columns are taken as they are: its "delete" does nothing.'
-        if name := plan.unnamed_weight:
-            done = (
-                f'is weighted by its column "{name}"'
-                if plan.weight
-                else f'has a column "{name}", but each row weighs one'
-            )
-            yield f'{dataset.name} {done}. To choose, give "weight": "{name}" or "weighted": false in its metadata.'
-        for name in self.config.systematics.weights if dataset.role != "data" else ():
-            if f"{name}_up" not in plan.factors:
-                yield f'{dataset.name} lacks the weight columns of "{name}", and so has no such variation.'
-        if plan.where and dataset.cross_section is not None and not dataset.normalised:
-            others = {table_identity(table.file) for other in found if other is not one for table in other.tables}
-            if any(table_identity(table.file) in others for table in one.tables):
-                yield (
-                    f"The cross section of {dataset.name} is taken to be that of all {one.cutflow['read']:,} rows of "
-                    "its files, before where, though other datasets use those files too."
-                )

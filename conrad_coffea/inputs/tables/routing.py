@@ -6,7 +6,7 @@ from dataclasses import replace
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import FEATURES
-from conrad_coffea.events.names import file_name, leaf_name, recognise
+from conrad_coffea.events.names import file_name, leaf_name, name_format
 from conrad_coffea.inputs.datasets import Dataset, File, Fileset
 from conrad_coffea.inputs.download import seekable
 from conrad_coffea.inputs.rootfile import reporting_damage
@@ -23,7 +23,7 @@ BOOKKEEPING = {"Event.Number", "luminosityBlock"}
 def has_objects(tree: Source) -> bool:
     """Whether this is a Delphes or NanoAOD tree, and not a flat one with a column such as jet_pt."""
     nested = [leaf_name(name) for name, kind in tree.columns.items() if kind not in (NUMBERS, TEXT)]
-    return bool(recognise(nested) or BOOKKEEPING & tree.columns.keys())
+    return bool(name_format(nested) or BOOKKEEPING & tree.columns.keys())
 
 
 def _is_flat(file: File, names: Sequence[str]) -> bool | None:

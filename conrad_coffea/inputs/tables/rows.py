@@ -9,6 +9,7 @@ from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.inputs.tables.plan import Plan
 from conrad_coffea.inputs.tables.source import Cells
 from conrad_coffea.inputs.tables.values import floats, whole_numbers
+from conrad_coffea.inputs.tables.variations import factors
 from conrad_coffea.inputs.tables.where import select
 
 __all__ = ["Kept", "Recipe", "keep_rows"]
@@ -51,8 +52,7 @@ def keep_rows(recipe: Recipe, cells: Cells, start: int) -> Kept:
     wanted, known = select(plan.where, cells, rows)
     table: Table = {name: floats(cells, name, wanted).astype(np.float32) for name in plan.variables}
     table["weight"] = floats(cells, plan.weight) if plan.weight else np.ones(rows)
-    factors = {column: floats(cells, column, wanted) for column in plan.factors.values()}
-    for name, values in (*factors.items(), *table.items()):
+    for name, values in table.items():
         known[plan.weight or name if name == "weight" else name] = np.isfinite(values)
     named = {}
     for name in ["event_id"] if plan.stored_id else plan.identifiers:
@@ -62,14 +62,12 @@ def keep_rows(recipe: Recipe, cells: Cells, start: int) -> Kept:
     in_tail = above(table[plan.variables[0]], recipe.tail_cut)
     if recipe.blind:
         wanted &= ~in_tail
-    # A factor that is missing costs its variation the row, as in an event tree, and leaves the nominal rows alone.
-    optional = set(factors) - {*plan.variables, plan.weight, *named, *(one.column for one in plan.where)}
-    known = {name: filled for name, filled in known.items() if name not in optional}
     kept = wanted & np.logical_and.reduce(list(known.values()))
-    variations = {
-        name: take(table | {"weight": table["weight"] * factors[column]}, kept & np.isfinite(factors[column]))
-        for name, column in plan.factors.items()
-    }
+    variations = {}
+    for name, variation in plan.factors.items():
+        # A factor that is missing costs its variation the row, and leaves the nominal rows alone.
+        weights = table["weight"] * factors(variation, cells, kept)
+        variations[name] = take(table | {"weight": weights}, kept & np.isfinite(weights))
     origins = {f"origin_{name}": named[name] for name in plan.identifiers} | {"origin_entry": entries}
     cutflow = {"read": rows, "selected": int(kept.sum()), "tail": int(np.sum(kept & in_tail))}
     return Kept(

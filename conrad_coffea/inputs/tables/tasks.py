@@ -13,7 +13,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.datasets import Dataset, File
 from conrad_coffea.inputs.download import seekable
-from conrad_coffea.inputs.rootfile import REPLACE, BadFile, reporting_damage, summary
+from conrad_coffea.inputs.rootfile import BadFile, refuse_outage, reporting_damage, summary
 from conrad_coffea.inputs.tables.memory import InMemory
 from conrad_coffea.inputs.tables.opening import open_table
 from conrad_coffea.inputs.tables.options import Options
@@ -32,11 +32,14 @@ ROWS_HASHED_AT_ONCE = 2**18
 @dataclass(frozen=True)
 class Checked:
     file: File
-    format: str
     hints: Hints
     plan: Plan
     spans: list[Span] | None
     """None until the file has been scanned."""
+
+    @property
+    def entries(self) -> int:
+        return self.spans[-1].stop if self.spans else 0
 
 
 @dataclass(frozen=True)
@@ -106,21 +109,18 @@ def check(shared: tuple[Config, int], item: tuple[Dataset, Options, File]) -> Ch
             plan = make_plan(source, dataset, options, config)
             hints = replace(hints, stamp=_stamp(source, file, path, plan))
             spans = None if source.entries is None else source.spans(chunksize)
-            return Checked(replace(file, tree=source.tree or None), source.format, hints, plan, spans)
+            return Checked(replace(file, tree=source.tree or None), hints, plan, spans)
     except InputError as error:
         return error
 
 
 def scan(chunksize: int, item: tuple[File, Hints]) -> Scan:
     try:
-        with _opened(*item) as (source, _):
+        with reporting_damage(file_name(item[0].path)), _opened(*item) as (source, _):
             return Scan(source.spans(chunksize))
     except BadFile as error:
+        refuse_outage(file_name(item[0].path), error)
         return Scan([], str(error))
-    except InputError:
-        raise
-    except Exception as error:
-        return Scan([], f"{file_name(item[0].path)} is damaged ({summary(error)}). {REPLACE}")
 
 
 def _cells(piece: Piece) -> Cells:
@@ -140,8 +140,9 @@ def read(_: None, piece: Piece) -> Outcome:
     except Exception as error:
         if isinstance(error, InputError) and not isinstance(error, BadFile):
             raise InputError(f"{piece.place}: {error}") from error
+        refuse_outage(f"{piece.place}: {file_name(piece.file.path)}", error)
         # Damage surfaces as whatever the decompressor or the parser happens to raise.
-        return Outcome(damage=summary(error).partition("?")[0])
+        return Outcome(damage=summary(error))
     try:
         return Outcome(keep_rows(piece.recipe, cells, piece.span.start))
     except InputError as error:

@@ -1,10 +1,10 @@
 """Flat TTrees and RNTuples."""
 
+import glob
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-import awkward as ak
 import uproot
 
 from conrad_coffea.inputs.tables.memory import to_arrow
@@ -27,7 +27,7 @@ def _kinds(form: Any, path: tuple[str, ...] = (), depth: int = 0) -> Iterator[tu
 
 class TreeSource(Source):
     def __init__(self, name: str, tree_name: str, tree: Any) -> None:
-        self.name, self.tree, self.entries = name, tree_name, tree.num_entries
+        self.name, self.tree, self.whole, self.entries = name, tree_name, tree, tree.num_entries
         self.format = "TTree" if isinstance(tree, uproot.TTree) else "RNTuple"
         self.columns: dict[str, str] = {}
         self.branches: dict[str, tuple[Any, tuple[str, ...]]] = {}
@@ -41,7 +41,7 @@ class TreeSource(Source):
         if self.format == "RNTuple":
             form = tree.to_akform()
             form = form[0] if isinstance(form, tuple) else form
-            yield from ((name, tree[name], form.content(name)) for name in form.fields)
+            yield from ((field.name, field, form.content(field.name)) for field in tree.fields)
             return
         for branch in tree.itervalues(recursive=True):
             # uproot raises errors of many kinds for classes that it cannot read, and those are no columns.
@@ -50,9 +50,13 @@ class TreeSource(Source):
                     yield branch.name, branch, branch.interpretation.awkward_form(tree.file)
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
-        columns = {}
+        columns, rows = {}, {"entry_start": span.start, "entry_stop": span.stop}
         for name in names:
             branch, path = self.branches[name]
-            array: ak.Array = branch.array(entry_start=span.start, entry_stop=span.stop)
+            if self.format == "RNTuple" and "." in branch.name:
+                # Asked directly, such a field takes the dot for a step down to a subfield.
+                array = self.whole.arrays(filter_name=glob.escape(branch.name), **rows)[branch.name]
+            else:
+                array = branch.array(**rows)
             columns[name] = extract(to_arrow(array), path)
         return numbered(columns, span)

@@ -2,6 +2,7 @@ import awkward as ak
 import numpy as np
 import pandas as pd
 import pytest
+import uproot
 
 from conrad_coffea import InputError
 from tests.tablefiles import IN_MEMORY, WRITERS, arrays, assert_same, dataset, frame, read, rows_of, write
@@ -34,12 +35,17 @@ def nested():
     return ak.Array({"event": [1, 2, 3, 4], "MET": met, "Jet": jets, "Jet_mass": [[1.0], [2.0], [3.0, 0], [4.0]]})
 
 
-@pytest.mark.parametrize("form", ["extension types", "plain", "optional rows", "memory"])
+@pytest.mark.parametrize("form", ["extension types", "plain", "optional rows", "RNTuple", "memory"])
 def test_records_have_dotted_names_and_lists_have_entries(tmp_path, form):
     events = ak.mask(nested(), [True] * 4) if form == "optional rows" else nested()
-    if form != "memory":
-        ak.to_parquet(events, tmp_path / "a.parquet", extensionarray=form != "plain")
-    files = events if form == "memory" else tmp_path / "a.parquet"
+    files = events if form == "memory" else tmp_path / "events"
+    if form == "RNTuple":
+        with uproot.recreate(files) as file:
+            file.mkrntuple(
+                "events", {"MET.pt": [40.0, 41, 20, np.nan], **{n: events[n] for n in ("event", "Jet", "Jet_mass")}}
+            )
+    elif form != "memory":
+        ak.to_parquet(events, files, extensionarray=form != "plain")
     config = {"tail_variable": "MET.pt", "features": ["Jet.pt[0]", "Jet.tag[0]", "Jet_mass[0]"]}
     found = rows_of(files, config, chunksize=2, event_id="event")
     names = ["MET.pt", *config["features"], "origin_event"]

@@ -18,6 +18,11 @@ def test_a_yield_is_normalised_once_by_all_rows_that_were_read():
     events, found = read({"top": top}, {"luminosity": 4}, chunksize=70)
     assert found["top"]["weight"].sum() == pytest.approx(2000 * table.w[table.m > 30].sum() / table.w.sum())
     assert events.samples[0].uncertainty == 0.3
+    assert (events.datasets["top"].weights, events.datasets["top"].sum_weights) == ("w", pytest.approx(table.w.sum()))
+    skim = {"role": "signal", "cross_section": 0.5, "sum_genweights": 5000}
+    np.testing.assert_allclose(rows_of(table, weight="w", **skim)["weight"], table.w / 10)
+    with pytest.raises(InputError, match="may include the cross section already"):
+        rows_of(table.assign(weight=table.w), **skim)
     ready = rows_of(table, {"luminosity": 4}, role="background", weight="w", cross_section=0.5, normalised=True)
     assert ready["weight"].tolist() == table.w.tolist()
     with pytest.raises(InputError, match=r'its expected yield needs a "cross_section"'):
@@ -42,7 +47,7 @@ def test_no_weight_is_used_or_passed_over_in_silence():
 
 def test_weight_columns_vary_every_role_but_the_data(tmp_path):
     roles = {"data": 1, "control": 2, "signal": 3, "background": 4}
-    tables = {role: frame(seed=seed).assign(up=1.5, down=0.25) for role, seed in roles.items()}
+    tables = {role: frame(seed=seed).assign(up=1.5, down=0.75) for role, seed in roles.items()}
     datasets = {role: dataset(table, role, weight="w", normalised=True) for role, table in tables.items()}
     events, _ = read(
         datasets | {"recorded": dataset(frame(seed=5), "control", weighted=False, normalised=True)},
@@ -54,10 +59,20 @@ def test_weight_columns_vary_every_role_but_the_data(tmp_path):
     for sample in events.samples[1:4]:
         loaded, weights = sample.load(sample.chunks[0]), tables[sample.name].w
         np.testing.assert_allclose(
-            [loaded[f"pileup_{side}"]["weight"] for side in ("up", "down")], np.outer([1.5, 0.25], weights)
+            [loaded[f"pileup_{side}"]["weight"] for side in ("up", "down")], np.outer([1.5, 0.75], weights)
         )
     with pytest.raises(InputError, match=r'no column "up", which systematics.weights names'):
         rows_of(frame(), VARIED, role="signal")
+
+
+def test_whole_weights_are_not_taken_for_factors(tmp_path):
+    table = frame().eval("w = 40 * w").eval("up = 1.1 * w").eval("down = 0.9 * w")
+    datasets = {"s": dataset(table, "signal", weight="w")}
+    with pytest.raises(InputError, match=r"systematics.weights.pileup multiplies a typical weight by .* far from one"):
+        read(datasets, VARIED)
+    whole = {"systematics": {"weights": {"pileup": {"up": "up", "down": "down", "nominal": "w"}}}}
+    (sample,) = read(datasets, whole, folder=tmp_path)[0].samples
+    np.testing.assert_allclose(sample.load(sample.chunks[0])["pileup_down"]["weight"], table.down)
 
 
 def test_blind_reading_tells_nothing_of_the_data_s_tail():

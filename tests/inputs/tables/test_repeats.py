@@ -57,6 +57,12 @@ def test_identifying_columns_find_an_event_whose_values_differ(tmp_path, inline)
     search_for_duplicates(tmp_path, simulated, inline)
 
 
+def test_a_few_shared_events_are_left_out_of_the_control():
+    table = frame(2000)
+    datasets = {"d": dataset(table[:1003], event_id="event"), "c": dataset(table[1000:], "control", event_id="event")}
+    assert read(datasets)[1]["c"]["origin_event"].tolist() == table.event[1003:].tolist()
+
+
 def test_an_event_id_column_that_counts_rows_is_not_an_identity(tmp_path, inline):
     tables = [frame(seed=seed).assign(event_id=range(300), weight=1.0) for seed in (1, 2)]
     search_for_duplicates(tmp_path, {"d": dataset(tables)}, inline)

@@ -1,0 +1,57 @@
+import os
+import threading
+from contextlib import contextmanager
+from functools import partial
+
+import pytest
+
+from conrad_coffea import InputError
+from conrad_coffea.inputs import remote
+from conrad_coffea.inputs.tables import tasks
+from tests.inputs.test_remote import Ranges, Server, WholeFiles, failing
+from tests.tablefiles import assert_same, dataset, frame, read, rows_of, write
+
+
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr(remote, "PAUSES", (0, 0, 0))
+
+
+@contextmanager
+def serving(folder, handler):
+    with Server(("127.0.0.1", 0), partial(handler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.csv.gz", "compound.h5", "ttree.root"])
+@pytest.mark.parametrize("handler", [Ranges, WholeFiles])
+def test_a_server_that_fails_now_and_then_loses_no_row(tmp_path, name, handler):
+    write(tmp_path, name, frame())
+    with serving(tmp_path, failing(handler, lambda number: number % 5 in (1, 2))) as url:
+        events, found = read({"d": dataset(f"{url}/{name}?token=secret")}, chunksize=200, skip_bad_files=True)
+    assert_same(found["d"], rows_of(frame()))
+    assert [one.file for one in events.inputs] == [f"{url}/{name}"]
+
+
+@pytest.mark.parametrize("handler", [Ranges, WholeFiles])
+def test_a_table_that_changes_on_the_server_is_read_again(tmp_path, handler):
+    with serving(tmp_path, handler) as url:
+        for value, moment in ((1, 0), (2, 60)):
+            os.utime(write(tmp_path, "a.csv", frame().assign(n=value)), (moment, moment))
+            assert set(read({"d": dataset(f"{url}/a.csv")}, folder=tmp_path / "out")[1]["d"]["n"]) == {value}
+
+
+def test_a_missing_file_may_be_skipped_but_an_outage_may_not(tmp_path, monkeypatch):
+    write(tmp_path, "a.parquet", frame())
+    down, cells = [], tasks._cells
+    with serving(tmp_path, failing(Ranges, lambda _: bool(down))) as url:
+        datasets = {"d": dataset([f"{url}/a.parquet", f"{url}/none.parquet?token=secret"])}
+        (skipped,) = read(datasets, skip_bad_files=True)[0].skipped
+        assert "none.parquet cannot be read" in skipped.reason and "secret" not in repr(skipped)
+        monkeypatch.setattr(tasks, "_cells", lambda piece: down.append(1) or cells(piece))
+        with pytest.raises(InputError, match=r"d: a.parquet could not be read to the end.*when the server is back"):
+            read(datasets, skip_bad_files=True)
