@@ -32,11 +32,11 @@ class Selection(Section):
 
 
 class WholeWeights(Section):
-    """Branches of which `up` and `down` take the place of `nominal`."""
+    """Branches of which `up` and `down` take the place of `nominal`. Without it, they are factors."""
 
     up: str
     down: str
-    nominal: str
+    nominal: str | None = None
 
 
 class Systematics(Section):

@@ -37,9 +37,10 @@ class Collected:
     def expect(self, file: FileInfo) -> None:
         self.tallies[file.path, file.tree] = Tally(file)
 
-    def add(self, file: FileInfo, skimmed: Skimmed, load: Callable[[], dict[str, Table]]) -> None:
+    def add(self, file: FileInfo, shown: str, skimmed: Skimmed, load: Callable[[], dict[str, Table]]) -> None:
+        """`shown` is the file's name as a result may hold it."""
         rows = skimmed.cutflow["selected"]
-        self.chunks.append(Chunk(file.path, rows, partial(self._uniform, load)))
+        self.chunks.append(Chunk(shown, rows, partial(self._uniform, load)))
         self.counts.update(skimmed.cutflow)
         self.tallies[file.path, file.tree].add(skimmed)
         self.variations.update(dict.fromkeys(skimmed.variations, int(rows > 0)))
@@ -71,7 +72,7 @@ class Collected:
     def reading(self, normalisation: Normalisation) -> Reading:
         collections = {purpose: ", ".join(names) for purpose, names in self.used.items() if purpose != "corrections"}
         weights = [" or ".join(self._generator_weights()), *self.used.get("corrections", ())]
-        if self.weightings - {"built-in"}:
+        if self.weightings - {"built-in", "generator"}:
             weights = ["none" if self.weightings == {"none"} else "the processor's"]
         return Reading(
             collections,

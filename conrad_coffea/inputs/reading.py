@@ -132,7 +132,8 @@ class Reader:
                 if read.skimmed is None:
                     skipped.append(self._skip(piece, read))
                 else:
-                    found[piece.dataset.name].add(piece.file, read.skimmed, partial(_load, self.work.cache, key))
+                    load = partial(_load, self.work.cache, key)
+                    found[piece.dataset.name].add(piece.file, _public(piece.file.path), read.skimmed, load)
         return found
 
     def _check_files(self, skipped: list[Skipped]) -> list[tuple[Dataset, FileInfo]]:

@@ -67,6 +67,14 @@ def retrying(request: Callable[[], T]) -> T:
 
 
 class PatientSource(uproot.source.fsspec.FSSpecSource):
+    def __init__(self, file_path: str, **options: Any) -> None:
+        if file_path.lower().startswith(("http://", "https://")):
+            import aiohttp  # Only a run on URLs pays for its import.
+
+            # uproot keeps its own timeout from fsspec. This one limits silence, not the length of a transfer.
+            options["client_kwargs"] = {"timeout": aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)}
+        super().__init__(file_path, **options)
+
     def chunk(self, start: int, stop: int) -> Any:
         return retrying(partial(super().chunk, start, stop))
 

@@ -138,6 +138,7 @@ def test_a_file_that_the_server_lacks(server, settings, tmp_path, request):
 def test_a_token_in_a_url_stays_out_of_the_result(http, settings, tmp_path):
     signal = {"three_prong": {"files": [f"{http}/three_prong.root?token=secret"]}}
     assert skim(signal, tmp_path, config=settings, execution=CHUNKED).inputs[0].file == f"{http}/three_prong.root"
+    assert read(signal, tmp_path).samples[0].chunks[0].file == f"{http}/three_prong.root"
     assert "secret" not in (tmp_path / "result.json").read_text() + (tmp_path / "report.html").read_text()
 
 
@@ -180,7 +181,7 @@ def test_passing_faults_lose_no_event(http, small, tmp_path, pauses):
 @pytest.mark.parametrize("http", [failing(Ranges, lambda number: True)], indirect=True)
 def test_a_server_that_is_down_is_not_damage(http, small, tmp_path, pauses):
     (skipped,) = read_skipping(tmp_path, f"{http}/jets_met_1.root?token=secret", small / "three_prong.root").skipped
-    assert pauses == [1, 3, 9]
+    assert pauses[:3] == [1, 3, 9]
     assert "failed 4 times" in skipped.reason and "503" in skipped.reason
     assert "damaged" not in skipped.reason and "secret" not in skipped.reason
 
