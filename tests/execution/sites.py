@@ -15,13 +15,16 @@ LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 
 
 class Site:
-    """`dask scheduler` and `dask worker` processes, each in a folder of its own."""
+    """`dask scheduler` and `dask worker` processes, each in a folder of its own. None can import torch."""
 
     def __init__(self, folders):
         self.folders, self.processes = folders, []
 
     def start(self, *arguments):
         folder = self.folders.mktemp(arguments[0])
+        # `python -m` looks for modules in its folder first.
+        for name in ("torch", "nflows"):
+            (folder / f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
         environment = os.environ | {"PYTHONPATH": str(Path(conrad_coffea.__file__).parents[1]), "TMPDIR": str(folder)}
         command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
         with (folder / "log").open("w") as log:

@@ -44,7 +44,9 @@ def command(small, settings, tmp_path):
     return call
 
 
-def test_scheduler_with_a_processor_that_workers_cannot_see(site, command, reference, tmp_path):
+def test_workers_that_have_neither_torch_nor_the_processor(site, command, reference, tmp_path):
+    with pytest.raises(ModuleNotFoundError):
+        site.client.run(importlib.import_module, "torch")
     vanishing = BUILT_IN + "import pathlib; pathlib.Path(__file__).unlink(missing_ok=True)"
     assert command("run", vanishing, "--scheduler", site.client.scheduler.address) == 0
     assert not (tmp_path / "mine.py").exists()
