@@ -25,7 +25,10 @@ def stamps(values: Iterable[Any]) -> list[tuple[int, int]]:
 
 
 def imported_files(processor: UserProcessor) -> Iterator[str | None]:
+    """Without the modules beside the processor: its digest has their text, and looking them up would run them."""
+    beside = {path.partition("/")[0].removesuffix(".py") for path in processor.siblings}
     for source in (processor.source, *processor.siblings.values()):
         for name in imported_names(source):
-            with suppress(ImportError, ValueError):
-                yield getattr(importlib.util.find_spec(name), "origin", None)
+            if name.partition(".")[0] not in beside:
+                with suppress(ImportError, ValueError):
+                    yield getattr(importlib.util.find_spec(name), "origin", None)

@@ -69,10 +69,9 @@ def test_modules_reach_a_worker_without_the_disk(tmp_path):
 
 
 def test_an_error_in_a_module_has_both_lines(tmp_path):
-    (tmp_path / "mine.py").write_text("import math\nimport faulty\n")
     (tmp_path / "faulty.py").write_text("1 / 0\n")
-    with pytest.raises(InputError, match=r"mine\.py, line 2: faulty\.py, line 1: ZeroDivisionError"):
-        load_processor(tmp_path / "mine.py")
+    with pytest.raises(InputError, match=r"mine\.py, line 6: faulty\.py, line 1: ZeroDivisionError"):
+        read({"sample": dataset(FILES / "shadowed_name.root")}, tmp_path, processor="from faulty import cut")
 
 
 def test_a_processor_that_parses_arguments(example, tmp_path, monkeypatch, capsys):
