@@ -130,5 +130,6 @@ def parser() -> argparse.ArgumentParser:
         "--fpr", type=float, help="the working point whose counts are reported (default: the one nearest 0.01)"
     )
     _injections(limit)
+    limit.add_argument("--toys", type=int, metavar="N", help="pseudo-experiments at each injection (default: 40)")
     _seed(limit)
     return top

@@ -15,7 +15,7 @@ from conrad_coffea.core.errors import InputError, nearest
 __all__ = ["RESERVED_COLUMN", "dump_config", "load_config"]
 
 RESERVED_COLUMN = re.compile(
-    r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+|origin_entry"
+    r"weight|score|fold|step|event_id|injected|excess|level|level_drawn|bin|z_[0-9]+|origin_.*"
 )
 Place = tuple[str | int, ...]
 
@@ -119,6 +119,8 @@ def _normalise(value: Any, annotation: Any, place: Place) -> Any:
 
 
 def _normalise_any(value: Any, options: list[Any], place: Place) -> Any:
+    # The last option's fault is reported, so only those of the value's shape are tried.
+    options = [option for option in options if _is_section(option) == isinstance(value, Mapping)] or options
     try:
         return _normalise(value, options[0], place)
     except InputError:

@@ -66,7 +66,7 @@ def cut_off(path):
 
 
 def newer_model(path):
-    path.write_bytes(archive.dumps(replace(load_trained(path), format=2)))
+    path.write_bytes(archive.dumps(replace(load_trained(path), format=99)))
 
 
 def edited(**changes):
@@ -77,10 +77,10 @@ def edited(**changes):
     ("name", "change", "words"),
     [
         ("models/model.npz", cut_off, "model.npz is damaged"),
-        ("models/model.npz", newer_model, "model.npz has model format 2, newer"),
+        ("models/model.npz", newer_model, "model.npz has model format 99, newer"),
         ("models/model.npz", lambda path: path.unlink(), "model.npz cannot be read"),
         ("result.json", cut_off, "result.json is damaged"),
-        ("result.json", edited(format=2), "result.json has format 2, newer"),
+        ("result.json", edited(format=99), "result.json has format 99, newer"),
         ("result.json", edited(seed=2), "model.npz and result.json are from different runs"),
     ],
 )
@@ -107,7 +107,7 @@ def test_inspect_passes_a_good_file_and_fileset(example, capsys):
 
 def test_inspect_describes_a_useless_file_but_fails_its_fileset(tmp_path, capsys):
     with uproot.recreate(tmp_path / "flat.root") as file:
-        file.mktree("ntuple", {"x": np.float64}).extend({"x": np.zeros(3)})
+        file.mktree("ntuple", {"Jet.PT": np.float64}).extend({"Jet.PT": np.zeros(3)})
     assert main(["inspect", str(tmp_path / "flat.root")]) == 0
     printed = capsys.readouterr()
     assert ("3 in ntuple" in printed.out, "Problems" in printed.out, printed.err) == (True, True, "")

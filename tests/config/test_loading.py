@@ -113,3 +113,8 @@ def test_any_mapping_is_read_or_refused(settings):
         assert isinstance(load_config(settings), Config)
     except InputError as error:
         assert str(error).startswith("config: ")
+
+
+def test_a_misspelt_key_of_whole_weights_is_named():
+    with pytest.raises(InputError, match=r'weights.pileup.nomnal: unknown key. Did you mean "nominal"'):
+        load_config({"systematics": {"weights": {"pileup": {"up": "a", "down": "b", "nomnal": "c"}}}})

@@ -101,11 +101,6 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
     require_named(source, options)
     if weight:
         source.require(weight, 'is taken as the weight unless the metadata says "weighted": false')
-    for name in options.event_id or ():
-        if f"origin_{name}" in variables:
-            raise InputError(
-                f'{source.name}: the name "origin_{name}" is needed for the identifying column. Rename it.'
-            )
     from_run = source.has("event_id") and (source.own or _has_hashes(source))
     if weight and not options.weight:
         _refuse_second_normalisation(source, dataset, from_run)

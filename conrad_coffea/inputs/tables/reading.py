@@ -135,9 +135,7 @@ class TableReader:
             reason = next(entry.reason for entry in skipped if entry.dataset == one.dataset.name)
             raise InputError(f"{self._place(one.dataset)} has no good file. {reason}")
         if len({table_identity(table.file) for table in one.tables}) < len(one.tables):
-            raise InputError(
-                f"{self._place(one.dataset)}: one table is listed twice, in two spellings. Keep one."
-            )
+            raise InputError(f"{self._place(one.dataset)}: one table is listed twice, in two spellings. Keep one.")
         used = [(t.file, {t.plan.weight, *columns_of(t.plan.factors.values())} - {None}) for t in one.tables if t.spans]
         for name in sorted(map(str, set().union(*(names for _, names in used)))):
             for file in (file for file, names in used if name not in names):
