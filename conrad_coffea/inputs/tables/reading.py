@@ -170,7 +170,7 @@ class TableReader:
                     skipped.append(self._skip(one.dataset, table.file.path, span, outcome))
                 else:
                     rows, load = outcome.kept.skimmed.cutflow["selected"], partial(_load, self.work.cache, key)
-                    one.add(table, outcome.kept, Chunk(table.file.path, rows, load))
+                    one.add(table, outcome.kept, Chunk(_public(table.file.path), rows, load))
         for one in found:
             for entry in skipped if not one.chunks else ():
                 if entry.entries and entry.dataset == one.dataset.name:

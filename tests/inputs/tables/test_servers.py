@@ -34,7 +34,7 @@ def test_a_server_that_fails_now_and_then_loses_no_row(tmp_path, name, handler):
     with serving(tmp_path, failing(handler, lambda number: number % 5 in (1, 2))) as url:
         events, found = read({"d": dataset(f"{url}/{name}?token=secret")}, chunksize=200, skip_bad_files=True)
     assert_same(found["d"], rows_of(frame()))
-    assert [one.file for one in events.inputs] == [f"{url}/{name}"]
+    assert {one.file for one in (*events.inputs, *events.samples[0].chunks)} == {f"{url}/{name}"}
 
 
 @pytest.mark.parametrize("handler", [Ranges, WholeFiles])
