@@ -8,7 +8,7 @@ from conrad_coffea import Execution, Result, run
 from tests.execution.dying import search_until
 from tests.helpers import PATIENCE, alive, contents, fileset, wait_until, yields
 
-STEPS = ("Reading events", "Training flows", "Training trees", "Learning step by step", "Scoring events")
+STEPS = ("Reading events", "Training flows", "Training trees", "Scoring events")
 
 
 @pytest.fixture
