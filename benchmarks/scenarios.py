@@ -46,12 +46,13 @@ def excess(shape: str, data: Table, tail_cut: float, count: int, rng: np.random.
     ]
     events = take(data, np.concatenate(rows))
     changed = SHAPES[shape](events, rng, len(events["met"]))
+    events["event_id"] = rng.integers(2**64, size=len(events["met"]), dtype=np.uint64)
     return events | {name: values.astype(np.float32) for name, values in changed.items()}
 
 
 def distorted(control: Table, feature: str, size: float, power: int) -> Table:
-    """The feature times 1 + size·((MET − 700 GeV) / 500 GeV)^power, which stops growing at 2 TeV."""
-    growth: Array = ((np.minimum(control["met"], 2000) - 700) / 500) ** power
+    """The feature times 1 + size·((MET − 700 GeV) / 500 GeV)^power, up to 2 TeV. Power 0 is a step at 1 TeV."""
+    growth: Array = ((np.minimum(control["met"], 2000) - 700) / 500) ** power if power else control["met"] > 1000
     return control | {feature: (control[feature] * (1 + size * growth)).astype(np.float32)}
 
 

@@ -13,6 +13,8 @@ __all__ = ["SIGNIFICANT", "closure_check", "independence_check", "pull_check"]
 SIGNIFICANT = 3.0
 """The global significance from which a deviation is called one."""
 LARGEST_PULL = 4.0
+LEAKAGE = 0.25
+"""Of the tail's significance: what a large signal may leave below the cut, in shapes that its bumps do not have."""
 LARGEST_LATENT_SHIFT = 0.25
 
 
@@ -37,12 +39,14 @@ def independence_check(events: Pooled, cuts: Cuts, names: Sequence[str]) -> Chec
     return Check("independence", True, z_worst, f"The latents depend little on {names[0]} in the control: {found}.")
 
 
-def closure_check(excess: float, deficit: float, region: str) -> Check:
+def closure_check(excess: float, deficit: float, region: str, z_global: float) -> Check:
     """From the global significances of an excess and of a deficit in the validation region."""
     z = max(excess, deficit, 0.0) * (1 if excess >= deficit else -1) + 0.0
-    if abs(z) > SIGNIFICANT:
+    if abs(z) > max(SIGNIFICANT, LEAKAGE * z_global):
         causes = "Either the model misses a background, or a large signal reaches below the cut."
         return Check("closure", False, z, f"The data miss the background model by {z:+.1f}σ in {region}. {causes}")
+    if abs(z) > SIGNIFICANT:
+        return Check("closure", True, z, f"The {z:+.1f}σ left in {region} are a small part of the tail's excess.")
     return Check("closure", True, z, f"The data agree with the background model in {region} ({z:+.1f}σ).")
 
 

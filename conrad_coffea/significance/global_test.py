@@ -75,7 +75,7 @@ class GlobalTest:
                 return self._unblinded(background)
             nuisances, sideband = background.free + background.systematics, background.sideband
             found = fit(background.design, nuisances, sideband.slices, sideband)
-            return self._checked(background, found, found, {})
+            return self._checked(background, found, found, {}, 0.0)
 
     def _unblinded(self, background: Prefit) -> Outcome:
         exact = self._search(background, systematics=False)[1]
@@ -85,25 +85,27 @@ class GlobalTest:
         with_excess, local = fit_excess(background, null, found) if found.z > DESCRIBED_FROM else (null, [])
         # A significant excess must not pull the background up, and a fluctuation must not be taken out of it.
         outcome = self._checked(
-            background, with_excess if found.z > checks.SIGNIFICANT else null, with_excess, correlations
+            background, with_excess if found.z > checks.SIGNIFICANT else null, with_excess, correlations, found.z
         )
         excesses = describe_excesses(with_excess, local, self.names)
         core = core_of(with_excess, len(local)) if excesses else None
         return replace(outcome, scan=found, z_stat=exact.z, losses=losses, excesses=excesses, excess_from=core)
 
-    def _closure(self, background: Prefit, found: Fit) -> Check:
+    def _closure(self, background: Prefit, found: Fit, z_global: float) -> Check:
         """The same scan in the validation region. The tail's excess is free there: a signal reaches below the cut."""
         below = fit(background.design, found.nuisances, background.sideband.slices, found)
         shifts = background.shifts(below)
         z = [scan(below, replace(above(below, VALIDATION), sign=sign), shifts=shifts).z for sign in (1, -1)]
         region = f"{self.cuts.validation_cut:g} < {self.tail_variable} ≤ {self.cuts.tail_cut:g}"
-        return checks.closure_check(z[0], z[1], region)
+        return checks.closure_check(z[0], z[1], region, z_global)
 
-    def _checked(self, background: Prefit, found: Fit, with_excess: Fit, impact: dict[str, float]) -> Outcome:
+    def _checked(
+        self, background: Prefit, found: Fit, with_excess: Fit, impact: dict[str, float], z_global: float
+    ) -> Outcome:
         pulls = impacts.pulls(found, impact)
         made = [
             checks.independence_check(self.events, self.cuts, self.names),
-            self._closure(background, found),
+            self._closure(background, found, z_global),
             *checks.pull_check(
                 "drift",
                 [pull for pull in pulls if pull.group == DRIFT],

@@ -74,7 +74,7 @@ class StudyContext:
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
         columns = self.setup.variables.event_hash.columns
-        stream = ({name: table[name] for name in (*columns, "weight")} for table in tables(samples))
+        stream = ({name: table[name] for name in (*columns, "event_id", "weight")} for table in tables(samples))
         return lowest(
             stream, lambda table: fingerprint(*map(table.__getitem__, columns)) / 2.0**64, self.setup.config.max_events
         )
