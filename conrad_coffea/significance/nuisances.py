@@ -16,7 +16,7 @@ __all__ = ["DRIFT", "EXCESS", "FREE", "LEARNED", "SIMULATION", "VARIATIONS", "Pr
 
 FREE, EXCESS = "free", "excess"
 DRIFT, SIMULATION, LEARNED, VARIATIONS = "drift", "simulation", "learned", "variations"
-SMOOTH_DIFFERENCE = {1: 0.1, 2: 0.05, 3: 0.02, 4: 0.01}
+SMOOTH_DIFFERENCE = {1: 0.1, 2: 0.03, 3: 0.007, 4: 0.003}
 """The prior of a polynomial's coefficient that is the same at every M, by its degree."""
 
 

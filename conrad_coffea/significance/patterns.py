@@ -12,7 +12,8 @@ from conrad_coffea.significance.bumps import CELLS, GRID
 
 __all__ = ["Family", "Products", "Ridges", "tail_profiles"]
 
-WIDTHS = (0.15, 0.4, 1.0)
+WIDTHS = {"u": (0.15, 0.4, 1.0), "z": (0.4, 1.0)}
+"""A narrow peak lies at a fixed x. In z it would also move with the luck of the flow's training."""
 SPACING = 1.3
 """Between neighbouring bumps, in widths."""
 ALWAYS_EXACT_FROM = 1.0
@@ -58,10 +59,10 @@ def _dictionary(centres: list[Array], shapes: list[Array], prior: list[float]) -
 
 
 @cache
-def _along_one_axis() -> _Dictionary:
+def _along_one_axis(space: str) -> _Dictionary:
     """Each width has the same prior, and so has no bump at all."""
     centres, shapes, prior = [np.zeros(1)], [np.zeros((1, 1))], [1.0]
-    for width in WIDTHS:
+    for width in WIDTHS[space]:
         for centre, chance in zip(*_centres(width, SPACING * width, 3.2), strict=True):
             centres.append(np.array([centre]))
             shapes.append(np.array([[1 / width]]))
@@ -90,15 +91,16 @@ def _ridges() -> _Dictionary:
 class Products:
     """Every product of bumps along the axes of a histogram. Patterns are numbered as the cells of an array."""
 
+    space: str
     size: int
 
     @property
     def prior(self) -> Array:
-        return np.asarray(reduce(np.multiply.outer, [_along_one_axis().prior.astype(np.float32)] * self.size).ravel())
+        return np.asarray(reduce(np.multiply.outer, [_along_one_axis(self.space).prior.astype(np.float32)] * self.size).ravel())
 
     def smooth(self, histograms: Array, power: int = 1) -> Array:
         """Σ content · pattern^power, from (row, cell) to (row, pattern)."""
-        kernels = _along_one_axis().powers[power - 1]
+        kernels = _along_one_axis(self.space).powers[power - 1]
         values = histograms.reshape(-1, CELLS) @ kernels.T
         for done in range(1, self.size):
             values = kernels @ values.reshape(-1, CELLS, len(kernels) ** done)
@@ -109,7 +111,7 @@ class Products:
 
         From (slice, coarse cell, function) to (slice, pattern, function).
         """
-        known = _along_one_axis()
+        known = _along_one_axis(self.space)
         weights = weights.reshape((len(known.prior),) * self.size)
         slices = len(coarse)
         broad, chosen = known.shapes[:, 0, 0] <= 1 / ALWAYS_EXACT_FROM, []
@@ -123,7 +125,7 @@ class Products:
 
     def bump(self, pattern: int) -> tuple[Array, Array]:
         """Its centre and shape."""
-        known = _along_one_axis()
+        known = _along_one_axis(self.space)
         each = list(np.unravel_index(pattern, (len(known.prior),) * self.size))
         return known.centres[each, 0], np.diag(known.shapes[each, 0, 0])
 

@@ -9,7 +9,7 @@ from conrad_coffea.core.arrays import Array
 __all__ = ["candidate_terms", "hermite"]
 
 DEGREE = 4
-REACH = 2.6
+REACH = 2.3
 """Beyond this only the linear term still grows. The others would grow enough to imitate a peak."""
 LINEAR_REACH = 3.5
 MOST_AXES_IN_TRIPLES = 4

@@ -51,7 +51,7 @@ def everywhere(fit: Fit, sign: int) -> Hypothesis:
 def _families(space: str, size: int, ridges: bool) -> list[tuple[Family, float]]:
     planes = list(combinations(range(size), 2)) if ridges and space == "u" else []
     shares: list[tuple[Family, float]] = [(Ridges(size, plane), RIDGE_PRIOR / len(planes)) for plane in planes]
-    return [(Products(size), 1 - RIDGE_PRIOR * bool(planes)), *shares]
+    return [(Products(space, size), 1 - RIDGE_PRIOR * bool(planes)), *shares]
 
 
 def scan(
