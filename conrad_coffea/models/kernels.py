@@ -8,7 +8,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["BLOCK", "BOUND", "UNIT_SLOPE", "Packed", "count_below", "pack", "sum_leaves", "transform"]
+__all__ = ["BLOCK", "BOUND", "UNIT_SLOPE", "Packed", "compiled", "count_below", "pack", "sum_leaves", "transform"]
 
 BOUND = 5.0
 """The splines cover ±BOUND, and are the identity outside."""

@@ -136,10 +136,7 @@ def build_background(
     free, known = priors.free(), priors.drift() + priors.simulation()
     sideband = fit(design, free + known, slices)
     while len(design.basis.bumps) < MOST_LEARNED:
-        found = max(
-            (scan(sideband, everywhere(sideband, sign), "u", exact=False) for sign in (1, -1)),
-            key=lambda one: one.evidence,
-        )
+        found = scan(sideband, everywhere(sideband), "u", exact=False)
         if not found.best or found.z < LEARNED_FROM:
             break
         free.append(priors.level(design.add(refine(sideband, found.best))))

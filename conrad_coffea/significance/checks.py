@@ -39,9 +39,8 @@ def independence_check(events: Pooled, cuts: Cuts, names: Sequence[str]) -> Chec
     return Check("independence", True, z_worst, f"The latents depend little on {names[0]} in the control: {found}.")
 
 
-def closure_check(excess: float, deficit: float, region: str, z_global: float) -> Check:
-    """From the global significances of an excess and of a deficit in the validation region."""
-    z = max(excess, deficit, 0.0) * (1 if excess >= deficit else -1) + 0.0
+def closure_check(z: float, region: str, z_global: float) -> Check:
+    """From the global significance of what is left in the validation region, which is negative for a deficit."""
     if abs(z) > max(SIGNIFICANT, LEAKAGE * z_global):
         causes = "Either the model misses a background, or a large signal reaches below the cut."
         return Check("closure", False, z, f"The data miss the background model by {z:+.1f}σ in {region}. {causes}")

@@ -70,6 +70,7 @@ class Design:
         self.starts = np.array([0, *np.searchsorted(events.m, self.slicing.slice_edges, side="right"), len(events)])
         ends = [0, *np.searchsorted(events.m, self.slicing.bin_edges, side="right"), len(events)]
         self.bins = np.repeat(np.arange(len(ends) - 1, dtype=np.int16), np.diff(ends))
+        self._cells = self.bins.astype(np.intp) * mixture.sums.shape[1] + events.source
         self.is_data = events.source == DATA
         self.local_weights = mixture.local_weights(events, self.bins).astype(np.float32)
 
@@ -102,4 +103,4 @@ class Design:
     def weights(self, rates: Array, rows: slice = slice(None)) -> Array:
         """Of the background's events at these rates; one for the data."""
         factors = self.basis.mixture.factors(rates)
-        return np.asarray(self.events.weights[rows] * factors[self.bins[rows], self.events.source[rows]])
+        return np.asarray(self.events.weights[rows] * factors.take(self._cells[rows]))

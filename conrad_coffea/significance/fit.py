@@ -14,11 +14,13 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.design import Design
 
-__all__ = ["Fit", "Nuisance", "fit"]
+__all__ = ["MOMENTS", "Fit", "Nuisance", "fit"]
 
-TOLERANCE = 0.02
+TOLERANCE = 0.03
 """Of χ²."""
 MOST_STEPS = 40
+MOMENTS = ("residual", "information", "skew", "overdispersion")
+"""An event's residual, its variance, its third cumulant, and the variance that uneven weights add."""
 
 
 @dataclass(frozen=True)
@@ -73,14 +75,12 @@ class Fit:
         return np.asarray(self.counts * self.chance * (1 - self.chance))
 
     @cached_property
-    def skew(self) -> Array:
-        """Each residual's third cumulant."""
-        return np.asarray(self.information * (1 - 2 * self.chance))
-
-    @cached_property
-    def overdispersion(self) -> Array | None:
-        """The variance that the residuals have beyond their information, where weights differ from the local one."""
-        return self.chance**2 * self.counts * (self.counts - 1) if np.abs(self.counts - 1).max() > 0.01 else None
+    def moments(self) -> Array:
+        """By (event, name in MOMENTS). The last is left out where all weights are the local one."""
+        moments = [self.residuals, self.information, self.information * (1 - 2 * self.chance)]
+        if np.abs(self.counts - 1).max() > 0.01:
+            moments.append(self.chance**2 * self.counts * (self.counts - 1))
+        return np.stack(moments, axis=1)
 
     @cached_property
     def precision(self) -> Array:

@@ -1,5 +1,6 @@
 """The test behind `z_global`, from pooled events to all that is reported."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -94,10 +95,10 @@ class GlobalTest:
     def _closure(self, background: Prefit, found: Fit, z_global: float) -> Check:
         """The same scan in the validation region. The tail's excess is free there: a signal reaches below the cut."""
         below = fit(background.design, found.nuisances, background.sideband.slices, found)
-        shifts = background.shifts(below)
-        z = [scan(below, replace(above(below, VALIDATION), sign=sign), shifts=shifts).z for sign in (1, -1)]
+        left = scan(below, replace(above(below, VALIDATION), deficits=True), shifts=background.shifts(below))
+        z = math.copysign(left.z, left.best.bump.height) if left.best and left.z > 0 else 0.0
         region = f"{self.cuts.validation_cut:g} < {self.tail_variable} ≤ {self.cuts.tail_cut:g}"
-        return checks.closure_check(z[0], z[1], region, z_global)
+        return checks.closure_check(z, region, z_global)
 
     def _checked(
         self, background: Prefit, found: Fit, with_excess: Fit, impact: dict[str, float], z_global: float

@@ -74,9 +74,9 @@ class Mixture:
 
     def shares(self, events: Pooled, bins: Array) -> Array:
         """Of the background at each event's place, by (event, source from the control on)."""
-        densities = self._yields[bins]
-        densities[:, 1:] *= events.ratios / self.mean_ratios[bins]
-        return np.asarray(densities / densities.sum(axis=1, keepdims=True))
+        densities = (self._yields / np.pad(self.mean_ratios, ((0, 0), (1, 0)), constant_values=1)).take(bins, axis=0)
+        densities[:, 1:] *= events.ratios
+        return np.asarray(densities / (densities @ np.ones(densities.shape[1]))[:, None])
 
     def local_weights(self, events: Pooled, bins: Array) -> Array:
         """What a background event weighs at each event's place. Where a heavy event is missing, the error stays."""

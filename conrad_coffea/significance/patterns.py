@@ -96,7 +96,9 @@ class Products:
 
     @property
     def prior(self) -> Array:
-        return np.asarray(reduce(np.multiply.outer, [_along_one_axis(self.space).prior.astype(np.float32)] * self.size).ravel())
+        return np.asarray(
+            reduce(np.multiply.outer, [_along_one_axis(self.space).prior.astype(np.float32)] * self.size).ravel()
+        )
 
     def smooth(self, histograms: Array, power: int = 1) -> Array:
         """Σ content · pattern^power, from (row, cell) to (row, pattern)."""
@@ -147,7 +149,7 @@ class Ridges:
 
     def smooth(self, histograms: Array, power: int = 1) -> Array:
         flat = histograms.reshape(-1, *(CELLS,) * self.size).sum(axis=tuple(axis + 1 for axis in self._others))
-        return np.asarray((_ridges().powers[power - 1] @ flat.reshape(len(flat), -1).T).T)
+        return np.array([_ridges().powers[power - 1] @ row.ravel() for row in flat])
 
     def leading(self, coarse: Array, information: Array, weights: Array) -> tuple[Array, Array]:
         patterns = np.argsort(-weights, kind="stable")[:EXACT_RIDGES]

@@ -43,9 +43,9 @@ def above(fit: Fit, zone: int) -> Hypothesis:
     return Hypothesis(np.cumsum(searched), np.pad(profiles, ((0, 0), (1, 0))), prior)
 
 
-def everywhere(fit: Fit, sign: int) -> Hypothesis:
+def everywhere(fit: Fit) -> Hypothesis:
     """An excess or a deficit that is the same in all fitted slices."""
-    return Hypothesis(np.zeros(fit.slices, int), np.ones((1, 1)), np.ones(1), relative=False, sign=sign)
+    return Hypothesis(np.zeros(fit.slices, int), np.ones((1, 1)), np.ones(1), relative=False, deficits=True)
 
 
 def _families(space: str, size: int, ridges: bool) -> list[tuple[Family, float]]:

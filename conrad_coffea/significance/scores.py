@@ -13,10 +13,11 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.models.kernels import compiled
 from conrad_coffea.significance.bumps import CELLS, Bump, cells_of
 from conrad_coffea.significance.calibration import log_terms, skew_corrected
 from conrad_coffea.significance.events import Pooled
-from conrad_coffea.significance.fit import Fit
+from conrad_coffea.significance.fit import MOMENTS, Fit
 from conrad_coffea.significance.patterns import Family
 
 __all__ = ["Candidate", "Hypothesis", "Shift", "View"]
@@ -40,7 +41,8 @@ class Hypothesis:
     prior: Array
     relative: bool = True
     """The same pattern at every M is free, and belongs to the background."""
-    sign: int = 1
+    deficits: bool = False
+    """They count too, and take half of the prior."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,14 @@ def _index(cells: Array, base: int) -> Array:
     return index
 
 
+@compiled
+def _fill(cells: Array, values: Array, start: int, stop: int, sums: Array) -> None:
+    """Several histograms in one pass, which with hundreds of pairs of axes is most of a scan's time."""
+    for event in range(start, stop):
+        for column in range(values.shape[1]):
+            sums[cells[event], column] += values[event, column]
+
+
 @dataclass
 class View:
     """A fit's residuals, in cells of up to three axes of z or u."""
@@ -84,32 +94,27 @@ class View:
     shifts: Sequence[Shift] = ()
 
     @cached_property
-    def index(self) -> Array:
-        return _index(self.cells, CELLS)
-
-    def histogram(self, values: Array) -> Array:
-        """By (group, cell)."""
-        sums = np.zeros((self.hypothesis.profiles.shape[1], CELLS ** len(self.axes)), np.float32)
-        starts = self.fit.design.starts
-        for group, start, stop in zip(self.hypothesis.groups, starts, starts[1:], strict=False):
-            sums[group] += np.bincount(self.index[start:stop], values[start:stop], sums.shape[1])
-        return sums
-
-    def _shifted(self, shift: Shift) -> Array:
-        sums = self.histogram(shift.own)
-        cells = _index(cells_of(shift.events.coordinates(self.space)[:, self.axes].T), CELLS)
-        cells = cells + self.hypothesis.groups[shift.slices] * sums.shape[1]
-        return np.asarray(sums + np.bincount(cells, shift.values, sums.size).reshape(sums.shape), np.float32)
+    def _sums(self) -> dict[str, Array]:
+        """Of the fit's moments, by (group, cell)."""
+        groups, starts, moments = self.hypothesis.groups, self.fit.design.starts, self.fit.moments
+        sums = np.zeros((self.hypothesis.profiles.shape[1], CELLS ** len(self.axes), moments.shape[1]))
+        for group, start, stop in zip(groups, starts, starts[1:], strict=False):
+            _fill(self._cell, moments, start, stop, sums[group])
+        return dict(zip(MOMENTS, np.ascontiguousarray(sums.transpose(2, 0, 1), np.float32), strict=False))
 
     @cached_property
-    def _sums(self) -> dict[str, Array]:
-        fit = self.fit
-        sums = {
-            "residual": self.hypothesis.sign * self.histogram(fit.residuals),
-            "information": self.histogram(fit.information),
-            "skew": self.hypothesis.sign * self.histogram(fit.skew),
-        }
-        return sums | ({} if fit.overdispersion is None else {"extra": self.histogram(fit.overdispersion)})
+    def _cell(self) -> Array:
+        return _index(self.cells, CELLS)
+
+    def _shifted(self, shift: Shift) -> Array:
+        shape = (self.hypothesis.profiles.shape[1], CELLS ** len(self.axes))
+        varied = _index(cells_of(shift.events.coordinates(self.space)[:, self.axes].T), CELLS)
+        parts = (self._cell, self.fit.design.slices(self.fit.slices), shift.own), (varied, shift.slices, shift.values)
+        sums = [
+            np.bincount(cells + self.hypothesis.groups[at] * shape[1], values, shape[0] * shape[1])
+            for cells, at, values in parts
+        ]
+        return np.asarray(sums[0] + sums[1], np.float32).reshape(shape)
 
     @cached_property
     def _shifts(self) -> list[Array]:
@@ -154,7 +159,7 @@ class View:
         if not usable.any():
             return np.empty(0), None
         chances = np.where(usable, family.prior, np.float32(1e-25))
-        log_prior = (np.log(chances * (prior / chances.sum()))).astype(np.float32)
+        log_prior = (np.log(chances * (prior / (1 + hypothesis.deficits) / chances.sum()))).astype(np.float32)
         log_prior = log_prior + np.log(hypothesis.prior, dtype=np.float32)[:, None]
         residuals = family.smooth(sums["residual"])
         level = profiles @ variances / variances.sum(axis=0) * hypothesis.relative
@@ -162,7 +167,9 @@ class View:
         variance = np.maximum(profiles**2 @ variances - level**2 * variances.sum(axis=0), 0) + 0.05
 
         def rough() -> Array:
-            return np.asarray(np.maximum(score, 0) ** 2 / (2 * variance) + log_prior)
+            return np.asarray(
+                (score if hypothesis.deficits else np.maximum(score, 0)) ** 2 / (2 * variance) + log_prior
+            )
 
         shifts = [family.smooth(shift) for shift in self._shifts]
         if exact:
@@ -186,13 +193,16 @@ class View:
         score, variance = score[shape, pattern], variance[shape, pattern]
         whole = np.sum(contrast**2 * squares[:, pattern], axis=0) + 0.05
         jump = np.sum(contrast**2 * contrast * family.smooth(sums["skew"], 3)[:, pattern], axis=0) / whole
-        if "extra" in sums:
-            variance *= 1 + np.maximum(np.sum(contrast**2 * family.smooth(sums["extra"], 2)[:, pattern], 0) / whole, 0)
+        if "overdispersion" in sums:
+            variance *= 1 + np.maximum(
+                np.sum(contrast**2 * family.smooth(sums["overdispersion"], 2)[:, pattern], 0) / whole, 0
+            )
         for shift in shifts:
             variance += np.sum(contrast * shift[:, pattern], axis=0) ** 2
-        z = skew_corrected(score, variance, jump)
+        signs = np.where(hypothesis.deficits & (score < 0), -1, 1)
+        z = skew_corrected(signs * score, variance, signs * jump)
         terms = log_terms(z, log_prior[shape, pattern])
         best = int(np.argmax(terms))
-        bump = Bump(self.space, self.axes, *family.bump(int(pattern[best])), hypothesis.sign)
+        bump = Bump(self.space, self.axes, *family.bump(int(pattern[best])), float(signs[best]))
         profile = hypothesis.profiles[shape[best]][hypothesis.groups]
         return terms, Candidate(bump, profile, float(z[best]), float(terms[best]))

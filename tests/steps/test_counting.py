@@ -2,6 +2,10 @@
 
 import numpy as np
 import pytest
+from conrad_coffea.significance.learners import Guess
+from conrad_coffea.significance.lumps import Lumps
+from conrad_coffea.significance.sequence import LEVELS, Bet, Sequence
+from conrad_coffea.significance.spectrum import Spectrum
 
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
@@ -9,10 +13,6 @@ from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.models.randomness import EventHash
 from conrad_coffea.models.trees.classifier import Classifier
 from conrad_coffea.significance.checks import combine
-from conrad_coffea.significance.learners import Guess
-from conrad_coffea.significance.lumps import Lumps
-from conrad_coffea.significance.sequence import LEVELS, Bet, Sequence
-from conrad_coffea.significance.spectrum import Spectrum
 from conrad_coffea.steps.counting import measure
 
 
