@@ -1,7 +1,8 @@
 """CLs by the amount of injected signal, and the limits that follow from it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,11 +10,20 @@ from matplotlib.figure import Figure
 from conrad_coffea.config.settings import Config
 from conrad_coffea.report.errorbars import say
 from conrad_coffea.report.style import PALETTE, render, stamp, styled, text
-from conrad_coffea.studies.neyman import LEVEL, Limit
 
 __all__ = ["limit_figure", "plot_cls", "plot_limit"]
 
 BANDS = ((0, 4, "#f5bb54", "95% expected"), (1, 3, "#8fae68", "68% expected"))
+EXCLUDED_BELOW = 0.05
+
+
+class Limit(Protocol):
+    @property
+    def observed(self) -> float: ...
+
+    @property
+    def expected(self) -> Sequence[float]:
+        """At −2σ, −1σ, the median, +1σ and +2σ."""
 
 
 def _end(limit: Limit, *others: float) -> float:
@@ -30,7 +40,7 @@ def plot_cls(cls: Mapping[int, float], limit: Limit, *, ax: Axes) -> Axes:
     injected = sorted(cls)
     end = _end(limit, *injected)
     ax.plot(injected, [cls[n] for n in injected], "o-", color=PALETTE[0], zorder=3, label="Pseudo-experiments")
-    ax.axhline(1 - LEVEL, color=PALETTE[3], linewidth=1.2, label=f"CLs = {1 - LEVEL:.0%}")
+    ax.axhline(EXCLUDED_BELOW, color=PALETTE[3], linewidth=1.2, label=f"CLs = {EXCLUDED_BELOW:.0%}")
     for value, line, label in _lines(limit):
         shown = f"{value:,.0f}" if math.isfinite(value) else "out of reach"
         ax.axvline(
