@@ -1,4 +1,4 @@
-"""The same histograms as UHI JSON and as ROOT."""
+"""The same histograms as UHI JSON and as ROOT. The JSON also has the curves of the other plots."""
 
 from __future__ import annotations
 
@@ -7,19 +7,27 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from pathlib import Path
+from typing import Any, get_type_hints
 
 import hist
 import uhi.io.json
 import uproot
 
+from conrad_coffea.core import archive
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
+from conrad_coffea.formats.result import Result
 from conrad_coffea.output.folder import Output
+from conrad_coffea.report.plot_data import PlotData
 
-__all__ = ["write_histograms"]
+__all__ = ["read_histograms", "write_histograms"]
 
 FORMAT = 1
+JSON_FILE = "histograms.json"
+CURVES = ("scan", "flow_losses", "tree_losses")
 
 
 def _root_names(labels: Iterable[str]) -> dict[str, str]:
@@ -48,7 +56,27 @@ def _root_file(histograms: dict[str, hist.Hist[Any]]) -> bytes:
     return buffer.getvalue()
 
 
-def write_histograms(output: Output, histograms: dict[str, hist.Hist[Any]]) -> None:
-    stored = {"format": FORMAT, "histograms": histograms}
-    output.write("histograms.json", json.dumps(stored, default=uhi.io.json.default))
-    output.write("histograms.root", _root_file(histograms))
+def write_histograms(output: Output, plot_data: PlotData) -> None:
+    curves = {name: archive.to_plain(getattr(plot_data, name)) for name in CURVES}
+    stored = {"format": FORMAT, "histograms": plot_data.histograms, "curves": curves}
+    output.write(JSON_FILE, json.dumps(stored, default=uhi.io.json.default))
+    output.write("histograms.root", _root_file(plot_data.histograms))
+
+
+def read_histograms(folder: Path, result: Result) -> PlotData:
+    """In a file without curves, the working points stand in for the scan of the cut."""
+    path, kinds = folder / JSON_FILE, get_type_hints(PlotData)
+    try:
+        stored = json.loads(path.read_bytes(), object_hook=uhi.io.json.object_hook)
+        if (version := stored["format"]) <= FORMAT:
+            histograms = {name: hist.Hist(plain) for name, plain in stored["histograms"].items()}
+            curves = {name: archive.from_plain(kinds[name], plain) for name, plain in stored.get("curves", {}).items()}
+            points = sorted(result.working_points or result.validation_points, key=lambda point: point.fpr)
+            return replace(PlotData(result, histograms, points), **curves)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Plots need it: copy it, or repeat the run."
+        ) from error
+    except archive.DAMAGE as error:
+        raise InputError(f"{path} is damaged. Copy it again, or repeat the run.") from error
+    raise InputError(f"{path} has format {version}, newer than this version's. Upgrade conrad-coffea.")

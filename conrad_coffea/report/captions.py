@@ -8,50 +8,67 @@ __all__ = ["Caption", "caption"]
 @dataclass(frozen=True)
 class Caption:
     section: str
+    """The part of the page, as the template calls it."""
     title: str
     sentence: str
 
 
-_ANSWER, _EXCESS, _MODELS = "Is there an excess?", "What do the events in A look like?", "Inputs and models"
-_IN_A = "against the control sample's shape, if any, scaled to κ·B·C/D; the outer bins include the overflow."
+EXCESS, BACKGROUND, POINTS, MODELS = "excess", "background", "points", "models"
+_OVERFLOW = "The outer bins include the overflow."
+_STACK = "A cross-hatched component is negative. The lower panels divide by the fitted background"
 _CAPTIONS = {
+    "excess_core": Caption(
+        EXCESS,
+        "The core of the fitted excess",
+        "The tail's events where the fitted excess is strongest, against the fitted background model itself. The "
+        f"region is chosen on these data, so some excess shows here even without a signal. {_OVERFLOW}",
+    ),
+    "stack_tail": Caption(
+        BACKGROUND,
+        "The tail",
+        f"The data against the fitted background model by component, with the fitted excess on top. {_STACK}, "
+        f"without the excess. {_OVERFLOW}",
+    ),
+    "stack_sideband": Caption(
+        BACKGROUND,
+        "The sideband",
+        f"The data against the fitted background model by component, where they should agree. {_STACK}. {_OVERFLOW}",
+    ),
+    "nuisances": Caption(
+        BACKGROUND,
+        "The nuisances that matter most",
+        "A pull is the fitted value in widths of the prior, whose size follows the name. An impact, which needs the "
+        "tail, is the shift of the leading pattern's excess, in its own errors, when the nuisance moves up by its "
+        "error.",
+    ),
     "score": Caption(
-        _ANSWER,
+        POINTS,
         "Observed against predicted",
         "The events in A as the cut on the score tightens: each point contains those to its right, and the lower "
         "panel divides by the κ-corrected prediction (points) and by the plain one (dashes).",
     ),
-    "sequence": Caption(
-        _ANSWER,
-        "The sequential test",
-        "Each step tests, on events that it has not seen, the excess that the steps before it suggest; only the "
-        "combination of all steps counts, not the highest point on the way.",
-    ),
     "plane": Caption(
-        _MODELS,
+        POINTS,
         "The ABCD plane",
         "The data by tail variable and score, with the yields at one working point; the last column includes the "
         "overflow.",
     ),
-    "excess_fitted_excess": Caption(
-        _EXCESS, "Sequential test", f"The events that the sequential test finds most anomalous, {_IN_A}"
-    ),
     "features": Caption(
-        _MODELS, "Features", "The tail variable and the features after the selection, each dataset normalised to one."
+        MODELS, "Features", "The tail variable and the features of the selected events, each dataset normalised to one."
     ),
     "latents_data": Caption(
-        _MODELS,
+        MODELS,
         "Latents of the data",
         "Without a signal, the slices of the tail variable should agree with each other, even where they all depart "
         "from the unit normal.",
     ),
     "latents_control": Caption(
-        _MODELS,
+        MODELS,
         "Latents of the control sample",
         "A good flow maps control events that it has not seen to the unit normal, in every slice of the tail variable.",
     ),
     "training": Caption(
-        _MODELS,
+        MODELS,
         "Training",
         "The loss of each member of the ensemble, which should level off on held-out events, and not rise again.",
     ),
@@ -61,6 +78,9 @@ _CAPTIONS = {
 def caption(name: str) -> Caption:
     if name.startswith("excess_fpr"):
         return Caption(
-            _EXCESS, f"FPR {name.removeprefix('excess_fpr')}", f"The events that pass this cut on the score, {_IN_A}"
+            POINTS,
+            f"Region A at FPR {name.removeprefix('excess_fpr')}",
+            "The events that pass this cut on the score, against the fitted background model, if any, scaled to "
+            f"κ·B·C/D. {_OVERFLOW}",
         )
     return _CAPTIONS[name]

@@ -2,45 +2,41 @@
 
 from collections.abc import Mapping
 
-import hist
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.report.errorbars import points, poisson_interval, say
-from conrad_coffea.report.plot_data import Histogram, select
-from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks, text
+from conrad_coffea.report.binning import ANYWHERE, Range, coarsened, shown_bins
+from conrad_coffea.report.errorbars import points, poisson_interval, say, steps, uncertainty_band
+from conrad_coffea.report.plot_data import Histogram
+from conrad_coffea.report.style import PALETTE, plain_log_ticks, text
 
 __all__ = ["plot_excess", "plot_feature", "plot_latent", "plot_latent_ratio"]
 
 DASHES = ("-", ":", "--", "-.")
 """Datasets that agree lie on top of each other, and would hide each other as full lines."""
 MARKERS = ("o", "s", "^")
-FEW_EVENTS = 1000
-"""Below this many, a plot of the signal region has half as many bins."""
 
 
 def plot_feature(histogram: Histogram, *, ax: Axes, log: bool = False) -> Axes:
     """Each dataset's share of events per bin, from a histogram with the axes `dataset` and `value`."""
-    axis, drawn = histogram.axes["value"], False
+    edges, drawn = histogram.axes["value"].edges, list[float]()
     for index, (dataset, sums) in enumerate(zip(histogram.axes["dataset"], histogram.values(flow=True), strict=True)):
         if sums.sum() > 0:
-            ax.stairs(
-                sums[1:-1] / sums.sum(),
-                axis.edges,
-                label=text(dataset),
-                color=PALETTE[index % len(PALETTE)],
-                linestyle=DASHES[index % len(DASHES)],
-                linewidth=1.6,
-            )
-            drawn |= bool((sums[1:-1] > 0).any())
+            shares = sums[1:-1] / sums.sum()
+            colour, dashes = PALETTE[index % len(PALETTE)], DASHES[index % len(DASHES)]
+            steps(shares, edges, ax=ax, label=text(dataset), edgecolor=colour, linestyle=dashes, linewidth=1.6)
+            drawn += shares[shares > 0].tolist()
     if not drawn:
         say("No events", ax=ax)
     elif log:
+        ax.set_ylim(max(min(drawn), 1e-6) / 1.5, 1.5 * max(1e-5, *drawn))
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis)
-    ax.set(xlabel=axis_label(axis.label), ylabel="Fraction of events", xlim=axis.edges[[0, -1]])
+    else:
+        ax.set_ylim(0, 1.06 * max(drawn))
+    ax.set(ylabel="Fraction of events", xlim=edges[[0, -1]])
     return ax
 
 
@@ -61,11 +57,12 @@ def _normal(edges: Array) -> Array:
 
 def plot_latent(histogram: Histogram, labels: Mapping[str, str], *, ax: Axes) -> Axes:
     """A latent's density in each slice of M, from a histogram with the axes `zone` and `value`."""
-    edges = histogram.axes["value"].edges
-    ax.stairs(_normal(edges), edges, fill=True, color="0.87", label="Unit normal")
+    edges, top = histogram.axes["value"].edges, 0.47
+    steps(_normal(edges), edges, 0.0, ax=ax, facecolor="0.87", label="Unit normal")
     for index, zone, density, _ in _densities(histogram):
-        ax.stairs(density, edges, color=PALETTE[index], linewidth=1.4, label=labels[zone])
-    ax.set(ylabel="Density", xlim=edges[[0, -1]], ylim=(0, max(0.47, ax.get_ylim()[1])))
+        steps(density, edges, ax=ax, edgecolor=PALETTE[index], linewidth=1.4, label=labels[zone])
+        top = max(top, 1.05 * density.max())
+    ax.set(ylabel="Density", xlim=edges[[0, -1]], ylim=(0, top))
     return ax
 
 
@@ -78,69 +75,24 @@ def plot_latent_ratio(histogram: Histogram, *, ax: Axes) -> Axes:
         x, ratio = axis.centers + (index - 1) * axis.widths / 4, np.where(error > 0, density / normal, np.nan)
         interval = (ratio - error / normal, ratio + error / normal)
         points(x, ratio, interval, ax=ax, color=PALETTE[index], marker=MARKERS[index])
-    for line in ax.lines:
-        line.set_markersize(2.5)
+        ax.lines[-1].set_markersize(2.5)
     ax.set(ylabel="Ratio", xlim=axis.edges[[0, -1]], ylim=(0.4, 1.6), yticks=(0.5, 1, 1.5))
     return ax
 
 
-def _with_overflow(sums: Array) -> Array:
-    inner = sums[1:-1].copy()
-    inner[0] += sums[0]
-    inner[-1] += sums[-1]
-    return inner
-
-
-def plot_excess(histogram: Histogram, *, ax: Axes, within: tuple[float, float] = (-np.inf, np.inf)) -> Axes:
-    """The events in A and their prediction, from a histogram with the axes `source` and `value`.
-
-    The outer bins take in the overflow, since an excess may lie where the background has run out. Bins are
-    cut back to the range `within` which the region lies.
-    """
-    axis = histogram.axes["value"]
-    one_number_a_bin = np.allclose(axis.widths, 1)
-    if (
-        select(histogram, source="data").values(flow=True).sum() < FEW_EVENTS
-        and axis.size % 2 == 0
-        and not one_number_a_bin
-    ):
-        histogram = select(histogram, value=hist.rebin(2))
-    edges = np.clip(histogram.axes["value"].edges, *within)
-    centres = (edges[:-1] + edges[1:]) / 2
-    data, predicted, injected = (
-        _with_overflow(select(histogram, source=source).values(flow=True))
-        for source in ("data", "predicted", "injected")
-    )
-    seen = data > 0
-    points(centres[seen], data[seen], poisson_interval(data[seen]), ax=ax, color="black", label="Data")
+def plot_excess(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> Axes:
+    """Selected events and their prediction, from a histogram with the axes `source` and `value`."""
+    order = [histogram.axes["source"].index(source) for source in ("data", "predicted", "injected")]
+    edges, values, variances = shown_bins(coarsened(histogram, order[0]), within)
+    (data, predicted, injected), error = values[order], np.sqrt(variances[order[1]])
+    centres, seen, (low, high) = (edges[:-1] + edges[1:]) / 2, data > 0, poisson_interval(data)
+    points(centres[seen], data[seen], (low[seen], high[seen]), ax=ax, color="black", label="Data")
     if predicted.any():
-        error = np.sqrt(_with_overflow(np.asarray(select(histogram, source="predicted").variances(flow=True))))
-        ax.stairs(predicted, edges, fill=True, color=PALETTE[5], alpha=0.6, linewidth=0, label="Predicted background")
-        ax.stairs(
-            predicted + error,
-            edges,
-            baseline=predicted - error,
-            fill=True,
-            facecolor="none",
-            edgecolor="0.55",
-            hatch="////",
-            linewidth=0,
-            label="Control statistics",
-        )
+        steps(predicted, edges, 0.0, ax=ax, facecolor=PALETTE[5], alpha=0.6, label="Predicted background")
+        uncertainty_band(predicted, error, edges, ax=ax)
     if injected.any():
-        ax.stairs(
-            predicted + injected,
-            edges,
-            baseline=predicted,
-            fill=True,
-            color=PALETTE[1],
-            alpha=0.6,
-            linewidth=0,
-            zorder=0.5,
-            label="Injected signal",
-        )
-    filled = np.flatnonzero(seen | (predicted != 0))
-    if len(filled) and edges[filled[0]] < edges[filled[-1] + 1]:
-        ax.set_xlim(edges[filled[0]], edges[filled[-1] + 1])
-    ax.set(xlabel=axis_label(axis.label), ylabel="Events", ylim=(0, None))
+        style = {"facecolor": PALETTE[1], "alpha": 0.6, "zorder": 0.5, "label": "Injected signal"}
+        steps(predicted + injected, edges, predicted, ax=ax, **style)
+    top = max(high.max(), (predicted + np.maximum(error, injected)).max())
+    ax.set(ylabel="Events", xlim=edges[[0, -1]], ylim=(0, 1.06 * top))
     return ax

@@ -1,14 +1,16 @@
 """Strokes that several plots share."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import StepPatch
 from scipy.special import gammaincinv, ndtr
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["floats", "points", "poisson_interval", "quotient", "say"]
+__all__ = ["floats", "points", "poisson_interval", "quotient", "say", "steps", "uncertainty_band"]
 
 
 def floats(values: Iterable[float | None]) -> Array:
@@ -34,7 +36,19 @@ def points(
     low, high = interval
     ends = np.column_stack([low, high, np.full(len(x), np.nan)])
     ax.plot(np.repeat(x, 3), ends.ravel(), color=color, linewidth=1, zorder=3)
-    ax.plot(x, y, color=color, marker=marker, linestyle="none", label=label, zorder=3)
+    ax.plot(x, y, color=color, marker=marker, markersize=4, linestyle="none", label=label, zorder=3)
+
+
+def steps(values: Array, edges: Array, baseline: Array | float | None = None, *, ax: Axes, **style: Any) -> None:
+    """A histogram's outline, or the area down to a `baseline`. It sets no limits, which makes `stairs` slow."""
+    area = {"fill": False} if baseline is None else {"fill": True, "linewidth": 0}
+    options: dict[str, Any] = {"baseline": baseline, **area, **style}
+    ax.add_artist(StepPatch(values, edges, **options))
+
+
+def uncertainty_band(values: Array, errors: Array, edges: Array, *, ax: Axes) -> None:
+    style = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////", "label": "Statistics of the background"}
+    steps(values + errors, edges, values - errors, ax=ax, **style)
 
 
 def say(message: str, *, ax: Axes) -> None:

@@ -3,21 +3,24 @@
 import math
 from dataclasses import dataclass
 
-from matplotlib import ticker
+from matplotlib import rcParams, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.report.style import stamp
 
-__all__ = ["Panels", "panels"]
+__all__ = ["Panels", "named_rows", "panels"]
 
 LEFT, RIGHT, ABOVE, BELOW = 0.85, 0.25, 0.2, 0.55
 HEADER = 0.22
 LEGEND_ROW = 0.24
 LETTER_WIDTH, HANDLE_WIDTH = 0.08, 0.7
 RATIO_HEIGHT, RATIO_GAP = 1.1, 0.08
+ROW_HEIGHT, ROWS_WIDTH, ROWS_GAP = 0.26, 3.4, 0.2
 FRAMES = {1: (6.1, 4.0), 2: (3.9, 2.6), 3: (3.0, 2.3)}
 """A panel's width and height, by the number of columns."""
 
@@ -31,9 +34,9 @@ class Panels:
     def share_legend(self, title: str | None = None) -> None:
         """One legend for all panels, in a strip that is added below them, so that it hides nothing."""
         entries: dict[str, Artist] = {}
-        for ax in self.axes:
+        for ax in (*self.axes, *self.ratios):
             handles, labels = ax.get_legend_handles_labels()
-            entries |= dict(zip(labels, handles, strict=True))
+            entries |= {label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries}
         if not entries:
             return
         width, height = self.figure.get_size_inches()
@@ -78,4 +81,23 @@ def panels(count: int, config: Config, *, ratio: bool = False, right: float = RI
             made.axes[-1].tick_params(labelbottom=False)
             made.ratios.append(frame(x, y, RATIO_HEIGHT))
     stamp(made.axes[0], config, right=made.axes[columns - 1])
+    return made
+
+
+def named_rows(count: int, rows: list[str], config: Config) -> Panels:
+    """`count` stamped panels that share their rows, with room for the rows' names. Call it inside `styled`."""
+    font = FontProperties(size=rcParams["ytick.labelsize"])
+    widest = max(text_to_path.get_text_width_height_descent(row, font, False)[0] for row in rows) / 72
+    left, high = 1.05 * widest + RIGHT, max(len(rows) * ROW_HEIGHT, RATIO_HEIGHT)
+    width, height = left + count * (ROWS_WIDTH + ROWS_GAP), BELOW + high + ABOVE + HEADER
+    made = Panels(Figure((width, height)), [], [])
+    for index in range(count):
+        x = left + index * (ROWS_WIDTH + ROWS_GAP)
+        ax = made.figure.add_axes((x / width, BELOW / height, ROWS_WIDTH / width, high / height))
+        ax.xaxis.set_label_coords(1, -0.27 / high)
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.tick_params(labelleft=not index)
+        ax.minorticks_off()
+        made.axes.append(ax)
+    stamp(made.axes[0], config, right=made.axes[-1])
     return made

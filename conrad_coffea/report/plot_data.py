@@ -7,9 +7,11 @@ import hist
 
 from conrad_coffea.formats.result import Result, WorkingPoint
 
-__all__ = ["Histogram", "PlotData", "select"]
+__all__ = ["CORE", "Histogram", "PlotData", "select"]
 
 Histogram: TypeAlias = "hist.Hist[Any]"
+CORE = "fitted excess"
+"""The selection of the `excess/NAME` histograms that is no working point."""
 
 
 def select(histogram: Histogram, **choices: Any) -> Histogram:
@@ -28,30 +30,37 @@ class PlotData:
     tree_losses: list[tuple[float, ...]] = field(default_factory=list)
     """Each member's validation loss by round, where early stopping watched it."""
 
-    def excess_plots(self) -> dict[str, str]:
-        """The name of a plot for each selection that leaves data, or a prediction, in A."""
-        histogram = self.histograms.get(f"excess/{self.result.config.tail_variable}")
-        if histogram is None or not self.scan:
-            return {}
-        return {
-            "excess_" + selection.lower().replace("fpr ", "fpr").replace(" ", "_"): selection
-            for selection in histogram.axes["selection"]
-            if select(histogram, selection=selection).values(flow=True).any()
-        }
+    def family(self, prefix: str) -> dict[str, Histogram]:
+        """By variable."""
+        return {name.removeprefix(prefix): one for name, one in self.histograms.items() if name.startswith(prefix)}
 
-    def plot_names(self) -> list[str]:
-        """The plots for which there is something to draw, in the report's order."""
+    def _filled(self, kind: str, axis: str) -> list[str]:
+        """The categories of `axis` that have any events."""
+        histogram = self.histograms.get(f"{kind}/{self.result.config.tail_variable}")
+        if histogram is None:
+            return []
+        return [name for name in histogram.axes[axis] if select(histogram, **{axis: name}).values(flow=True).any()]
+
+    def excess_figures(self) -> dict[str, str]:
+        """The name of a figure for each selection that leaves data, or a prediction."""
+        filled = self._filled("excess", "selection") if self.scan else []
+        core = {"excess_core": CORE} if CORE in filled else {}
+        return core | {f"excess_fpr{name.removeprefix('FPR ')}": name for name in filled if name.startswith("FPR ")}
+
+    def figure_names(self) -> list[str]:
+        """The figures for which there is something to draw, in the report's order."""
         latents = self.histograms.get("latents")
         drawable = {
+            **{f"stack_{region}": True for region in reversed(self._filled("stack", "region"))},
+            "nuisances": bool(self.result.nuisances),
             "score": bool(self.scan),
-            "sequence": bool(self.result.steps),
-            **dict.fromkeys(self.excess_plots(), True),
-            "features": any(name.startswith("feature/") for name in self.histograms),
+            "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),
+            **dict.fromkeys(self.excess_figures(), True),
+            "features": bool(self.family("feature/")),
             **{
                 f"latents_{source}": latents is not None and select(latents, source=source).values().any()
                 for source in ("data", "control")
             },
-            "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),
             "training": any(training for training, _ in self.flow_losses) or bool(self.tree_losses),
         }
         return [name for name, possible in drawable.items() if possible]

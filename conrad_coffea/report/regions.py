@@ -11,11 +11,10 @@ from matplotlib.colors import LogNorm
 from conrad_coffea.formats.result import Result, WorkingPoint
 from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient
 from conrad_coffea.report.plot_data import Histogram
-from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks
+from conrad_coffea.report.style import PALETTE, plain_log_ticks
 
 __all__ = ["plot_plane", "plot_score", "plot_score_ratio"]
 
-FPR_LABEL = "Cut on the score, as FPR"
 PLAIN, CORRECTED, TRUTH = PALETTE[1], PALETTE[0], PALETTE[2]
 LARGEST_LINEAR_RATIO = 4
 
@@ -62,7 +61,7 @@ def plot_plane(histogram: Histogram, result: Result, *, ax: Axes) -> Axes:
     ax.yaxis.set_major_locator(ticker.MultipleLocator(1))
     ax.yaxis.set_major_formatter(lambda value, _: f"{10.0**-value:g}")
     ax.yaxis.set_minor_locator(ticker.NullLocator())
-    ax.set(xlabel=axis_label(m.label), ylabel="Score, as FPR", xlim=(left, right), ylim=(0, top))
+    ax.set(ylabel="Score, as FPR", xlim=(left, right), ylim=(0, top))
     return ax
 
 
@@ -74,7 +73,7 @@ def _fpr_axis(scan: Sequence[WorkingPoint], ax: Axes) -> None:
     plain_log_ticks(ax.xaxis)
 
 
-def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes) -> Axes:
+def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = False) -> Axes:
     """The events in A and their predictions, for each cut on the score."""
     fpr, observed = floats(point.fpr for point in scan), floats(point.A for point in scan)
     corrected, error = floats(point.corrected for point in scan), floats(point.corrected_error for point in scan)
@@ -92,7 +91,7 @@ def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes) -> Axes:
         ax.plot(fpr, np.where(truth > 0, truth, np.nan), color=TRUTH, linestyle=":", label="True background")
     plain_log_ticks(ax.yaxis)
     _fpr_axis(scan, ax)
-    ax.set_ylabel("Events in A")
+    ax.set_ylabel("Events in A of the validation region" if validation else "Events in A")
     ax.legend(loc="upper right")
     return ax
 
@@ -116,5 +115,5 @@ def plot_score_ratio(scan: Sequence[WorkingPoint], *, ax: Axes) -> Axes:
     else:
         ax.set_ylim(0, 1.25 * largest)
     _fpr_axis(scan, ax)
-    ax.set(xlabel=FPR_LABEL, ylabel="Obs. / pred.")
+    ax.set_ylabel("Obs. / pred.")
     return ax

@@ -44,19 +44,19 @@ def plot_feature(column: str, samples: Mapping[str, Table], *, ax: Axes) -> Axes
     for label, table in samples.items():
         sums, _ = np.histogram(table[column], edges, weights=table["weight"])
         ax.stairs(sums / table["weight"].sum(), edges, label=text(label), linewidth=1.5)
-    ax.set(xlim=(edges[0], edges[-1]), xlabel=axis_label(column), ylabel="Fraction of events")
+    ax.set(xlim=(edges[0], edges[-1]), ylabel="Fraction of events")
     return ax
 
 
 def features_figure(config: Config, samples: Mapping[str, Table]) -> dict[str, bytes]:
     columns = (config.tail_variable, *config.features)
     rows = math.ceil(len(columns) / 2)
+    built_in = bool(config.selection.jet_pt or config.selection.met)  # Tables and processors go without these cuts.
     with styled(config.plots):
         figure = Figure((10, 3.7 * rows), layout="constrained")
-        axes = [
-            plot_feature(column, samples, ax=figure.add_subplot(rows, 2, place))
-            for place, column in enumerate(columns, 1)
-        ]
+        axes = [figure.add_subplot(rows, 2, place + 1) for place in range(len(columns))]
+        for ax, column in zip(axes, columns, strict=True):
+            plot_feature(column, samples, ax=ax).set_xlabel(axis_label(column, built_in))
         axes[0].axvline(config.tail_cut, color="grey", linestyle=":", label="Tail cut")
         axes[0].legend()
         stamp(axes[0], config, right=axes[1])

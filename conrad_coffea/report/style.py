@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config, Plots
 
-__all__ = ["PALETTE", "axis_label", "plain_log_ticks", "render", "stamp", "styled", "symbol", "text"]
+__all__ = ["FALLBACK_FONT", "PALETTE", "axis_label", "plain_log_ticks", "render", "stamp", "styled", "symbol", "text"]
 
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#777777")
 """Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey."""
@@ -136,14 +136,14 @@ def text(name: str) -> str:
     return ("\u200b" if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
-def symbol(column: str) -> str:
-    """A column's name in print, without its unit."""
-    return _QUANTITIES[column][0] if column in _QUANTITIES else text(column)
+def symbol(column: str, built_in: bool) -> str:
+    """A column's name in print, without its unit. Only of `built_in` columns is it known what they hold."""
+    return _QUANTITIES[column][0] if built_in and column in _QUANTITIES else text(column)
 
 
-def axis_label(column: str) -> str:
-    unit = _QUANTITIES[column][1] if column in _QUANTITIES else ""
-    return f"{symbol(column)} [{unit}]" if unit else symbol(column)
+def axis_label(column: str, built_in: bool) -> str:
+    unit = _QUANTITIES[column][1] if built_in and column in _QUANTITIES else ""
+    return symbol(column, built_in) + (f" [{unit}]" if unit else "")
 
 
 class _LogLocator(ticker.LogLocator):

@@ -1,7 +1,8 @@
 """A result as plain text."""
 
 from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.report.wording import cutflow_rows, estimate, number, place
+from conrad_coffea.report.tables import Rows, cutflow_rows, excess_rows, yield_rows
+from conrad_coffea.report.wording import losses, number, place
 
 __all__ = ["summary"]
 
@@ -21,7 +22,7 @@ def _cell(text: str) -> str:
     return text if len(text) <= WIDEST_CELL else f"{text[:half]}…{text[1 - half :]}"
 
 
-def _table(rows: list[list[str]]) -> list[str]:
+def _table(rows: Rows) -> list[str]:
     """Aligned columns. Those that do not fit continue below, beside the first column again."""
     names, *columns = [[_cell(cell) for cell in column] for column in zip(*rows, strict=True)]
     start = [name.ljust(max(map(len, names))) for name in names]
@@ -36,25 +37,12 @@ def _table(rows: list[list[str]]) -> list[str]:
 
 
 def _yields(points: list[WorkingPoint]) -> list[str]:
-    rows = [
-        ["", "", "", "", "", "plain", "plain", "corrected", "", "signal"],
-        ["FPR", "A", "B", "C", "D", "B·C/D", "S/√B", "κ·B·C/D", "z_local", "in A"],
-        *(
-            [
-                f"{point.fpr:g}",
-                *(f"{count:,}" for count in (point.A, point.B, point.C, point.D)),
-                estimate(point.predicted, point.predicted_error),
-                number(point.s_over_sqrt_b),
-                estimate(point.corrected, point.corrected_error),
-                number(point.z_local),
-                number(point.true_signal, ","),
-            ]
-            for point in points
-        ),
-    ]
-    injected = any(point.true_signal is not None for point in points)
-    notes = [f"FPR {point.fpr:g}: {point.note}" for point in points if point.note]
-    return _table([row if injected else row[:-1] for row in rows]) + notes
+    return _table(yield_rows(points)) + [f"FPR {point.fpr:g}: {point.note}" for point in points if point.note]
+
+
+def _excesses(result: Result) -> list[str]:
+    heading = "The fitted excess, significant or not, with its peak (and 68% range) in each variable:"
+    return [heading, *_table(excess_rows(result))] if result.excesses else []
 
 
 def _remarks(result: Result) -> list[str]:
@@ -73,6 +61,9 @@ def _answer(result: Result) -> list[str]:
     if result.z_global is not None:
         figures = f"z_global = {number(result.z_global, '.2f')} (p = {number(result.p_global, '.2g')})"
         lines.append(f"{figures} is the one figure to quote.")
+    if result.z_stat is not None:
+        lost = f" Local significance lost to each alone: {losses(result)}." if result.losses else ""
+        lines.append(f"z_stat = {number(result.z_stat, '.2f')} leaves out the systematic uncertainties.{lost}")
     return lines + [f"FAILED {check.name}: {check.message}" for check in result.checks if not check.passed]
 
 
@@ -84,5 +75,5 @@ def summary(result: Result) -> str:
         table = ["The validation region stands in for the tail.", *_yields(result.validation_points)]
     else:
         table = _table(cutflow_rows(result))
-    blocks = (table, _remarks(result), _answer(result))
+    blocks = (table, _excesses(result), _remarks(result), _answer(result))
     return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if any(block))

@@ -1,11 +1,13 @@
 """Figures as text, the same in the terminal and on the page."""
 
 import math
+from collections.abc import Sequence
 
 from conrad_coffea.formats.provenance import Skipped
 from conrad_coffea.formats.result import Result
+from conrad_coffea.significance.findings import Interval, Pull
 
-__all__ = ["MISSING", "cutflow_rows", "estimate", "number", "percent", "place"]
+__all__ = ["MISSING", "estimate", "has_jet_columns", "interval", "losses", "number", "percent", "place", "ranked"]
 
 MISSING = "–"
 
@@ -26,18 +28,21 @@ def place(skipped: Skipped) -> str:
     return skipped.file + (", entries {:,} to {:,}".format(*skipped.entries) if skipped.entries else "")
 
 
-def cutflow_rows(result: Result) -> list[list[str]]:
-    """A header of cuts, then a row for each dataset. A cut that only some datasets have keeps its place."""
-    cuts: list[str] = []
-    for counts in result.cutflow.values():
-        position = 0
-        for cut in counts:
-            if cut not in cuts:
-                cuts.insert(position, cut)
-            position = cuts.index(cut) + 1
+def interval(found: Interval | None) -> str:
+    return found.describe("").strip() if found else MISSING
 
-    def cell(counts: dict[str, int | None], cut: str) -> str:
-        return "blind" if result.blind and cut in counts and counts[cut] is None else number(counts.get(cut), ",")
 
-    rows = [[dataset, *(cell(counts, cut) for cut in cuts)] for dataset, counts in result.cutflow.items()]
-    return [["dataset", *cuts], *rows]
+def losses(result: Result) -> str:
+    """The largest first."""
+    order = sorted(result.losses.items(), key=lambda item: -item[1])
+    return ", ".join(f"{group} {number(loss, '.2f')}σ" for group, loss in order)
+
+
+def ranked(nuisances: Sequence[Pull]) -> list[Pull]:
+    """By falling impact, and without impacts by falling pull."""
+    return sorted(nuisances, key=lambda one: (-abs(one.impact or 0), -abs(one.pull)))
+
+
+def has_jet_columns(result: Result) -> bool:
+    """Whether this package read jets and MET. A table's column `mass` may be any mass, in any unit."""
+    return not result.datasets or any(reading.collections for reading in result.datasets.values())

@@ -50,12 +50,12 @@ def _draw(plot_data: PlotData, name: str) -> dict[str, bytes]:
 def save(output: Output, plot_data: PlotData, work: Work) -> None:
     from conrad_coffea.report.page import html
 
-    names, pictures = plot_data.plot_names() if plot_data.result.config.plots.draw else [], {}
+    names, pictures = plot_data.figure_names() if plot_data.result.config.plots.draw else [], {}
     for files, name in zip(work.map(_draw, plot_data, names, "Drawing plots", keep=False), names, strict=True):
         pictures[name] = files["png"]
         for suffix, content in files.items():
             output.write(f"plots/{name}.{suffix}", content)
-    write_histograms(output, plot_data.histograms)
+    write_histograms(output, plot_data)
     output.write(CONFIG_FILE, dump_config(plot_data.result.config))
     output.write(REPORT_FILE, html(plot_data.result, pictures))
     output.write(RESULT_FILE, archive.to_json(plot_data.result))

@@ -2,6 +2,7 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.result import Result, WorkingPoint
+from conrad_coffea.significance.findings import Component, Contributor, Excess, Interval, Pull
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def point():
 @pytest.fixture
 def undefined_point(point):
     kept = {"fpr": 0.001, "A": 0, "B": 0, "C": 0, "D": 0, "contamination": {"even": None}, "note": "D is empty."}
-    return point(**dict.fromkeys(vars(point())) | kept)
+    return point(**dict.fromkeys(vars(point())) | kept | {"systematics": {}})
 
 
 @pytest.fixture
@@ -53,3 +54,31 @@ def result():
         "inputs": [],
     }
     return lambda **changes: Result(**bare | changes)
+
+
+@pytest.fixture
+def findings():
+    """Makes what a fit reports, with `name` wherever a file can choose one."""
+
+    def make(name="mass"):
+        return {
+            "z_global": 5.43,
+            "p_global": 2.8e-8,
+            "z_stat": 7.21,
+            "losses": {"learned": 0.25, "drift": 1.5},
+            "excesses": [Excess(388.2, 44.4, 8.75, {name: Interval(302, 259, 317)})],
+            "contributors": [
+                Contributor("jets", f"{name}.root", {"run": 1, "event": 2**60 + 1}, {name: 301.5}, 0.92),
+                Contributor("jets", "b.root", {"entry": 7}, {name: 299.0}, 0.5),
+            ],
+            "components": [
+                Component(name, "background", 4390.0, 414.0),
+                Component("learned component 1", "learned", -120.0, -15.0, {name: Interval(80, 70, 95)}),
+            ],
+            "nuisances": [
+                Pull("top rate", "simulation", 1, 0.5, 0.5, 0.01),
+                Pull(name, "drift", -0.5, 0.9, None, -0.3),
+            ],
+        }
+
+    return make

@@ -1,12 +1,12 @@
-import json
 from dataclasses import replace
 
-import hist
 import pytest
-import uhi.io.json
 
 from conrad_coffea.config.settings import Config
+from conrad_coffea.formats.provenance import Reading
+from conrad_coffea.output.histograms import read_histograms
 from conrad_coffea.report.captions import caption
+from conrad_coffea.report.catalogue import plan
 from conrad_coffea.report.figures import compose, draw
 from conrad_coffea.report.layout import panels
 from conrad_coffea.report.plot_data import PlotData
@@ -17,24 +17,39 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 
 @pytest.fixture(scope="module")
 def plot_data(trained):
-    folder, result = trained
-    stored = json.loads((folder / "histograms.json").read_text(), object_hook=uhi.io.json.object_hook)
-    histograms = {name: hist.Hist(plain) for name, plain in stored["histograms"].items()}
-    return PlotData(result, histograms, result.working_points, [((4.4, 4.3), (4.5, 4.4))], [(0.7, 0.6)])
+    return read_histograms(*trained)
 
 
 def emptied(plot_data):
     return {name: histogram * 0 for name, histogram in plot_data.histograms.items()}
 
 
-def test_a_search_has_every_plot_and_each_has_a_caption(plot_data):
-    excess = ["excess_fpr0.1", "excess_fpr0.01", "excess_fpr0.001", "excess_sequential_test"]
-    names = plot_data.plot_names()
-    assert names == ["score", "sequence", *excess, "features", "latents_data", "latents_control", "plane", "training"]
+def test_a_search_has_every_figure_and_each_has_a_caption(plot_data):
+    core = ["excess_core"] * bool(plot_data.result.excesses)
+    excess = dict.fromkeys([*core, "excess_fpr0.1", "excess_fpr0.01", "excess_fpr0.001"], 4)
+    expected = {"stack_tail": 4, "stack_sideband": 4, "nuisances": 2, "score": 1, **excess, "features": 4}
+    expected |= {"latents_data": 3, "latents_control": 3, "plane": 1, "training": 1}
+    names = plot_data.figure_names()
+    assert {name: len(plan(plot_data, name).panels) for name in names} == expected
     assert len({caption(name).title for name in names}) == len(names)
-    with styled(plot_data.result.config.plots):
-        counts = [len(compose(plot_data, name).axes) for name in names]
-    assert counts == [1, 1, 4, 4, 4, 4, 4, 3, 3, 1, 2]
+
+
+def test_the_stack_holds_the_events_of_the_result(plot_data):
+    result = plot_data.result
+    with styled(result.config.plots):
+        made = compose(plot_data, "stack_tail")
+    for ax in made.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        assert handles[labels.index("Data")].get_ydata().sum() == result.cutflow["jets_met"]["tail"]
+        total = handles[labels.index("Fitted background")].get_data().values.sum()
+        assert total == pytest.approx(sum(component.tail for component in result.components))
+    assert made.axes[0].get_xlim()[0] == 1000
+    assert [ax.get_xlabel() for ax in made.ratios[:2]] == ["MET [GeV]", "Jet mass [GeV]"]
+
+
+def test_the_columns_of_a_table_keep_their_names(plot_data):
+    table = replace(plot_data, result=replace(plot_data.result, datasets={"pairs": Reading()}))
+    assert [panel.xlabel for panel in plan(table, "stack_tail").panels] == ["met", "mass", "tau21", "tau32"]
 
 
 def test_the_excess_plot_holds_the_yields_of_the_result(plot_data):
@@ -57,8 +72,8 @@ def test_a_blind_plot_of_features_compares_sidebands(plot_data):
 
 
 def test_without_events_only_the_features_are_drawn(plot_data):
-    empty = PlotData(replace(plot_data.result, steps=[]), emptied(plot_data), flow_losses=[((), ())])
-    assert empty.plot_names() == ["features"]
+    empty = PlotData(replace(plot_data.result, nuisances=[]), emptied(plot_data), flow_losses=[((), ())])
+    assert empty.figure_names() == ["features"]
     with styled(plot_data.result.config.plots):
         assert [ax.texts[0].get_text() for ax in compose(empty, "features").axes] == ["No events"] * 4
 

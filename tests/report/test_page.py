@@ -7,9 +7,9 @@ from html.parser import HTMLParser
 from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config, Plots
-from conrad_coffea.formats.provenance import Input, Skipped
+from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.formats.result import Injection
-from conrad_coffea.report.page import html
+from conrad_coffea.report.page import html, notebook_html
 from conrad_coffea.report.style import render
 from conrad_coffea.significance.checks import Check
 
@@ -58,34 +58,63 @@ def test_the_working_points_with_truth_and_with_undefined_figures(result, point,
     assert "None" not in words
 
 
-def test_a_blind_page_shows_the_validation_region(result, point):
+def test_what_the_fit_found(result, point, findings):
+    points = [point(systematics={"abcd_drift": 0.029, "pileup": -0.01}), point()]
+    datasets = {"top": Reading({"met": "PuppiMET"}, "genWeight", "genEventSumw", 1250.5, 0.25)}
+    words = Page(html(result(**findings(), working_points=points, datasets=datasets), {})).words
+    for expected in (
+        "5.4σ z_global , p = 2.8e-08 7.2σ z_stat",
+        "drift 1.50σ, learned 0.25σ",
+        "events 388 ± 44 local significance 8.8σ mass 302 (259 to 317)",
+        f"dataset share run event entry mass file jets 92% 1 {2**60 + 1} – 301.5 mass.root jets 50% – – 7 299 b.root",
+        "mass simulated 4,390 414 learned component 1 learned in the sideband -120 -15",
+        "learned component 1 mass 80 (70 to 95)",
+        "mass drift – -0.50 ± 0.90 -0.30 top rate simulation 50.00% +1.00 ± 0.50 +0.01",
+        "drift as the fit leaves it +2.9% +0.0% pileup your variation -1.0% +0.0%",
+        "top met: PuppiMET genWeight genEventSumw 1250.5 0.25",
+        "jet_pt:",
+    ):
+        assert expected in words
+
+
+def test_the_page_of_a_table_claims_no_cuts(result):
+    words = Page(html(result(datasets={"pairs": Reading(weights="none")}), {})).words
+    assert "tail_variable: met" in words
+    assert not re.search("jet_pt|photon|collections", words)
+
+
+def test_a_blind_page_shows_the_validation_region(result, point, findings):
+    fitted = {key: findings()[key] for key in ("components", "nuisances")}
     cutflow = {"jets": {"read": 10, "tail": None}}
-    blind = result(blind=True, validation_points=[point()], validation_cut=850.0, cutflow=cutflow)
+    blind = result(blind=True, validation_points=[point()], validation_cut=850.0, cutflow=cutflow, **fitted)
     words = Page(html(blind, {})).words
     assert "No data event with met > 1000 was used" in words
     assert "Working points in the validation region, 850 < met ≤ 1000" in words
     assert "jets 10 blind" in words
-    assert "z_global" not in words
+    assert "mass simulated 4,390 blind" in words
+    assert "+1.00 ± 0.50" in words
+    assert not re.search("z_global|impact|excess", words)
 
 
-def test_names_stay_text(result, point):
+def test_names_stay_text(result, point, findings):
     name = '<i>{{ 6 * 7 }}"&数</i>'
-    source = html(
-        result(
-            verdict=name,
-            checks=[Check(name, False, 0.0, name)],
-            working_points=[point(note=name, contamination={f"signal:{name}": 0.1})],
-            injected={name: Injection(1, 1)},
-            cutflow={name: {name: 1}},
-            notes=[name],
-            skipped=[Skipped(name, name, name, (0, 1000))],
-            inputs=[Input(name, "data", "caf\udce9.root", name, 1, "")],
-            config=Config(tail_variable=name, plots=Plots(label=name)),
-            processor=name,
-        ),
-        {},
+    odd = result(
+        **findings(name),
+        datasets={name: Reading({name: name}, name)},
+        verdict=name,
+        checks=[Check(name, False, 0.0, name)],
+        working_points=[point(note=name, systematics={name: 0.1}, contamination={f"signal:{name}": 0.1})],
+        injected={name: Injection(1, 1)},
+        cutflow={name: {name: 1}},
+        notes=[name],
+        skipped=[Skipped(name, name, name, (0, 1000))],
+        inputs=[Input(name, "data", "caf\udce9.root", name, 1, "")],
+        config=Config(tail_variable=name, plots=Plots(label=name)),
+        processor=name,
     )
-    assert "<i>" not in source
+    source = html(odd, {})
+    assert "<i>" not in source + notebook_html(odd)
+    assert f"{name} 302 (259 to 317)" in Page("<body>" + notebook_html(odd)).words
     assert f"{name} {name}, entries 0 to 1,000 {name}" in Page(source).words
     assert rb"caf\udce9.root" in source.encode()
 
@@ -103,5 +132,7 @@ def test_the_page_of_a_real_run_needs_no_other_file(trained):
 
 
 def test_text_reports_do_not_load_matplotlib():
-    modules = ", ".join(f"conrad_coffea.report.{name}" for name in ("plot_data", "page", "terminal"))
+    modules = ", ".join(
+        f"conrad_coffea.{name}" for name in ("report.page", "report.terminal", "report.plot_data")
+    )
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'matplotlib' not in sys.modules"], check=True)

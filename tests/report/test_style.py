@@ -79,7 +79,8 @@ def test_any_name_is_drawn_literally_and_without_a_warning(name):
 
 
 def test_axis_labels():
-    assert [axis_label(name) for name in ("mass", "tau21", "my$")] == ["Jet mass [GeV]", "τ₂₁", r"my\$"]
+    assert [axis_label(name, True) for name in ("mass", "tau21", "my$")] == ["Jet mass [GeV]", "τ₂₁", r"my\$"]
+    assert [axis_label(name, False) for name in ("mass", "my$")] == ["mass", r"my\$"]
 
 
 @pytest.mark.parametrize(

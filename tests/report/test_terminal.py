@@ -27,6 +27,13 @@ def test_a_failed_check_follows_the_significance(result, point):
     ]
 
 
+def test_the_excess_and_the_price_of_the_systematics(result, findings):
+    found = lines(result(**findings()))
+    assert {"events 388 ± 44", "mass 302 (259 to 317)"} <= set(found)
+    assert found[-1].startswith("z_stat = 7.21 ")
+    assert found[-1].endswith("drift 1.50σ, learned 0.25σ.")
+
+
 def test_a_blind_run_shows_the_validation_region(result, point):
     found = lines(result(blind=True, validation_points=[point()]))
     assert found[0] == "The validation region stands in for the tail."

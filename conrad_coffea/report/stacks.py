@@ -1,0 +1,127 @@
+"""The fitted background by component against the data, from a histogram with the axes `component` and `value`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.report.binning import ANYWHERE, Range, coarsened, shown_bins
+from conrad_coffea.report.errorbars import points, poisson_interval, quotient, say, steps, uncertainty_band
+from conrad_coffea.report.plot_data import Histogram
+from conrad_coffea.report.style import PALETTE, plain_log_ticks, text
+
+__all__ = ["plot_stack", "plot_stack_ratio"]
+
+CONTROL, EXCESS = "#b4dcf5", PALETTE[3]
+SIMULATED = (PALETTE[1], PALETTE[2], PALETTE[0], "#f0e442", "#a96b59", "#b9ac70", PALETTE[6], "#92dadd")
+LEARNED = (PALETTE[4], "#832db6", "#5d3a66", "#e7c3f5")
+STEEP, STEEP_AMONG_FEW, FEW_BINS = 0.3, 0.8, 10
+"""If one bin holds more than this share of the data, the others only show on a logarithmic axis."""
+LARGEST_RATIO = 5
+
+
+@dataclass(frozen=True)
+class _Stack:
+    edges: Array
+    data: Array
+    parts: list[tuple[str, str, Array]]
+    """Label, colour and events, from the bottom up."""
+    total: Array
+    error: Array
+    excess: Array
+
+    @property
+    def centres(self) -> Array:
+        return np.asarray((self.edges[:-1] + self.edges[1:]) / 2)
+
+
+def _stack(histogram: Histogram, within: Range) -> _Stack:
+    keys = list(histogram.axes["component"])
+    edges, values, variances = shown_bins(coarsened(histogram, keys.index("data")), within)
+    events = dict(zip(keys, values, strict=True))
+
+    def of_kind(kind: str, prefix: str, colours: tuple[str, ...]) -> list[tuple[str, str, Array]]:
+        chosen = [key for key in keys if key.startswith(kind)]
+        return [
+            (prefix + text(key.removeprefix(kind)), colours[index % len(colours)], events[key])
+            for index, key in enumerate(chosen)
+        ]
+
+    parts = [
+        *sorted(of_kind("background:", "Simulated ", SIMULATED), key=lambda part: part[2].sum()),
+        ("Control", CONTROL, events["control"]),
+        *of_kind("learned:", "Learned component ", LEARNED),
+    ]
+    total = np.sum([part[2] for part in parts], axis=0)
+    # A learned component only reweights the events of the others, and so shares their relative error.
+    sampled = [key == "control" or key.startswith("background:") for key in keys]
+    relative = quotient(np.sqrt(variances[sampled].sum(axis=0)), values[sampled].sum(axis=0))
+    return _Stack(edges, events["data"], parts, total, np.nan_to_num(relative) * np.abs(total), events["excess"])
+
+
+def plot_stack(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE, log: bool = False) -> Axes:
+    """Where a component is negative, it is hatched over what it takes from those below it."""
+    stack = _stack(histogram, within)
+    edges, seen = stack.edges, stack.data > 0
+    low, high = poisson_interval(stack.data)
+    top = max(high.max(), (stack.total + np.maximum(stack.excess, 0)).max())
+    if log or stack.data.max() > (STEEP if len(seen) > FEW_BINS else STEEP_AMONG_FEW) * stack.data.sum():
+        ax.set_ylim(max(0.5, min(top / 300, stack.data[seen].min(initial=top) / 3)), 2 * top)
+        ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis)
+    else:
+        ax.set_ylim(0, 1.08 * top)
+    ax.set(xlim=edges[[0, -1]], ylabel="Events")
+    if not seen.any() and not stack.total.any():
+        say("No events", ax=ax)
+        return ax
+    points(stack.centres[seen], stack.data[seen], (low[seen], high[seen]), ax=ax, color="black", label="Data")
+    below = np.zeros_like(stack.total)
+    for label, colour, events in stack.parts:
+        # Stray negative weights are drawn, but do not earn a line in the legend.
+        lacking = events.clip(max=0).sum() < -0.1 * np.abs(events).sum()
+        if (events > 0).any():
+            steps(below + events.clip(min=0), edges, below, ax=ax, facecolor=colour, label=label)
+        if (events < 0).any():
+            hatched = {"facecolor": "white", "edgecolor": colour, "hatch": "xxxxx", "zorder": 1.2}
+            steps(
+                below + events.clip(max=0), edges, below, ax=ax, label=f"{label}, negative" * bool(lacking), **hatched
+            )
+        below = below + events
+    steps(stack.total, edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2, label="Fitted background")
+    if stack.excess.any():
+        steps(
+            stack.total + stack.excess, edges, stack.total, ax=ax, facecolor=EXCESS, zorder=1.5, label="Fitted excess"
+        )
+    return ax
+
+
+def plot_stack_ratio(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> Axes:
+    """The data and the fitted excess over the fitted background. An arrowhead marks a point beyond the frame."""
+    stack = _stack(histogram, within)
+    ratio, excess = quotient(stack.data, stack.total), quotient(stack.excess, stack.total)
+    low, high = (quotient(end, stack.total) for end in poisson_interval(stack.data))
+    # The frame follows most errors and the significant departures, not the bins with a handful of events.
+    typical = float(np.quantile((high - low)[np.isfinite(ratio)], 0.8)) if np.isfinite(ratio).any() else math.inf
+    departure = np.abs(ratio - 1)
+    needed = np.nanmax([0.07, 1.7 * typical, *(1.25 * departure[departure > 1.5 * (high - low)])])
+    floor, ceiling = max(1 - needed, 0), min(1 + needed, LARGEST_RATIO)
+    ax.set(xlim=stack.edges[[0, -1]], ylim=(floor, ceiling), ylabel="Data / fit")
+    ax.axhline(1, color="0.2", linewidth=0.9)
+    points(stack.centres, ratio, (low, high), ax=ax, color="black", label="Data")
+    uncertainty_band(np.ones_like(ratio), np.nan_to_num(quotient(stack.error, stack.total)), stack.edges, ax=ax)
+    if stack.excess.any():
+        steps(1 + np.nan_to_num(excess), stack.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
+    above = (ratio > ceiling) | (np.isnan(ratio) & (stack.data > 0))
+    for beyond, height, marker in ((above, 0.94, "^"), (ratio < floor, 0.06, "v")):
+        if beyond.any():
+            ax.plot(
+                stack.centres[beyond],
+                np.full(beyond.sum(), height),
+                f"k{marker}",
+                markersize=4,
+                transform=ax.get_xaxis_transform(),
+            )
+    return ax
