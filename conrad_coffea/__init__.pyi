@@ -15,7 +15,7 @@ from .events.access import read_jets as read_jets
 from .events.access import read_met as read_met
 from .events.schema import TreeSchema as TreeSchema
 from .execution.pools import Execution as Execution
-from .formats.result import Result as Result
+from .output.result import Result as Result
 from .search import apply as apply
 from .search import demo as demo
 from .search import run as run

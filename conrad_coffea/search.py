@@ -6,9 +6,11 @@ from pathlib import Path
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.formats.result import RESULT_FILE, Result
+from conrad_coffea.formats.provenance import Reading
+from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
 from conrad_coffea.inputs.reading import Events
+from conrad_coffea.output.result import Result
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.steps.filling import fill, fill_unscored
 from conrad_coffea.steps.injection import sample_signals, with_signals
@@ -59,8 +61,7 @@ def run(
         filled = fill(session, model, outcome, samples, score(model, samples, session.work))
         notes = save_statistical_models(session.output, filled.counts, session.config)
         result = summarise("run", session, events, filled, outcome, notes)
-        save(session.output, plot_data(result, filled), session.work)
-        return result
+        return save(session.output, plot_data(result, filled), session.work)
 
 
 def skim(
@@ -79,8 +80,7 @@ def skim(
         events = session.read(blind=blind, training=False)
         features = fill_unscored(session, list(events.samples))
         result = summarise_skim(session, events, features, blind)
-        save(session.output, PlotData(result, features.histograms), session.work)
-        return result
+        return save(session.output, PlotData(result, features.histograms), session.work)
 
 
 def apply(
@@ -111,8 +111,7 @@ def apply(
         result = summarise(
             "apply", session, events, filled, outcome, [*_differences(earlier, analysis, events), *notes]
         )
-        save(session.output, plot_data(result, filled), session.work)
-        return result
+        return save(session.output, plot_data(result, filled), session.work)
 
 
 def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = None) -> Result:
@@ -120,9 +119,17 @@ def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = No
     return run(EXAMPLE, output, inject=DEMO_SIGNAL, execution=execution)
 
 
+def _met_collections(datasets: Mapping[str, Reading]) -> set[str]:
+    return {reading.collections["met"] for reading in datasets.values() if "met" in reading.collections}
+
+
 def _differences(earlier: Result, analysis: Analysis, events: Events) -> Iterator[str]:
     if (analysis.processor.digest if analysis.processor else None) != earlier.processor_digest:
         yield "The processor is not the one that the models trained with. They need each column to mean the same."
+    before, now = _met_collections(earlier.datasets), _met_collections(events.datasets)
+    if before and now - before:
+        trained_on, read_with = (", ".join(sorted(names)) for names in (before, now))
+        yield f"The models trained on {trained_on}, but these files were read with {read_with}."
     if {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in earlier.inputs}:
         yield (
             "Some files are not those of the training. New events are fine. But training events whose values have "

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
@@ -62,6 +62,8 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
+    """The fields are the file format. Users get the subclass in `output.result`, which also plots itself."""
+
     format: int = FORMAT
     command: str
     verdict: str = ""
@@ -96,14 +98,14 @@ class Result:
     datasets: dict[str, Reading] = field(default_factory=dict)
 
     @classmethod
-    def load(cls, path: str | Path) -> "Result":
+    def load(cls, path: str | Path) -> Self:
         """From a run's folder, or from its result.json."""
         path = Path(path).expanduser()
         path = path / RESULT_FILE if path.is_dir() else path
         try:
             plain: Any = json.loads(path.read_bytes())
             newer = plain["format"] > FORMAT
-            result: Result | None = None if newer else archive.from_plain(cls, plain)
+            result: Self | None = None if newer else archive.from_plain(cls, plain)
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a finished run.") from error
         except archive.DAMAGE as error:

@@ -9,6 +9,7 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms import write_histograms
+from conrad_coffea.output.result import Result, in_folder
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.stats.datacard import datacard
 from conrad_coffea.stats.workspace import workspace
@@ -47,7 +48,7 @@ def _draw(plot_data: PlotData, name: str) -> dict[str, bytes]:
     return draw(plot_data, name)
 
 
-def save(output: Output, plot_data: PlotData, work: Work) -> None:
+def save(output: Output, plot_data: PlotData, work: Work) -> Result:
     from conrad_coffea.report.page import html
 
     names, pictures = plot_data.figure_names() if plot_data.result.config.plots.draw else [], {}
@@ -59,3 +60,4 @@ def save(output: Output, plot_data: PlotData, work: Work) -> None:
     output.write(CONFIG_FILE, dump_config(plot_data.result.config))
     output.write(REPORT_FILE, html(plot_data.result, pictures))
     output.write(RESULT_FILE, archive.to_json(plot_data.result))
+    return in_folder(plot_data.result, output.folder)

@@ -133,6 +133,6 @@ def test_the_page_of_a_real_run_needs_no_other_file(trained):
 
 def test_text_reports_do_not_load_matplotlib():
     modules = ", ".join(
-        f"conrad_coffea.{name}" for name in ("report.page", "report.terminal", "report.plot_data")
+        f"conrad_coffea.{name}" for name in ("report.page", "report.terminal", "output.result", "report.plot_data")
     )
     subprocess.run([sys.executable, "-c", f"import sys, {modules}; assert 'matplotlib' not in sys.modules"], check=True)

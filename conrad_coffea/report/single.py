@@ -1,0 +1,66 @@
+"""One panel of a figure on the user's axes, in the user's style."""
+
+import difflib
+
+from matplotlib.axes import Axes
+from matplotlib.text import Text
+
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.report.catalogue import Panel, plan
+from conrad_coffea.report.plot_data import PlotData
+from conrad_coffea.report.style import FALLBACK_FONT, stamp
+
+__all__ = ["Axes", "draw_panel", "panel_names"]
+
+HEADROOM = 1.4
+"""The factor by which the y axis grows, to hold a legend."""
+
+
+def _panels(plot_data: PlotData, figure: str) -> dict[str, tuple[Panel, str | None]]:
+    """By name, each with the title of the legend that it needs. A ratio is a panel of its own, and needs none."""
+    planned, found = plan(plot_data, figure), dict[str, tuple[Panel, str | None]]()
+    for panel in planned.panels:
+        ending = f"/{panel.name}" if panel.name else ""
+        found[figure + ending] = panel, planned.legend
+        if panel.ratio:
+            found[f"{figure}_ratio{ending}"] = Panel(panel.name, panel.ratio, xlabel=panel.xlabel), None
+    return found
+
+
+def panel_names(plot_data: PlotData) -> list[str]:
+    return [name for figure in plot_data.figure_names() for name in _panels(plot_data, figure)]
+
+
+def _find(plot_data: PlotData, name: str) -> tuple[Panel, str | None]:
+    figure = name.partition("/")[0].removesuffix("_ratio")
+    if figure in plot_data.figure_names() and name in (panels := _panels(plot_data, figure)):
+        return panels[name]
+    names = panel_names(plot_data)
+    close = [one for one in names if name in one.split("/", 1)] or difflib.get_close_matches(name, names)
+    hint = f" The nearest: {', '.join(close[:6])}." if close else ""
+    raise InputError(f'This result has no plot "{name}".{hint} plot_names() lists all.')
+
+
+def _make_headroom(ax: Axes) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low * (high / low) ** HEADROOM if ax.get_yscale() == "log" else low + HEADROOM * (high - low))
+
+
+def draw_panel(plot_data: PlotData, name: str, ax: Axes | None) -> Axes:
+    panel, legend = _find(plot_data, name)
+    if ax is None:
+        from matplotlib import pyplot  # Only its figures appear in a notebook by themselves.
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+        stamp(ax, plot_data.result.config)
+    panel.draw(ax=ax)
+    if panel.xlabel:
+        ax.set_xlabel(panel.xlabel)
+    if legend is not None and ax.get_legend_handles_labels()[0]:
+        _make_headroom(ax)
+        ax.legend(title=legend or None, loc="best", fontsize="small", title_fontsize="small")
+    # The fonts of the experiments' styles lack the subscripts of τ₂₁.
+    for words in ax.findobj(Text):
+        if not words.get_text().isascii():
+            words.set_fontfamily([*words.get_fontfamily(), FALLBACK_FONT])
+    return ax
