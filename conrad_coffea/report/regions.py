@@ -92,7 +92,7 @@ def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = Fal
     plain_log_ticks(ax.yaxis)
     _fpr_axis(scan, ax)
     ax.set_ylabel("Events in A of the validation region" if validation else "Events in A")
-    ax.legend(loc="upper right")
+    ax.legend(loc="best")
     return ax
 
 
