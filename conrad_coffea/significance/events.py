@@ -26,7 +26,9 @@ class Pooled:
     source: Array
     weights: Array
     keys: Array
-    """A hash of the event that does not depend on the seed."""
+    """A hash of the event's values that does not depend on the seed."""
+    ids: Array
+    """A hash that the event shares with its variations."""
 
     def __len__(self) -> int:
         return len(self.m)

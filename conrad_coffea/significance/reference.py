@@ -47,7 +47,7 @@ class Reference:
         columns = [score(values) for score, values in zip(self.scores, (points.m, *points.x.T), strict=True)]
         return np.asarray(np.clip(np.stack(columns, axis=1), LEVELS[0], LEVELS[-1]), np.float32)
 
-    def place(self, points: Points, z: Array, source: int) -> Pooled:
+    def place(self, points: Points, z: Array, source: int, ids: Array | None = None) -> Pooled:
         """These events, whose latents are `z`, in the test's coordinates."""
         scores = self.normal_scores(points)
         ratios = np.empty((len(points), len(self.processes)), np.float32)
@@ -56,7 +56,15 @@ class Reference:
             column[:] = chance / (1 - chance)
         sources = np.full(len(points), source, np.int16)
         return Pooled(
-            points.m, points.x, z, np.ascontiguousarray(scores[:, 1:]), ratios, sources, points.weights, points.keys
+            points.m,
+            points.x,
+            z,
+            np.ascontiguousarray(scores[:, 1:]),
+            ratios,
+            sources,
+            points.weights,
+            points.keys,
+            points.keys if ids is None else ids,
         )
 
 

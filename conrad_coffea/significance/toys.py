@@ -29,7 +29,7 @@ def _positive(events: Pooled) -> Pooled:
 
 def _resampled(events: Pooled, salt: np.uint64) -> Pooled:
     """A Poisson bootstrap, in which an event and its variations are drawn together."""
-    return events[np.repeat(np.arange(len(events)), np.searchsorted(POISSON_OF_ONE, mix(events.keys ^ salt) / 2.0**64))]
+    return events[np.repeat(np.arange(len(events)), np.searchsorted(POISSON_OF_ONE, mix(events.ids ^ salt) / 2.0**64))]
 
 
 def pseudo_experiment(test: GlobalTest, model: BackgroundModel, rng: np.random.Generator) -> GlobalTest:

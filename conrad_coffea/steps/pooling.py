@@ -25,10 +25,12 @@ SIDEBAND_A_TAIL_EVENT = 2
 
 
 def _keys(variables: Variables, table: Table) -> Array:
-    """The same under any seed, and under any variation of the event."""
-    if "event_id" in table:
-        return mix(table["event_id"])
+    """The same under any seed, and in any file format."""
     return fingerprint(*(table[name] for name in variables.event_hash.columns))
+
+
+def _ids(variables: Variables, table: Table) -> Array:
+    return mix(table["event_id"]) if "event_id" in table else _keys(variables, table)
 
 
 def _needed(variables: Variables, table: Table) -> Table:
@@ -67,7 +69,9 @@ def measure_reference(setup: Setup, flow: Flow, work: Work) -> Reference:
 def _place(shared: tuple[Variables, Flow, Reference], item: tuple[Table, int]) -> Pooled:
     (variables, flow, reference), (table, source) = shared, item
     points = variables.points(table)
-    return reference.place(replace(points, keys=_keys(variables, table)), flow(points).x, source)
+    return reference.place(
+        replace(points, keys=_keys(variables, table)), flow(points).x, source, _ids(variables, table)
+    )
 
 
 def pool_signal(setup: Setup, flow: Flow, reference: Reference, signal: Sample) -> tuple[Pooled, tuple[Variation, ...]]:
@@ -94,7 +98,7 @@ def pool_events(setup: Setup, flow: Flow, reference: Reference, cuts: Cuts, work
     def thinned(table: Table, source: int) -> Table:
         sideband = ~above(table[variables.tail], cuts.tail_cut)
         weights = table["weight"] * np.where(sideband, shares[DATA] / shares[source], 1.0)
-        return take(table | {"weight": weights}, ~sideband | (mix(_keys(variables, table)) / 2.0**64 <= shares[source]))
+        return take(table | {"weight": weights}, ~sideband | (mix(_ids(variables, table)) / 2.0**64 <= shares[source]))
 
     def items(variation: str) -> Iterator[tuple[Table, int]]:
         for source, samples in _sources(setup):

@@ -55,7 +55,7 @@ def _varied_signal(experiment: Experiment, rng: np.random.Generator) -> Pooled:
     for name in sorted({one.name for one in experiment.variations}):
         pull = rng.standard_normal()
         side = max((one for one in experiment.variations if one.name == name), key=lambda one: one.sign * pull)
-        _, here, there = np.intersect1d(nominal.keys, side.events.keys, return_indices=True)
+        _, here, there = np.intersect1d(nominal.ids, side.events.ids, return_indices=True)
         for column, values in moved.items():
             values[here] += pull * side.sign * (getattr(side.events, column)[there] - getattr(nominal, column)[here])
         total *= max(side.events.weights.sum() / nominal.weights.sum(), 0.01) ** (pull * side.sign)
