@@ -35,7 +35,6 @@ def quick():
     return {
         "flow": {"members": 1, "epochs": 2, "hidden": 32},
         "classifier": {"members": 1, "rounds": 15, "folds": 3},
-        "sequence": {"steps": 4},
         "plots": {"draw": False},
     }
 

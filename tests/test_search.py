@@ -26,7 +26,7 @@ def injected(tmp_path_factory, small, quick, inline):
 def test_result_file_is_strict_and_complete(trained):
     folder, result = trained
     plain = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
-    assert plain["format"] == plain["seed"] == 1
+    assert (plain["format"], plain["seed"]) == (2, 1)
     assert {"config", "versions", "inputs"} <= plain.keys()
     assert {"read", "selected", "tail"} <= plain["cutflow"]["jets_met"].keys()
     figures = {"fpr", "A", "B", "C", "D", "predicted", "predicted_error", "s_over_sqrt_b", "z_local"}
@@ -191,8 +191,8 @@ def test_apply_says_when_the_files_are_not_those_of_the_training(injected, small
         assert any("not those of the training" in note for note in notes) == noted
 
 
-def test_apply_refuses_a_control_that_leaves_a_bin_empty(trained, small, inline, tmp_path):
-    few = dataset("control", small_file(tmp_path / "few.root", "control", 1000), delete="photon")
+def test_apply_refuses_a_control_with_hardly_a_tail(trained, small, inline, tmp_path):
+    few = dataset("control", small_file(tmp_path / "few.root", "control", 300), delete="photon")
     with pytest.raises(InputError, match=r"too few control events to test the data.*Add control files"):
         apply(trained[0], small | {"gamma_jets": few}, tmp_path / "out", execution=inline)
 

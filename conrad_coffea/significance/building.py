@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.significance.bumps import Bump
 from conrad_coffea.significance.design import Basis, Design
 from conrad_coffea.significance.events import CONTROL, DATA, Pooled, Variation
 from conrad_coffea.significance.fit import Fit, Nuisance, fit
@@ -22,6 +23,7 @@ from conrad_coffea.significance.slicing import TAIL, Cuts, Slicing
 __all__ = ["Prefit", "build_background"]
 
 MOST_LEARNED = 8
+HEIGHT_RANGE = (0.3, 2.0)
 LEARNED_FROM = 2.3
 """The global significance in the sideband from which a difference becomes a component."""
 
@@ -45,7 +47,7 @@ class Prefit:
     free: list[Nuisance]
     systematics: list[Nuisance]
     learned: int
-    """How many of the design's bumps were learned in the sideband."""
+    """The number of components learned in the sideband. They are the design's first bumps, and their derivatives follow."""
     varied: list[_Varied]
 
     def shifts(self, found: Fit) -> list[Shift]:
@@ -107,6 +109,18 @@ def _variations(design: Design, varied: Sequence[_Varied]) -> list[Nuisance]:
     return nuisances
 
 
+def _with_steady_share(design: Design, bump: Bump) -> Bump:
+    """A process keeps its share of the events, so its height falls as the background moves under it. A dip stays."""
+    if bump.height < 0:
+        return bump
+    slices = design.slices(len(design.slicing))
+    weights = np.abs(design.events.weights) * (design.events.source == CONTROL)
+    under, totals = (np.bincount(slices, values) for values in (weights * bump(design.events), weights))
+    sideband = design.slicing.zones != TAIL
+    usual = under[sideband].sum() / totals[sideband].sum()
+    return replace(bump, by_slice=np.clip(usual * totals / (under + 1e-300), *HEIGHT_RANGE))
+
+
 def _priors(settings: BackgroundSettings, reference: Reference, design: Design) -> Priors:
     """The geometry in M is the control's, so that it is the same for a blind search."""
     control = design.events.source == CONTROL
@@ -139,8 +153,17 @@ def build_background(
         found = scan(sideband, everywhere(sideband), "u", exact=False)
         if not found.best or found.z < LEARNED_FROM:
             break
-        free.append(priors.level(design.add(refine(sideband, found.best))))
+        free.append(priors.level(design.add(_with_steady_share(design, refine(sideband, found.best)))))
         sideband = fit(design, free + known, slices, sideband)
+    learned, beta = design.basis.bumps, sideband.beta[0]
+    heights = [
+        np.copysign(np.expm1(abs(size) * np.log1p(abs(bump.height))), size * bump.height)
+        for bump, size in zip(learned, beta[design.basis.rates.stop :], strict=True)
+    ]
+    derivatives = [
+        design.add(replace(bump, height=float(height), derivative=True))
+        for bump, height in zip(learned, heights, strict=True)
+    ]
     varied = [_varied(design, variation) for variation in variations]
-    systematics = [*known, *priors.learned(sideband.beta[0]), *_variations(design, varied)]
-    return Prefit(design, priors, sideband, free, systematics, len(design.basis.bumps), varied)
+    systematics = [*known, *priors.learned(beta, derivatives), *_variations(design, varied)]
+    return Prefit(design, priors, sideband, free, systematics, len(learned), varied)

@@ -29,6 +29,10 @@ class Bump:
     centre: Array
     shape: Array
     height: float = 1.0
+    by_slice: Array | None = None
+    """Factors on the height."""
+    derivative: bool = False
+    """It stands for the change of the log ratio with the log of the height."""
 
     def at(self, y: Array) -> Array:
         """Of unit height, at points by (point, chosen axis)."""
@@ -38,8 +42,11 @@ class Bump:
     def __call__(self, events: Pooled) -> Array:
         return self.at(np.clip(events.coordinates(self.space)[:, self.axes], float(GRID[0]), float(GRID[-1])))
 
-    def log_ratio(self, events: Pooled) -> Array:
-        return np.asarray(np.copysign(np.log1p(abs(self.height) * self(events)), self.height))
+    def log_ratio(self, events: Pooled, index: int | None = None) -> Array:
+        """For events of this slice."""
+        factor = 1.0 if self.by_slice is None or index is None else float(self.by_slice[index])
+        excess = abs(self.height) * factor * self(events)
+        return np.asarray(np.copysign(excess / (1 + excess) if self.derivative else np.log1p(excess), self.height))
 
     def refined(self, y: Array, data: Array, total: Array, odds: Array) -> "Bump":
         """The most probable bump near this one, for cells at `y` with these counts and these odds without it."""

@@ -52,7 +52,7 @@ class Basis:
         else:
             values[:, : known.shape[1]] = known
         for column in range(self.rates.stop if known is None else known.shape[1], len(self)):
-            values[:, column] = self.bumps[column - self.rates.stop].log_ratio(events)
+            values[:, column] = self.bumps[column - self.rates.stop].log_ratio(events, index)
         return values
 
 

@@ -36,6 +36,7 @@ class BackgroundModel:
     """Of the background, by (slice, function)."""
     excess: Array
     learned: slice
+    """The learned components' functions, followed by as many derivatives."""
     priors: Array
     """The change of β with each unit-normal parameter of the systematics, by (slice, function, parameter)."""
     covariances: dict[str, Array]
@@ -48,7 +49,7 @@ class BackgroundModel:
         jacobian = np.concatenate([nuisance.columns(len(basis)) for nuisance in fit.nuisances], axis=2)
         jacobian[:, :, fit.in_groups(EXCESS)] = 0
         flat, excess = jacobian.reshape(-1, len(fit.theta)), np.zeros(jacobian.shape[:2])
-        first = basis.rates.stop + learned
+        first = basis.rates.stop + 2 * learned
         excess[: with_excess.slices, first : with_excess.beta.shape[1]] = with_excess.beta[:, first:]
         unnamed = flat * ~fit.in_groups(VARIATIONS)
         groups = {nuisance.group for nuisance in fit.nuisances} - {FREE, EXCESS, VARIATIONS}
@@ -78,7 +79,8 @@ class BackgroundModel:
             )
         factors = mixture.factors(self.beta[:, self.basis.rates])[bins, events.source]
         weights = events.weights * factors * np.exp(np.clip(sums[:, 0], -12, 12) * (events.source != DATA))
-        left = np.exp(-np.cumsum(functions[:, self.learned] * self.beta[slices, self.learned], axis=1))
+        levels, changes = np.split(functions[:, self.learned] * self.beta[slices, self.learned], 2, axis=1)
+        left = np.exp(-np.cumsum(levels + changes, axis=1))
         return Fitted(weights, -np.diff(left, axis=1, prepend=1.0), sums[:, 1], slices, functions)
 
     def uncertainties(self, gradient: Array) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The ways in which the background may differ from its model, each with its prior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,10 +105,10 @@ class Priors:
         """A bump's height, the same at every M."""
         return Nuisance(f"bump {bump}", FREE, self._direction(self.basis.rates.stop + bump), self._constant(2.0))
 
-    def learned(self, beta: Array) -> list[Nuisance]:
+    def learned(self, beta: Array, derivatives: Sequence[int]) -> list[Nuisance]:
         """Each difference that the sideband shows may be larger or smaller in the tail. `beta` is its fit there."""
         polynomials, first = self.basis.polynomials, self.basis.rates.stop
-        parts = {f"learned component {at - first + 1}": self._direction(at, beta[at]) for at in range(first, len(beta))}
+        parts = {f"learned component {at}": self._direction(first + bump) for at, bump in enumerate(derivatives, 1)}
         parts["smooth difference in the sideband"] = self._direction(polynomials, beta[polynomials])
         size = self.settings.learned
         return [self._changing(name, LEARNED, part, size, self._smooth_in_m) for name, part in parts.items() if size]

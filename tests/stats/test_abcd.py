@@ -5,7 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from conrad_coffea.stats.abcd import Estimate, Regions, contamination, kappa, plain_prediction
+from conrad_coffea.stats.abcd import (
+    Estimate,
+    Regions,
+    closure_uncertainty,
+    contamination,
+    kappa,
+    non_closure,
+    plain_prediction,
+)
 
 counts = st.integers(1, 10**6)
 
@@ -70,3 +78,10 @@ def test_contamination_without_a_solution():
     assert contamination(Regions(50, 100, 100, 1000), Regions(0, 1, 1, 1)) is None
     assert contamination(Regions(50, 100, 100, 1000), Regions(1, 20, 0, 0)) is None
     assert contamination(Regions(50, 0, 100, 1000), Regions(1, 1, 1, 1)) is None
+
+
+def test_an_imprecise_closure_is_an_uncertainty():
+    modelled = Regions(10_000, 10_000, 10**6, 10**6)
+    assert closure_uncertainty(non_closure(Regions(4, 4, 10**6, 10**6), modelled)) == pytest.approx(1.03, abs=0.01)
+    assert closure_uncertainty(non_closure(Regions(13_000, 10_000, 10**6, 10**6), modelled)) == pytest.approx(0.3)
+    assert closure_uncertainty(non_closure(Regions(0, 4, 10**6, 10**6), modelled)) == 1

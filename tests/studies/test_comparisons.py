@@ -100,9 +100,9 @@ def test_corrected_prediction_closes_at_a_loose_working_point(closure):
 
 def test_injection_reuses_the_trials_of_closure(closure, options):
     cache = options["output"] / ".conrad" / "cache"
-    before = set(cache.iterdir())
+    before = set(cache.rglob("*.npz"))
     study = study_injection(**options, injections=[INJECTED, 0])
-    assert set(cache.iterdir()) == before
+    assert set(cache.rglob("*.npz")) == before
     whole = INJECTED / math.sqrt(study.conditions.tail_background)
     for curve in study.curves:
         share = math.sqrt(0.5) if curve.recipe == "paper" else 1

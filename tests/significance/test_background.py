@@ -1,0 +1,147 @@
+"""Backgrounds that the control does not match. Each fakes a discovery without its part of the model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED
+from tests.synthetic import CUT, events, global_test, joined, peak, signal
+
+EVENTS = 100_000
+GROWTH = {"linear": lambda m: (m - 800) / 350, "step": lambda m: m > CUT, "late": lambda m: m > 1150}
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def pulls(outcome):
+    return {pull.name: pull for pull in outcome.nuisances}
+
+
+def failed(outcome):
+    return [check.name for check in outcome.checks if not check.passed]
+
+
+def scaled(points, size, growth="linear"):
+    points.x[:, 1] *= 1 + size * GROWTH[growth](points.m)
+    return points
+
+
+@pytest.mark.parametrize("growth", GROWTH)
+def test_a_drift_of_any_shape_in_m_is_no_discovery(growth, rng):
+    outcome = global_test(scaled(events(rng, EVENTS), 0.025, growth), events(rng, EVENTS)).run()
+    assert outcome.scan.z < 2.5 < 4 < outcome.z_stat
+    assert max(outcome.losses, key=outcome.losses.get) == "drift"
+    assert failed(outcome) == []
+
+
+def test_a_drift_is_measured_in_the_features_own_terms(rng):
+    data = events(rng, EVENTS)
+    data.x[:, 0] *= 1 + 0.05 * (data.m > CUT)
+    found = pulls(global_test(data, events(rng, EVENTS)).run())["mass scale"]
+    assert found.pull * found.size == pytest.approx(0.05, abs=3 * found.error * found.size + 0.005)
+    assert found.error < 0.6
+
+
+def test_a_drift_far_beyond_its_prior_fails_the_check(rng):
+    data, control = events(rng, EVENTS), events(rng, EVENTS)
+    data.x[:, 0] *= 1 + 0.25 * GROWTH["linear"](data.m)
+    assert "drift" in failed(global_test(data, control).run())
+    assert "drift" not in failed(global_test(data, control, drift=0.15).run())
+
+
+def test_a_check_that_cannot_fail_is_not_listed(rng):
+    outcome = global_test(events(rng, 5000), events(rng, 5000), drift=0).run()
+    assert [check.name for check in outcome.checks] == ["independence", "closure"]
+
+
+def test_another_spectrum_and_another_shape_fake_nothing(rng):
+    data = events(rng, EVENTS, fall=220)
+    data.x[:, 0] *= 1.2
+    outcome = global_test(data, events(rng, EVENTS), drift=0).run()
+    assert max(outcome.scan.z, outcome.z_stat) < 2.5
+
+
+def test_a_component_that_nobody_simulated_is_learned_and_described(rng):
+    data = joined(events(rng, EVENTS), peak(rng, 3000, 85, 0.4, fall=185))
+    outcome = global_test(data, events(rng, EVENTS)).run()
+    assert outcome.scan.z < 2.5 < 4 < outcome.z_stat
+    assert (outcome.learned[0]["mass"].peak, outcome.learned[0]["tau"].peak) == pytest.approx((85, 0.4), rel=0.08)
+    assert failed(outcome) == []
+
+
+def test_a_large_signal_that_shows_in_the_sideband_is_not_absorbed(rng):
+    below = peak(rng, 700, 250, 0.45)
+    data = joined(events(rng, EVENTS), signal(rng, 2000), replace(below, m=rng.uniform(850, CUT, 700).round()))
+    outcome = global_test(data, events(rng, EVENTS)).run()
+    assert outcome.learned
+    assert outcome.scan.z > 12
+    assert sum(one.events for one in outcome.excesses) == pytest.approx(2000, rel=0.2)
+    assert failed(outcome) == []
+
+
+@pytest.mark.parametrize("rate", [0.7, 1.4])
+def test_a_simulated_process_gets_its_rate_from_the_data(rate, rng):
+    """It is much harder than the rest, so the sideband alone would not explain it."""
+    data = joined(events(rng, 40_000), peak(rng, round(1500 * rate), 170, 0.4, fall=600))
+    control, simulated = events(rng, 40_000), peak(rng, 6000, 170, 0.4, fall=600, weight=0.25)
+    test = global_test(data, control, [simulated])
+    outcome = test.run()
+    assert outcome.scan.z < 2.5 < 4 < global_test(data, control).scan().z
+    weights = outcome.background(test.events).weights
+    assert weights[test.events.source == SIMULATED].sum() == pytest.approx(1500 * rate, rel=0.1)
+    assert weights[test.events.source != DATA].sum() == pytest.approx(len(data), rel=0.005)
+    assert failed(outcome) == []
+
+
+def test_a_simulation_that_is_far_off_fails_the_check(rng):
+    data = joined(events(rng, 40_000), peak(rng, 2500, 170, 0.4))
+    assert "simulation" in failed(global_test(data, events(rng, 40_000), [peak(rng, 5000, 170, 0.4, weight=0.1)]).run())
+
+
+def test_a_small_simulation_of_heavy_events_fakes_nothing(rng):
+    z = [
+        global_test(
+            joined(events(rng, 10_000), peak(rng, 1500, 170, 0.4)),
+            events(rng, 10_000),
+            [peak(rng, 100, 170, 0.4, weight=15)],
+        )
+        .scan()
+        .z
+        for _ in range(12)
+    ]
+    assert max(z) < 3
+    assert np.mean(z) < 0.5
+
+
+def test_a_sharp_variation_of_the_control_takes_its_own_excess_and_no_other(rng):
+    control = events(rng, 40_000)
+    inside = (np.abs(control.x[:, 0] - 120) < 8) & (control.m > CUT)
+    varied = [("trigger", 1, CONTROL, replace(control, weights=1.0 + inside))]
+    extra = events(rng, 40_000)
+    data = joined(events(rng, 40_000), extra[(np.abs(extra.x[:, 0] - 120) < 8) & (extra.m > CUT)])
+    outcome = global_test(data, control, varied=varied).run()
+    assert outcome.scan.z < 2.5 < 5 < outcome.z_stat
+    assert max(outcome.losses, key=outcome.losses.get) == "variations"
+    assert pulls(outcome)["trigger"].pull > 0.3
+    assert global_test(joined(data, signal(rng, 200)), control, varied=varied).scan().z > 6
+
+
+def test_a_blind_test_checks_the_validation_region(rng):
+    hidden = replace(peak(rng, 300, 250, 0.45), m=rng.uniform(900, CUT, 300).round())
+    clean, control = events(rng, 40_000), events(rng, 40_000)
+    outcome = global_test(joined(clean, hidden), control, blind=True).run()
+    assert (outcome.scan, failed(outcome)) == (None, ["closure"])
+    assert failed(global_test(clean, control, blind=True).run()) == []
+
+
+def test_latents_that_move_with_m_fail_the_check(rng):
+    data, control = events(rng, 10_000), events(rng, 10_000)
+    for points in (data, control):
+        points.x[:, 0] *= 900 / points.m
+    outcome = global_test(data, control).run()
+    assert failed(outcome) == ["independence"]
+    assert outcome.scan.z < 3
