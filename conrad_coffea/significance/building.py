@@ -47,7 +47,7 @@ class Prefit:
     free: list[Nuisance]
     systematics: list[Nuisance]
     learned: int
-    """The number of components learned in the sideband. They are the design's first bumps, and their derivatives follow."""
+    """How many components were learned in the sideband: the design's first bumps, whose derivatives follow."""
     varied: list[_Varied]
 
     def shifts(self, found: Fit) -> list[Shift]:

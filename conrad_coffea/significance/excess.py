@@ -11,6 +11,8 @@ from conrad_coffea.significance.building import Prefit
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.findings import Excess, Interval
 from conrad_coffea.significance.fit import Fit, fit
+from conrad_coffea.significance.impacts import pulls
+from conrad_coffea.significance.nuisances import LEARNED
 from conrad_coffea.significance.scan import Scan, above, refine, scan
 from conrad_coffea.significance.slicing import TAIL
 
@@ -29,7 +31,13 @@ def only(beta: Array, functions: int | slice) -> Array:
 def fit_excess(background: Prefit, null: Fit, found: Scan) -> tuple[Fit, list[float]]:
     """The fit with the leading bump, and with further ones while the rest is significant, and their local z."""
     design, current, local = background.design, null, list[float]()
-    while found.best and (not local or found.z > FURTHER_FROM):
+    # A large signal is learned in the sideband too. Its rise towards the tail is the excess, and not the background's.
+    rising = {pull.name for pull in pulls(null, {}) if pull.group == LEARNED and pull.pull > FURTHER_FROM}
+    first = found.best
+    if rising:
+        current = fit(design, [one for one in null.nuisances if one.name not in rising], null.slices, null)
+        found = scan(current, above(current, TAIL), shifts=background.shifts(current))
+    while first and found.best and (not local or found.z > FURTHER_FROM):
         bump = refine(current, found.best)
         nuisances = [*current.nuisances, background.priors.excess(design.add(bump))]
         current = fit(design, nuisances, null.slices, current)
@@ -37,7 +45,7 @@ def fit_excess(background: Prefit, null: Fit, found: Scan) -> tuple[Fit, list[fl
         odds = current.chance / (1 - current.chance + 1e-7) * np.exp(-current.evaluate(only(current.beta, -1)))
         design.add(refine(current, replace(found.best, bump=bump), odds / (1 + odds)), in_place_of_last=True)
         current = fit(design, nuisances, null.slices, current)
-        local.append(found.best.z_local)
+        local.append((found.best if local else first).z_local)
         if len(local) == MOST_BUMPS:
             break
         found = scan(current, above(current, TAIL), shifts=background.shifts(current))
@@ -91,5 +99,6 @@ def describe_excesses(found: Fit, local: Sequence[float], names: Sequence[str]) 
         error = np.sqrt(slope @ found.beta_covariance @ slope + np.sum(shares**2))
         # The bump's shape is uncertain too, so its size is known no better than that it is there.
         error = max(error, shares.sum() / max(z, 1))
-        excesses.append(Excess(float(shares.sum()), float(error), z, locate(design.events, shares, names)))
+        features = [names[axis + 1] for axis in design.basis.bumps[column - design.basis.rates.stop].axes]
+        excesses.append(Excess(float(shares.sum()), float(error), z, locate(design.events, shares, names), features))
     return sorted((excess for excess in excesses if excess.events > 0), key=lambda excess: -excess.events)

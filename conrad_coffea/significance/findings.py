@@ -32,6 +32,8 @@ class Excess:
     error: float
     z_local: float
     location: dict[str, Interval]
+    features: list[str] = field(default_factory=list)
+    """Those along which its shape was fitted: all of them, up to three."""
 
 
 @dataclass(frozen=True)

@@ -115,8 +115,10 @@ class Fit:
 
     def evaluate(self, beta: Array) -> Array:
         """Σ β·function at each event."""
-        blocks, functions = self.design.blocks(self.slices), beta.shape[1]
-        return np.concatenate([block[:, :functions] @ beta[at].astype(np.float32) for at, _, block in blocks])
+        parts = [
+            block[:, : len(beta[at])] @ beta[at].astype(np.float32) for at, _, block in self.design.blocks(self.slices)
+        ]
+        return np.concatenate(parts)
 
 
 def _precision(jacobian: Array, gram: Array) -> Array:

@@ -43,9 +43,10 @@ class Stacks:
         if sample.role in MODELLED:
             parts = {label(sample): fitted.weights * (1 - fitted.learned.sum(axis=1))}
             parts |= {name: fitted.weights * share for name, share in zip(self._learned, fitted.learned.T, strict=True)}
-            parts |= {"excess": fitted.weights * np.expm1(fitted.excess)} if self.outcome.excesses else {}
-        else:
-            self._keep_contributors(chunk, tail * -np.expm1(-fitted.excess))
+        elif self.outcome.excesses:
+            # From the data's events, as the background may have none where the excess lies.
+            parts["excess"] = -np.expm1(-fitted.excess)
+            self._keep_contributors(chunk, tail * parts["excess"])
         for region, rows in zip(self.regions, (~tail, tail), strict=False):
             for name, histogram in self.histograms.items():
                 values = table[name.removeprefix("stack/")][rows]

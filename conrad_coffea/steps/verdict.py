@@ -31,7 +31,7 @@ def _excess(result: Result) -> str:
     if not result.excesses or (result.z_global or 0) <= SIGNIFICANT:
         return ""
     (first, *others), tail = result.excesses, result.config.tail_variable
-    places = [first.location[name].describe(name) for name in (*result.config.features, tail)]
+    places = [first.location[name].describe(name) for name in (*first.features, tail)]
     more = f" Smaller ones are listed in the report: {len(others)}." if others else ""
     return f"About {first.events:,.0f} ± {first.error:,.0f} events, at {', '.join(places)}.{more}"
 
