@@ -138,7 +138,9 @@ def _design(reference: Reference, events: Pooled, cuts: Cuts) -> Design:
     slicing = Slicing.fit(events.m[events.source == DATA], events.m[events.source == CONTROL], cuts)
     ends = pairwise([0, *np.searchsorted(events.m, slicing.slice_edges, side="right"), len(events)])
     quartiles = [events.m[[(start * (4 - k) + (stop - 1) * k) // 4 for k in (1, 2, 3)]] for start, stop in ends]
-    return Design(Basis(Mixture.of(events, slicing), reference.drifts.terms, np.array(quartiles)), events)
+    return Design(
+        Basis(Mixture.of(events, slicing), reference.drifts.terms, np.array(quartiles), reference.tilts), events
+    )
 
 
 def build_background(

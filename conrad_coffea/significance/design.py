@@ -11,6 +11,7 @@ from conrad_coffea.significance.bumps import Bump
 from conrad_coffea.significance.events import DATA, Pooled
 from conrad_coffea.significance.mixture import Mixture
 from conrad_coffea.significance.polynomials import hermite
+from conrad_coffea.significance.reference import Tilt
 
 __all__ = ["Basis", "Design"]
 
@@ -21,12 +22,16 @@ MOST_STORED = 80_000_000
 
 @dataclass(frozen=True)
 class Basis:
-    """In this order: one, M, the polynomials in z, the simulated processes' rates, and the bumps."""
+    """In this order: one, M, the polynomials in z, the simulated processes' tilts and rates, and the bumps.
+
+    The polynomials deform the control alone, so they come with its share of the background.
+    """
 
     mixture: Mixture
     terms: Array
     m_quartiles: Array
     """By (slice, quartile), which bring M to unit scale inside each slice."""
+    tilts: tuple[Tilt, ...] = ()
     bumps: tuple[Bump, ...] = ()
 
     @property
@@ -35,7 +40,8 @@ class Basis:
 
     @property
     def rates(self) -> slice:
-        return slice(self.polynomials.stop, self.polynomials.stop + self.mixture.mean_ratios.shape[1])
+        start = self.polynomials.stop + len(self.tilts)
+        return slice(start, start + self.mixture.mean_ratios.shape[1])
 
     def __len__(self) -> int:
         return int(self.rates.stop) + len(self.bumps)
@@ -48,7 +54,10 @@ class Basis:
             values[:, 0], values[:, 1] = 1, np.arcsinh((events.m - middle) / (high - low or 1.0))
             values[:, self.polynomials] = hermite(events.z, self.terms).T
             if events.ratios.shape[1]:
-                values[:, self.rates] = self.mixture.rate_columns(events).T
+                shares, values[:, self.rates] = self.mixture.derivatives(events)
+                values[:, self.polynomials] *= shares[:, :1].astype(np.float32)
+                for column, tilt in enumerate(self.tilts, self.polynomials.stop):
+                    values[:, column] = shares[:, 1 + tilt.process] * tilt(events)
         else:
             values[:, : known.shape[1]] = known
         for column in range(self.rates.stop if known is None else known.shape[1], len(self)):

@@ -14,7 +14,7 @@ from conrad_coffea.significance.excess import core_of, describe_excesses, fit_ex
 from conrad_coffea.significance.findings import Check, Excess, Interval, Pull
 from conrad_coffea.significance.fit import Fit, fit
 from conrad_coffea.significance.model import BackgroundModel
-from conrad_coffea.significance.nuisances import DRIFT, SIMULATION, VARIATIONS
+from conrad_coffea.significance.nuisances import DRIFT, EXCESS, SIMULATION, VARIATIONS
 from conrad_coffea.significance.reference import Reference
 from conrad_coffea.significance.scan import Scan, above, scan
 from conrad_coffea.significance.slicing import TAIL, VALIDATION, Cuts
@@ -94,7 +94,8 @@ class GlobalTest:
 
     def _closure(self, background: Prefit, found: Fit, z_global: float) -> Check:
         """The same scan in the validation region. The tail's excess is free there: a signal reaches below the cut."""
-        below = fit(background.design, found.nuisances, background.sideband.slices, found)
+        nuisances = background.free + background.systematics + [one for one in found.nuisances if one.group == EXCESS]
+        below = fit(background.design, nuisances, background.sideband.slices, found)
         left = scan(below, replace(above(below, VALIDATION), deficits=True), shifts=background.shifts(below))
         z = math.copysign(left.z, left.best.bump.height) if left.best and left.z > 0 else 0.0
         region = f"{self.cuts.validation_cut:g} < {self.tail_variable} ≤ {self.cuts.tail_cut:g}"

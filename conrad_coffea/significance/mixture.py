@@ -84,8 +84,11 @@ class Mixture:
             return np.asarray(self._typical_weights[bins, 0])
         return np.asarray(np.sum(self.shares(events, bins) * self._typical_weights[bins], axis=1))
 
-    def rate_columns(self, events: Pooled) -> Array:
-        """d log(background) / d rate by (process, event). What a process gains, the control loses."""
+    def derivatives(self, events: Pooled) -> tuple[Array, Array]:
+        """The shares at each event, and d log(background) / d rate by (event, process).
+
+        What a process gains, the control loses.
+        """
         bins = self.slicing.bins(events.m)
         shares, yields = self.shares(events, bins), self._yields
-        return np.asarray((shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]).T)
+        return shares, shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]

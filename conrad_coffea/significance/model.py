@@ -35,8 +35,8 @@ class BackgroundModel:
     beta: Array
     """Of the background, by (slice, function)."""
     excess: Array
-    learned: slice
-    """The learned components' functions, followed by as many derivatives."""
+    learned: int
+    """The number of learned components."""
     priors: Array
     """The change of β with each unit-normal parameter of the systematics, by (slice, function, parameter)."""
     covariances: dict[str, Array]
@@ -58,7 +58,7 @@ class BackgroundModel:
             basis,
             jacobian @ fit.theta,
             excess,
-            slice(basis.rates.stop, first),
+            learned,
             jacobian[:, :, ~fit.in_groups(FREE, EXCESS)],
             {group: unnamed @ fit.covariance @ (flat * fit.in_groups(group)).T for group in sorted(groups)},
         )
@@ -79,7 +79,8 @@ class BackgroundModel:
             )
         factors = mixture.factors(self.beta[:, self.basis.rates])[bins, events.source]
         weights = events.weights * factors * np.exp(np.clip(sums[:, 0], -12, 12) * (events.source != DATA))
-        levels, changes = np.split(functions[:, self.learned] * self.beta[slices, self.learned], 2, axis=1)
+        bumps = slice(self.basis.rates.stop, self.basis.rates.stop + 2 * self.learned)
+        levels, changes = np.split(functions[:, bumps] * self.beta[slices, bumps], 2, axis=1)
         left = np.exp(-np.cumsum(levels + changes, axis=1))
         return Fitted(weights, -np.diff(left, axis=1, prepend=1.0), sums[:, 1], slices, functions)
 

@@ -1,6 +1,6 @@
 """All that the test takes from the control and the simulation before it looks at the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,16 +13,18 @@ from conrad_coffea.models.flow.marginals import Marginal
 from conrad_coffea.models.points import Contrast, Points
 from conrad_coffea.models.trees.boosting import fit_forest
 from conrad_coffea.models.trees.forest import Forest
-from conrad_coffea.significance.drift import Drifts, measure_drifts
+from conrad_coffea.significance.drift import Drifts, measure_drifts, spread_of
 from conrad_coffea.significance.events import Pooled
 
-__all__ = ["Process", "Reference", "prepare_reference"]
+__all__ = ["Process", "Reference", "Tilt", "prepare_reference"]
 
 LEVELS = np.linspace(-3.75, 3.75, 31)
 DRIFT_EVENTS = 60_000
 """In each of sideband and tail, times the number of features."""
 RATIO_TREES = ClassifierSettings(rounds=40, leaves=8, min_leaf=40, learning_rate=0.2, l2=5, oversample=100)
 RATIO_EVENTS = 30_000
+MOST_TILTS = 12
+FASTEST_TILT = 15.0
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,28 @@ class Process:
 
 
 @dataclass(frozen=True)
+class Tilt:
+    """A change of one feature's scale in one process. It moves the process in u, which tilts its density."""
+
+    process: int
+    axis: int
+    centre: float
+    spread: float
+    speed: float
+    """In spreads, for a change of scale of one."""
+
+    def __call__(self, events: Pooled) -> Array:
+        return np.asarray(np.clip((events.u[:, self.axis] - self.centre) / self.spread, -3, 3))
+
+
+@dataclass(frozen=True)
 class Reference:
     features: tuple[str, ...]
     scores: tuple[Marginal, ...]
     """For M, and then for each feature."""
     drifts: Drifts
     processes: tuple[Process, ...] = ()
+    tilts: tuple[Tilt, ...] = ()
 
     def normal_scores(self, points: Points) -> Array:
         columns = [score(values) for score, values in zip(self.scores, (points.m, *points.x.T), strict=True)]
@@ -84,6 +102,16 @@ def _by_weight(points: Points, count: int) -> Points:
     return points[np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])]
 
 
+def _tilts(reference: Reference, process: int, points: Points) -> Iterator[tuple[float, Tilt]]:
+    """Each with a measure of how much it can matter."""
+    some = _by_weight(points, RATIO_EVENTS)
+    u, scaled = (reference.normal_scores(replace(some, x=some.x * factor))[:, 1:] for factor in (1.0, 1.01))
+    for axis, (values, moved) in enumerate(zip(u.T, scaled.T, strict=True)):
+        spread = max(spread_of(values), 0.05)
+        speed = float(np.clip(np.median(moved - values) / 0.01 / spread, -FASTEST_TILT, FASTEST_TILT))
+        yield float(points.weights.sum()) * speed**2, Tilt(process, axis, float(np.median(values)), spread, speed)
+
+
 def prepare_reference(
     flow: Flow, features: tuple[str, ...], control: Points, cut: float, simulated: Sequence[tuple[str, float, Points]]
 ) -> Reference:
@@ -98,4 +126,6 @@ def prepare_reference(
     for name, uncertainty, points in simulated:
         sample = Contrast(reference.normal_scores(_by_weight(points, RATIO_EVENTS)), template, np.ones(len(template)))
         processes.append(Process(name, uncertainty, fit_forest(sample, RATIO_TREES, np.random.default_rng(0), 1)))
-    return replace(reference, processes=tuple(processes))
+    ranked = [pair for process, (*_, points) in enumerate(simulated) for pair in _tilts(reference, process, points)]
+    tilts = [tilt for size, tilt in sorted(ranked, key=lambda pair: -pair[0])[:MOST_TILTS] if size > 0]
+    return replace(reference, processes=tuple(processes), tilts=tuple(tilts))

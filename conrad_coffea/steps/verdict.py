@@ -10,7 +10,7 @@ DISCOVERY = 5.0
 NOTABLE_LOSS = 1.0
 CAUSES = {
     DRIFT: "a possible drift between the control and the background",
-    SIMULATION: "the uncertain rates and slopes of the simulated backgrounds",
+    SIMULATION: "the uncertain rates, slopes and scales of the simulated backgrounds",
     LEARNED: "differences that the sideband shows too, and that may grow in the tail",
     VARIATIONS: "your variations of the control and the backgrounds",
 }

@@ -45,7 +45,7 @@ def _drifted(pool: Snapshot, data: Table, drifts: Drifts, rng: np.random.Generat
 
 
 def _split(pool: Snapshot, process: Simulated, events: int, rng: np.random.Generator) -> tuple[Table, Simulated]:
-    """A process's events in the data, at a drawn rate and slope, and others of its events as its simulation."""
+    """A process's events in the data, at a drawn rate, slope and scales, and others of its events as its simulation."""
     table, settings = process.table, pool.config.background
     uncertainty = settings.rate if process.uncertainty is None else process.uncertainty
     rates = 1 + uncertainty * rng.standard_normal() + settings.slope * rng.standard_normal() * _distance(pool, table)
@@ -54,6 +54,9 @@ def _split(pool: Snapshot, process: Simulated, events: int, rng: np.random.Gener
     chances = 2 * half * events * weights * rates.clip(0)
     # An event enters more than once only where the simulation is too small to fill the data.
     drawn = take(table, np.repeat(np.arange(len(half)), (chances + rng.random(len(half))).astype(int)))
+    for name in (name for name in pool.variables.features if np.any(drawn[name] % 1)):
+        scale = settings.drift * (rng.standard_normal() + rng.standard_normal() * _distance(pool, drawn))
+        drawn[name] = (drawn[name] * (1 + scale)).astype(np.float32)
     rest = take(table | {"weight": 2 * table["weight"]}, ~half)
     return drawn | {"weight": np.ones(len(drawn["weight"]))}, replace(process, table=rest)
 
@@ -63,8 +66,9 @@ def mismodelled(pool: Snapshot, events: int, drifts: Drifts, rng: np.random.Gene
     order = rng.permutation(len(pool.control["weight"]))
     parts = [_split(pool, process, events, rng) for process in pool.backgrounds]
     main = round(events * max(1 - sum(process.table["weight"].sum() for process in pool.backgrounds), 0.02))
-    data = concatenate([unweighted(take(pool.control, order[events:]), main, rng), *(drawn for drawn, _ in parts)])
-    control, simulated = take(pool.control, order[:events]), [rest for _, rest in parts]
+    rest = _drifted(pool, unweighted(take(pool.control, order[events:]), main, rng), drifts, rng)
+    data = concatenate([rest, *(drawn for drawn, _ in parts)])
+    control, simulated = take(pool.control, order[:events]), [simulation for _, simulation in parts]
     # A process's weights are shares of the data, whose size has just moved with the drawn rates.
     simulated = [one.scaled(events / len(data["weight"])) for one in simulated]
-    return replace(pool, data=_drifted(pool, data, drifts, rng), control=control, backgrounds=simulated)
+    return replace(pool, data=data, control=control, backgrounds=simulated)
