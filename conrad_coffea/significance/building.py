@@ -22,6 +22,8 @@ from conrad_coffea.significance.slicing import TAIL, Cuts, Slicing
 
 __all__ = ["Prefit", "build_background"]
 
+LOWEST_RATE, RATE_TOLERANCE = 0.1, 1.5
+"""Where the sideband puts a process's rate further off than this factor, the model is expanded around that rate."""
 MOST_LEARNED = 8
 HEIGHT_RANGE = (0.3, 2.0)
 LEARNED_FROM = 2.3
@@ -151,6 +153,10 @@ def build_background(
     priors, slices = _priors(settings, reference, design), int(np.sum(design.slicing.zones != TAIL))
     free, known = priors.free(), priors.drift() + priors.simulation()
     sideband = fit(design, free + known, slices)
+    rates = np.maximum(1 + sideband.beta[:, design.basis.rates].mean(axis=0), LOWEST_RATE)
+    if np.any(np.abs(np.log(rates)) > np.log(RATE_TOLERANCE)):
+        design = Design(replace(design.basis, mixture=replace(design.basis.mixture, usual_rates=rates)), events)
+        sideband = fit(design, free + known, slices, sideband)
     while len(design.basis.bumps) < MOST_LEARNED:
         found = scan(sideband, everywhere(sideband), "u", exact=False)
         if not found.best or found.z < LEARNED_FROM:

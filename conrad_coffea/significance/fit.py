@@ -126,22 +126,39 @@ def _precision(jacobian: Array, gram: Array) -> Array:
     return np.asarray(np.eye(flat.shape[1]) + flat.T @ (gram @ jacobian).reshape(flat.shape))
 
 
-def _pass(design: Design, beta: Array, with_gram: bool) -> tuple[Array, Array, Array, Array]:
-    """Chances, counts, and the gradient and information by slice."""
-    rates, size = np.zeros((len(design.slicing), len(design.basis))), design.starts[len(beta)]
-    rates[: len(beta)] = beta
-    weights = design.weights(rates[:, design.basis.rates], slice(size))
+@dataclass(frozen=True)
+class _Pass:
+    chance: Array
+    counts: Array
+    gradient: Array
+    gram: Array
+    response: Array
+    """The fall of the gradient with β. It differs from the information in the rates, which act on their own events."""
+
+
+def _pass(design: Design, beta: Array, with_gram: bool) -> _Pass:
+    columns, size = design.basis.rates, design.starts[len(beta)]
+    rates = np.pad(beta[:, columns], ((0, len(design.slicing) - len(beta)), (0, 0)))
+    weights = design.weights(rates, slice(size))
     counts = np.where(design.is_data[:size], weights, weights / design.local_weights[:size]).astype(np.float32)
+    steps = 0.01 * np.eye(rates.shape[1]) if with_gram else ()
+    slopes = np.array([(design.weights(rates + step, slice(size)) - weights) / 0.01 for step in steps], np.float32)
     applied = beta.astype(np.float32)
-    applied[:, design.basis.rates] = 0
+    applied[:, columns] = 0
     chance, gradient, gram = np.empty(size, np.float32), np.zeros(beta.shape), np.zeros((*beta.shape, beta.shape[1]))
+    by_rate = np.zeros((*beta.shape, len(slopes)))
     for index, rows, block in design.blocks(len(beta)):
         odds = design.local_weights[rows] * np.exp(np.clip(block @ applied[index], -12, 12))
         chance[rows] = here = odds / (1 + odds)
         gradient[index] += (counts[rows] * (design.is_data[rows] - here)) @ block
         if with_gram:
             gram[index] += (block * (counts[rows] * here * (1 - here))[:, None]).T @ block
-    return chance, counts, gradient, gram
+        for process, slope in enumerate(slopes):
+            by_rate[index, :, process] += (slope[rows] * here / design.local_weights[rows]) @ block
+    gram = _without_negative_directions(gram) if with_gram and counts.min() < 0 else gram
+    response = gram.copy()
+    response[:, :, columns.start : columns.start + len(slopes)] = by_rate
+    return _Pass(chance, counts, gradient, gram, response)
 
 
 def _start(nuisances: Sequence[Nuisance], earlier: Fit | None) -> Array:
@@ -158,25 +175,22 @@ def fit(design: Design, nuisances: Sequence[Nuisance], slices: int, start: Fit |
     for _ in range(MOST_STEPS):
         # The information changes little after a small step, and takes most of a pass's time.
         stale = moved > 0.02
-        chance, counts, gradient, fresh = _pass(design, jacobian @ (theta + step), stale)
+        found = _pass(design, jacobian @ (theta + step), stale)
         if stale:
-            gram, moved = _without_negative_directions(fresh), 0.0
-            inverse = np.linalg.inv(_precision(jacobian, gram))
-        slope = gradient.ravel() @ jacobian.reshape(-1, len(theta)) - theta - step
+            gram, moved, inverse = found.gram, 0.0, np.linalg.inv(_precision(jacobian, found.response))
+        slope = found.gradient.ravel() @ jacobian.reshape(-1, len(theta)) - theta - step
         newton = inverse @ slope
-        if (distance := float(newton @ slope)) > last and step @ slope < 0:
+        change = jacobian @ newton
+        squares = np.einsum("si,sij,sj->s", change, gram, change).clip(0)
+        if (distance := float(squares.sum() + newton @ newton)) > last and step @ slope < 0:
             step = step / 2
             continue
-        theta, step, last = theta + step, newton, distance
+        theta = theta + step
         if distance < TOLERANCE:
-            step = np.zeros_like(theta)
-            break
-        change = jacobian @ step
-        size = float(np.sqrt(np.max(np.einsum("si,sij,sj->s", change, gram, change) / (gram[:, 0, 0] + 1e-9))))
-        step, moved = step / max(size, 1.0), moved + size
-    else:
-        raise ArithmeticError("The fit of the background model did not converge.")
-    return Fit(design, tuple(nuisances), jacobian, theta, gram, chance, counts)
+            return Fit(design, tuple(nuisances), jacobian, theta, gram, found.chance, found.counts)
+        size = float(np.sqrt(np.max(squares / (gram[:, 0, 0] + 1e-9))))
+        step, last, moved = newton / max(size, 1.0), distance, moved + size
+    raise ArithmeticError("The fit of the background model did not converge.")
 
 
 def _without_negative_directions(gram: Array) -> Array:

@@ -42,7 +42,7 @@ def losses(fit: Fit, candidate: Candidate, shifts: Sequence[Shift]) -> dict[str,
         active = np.flatnonzero(np.append(fit.in_groups(FREE, *groups), [True, True]))
         row = np.linalg.solve(curvature[np.ix_(active, active)], np.eye(len(active))[-1])
         unfollowed = sum((row[-2:] @ moved(shift)) ** 2 for shift in shifts if VARIATIONS in groups)
-        return float(row @ gradient[active] / np.sqrt(row[-1] + unfollowed))
+        return float(row @ gradient[active] / np.sqrt(abs(row[-1]) + unfollowed))
 
     groups = dict.fromkeys(nuisance.group for nuisance in fit.nuisances if nuisance.group != FREE)
     return {group: max(significance() - significance(group), 0.0) for group in groups}
@@ -52,11 +52,12 @@ def correlations(fit: Fit, candidate: Candidate) -> dict[str, float]:
     """By nuisance, the shift of the pattern's excess, in its standard errors, when the pull moves up by its error."""
     covariance = np.linalg.inv(_expansion(fit, candidate)[1])
     found = {}
+    # With negative weights, a sparse pattern's variance can come out below zero.
     for at, nuisance in enumerate(fit.nuisances):
         if (summary := nuisance.summary) is not None:
             own = np.flatnonzero(fit.owners == at)
-            spread = np.sqrt(summary @ covariance[np.ix_(own, own)] @ summary * covariance[-1, -1])
-            found[nuisance.name] = float(summary @ covariance[own, -1] / spread)
+            spread = np.sqrt(abs(summary @ covariance[np.ix_(own, own)] @ summary * covariance[-1, -1]))
+            found[nuisance.name] = float(np.clip(summary @ covariance[own, -1] / spread, -1, 1))
     return found
 
 

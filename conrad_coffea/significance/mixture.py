@@ -24,6 +24,8 @@ class Mixture:
     squares: Array
     mean_ratios: Array
     """Of the control's events, by (bin, process)."""
+    usual_rates: Array | None = None
+    """The processes' yields over their simulated ones, as far as known. Shares and local weights are taken at these."""
 
     @classmethod
     def of(cls, events: Pooled, slicing: Slicing) -> "Mixture":
@@ -42,7 +44,8 @@ class Mixture:
     def factors(self, rates: Array) -> Array:
         """On each event's weight, if the processes' yields change by the fractions `rates`, by (slice, process)."""
         factors = np.ones_like(self.sums)
-        factors[:, SIMULATED:] = np.maximum(1 + rates[self.slicing.slice_of_bin], 0)
+        # A process that is absent from the data may be fitted a little below zero. A bound would stall the fit.
+        factors[:, SIMULATED:] = 1 + rates[self.slicing.slice_of_bin]
         data, control = self.sums[:, DATA], self.sums[:, CONTROL]
         rest = np.maximum(data - np.sum((factors * self.sums)[:, SIMULATED:], axis=1), LEAST_SHARE * data)
         known = (data > 0) & (control > 0)
@@ -53,7 +56,11 @@ class Mixture:
 
     @cached_property
     def nominal(self) -> Array:
-        return self.factors(np.zeros((len(self.slicing), self.sums.shape[1] - SIMULATED)))
+        return self.factors(np.tile(self._usual - 1, (len(self.slicing), 1)))
+
+    @property
+    def _usual(self) -> Array:
+        return np.ones(self.mean_ratios.shape[1]) if self.usual_rates is None else self.usual_rates
 
     @cached_property
     def _yields(self) -> Array:
@@ -91,4 +98,4 @@ class Mixture:
         """
         bins = self.slicing.bins(events.m)
         shares, yields = self.shares(events, bins), self._yields
-        return shares, shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]
+        return shares, (shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]) / self._usual

@@ -47,9 +47,12 @@ class Tilt:
     spread: float
     speed: float
     """In spreads, for a change of scale of one."""
+    kind: str = "scale"
+    """Or resolution, for a peak so narrow that a drift moves it by much of its width."""
 
     def __call__(self, events: Pooled) -> Array:
-        return np.asarray(np.clip((events.u[:, self.axis] - self.centre) / self.spread, -3, 3))
+        distance = np.clip((events.u[:, self.axis] - self.centre) / self.spread, -3, 3)
+        return np.asarray(distance if self.kind == "scale" else (distance**2 - 1) / 2)
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,10 @@ def _tilts(reference: Reference, process: int, points: Points) -> Iterator[tuple
     for axis, (values, moved) in enumerate(zip(u.T, scaled.T, strict=True)):
         spread = max(spread_of(values), 0.05)
         speed = float(np.clip(np.median(moved - values) / 0.01 / spread, -FASTEST_TILT, FASTEST_TILT))
-        yield float(points.weights.sum()) * speed**2, Tilt(process, axis, float(np.median(values)), spread, speed)
+        tilt, events = Tilt(process, axis, float(np.median(values)), spread, speed), float(points.weights.sum())
+        yield events * speed**2, tilt
+        if abs(speed) > FASTEST_TILT / 3:
+            yield events * speed**2 / 2, replace(tilt, kind="resolution", speed=abs(speed))
 
 
 def prepare_reference(

@@ -66,9 +66,9 @@ def test_another_spectrum_and_another_shape_fake_nothing(rng):
 
 
 def test_a_component_that_nobody_simulated_is_learned_and_described(rng):
-    data = joined(events(rng, EVENTS), peak(rng, 5000, 85, 0.4, fall=190))
+    data = joined(events(rng, EVENTS), peak(rng, 3000, 85, 0.4, fall=210))
     outcome = global_test(data, events(rng, EVENTS)).run()
-    assert outcome.scan.z < 2.5 < outcome.z_stat
+    assert outcome.scan.z < 2 < outcome.z_stat
     assert (outcome.learned[0]["mass"].peak, outcome.learned[0]["tau"].peak) == pytest.approx((85, 0.4), rel=0.08)
     assert failed(outcome) == []
 
