@@ -20,10 +20,10 @@ __all__ = ["Experiment", "build_belt"]
 FIRST_SIGNIFICANCE = 2.0
 """The S/√B in the tail from which the range of amounts is sought."""
 PILOT_TOYS = 4
-GRID = np.array([0.3, 0.55, 0.8, 1.05, 1.35, 1.7])
+GRID = np.array([0.35, 0.65, 0.95, 1.3, 1.7])
 """In units of the amount at which half of the experiments pass the highest evidence of interest."""
 GROWTH = 1.5
-BACKGROUND_TOYS = 2.5
+BACKGROUND_TOYS = 2
 """For each one with signal."""
 MOST_INJECTED = 0.75
 """Of the signal's events in the tail. More would mostly repeat events."""
