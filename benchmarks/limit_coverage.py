@@ -1,8 +1,9 @@
 """How often the limit lies above a signal that is truly in the data. A second call resumes the first.
 
-Each pseudo-experiment draws its own data, control and signal, and retrains the flow and the trees.
+    python -m benchmarks.limit_coverage gamma.json -o out/studies
 
-    python benchmarks/limit_coverage.py gamma.json -o coverage
+Each pseudo-experiment draws its own data, control and signal, with drawn drifts, and is searched in full with one shared
+flow. A limit takes some 300 more searches, so the belt of every `--share`-th also serves those that follow it.
 """
 
 import argparse
@@ -12,92 +13,78 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conrad_coffea import Execution
-from conrad_coffea.core.arrays import Table, concatenate, take
+from conrad_coffea.core.arrays import above
 from conrad_coffea.execution.work import Work
-from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.steps.injection import sample_signal
+from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.significance.events import Pooled
+from conrad_coffea.significance.global_test import GlobalTest
+from conrad_coffea.significance.reference import Reference
+from conrad_coffea.significance.toys import as_data
+from conrad_coffea.steps.pooling import measure_reference, pool_events, pool_signal
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.training import train_flow
-from conrad_coffea.studies.comparison import tail_rows
+from conrad_coffea.steps.training import cuts_of
 from conrad_coffea.studies.context import Snapshot, choose_signal, open_study
-from conrad_coffea.studies.exclusion import Experiment, exclude
-from conrad_coffea.studies.limit import signal_tables
+from conrad_coffea.studies.exclusion import Experiment, build_belt
+from conrad_coffea.studies.mismodelling import mismodelled
 
-SMALL = {"flow": {"members": 1, "epochs": 3, "hidden": 32}, "classifier": {"members": 1, "folds": 3, "rounds": 20}}
-FPR = 0.01
-SIGNAL_EVENTS = 6000
-BELOW_TRUTH = (0.85, 0.99)
-"""The injections, as fractions of the true yield. A larger one cannot give a limit below the truth."""
+SIGNIFICANCES = (2, 3, 4)
 
 
 @dataclass(frozen=True)
-class Toy:
-    seed: int
+class World:
+    pool: Snapshot
+    flow: Flow
+    reference: Reference
+    signal: Pooled
+    """The true one. Limits inject other events."""
     events: int
-    significance: float
 
 
-@dataclass(frozen=True)
-class Outcome:
-    significance: float
-    true_yield: float
-    covered: bool
+def _search(world: World, truth: float, index: int) -> GlobalTest:
+    rng = np.random.default_rng([round(truth), index])
+    toy = mismodelled(world.pool, world.events, world.reference.drifts, rng)
+    setup = toy.setup(1)
+    test = pool_events(
+        setup, world.flow, world.reference, cuts_of(setup, toy.data[toy.variables.tail].astype(float)), Work()
+    )
+    means = truth * world.signal.weights / world.signal.weights[world.signal.m > test.cuts.tail_cut].sum()
+    return replace(test, events=Pooled.join([test.events, as_data(world.signal, rng.poisson(means))]))
 
 
-@dataclass(frozen=True)
-class Coverage:
-    toys: list[Outcome]
+def _evidence(world: World, item: tuple[float, int]) -> float:
+    return _search(world, *item).scan().evidence
 
 
-def run_toy(shared: tuple[Snapshot, Table], toy: Toy) -> Outcome:
-    pool, signal = shared
-    rng = np.random.default_rng(toy.seed)
-
-    def some(table: Table, count: int) -> Table:
-        return take(table, rng.permutation(len(table["weight"]))[:count])
-
-    data, signal = some(pool.data, rng.poisson(toy.events)), some(signal, SIGNAL_EVENTS)
-    true_yield = toy.significance * math.sqrt(len(tail_rows(pool, data)["weight"]))
-    true = sample_signal(pool.setup(toy.seed), Sample.in_memory("true", "signal", signal), rng.poisson(true_yield))
-    simulated = take(signal, ~np.isin(signal["event_id"], true["event_id"]))
-    snapshot = replace(pool, data=concatenate([data, true]), control=some(pool.control, toy.events))
-    flow = train_flow(snapshot.setup(toy.seed), Work())
-    experiment = Experiment(snapshot, flow, toy.seed, FPR, "signal", {"nominal": simulated})
-    found = exclude(experiment, Work(), [int(share * true_yield) for share in BELOW_TRUTH])
-    return Outcome(toy.significance, true_yield, found.tail_yield.observed >= true_yield)
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("datasets")
     parser.add_argument("-o", "--output", required=True)
     parser.add_argument("--signal")
-    parser.add_argument("--config", help="by default, a small flow and small forests")
-    parser.add_argument("--toys", type=int, default=40, help="for each true signal")
-    parser.add_argument("--events", type=int, default=40_000, help="of the data and of the control, in each toy")
-    parser.add_argument("--significances", type=float, nargs="+", default=[2.0, 3.0, 4.0], help="true S/√B in the tail")
-    parser.add_argument("--workers", type=int)
-    parser.add_argument("--scheduler")
-    options = parser.parse_args(arguments)
-    analysis = Analysis.load(options.datasets, options.config or SMALL)
+    parser.add_argument("--experiments", type=int, default=200, help="at each amount of signal")
+    parser.add_argument("--share", type=int, default=100)
+    parser.add_argument("--events", type=int, default=20_000)
+    parser.add_argument("--executor", default="futures")
+    options = parser.parse_args()
+    analysis = Analysis.load(options.datasets)
     name = choose_signal(analysis, options.signal)
-    execution = Execution(workers=options.workers, scheduler=options.scheduler, progress=True)
-    toys = [
-        Toy(1000 * index + place, options.events, significance)
-        for index in range(options.toys)
-        for place, significance in enumerate(options.significances)
-    ]
-    with open_study(analysis, options.output, f"coverage_{name}.json", execution) as context:
-        shared = (context.snapshot(), signal_tables(context, name)["nominal"])
-        outcomes = list(context.session.work.map(run_toy, shared, toys, "Pseudo-experiments"))
-        context.save(Coverage(outcomes), {})
-    groups = {f"{z:g}": [toy for toy in outcomes if toy.significance == z] for z in options.significances}
-    print("| True S/√B | Covered | Coverage |\n|---|---|---|")
-    for label, group in (groups | {"All": outcomes}).items():
-        covered = sum(toy.covered for toy in group)
-        share = covered / len(group)
-        error = math.sqrt(share * (1 - share) / len(group))
-        print(f"| {label} | {covered} of {len(group)} | {share:.1%} ± {error:.1%} |")
+    with open_study(analysis, options.output, "coverage.json", Execution(executor=options.executor)) as context:
+        setup, flow, work, pool = context.setup, context.flow(1), context.session.work, context.snapshot()
+        reference = measure_reference(setup, flow, work)
+        signal, _ = pool_signal(setup, flow, reference, context.signal(name))
+        world = World(pool, flow, reference, signal[::2], options.events)
+        background = options.events * above(pool.control[pool.variables.tail], pool.config.tail_cut).mean()
+        print("| True S/√B | Events in the tail | Limit above the truth | Median limit |\n|---|---|---|---|")
+        for significance in SIGNIFICANCES:
+            truth, limits = significance * math.sqrt(background), []
+            items = [(truth, index) for index in range(options.experiments)]
+            for (_, index), observed in zip(items, list(work.map(_evidence, world, items, "Searching")), strict=True):
+                if index % options.share == 0:
+                    test = _search(world, truth, index)
+                    experiment = Experiment(test, test.run().background, index, name, signal[1::2], ())
+                    belt = build_belt(experiment, observed, 40, work, None)
+                limits.append(belt.limits(observed).observed)
+            covered = f"{np.sum(np.array(limits) >= truth)} of {len(limits)}"
+            print(f"| {significance} | {truth:.0f} | {covered} | {np.median(limits):.0f} |", flush=True)
 
 
 if __name__ == "__main__":
