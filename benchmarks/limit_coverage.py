@@ -2,8 +2,8 @@
 
     python -m benchmarks.limit_coverage gamma.json -o out/studies
 
-Each pseudo-experiment draws its own data, control and signal, with drawn drifts, and is searched in full with one shared
-flow. A limit takes some 300 more searches, so the belt of every `--share`-th also serves those that follow it.
+Each pseudo-experiment draws its own data, control and signal, with drawn drifts, and is searched in full with one
+shared flow. A limit takes some 300 more searches, so the belt of every `--share`-th also serves those that follow it.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Remake every result of the paper, and print the table that compares them. A second call resumes the first.
 
-python benchmarks/reproduce_paper.py gamma.json ideal.json -o paper
+python -m benchmarks.reproduce_paper gamma.json ideal.json -o paper
 """
 
 import argparse
@@ -74,7 +74,7 @@ def table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def comparison(sic: SicStudy, closure: ClosureStudy, injection: InjectionStudy) -> str:
+def side_by_side(sic: SicStudy, closure: ClosureStudy, injection: InjectionStudy) -> str:
     def largest(name: str) -> str:
         return show(sic.curves[name].largest)
 
@@ -136,7 +136,7 @@ def main(arguments: list[str] | None = None) -> None:
         "execution": Execution(workers=options.workers, scheduler=options.scheduler, progress=True),
     }
     tables = [
-        comparison(
+        side_by_side(
             study_sic(signal=signal.name, **common),
             study_closure(signal=signal.name, **common),
             study_injection(signal=signal.name, injections=options.injections, **common),
