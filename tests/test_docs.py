@@ -10,6 +10,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from conrad_coffea import Config, Execution, load_config, skim
@@ -18,8 +20,14 @@ from conrad_coffea.inputs.filesets import load_fileset
 from conrad_coffea.steps import session
 from tests.searches import EXAMPLE, ROOT
 
-PAGES = ["docs/tutorial.md", "docs/analysis.md", "docs/api.md", "README.md"]
-FILES = {"met.root": "jets_met_1.root", "gamma/1.root": "gamma_jets_1.root", "signal.root": "three_prong.root"}
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "analysis", "api", "tables", "notebook"))]
+FILES = {
+    "met.root": "jets_met_1.root",
+    "gamma/1.root": "gamma_jets_1.root",
+    "signal.root": "three_prong.root",
+    "more_met.root": "dibosons_in_data.root",
+    "dibosons.root": "dibosons_simulated.root",
+}
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
@@ -29,6 +37,14 @@ def blocks(page):
 
 def first_fileset(page):
     return next(text for language, _, text in blocks(page) if language == "json")
+
+
+def pairs():
+    """Background alone, with the columns that the README names."""
+    rng = np.random.default_rng(0)
+    pt = 10 + rng.exponential(10, 8000)
+    columns = {"pt": pt, "mass": pt * rng.lognormal(0.5, 0.4, len(pt)), "deta": abs(rng.normal(size=len(pt)))}
+    return pd.DataFrame(columns | {"same_sign": rng.integers(0, 2, len(pt))})
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +68,7 @@ def workplace(tmp_path, monkeypatch, quick):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_examples_run(page):
-    namespace = {"__name__": "manual"}
+    namespace = {"__name__": "manual"} | ({"pairs": pairs()} if page == "README.md" else {})
     assert blocks(page)
     for language, title, text in blocks(page):
         if title:
@@ -62,6 +78,8 @@ def test_the_examples_run(page):
         elif language == "console":
             for line in re.findall(r"^(?:\$ )?conrad (.*)", text.replace("\\\n", ""), re.MULTILINE):
                 assert main(shlex.split(line, comments=True)) == 0, line
+    if page == "README.md":
+        assert namespace["result"].z_global < 3
 
 
 def test_the_fileset_example_is_read():

@@ -108,9 +108,9 @@ class Fit:
 
     def project(self, values: Array) -> Array:
         """Σ value·function over the events, by (slice, function)."""
-        sums = np.zeros(self.gram.shape[:2])
+        sums: Array = np.zeros(self.gram.shape[:2])
         for index, rows, block in self.design.blocks(self.slices):
-            sums[index] += values[rows].astype(np.float32) @ block[:, : sums.shape[1]]
+            sums[index] += values[rows].astype(np.float32) @ block[:, : self.gram.shape[1]]
         return sums
 
     def evaluate(self, beta: Array) -> Array:

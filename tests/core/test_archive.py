@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from conrad_coffea import Config, archive
+from conrad_coffea import Config
+from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Array
 
 

@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from matplotlib.figure import Figure
 
 from conrad_coffea import AnomalyStage, Result, apply, load_config
 from conrad_coffea.core.archive import to_plain
@@ -51,3 +52,9 @@ def test_the_model_gives_the_stored_answer(folder, tmp_path, inline):
         assert again.z_global > stored.z_global - 1
     else:
         assert again.z_global == pytest.approx(stored.z_global, abs=0.05)
+
+
+def test_the_stored_histograms_are_drawn():
+    stored = Result.load(ROOT / "tests" / "data" / "format2")
+    assert {"stack_tail/mass", "nuisances/impacts", "excess_core/mass"} <= set(stored.plot_names())
+    assert stored.plot("stack_tail/mass", Figure().subplots()).has_data()
