@@ -83,7 +83,10 @@ def test_apply_to_signal_alone(injected, small, inline, tmp_path):
     folder, _ = injected
     signal = {"three_prong": small["three_prong"]}
     assert apply(folder, signal, tmp_path, execution=inline).working_points == []
-    np.testing.assert_equal(read_columns(tmp_path, "three_prong"), read_columns(folder, "three_prong"))
+    alone, searched = read_columns(tmp_path, "three_prong"), read_columns(folder, "three_prong")
+    # Without data, no excess is fitted.
+    assert np.isnan(alone.pop("excess")).all() and np.median(searched.pop("excess")) > 0
+    np.testing.assert_equal(alone, searched)
     with pytest.raises(InputError, match="has no data dataset"):
         apply(folder, signal, tmp_path, inject=INJECT, execution=inline)
 

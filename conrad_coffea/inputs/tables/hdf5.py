@@ -1,9 +1,11 @@
 """HDF5 files: pandas' two formats, compound arrays, and groups with a dataset a column. No pickle is ever loaded."""
 
+import gc
 import pickletools
+import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -23,6 +25,8 @@ __all__ = ["open_hdf5"]
 
 PICKLED = 'Python objects, which are never unpickled (for text, use format="table" in pandas)'
 BYTES_AT_ONCE = 2**25
+
+_pausing = threading.RLock()
 
 
 class _Unreadable(InputError):
@@ -188,15 +192,29 @@ def _arrow(column: Column, values: Any) -> pa.Array:
 
 
 @contextmanager
+def _collector_paused() -> Iterator[None]:
+    """h5py holds its global lock while fsspec's thread fetches. Freeing an h5py object there would wait for it."""
+    with _pausing:
+        enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if enabled:
+                gc.enable()
+
+
+@contextmanager
 def open_hdf5(file: File, names: Sequence[str]) -> Iterator[Source]:
     name = file_name(file.path)
     try:
         h5py = import_module("h5py")
     except ImportError as error:
         raise InputError(f"{name} is an HDF5 file, which needs: pip install 'conrad-coffea[hdf5]'") from error
-    with open_bytes(file.path) as stream:
+    remote = "://" in file.path
+    with _collector_paused() if remote else nullcontext(), open_bytes(file.path) as stream:
         # Only by its path can a file find the others that it links to. Locks fail on many shared file systems.
-        opened = h5py.File(stream, "r") if "://" in file.path else h5py.File(file.path, "r", locking=False)
+        opened = h5py.File(stream, "r") if remote else h5py.File(file.path, "r", locking=False)
         with opened as top:
             try:
                 key = _choose(name, top, file.tree, names)

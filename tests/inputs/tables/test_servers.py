@@ -1,13 +1,15 @@
+import gc
 import os
 import threading
 from contextlib import contextmanager
 from functools import partial
 
+import h5py
 import pytest
 
 from conrad_coffea import InputError
 from conrad_coffea.inputs import remote
-from conrad_coffea.inputs.tables import tasks
+from conrad_coffea.inputs.tables import streams, tasks
 from tests.inputs.test_remote import Ranges, Server, WholeFiles, failing
 from tests.tablefiles import assert_same, dataset, frame, read, rows_of, write
 
@@ -55,3 +57,25 @@ def test_a_missing_file_may_be_skipped_but_an_outage_may_not(tmp_path, monkeypat
         monkeypatch.setattr(tasks, "_cells", lambda piece: down.append(1) or cells(piece))
         with pytest.raises(InputError, match=r"d: a.parquet could not be read to the end.*when the server is back"):
             read(datasets, skip_bad_files=True)
+
+
+def test_garbage_of_h5py_does_not_block_a_remote_read(tmp_path, monkeypatch):
+    path, fetch, blocked = write(tmp_path, "compound.h5", frame()), streams._RemoteFile._fetch, []
+
+    def littering(self, stop):
+        cycle = [h5py.File(path, "r", locking=False)]
+        cycle.append(cycle)
+        del cycle
+        # Another thread allocates enough to start a collection, as fsspec's does in the course of a request.
+        other = threading.Thread(target=lambda: [[] for _ in range(100_000)], daemon=True)
+        other.start()
+        other.join(10)
+        blocked.append(other.is_alive())
+        return fetch(self, stop)
+
+    monkeypatch.setattr(streams._RemoteFile, "_fetch", littering)
+    monkeypatch.setattr(streams, "REMOTE_BLOCK", 4096)
+    with serving(tmp_path, Ranges) as url:
+        assert_same(read({"d": dataset(f"{url}/compound.h5")})[1]["d"], rows_of(frame()))
+    assert blocked and not any(blocked)
+    assert gc.isenabled()
