@@ -38,7 +38,9 @@ def pseudo_experiment(test: GlobalTest, model: BackgroundModel, rng: np.random.G
     fitted = replace(model, beta=model.beta + model.priors @ rng.standard_normal(model.priors.shape[2]))(background)
     mixture = model.basis.mixture
     totals = np.bincount(mixture.slicing.slice_of_bin, mixture.sums[:, DATA])
-    means = fitted.weights * (totals / np.maximum(np.bincount(fitted.slices, fitted.weights), 1e-300))[fitted.slices]
+    # A wide prior can draw a process's rate below zero. The process is then absent.
+    weights = fitted.weights.clip(0)
+    means = weights * (totals / np.maximum(np.bincount(fitted.slices, weights), 1e-300))[fitted.slices]
     return replace(
         test,
         events=Pooled.join([as_data(background, rng.poisson(means)), _resampled(background, salt)]),
