@@ -1,6 +1,6 @@
 """Whether the global p-value is valid, with the background model's uncertainties off so that they hide nothing.
 
-    python -m benchmarks.calibration plain gamma.json -o out/studies --toys 30000 --events 3000
+    python -m benchmarks.calibration plain gamma.json -o out/studies --toys 20000
     python -m benchmarks.calibration halvings two_periods.json --config two_periods.yaml -o out/studies --toys 200
     python -m benchmarks.calibration far
 

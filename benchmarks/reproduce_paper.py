@@ -124,6 +124,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--injections", type=int, nargs="+", help="signal events in the tail, for the injection study")
     parser.add_argument("--paper-epochs", type=int, default=2)
+    parser.add_argument("--executor")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--scheduler")
     options = parser.parse_args(arguments)
@@ -133,7 +134,9 @@ def main(arguments: list[str] | None = None) -> None:
         "ideal": options.ideal,
         "config": options.config,
         "seeds": range(1, options.seeds + 1),
-        "execution": Execution(workers=options.workers, scheduler=options.scheduler, progress=True),
+        "execution": Execution(
+            executor=options.executor, workers=options.workers, scheduler=options.scheduler, progress=True
+        ),
     }
     tables = [
         side_by_side(
