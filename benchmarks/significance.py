@@ -151,8 +151,14 @@ def features(study: Opener) -> None:
         report(context, events, [Case("20 features"), replace(case, signal=signal)])
 
 
+def collisions(study: Opener) -> None:
+    for name in ("z_boson", "two_periods"):
+        with study(f"../public/tables/{name}.json", f"../public/tables/{name}.yaml") as context:
+            report(context, context.snapshot(), [Case(name)])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (gamma, others, realistic, faults, features)}
+    parts = {part.__name__: part for part in (gamma, others, realistic, faults, features, collisions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmark", type=Path)
     parser.add_argument("-o", "--output", required=True)
@@ -160,8 +166,9 @@ def main() -> None:
     parser.add_argument("--executor", default="futures")
     options = parser.parse_args()
 
-    def study(fileset: str, config: dict[str, Any] | None = None) -> AbstractContextManager[StudyContext]:
-        analysis = Analysis.load(options.benchmark / fileset, config)
+    def study(fileset: str, config: str | dict[str, Any] | None = None) -> AbstractContextManager[StudyContext]:
+        settings = options.benchmark / config if isinstance(config, str) else config
+        analysis = Analysis.load(options.benchmark / fileset, settings)
         return open_study(analysis, options.output, "significance.json", Execution(executor=options.executor))
 
     print("| Case | Median | By seed | Standard deviation | Median z_stat | Failed checks |\n|---|---|---|---|---|---|")

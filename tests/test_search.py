@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from conrad_coffea import InputError, Result, apply, run, skim
+from conrad_coffea import InputError, Result, apply, load_config, run, skim
 from tests.rootfiles import delphes_to_nanoaod
 from tests.searches import ROOT, SOURCES, count_regions, dataset, read_columns, small_file, small_fileset, yields
 
@@ -206,3 +206,10 @@ def test_a_processors_tail_cut_may_lie_below_the_built_in_cuts(small, inline, tm
     assert result.cutflow["jets_met"]["tail"] == result.cutflow["jets_met"]["selected"] > 0
     assert '"systematics" is ignored: monojet.py' in caplog.text
     assert '"selection"' not in caplog.text
+
+
+@pytest.mark.parametrize(("flow", "share"), [({}, 0.7), ({"fraction": 0.3}, 0.3), ({"min_events": 0}, 0.3)])
+def test_a_small_control_gives_the_flow_more_unless_told_otherwise(small, quick, inline, tmp_path, flow, share):
+    result = run(small, tmp_path, config=quick | {"flow": quick["flow"] | flow}, execution=inline)
+    assert np.mean(read_columns(tmp_path, "gamma_jets")["step"] < 0) == pytest.approx(share, abs=0.02)
+    assert load_config(tmp_path / "config.resolved.yaml") == result.config

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from conrad_coffea.config.events import Objects, Selection, Systematics
 from conrad_coffea.config.section import Fraction, Section
@@ -22,8 +22,14 @@ class FlowSettings(Section):
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     thin: bool = True
     fraction: float = Field(default=0.3, gt=0, le=0.9)
+    min_events: int = Field(default=10_000, ge=0)
     max_events: int = Field(default=400_000, ge=1000)
     device: Literal["auto", "cpu", "cuda"] = "auto"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_a_given_fraction(cls, given: Any) -> Any:
+        return {"min_events": 0} | given if isinstance(given, dict) and "fraction" in given else given
 
 
 class ClassifierSettings(Section):

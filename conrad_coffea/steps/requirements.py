@@ -21,6 +21,7 @@ FEWEST = 200
 """Events in the tail and in the sideband, of the data and of the control."""
 VALIDATION_SHARE = 0.25
 SOME_EVENTS = 100_000
+MOST_FOR_THE_FLOW = 0.7
 MOST_TIES = 1e-3
 MOST_SIMULATED = 2.0
 MOST_BEYOND = 20
@@ -46,6 +47,12 @@ class Setup:
     @property
     def seed(self) -> int:
         return self.variables.event_hash.seed
+
+    @property
+    def flow_fraction(self) -> float:
+        """Of the control. A small one gives more, or the seed's choice of events would move `z_global`."""
+        wanted = self.config.flow.min_events / max(sum(sample.rows for sample in self.control), 1)
+        return max(self.config.flow.fraction, min(wanted, MOST_FOR_THE_FLOW))
 
     def reseeded(self, seed: int) -> "Setup":
         return replace(
@@ -173,7 +180,7 @@ def check_for_search(events: Events, config: Config, seed: int, blind: bool = Fa
     columns = (config.tail_variable, *config.features)
     both = data + control
     ties = sum(count for *_, count in repeats(both, lambda table: fingerprint(*(table[name] for name in columns))))
-    # Events with equal values would share their folds and steps, and then not be independent draws.
+    # Events with equal values would share their folds, and then not be independent draws.
     coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
     event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns)
     return Setup(

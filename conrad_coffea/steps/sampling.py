@@ -25,7 +25,7 @@ def _sample(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array]
 
 def sample_control(setup: Setup, *, held_out: bool, count: int) -> Points:
     def keep(points: Points) -> Array:
-        return np.asarray(is_held_out(points.keys, setup.config.flow.fraction) == held_out)
+        return np.asarray(is_held_out(points.keys, setup.flow_fraction) == held_out)
 
     return setup.variables.points(_sample(setup, setup.control, keep, count))
 
@@ -35,7 +35,7 @@ def sample_watched(setup: Setup) -> Points:
     keys = setup.variables.event_hash.keys
     last = lowest(tables(setup.control), lambda table: -uniform(keys(table), Stream.STEP), WATCHED_EVENTS)
     points = setup.variables.points(last)
-    return points[is_held_out(points.keys, setup.config.flow.fraction)]
+    return points[is_held_out(points.keys, setup.flow_fraction)]
 
 
 def sample_data(setup: Setup) -> Points:

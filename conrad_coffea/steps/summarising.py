@@ -75,7 +75,8 @@ def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterat
         yield "Half of the events train the trees, and only the other half are in A, B, C and D."
     if counts.has("data") and not counts.has("control"):
         yield "Without a control sample there is no κ, no local significance and no check."
-    held_out = sum(sample.rows for sample in counts.samples if sample.role == "control") * (1 - config.flow.fraction)
+    control = sum(sample.rows for sample in counts.samples if sample.role == "control")
+    held_out = control * (1 - counts.model.flow_fraction)
     for fpr in config.working_points if command == "run" else ():
         if fpr * min(held_out, CALIBRATION_EVENTS) < 10:
             yield f"Fewer than ten control events set the cut at FPR {fpr:g}, so its true rate may be far from that."

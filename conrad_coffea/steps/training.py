@@ -108,7 +108,7 @@ def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:
     data = sample_data(setup)
     cuts = cuts_of(setup, data.m)
     classifier = train_classifier(setup, flow, _in_z(flow, data, work), cuts.cut, work)
-    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.config.flow.fraction)
+    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.flow_fraction)
 
 
 def cuts_of(setup: Setup, m: Array) -> Cuts:

@@ -142,7 +142,9 @@ def study_null(
                 "tail. Ask for more events, or add files."
             )
         items = [(index, index % flow_every == flow_every - 1) for index in range(toys)]
-        flow, work = context.flow(seed), context.session.work
+        # However small the control, the shared flow leaves the unseen events to the pseudo-experiments.
+        sparing = pool.config.model_copy(update={"flow": pool.config.flow.model_copy(update={"min_events": 0})})
+        flow, work = context.flow(seed, sparing), context.session.work
         shared = (pool, flow, measure_reference(context.setup.reseeded(seed), flow, work), source, events, seed)
         work = work.needing("torch", "nflows") if toys >= flow_every else work
         z = np.array(list(work.map(_toy, shared, items, "Pseudo-experiments")))
