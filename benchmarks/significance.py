@@ -35,7 +35,8 @@ THREE = NINE[:3]
 SHAPE_EVENTS = 1220
 """S/√B = 4."""
 DISTORTIONS = [("mass", 0.02, 1), ("mass", 0.05, 1), ("mass", 0.15, 1), ("tau32", 0.01, 1), ("tau32", 0.03, 1)]
-DISTORTIONS += [("mass", 0.05, 2), ("mass", 0.02, 0)]
+DISTORTIONS += [("mass", 0.05, 2)]
+MORE_DISTORTIONS = [("mass", 0.02, 0), ("tau32", -0.03, 1), ("tau21", 0.03, 1), ("tau21", -0.03, 1)]
 GROWTH = ("from the cut on", "linear", "quadratic")
 NOISE = tuple(f"noise_{index}" for index in range(15))
 
@@ -133,10 +134,11 @@ def faults(study: Opener) -> None:
         flows: dict[str, Any] = {"untrained": {"epochs": 0}, "underfitted": {"epochs": 1, "learning_rate": 3e-4}}
         for name, flow in flows.items():
             report(context, replace(events, config=load_config({"flow": flow})), [Case(f"{name} flow")], THREE)
-        for feature, size, power in DISTORTIONS:
+        for feature, size, power in DISTORTIONS + MORE_DISTORTIONS:
             control = scenarios.distorted(events.control, feature, size, power)
-            name = f"control's {feature} +{size:.0%}, {GROWTH[power]}"
-            report(context, replace(events, control=control), [Case(name)], THREE)
+            name = f"control's {feature} {size:+.0%}, {GROWTH[power]}"
+            seeds = NINE if (feature, size, power) in DISTORTIONS else THREE
+            report(context, replace(events, control=control), [Case(name)], seeds)
 
 
 def features(study: Opener) -> None:

@@ -16,6 +16,7 @@ from conrad_coffea.significance.fit import Fit, Nuisance, fit
 from conrad_coffea.significance.mixture import Mixture
 from conrad_coffea.significance.nuisances import VARIATIONS, Priors
 from conrad_coffea.significance.reference import Reference
+from conrad_coffea.significance.remainders import remainders
 from conrad_coffea.significance.scan import everywhere, refine, scan
 from conrad_coffea.significance.scores import Shift
 from conrad_coffea.significance.slicing import TAIL, Cuts, Slicing
@@ -53,15 +54,15 @@ class Prefit:
     varied: list[_Varied]
 
     def shifts(self, found: Fit) -> list[Shift]:
-        """What the user's variations leave in the residuals after this fit has followed them as far as it can."""
-        sides, shifts = Counter(varied.name for varied in self.varied), []
+        """What drifts and variations leave in the residuals after this fit has followed them as far as it can."""
+        sides, shifts = Counter(varied.name for varied in self.varied), remainders(found, self.priors.reference)
         for varied in self.varied:
             sums = _projection(varied, self.design)[: found.slices, : found.gram.shape[1]]
-            followed = found.information * found.evaluate((found.beta_covariance @ sums.ravel()).reshape(sums.shape))
+            followed = found.followed(sums)
             scale, rows = sides[varied.name] ** -0.5, slice(varied.design.starts[found.slices])
             own = scale * (varied.own[: len(followed)] - followed)
             slices = varied.design.slices(found.slices)
-            shifts.append(Shift(own, varied.design.events[rows], slices, scale * varied.values[rows]))
+            shifts.append(Shift(VARIATIONS, own, varied.design.events[rows], slices, scale * varied.values[rows]))
         return shifts
 
 

@@ -11,7 +11,7 @@ from conrad_coffea.significance.bumps import Bump
 from conrad_coffea.significance.events import DATA, Pooled
 from conrad_coffea.significance.mixture import Mixture
 from conrad_coffea.significance.polynomials import hermite
-from conrad_coffea.significance.reference import Tilt
+from conrad_coffea.significance.tilts import Tilt
 
 __all__ = ["Basis", "Design"]
 
@@ -57,7 +57,7 @@ class Basis:
                 shares, values[:, self.rates] = self.mixture.derivatives(events)
                 values[:, self.polynomials] *= shares[:, :1].astype(np.float32)
                 for column, tilt in enumerate(self.tilts, self.polynomials.stop):
-                    values[:, column] = shares[:, 1 + tilt.process] * tilt(events)
+                    values[:, column] = shares[:, 1 + tilt.process] * tilt(events.u)
         else:
             values[:, : known.shape[1]] = known
         for column in range(self.rates.stop if known is None else known.shape[1], len(self)):

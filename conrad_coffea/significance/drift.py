@@ -12,6 +12,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.points import Points
+from conrad_coffea.significance.misses import KNOTS, SIZES, measure_miss
 from conrad_coffea.significance.polynomials import candidate_terms, hermite
 
 __all__ = ["KINDS", "SMEARING", "Drifts", "measure_drifts", "spread_of", "within_range"]
@@ -35,6 +36,8 @@ class Drifts:
     """Their coefficients for a drift of one, by (sideband or tail, feature, kind, term)."""
     limits: Array
     """The factor on the prior, by (feature, kind): below one where the density is too sharp to drift that far."""
+    misses: Array
+    """Of scale and offset, by (sideband or tail, feature, kind, size times the limit, knot of the feature's latent)."""
 
 
 def spread_of(values: Array) -> float:
@@ -45,7 +48,7 @@ def spread_of(values: Array) -> float:
 
 def within_range(values: Array, step: Array | float) -> Array:
     """A threshold or a kinematic limit stays where it is, so steps shrink towards the ends of a feature's range."""
-    room = np.minimum(values - values.min(), values.max() - values) / EDGE
+    room = np.minimum(values - values.min(axis=0), values.max(axis=0) - values) / EDGE
     return np.asarray(np.clip(step, -room, room))
 
 
@@ -70,6 +73,19 @@ def _responses(flow: Flow, points: Points, spreads: Array, terms: Array) -> Iter
         yield [scale / SCALE_STEP, offset / OFFSET_STEP, smearing / OFFSET_STEP**2 * SMEARING]
 
 
+def _misses(flow: Flow, points: Points, spreads: Array, terms: Array, effects: Array, limits: Array) -> Array:
+    """Whole numbers do not move by a part of a step, so for them the linear model is all that a drift means."""
+    z, misses = flow(points).x, np.zeros((len(spreads), 2, len(SIZES), len(KNOTS)))
+    modelled = effects @ hermite(z, terms)
+    for axis, kind, at in np.ndindex(misses.shape[:3]):
+        if not flow.preprocessing.whole[axis]:
+            size, x = SIZES[at] * limits[axis, kind], points.x.copy()
+            x[:, axis] += within_range(x[:, axis], size * (spreads[axis] if kind else x[:, axis]))
+            after = flow(replace(points, x=x)).x[:, axis]
+            misses[axis, kind, at] = measure_miss(z[:, axis], after, points.weights, size * modelled[axis, kind])
+    return misses
+
+
 def measure_drifts(flow: Flow, sideband: Points, tail: Points) -> Drifts:
     """From control events of positive weight. With many features, only the polynomials that respond most are kept."""
     terms = candidate_terms(tail.x.shape[1])
@@ -85,4 +101,9 @@ def measure_drifts(flow: Flow, sideband: Points, tail: Points) -> Drifts:
         size = np.sqrt(np.einsum("fki,ij,fkj->fk", effect, covariance, effect))
         effects.append(effect)
         sizes.append(size)
-    return Drifts(terms[kept], np.array(effects), 1 / np.maximum(np.max(sizes, axis=0) / LARGEST, 1))
+    limits = 1 / np.maximum(np.max(sizes, axis=0) / LARGEST, 1)
+    misses = [
+        _misses(flow, points, spreads, terms[kept], effect, limits)
+        for points, effect in zip((sideband, tail), effects, strict=True)
+    ]
+    return Drifts(terms[kept], np.array(effects), limits, np.array(misses))

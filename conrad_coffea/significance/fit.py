@@ -120,6 +120,10 @@ class Fit:
         ]
         return np.concatenate(parts)
 
+    def followed(self, sums: Array) -> Array:
+        """What the fit would take up of a change of the residuals, given as `project` gives it."""
+        return np.asarray(self.information * self.evaluate((self.beta_covariance @ sums.ravel()).reshape(sums.shape)))
+
 
 def _precision(jacobian: Array, gram: Array) -> Array:
     flat = jacobian.reshape(-1, jacobian.shape[2])

@@ -7,7 +7,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.findings import Pull
 from conrad_coffea.significance.fit import Fit
-from conrad_coffea.significance.nuisances import EXCESS, FREE, VARIATIONS
+from conrad_coffea.significance.nuisances import EXCESS, FREE
 from conrad_coffea.significance.scores import Candidate, Shift
 
 __all__ = ["correlations", "losses", "pulls"]
@@ -41,7 +41,7 @@ def losses(fit: Fit, candidate: Candidate, shifts: Sequence[Shift]) -> dict[str,
     def significance(*groups: str) -> float:
         active = np.flatnonzero(np.append(fit.in_groups(FREE, *groups), [True, True]))
         row = np.linalg.solve(curvature[np.ix_(active, active)], np.eye(len(active))[-1])
-        unfollowed = sum((row[-2:] @ moved(shift)) ** 2 for shift in shifts if VARIATIONS in groups)
+        unfollowed = sum((row[-2:] @ moved(shift)) ** 2 for shift in shifts if shift.group in groups)
         return float(row @ gradient[active] / np.sqrt(abs(row[-1]) + unfollowed))
 
     groups = dict.fromkeys(nuisance.group for nuisance in fit.nuisances if nuisance.group != FREE)

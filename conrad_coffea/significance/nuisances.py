@@ -100,10 +100,8 @@ class Priors:
                 name = f"{process.name} slope"
                 found.append(self._changing(name, SIMULATION, self._direction(at), size, self._smooth_in_m))
         for at, tilt in enumerate(self.basis.tilts if self.settings.drift else (), self.basis.polynomials.stop):
-            name = f"{self.reference.processes[tilt.process].name} {self.reference.features[tilt.axis]} {tilt.kind}"
-            found.append(
-                self._changing(name, SIMULATION, self._direction(at, tilt.speed), self.settings.drift, self._any_in_m)
-            )
+            name = self.reference.name_of(tilt)
+            found.append(self._changing(name, SIMULATION, self._direction(at), self.settings.drift, self._any_in_m))
         return found
 
     def level(self, bump: int) -> Nuisance:

@@ -13,10 +13,11 @@ from conrad_coffea.models.flow.marginals import Marginal
 from conrad_coffea.models.points import Contrast, Points
 from conrad_coffea.models.trees.boosting import fit_forest
 from conrad_coffea.models.trees.forest import Forest
-from conrad_coffea.significance.drift import Drifts, measure_drifts, spread_of
+from conrad_coffea.significance.drift import Drifts, measure_drifts
 from conrad_coffea.significance.events import Pooled
+from conrad_coffea.significance.tilts import Tilt, measure_tilts
 
-__all__ = ["Process", "Reference", "Tilt", "prepare_reference"]
+__all__ = ["Process", "Reference", "prepare_reference"]
 
 LEVELS = np.linspace(-3.75, 3.75, 31)
 DRIFT_EVENTS = 60_000
@@ -24,7 +25,6 @@ DRIFT_EVENTS = 60_000
 RATIO_TREES = ClassifierSettings(rounds=40, leaves=8, min_leaf=40, learning_rate=0.2, l2=5, oversample=100)
 RATIO_EVENTS = 30_000
 MOST_TILTS = 12
-FASTEST_TILT = 15.0
 
 
 @dataclass(frozen=True)
@@ -38,24 +38,6 @@ class Process:
 
 
 @dataclass(frozen=True)
-class Tilt:
-    """A change of one feature's scale in one process. It moves the process in u, which tilts its density."""
-
-    process: int
-    axis: int
-    centre: float
-    spread: float
-    speed: float
-    """In spreads, for a change of scale of one."""
-    kind: str = "scale"
-    """Or resolution, for a peak so narrow that a drift moves it by much of its width."""
-
-    def __call__(self, events: Pooled) -> Array:
-        distance = np.clip((events.u[:, self.axis] - self.centre) / self.spread, -3, 3)
-        return np.asarray(distance if self.kind == "scale" else (distance**2 - 1) / 2)
-
-
-@dataclass(frozen=True)
 class Reference:
     features: tuple[str, ...]
     scores: tuple[Marginal, ...]
@@ -63,6 +45,9 @@ class Reference:
     drifts: Drifts
     processes: tuple[Process, ...] = ()
     tilts: tuple[Tilt, ...] = ()
+
+    def name_of(self, tilt: Tilt) -> str:
+        return f"{self.processes[tilt.process].name} {self.features[tilt.axis]} {tilt.kind}"
 
     def normal_scores(self, points: Points) -> Array:
         columns = [score(values) for score, values in zip(self.scores, (points.m, *points.x.T), strict=True)]
@@ -106,16 +91,9 @@ def _by_weight(points: Points, count: int) -> Points:
 
 
 def _tilts(reference: Reference, process: int, points: Points) -> Iterator[tuple[float, Tilt]]:
-    """Each with a measure of how much it can matter."""
     some = _by_weight(points, RATIO_EVENTS)
-    u, scaled = (reference.normal_scores(replace(some, x=some.x * factor))[:, 1:] for factor in (1.0, 1.01))
-    for axis, (values, moved) in enumerate(zip(u.T, scaled.T, strict=True)):
-        spread = max(spread_of(values), 0.05)
-        speed = float(np.clip(np.median(moved - values) / 0.01 / spread, -FASTEST_TILT, FASTEST_TILT))
-        tilt, events = Tilt(process, axis, float(np.median(values)), spread, speed), float(points.weights.sum())
-        yield events * speed**2, tilt
-        if abs(speed) > FASTEST_TILT / 3:
-            yield events * speed**2 / 2, replace(tilt, kind="resolution", speed=abs(speed))
+    for size, tilt in measure_tilts(process, some.x, lambda x: reference.normal_scores(replace(some, x=x))[:, 1:]):
+        yield size * float(points.weights.sum()), tilt
 
 
 def prepare_reference(

@@ -49,6 +49,7 @@ class Hypothesis:
 class Shift:
     """What a systematic would do to the residuals that the fit could not follow: a sum over two sets of events."""
 
+    group: str
     own: Array
     """At the fit's events."""
     events: Pooled

@@ -56,7 +56,7 @@ def _split(pool: Snapshot, process: Simulated, events: int, rng: np.random.Gener
     drawn = take(table, np.repeat(np.arange(len(half)), (chances + rng.random(len(half))).astype(int)))
     for name in (name for name in pool.variables.features if np.any(drawn[name] % 1)):
         scale = settings.drift * (rng.standard_normal() + rng.standard_normal() * _distance(pool, drawn))
-        drawn[name] = (drawn[name] * (1 + scale)).astype(np.float32)
+        drawn[name] = (drawn[name] + within_range(drawn[name], scale * drawn[name])).astype(np.float32)
     rest = take(table | {"weight": 2 * table["weight"]}, ~half)
     return drawn | {"weight": np.ones(len(drawn["weight"]))}, replace(process, table=rest)
 
