@@ -40,6 +40,7 @@ flow:
   schedule: one_cycle
   thin: true
   fraction: 0.3
+  min_events: 10000
   max_events: 400000
   device: auto
 classifier:
