@@ -20,12 +20,13 @@ LARGEST_LATENT_SHIFT = 0.25
 
 def independence_check(events: Pooled, cuts: Cuts, names: Sequence[str]) -> Check:
     """The test needs no perfect flow. But where the latents move with M, the sideband says little about the tail."""
-    control = events[events.source == CONTROL]
-    means, variances = [], []
-    for side in (control[control.m > cuts.tail_cut], control[control.m <= cuts.tail_cut]):
-        shares, z = side.weights / side.weights.sum(), np.clip(side.z, -4, 4)
-        means.append(shares @ z)
-        variances.append(shares**2 @ (z - means[-1]) ** 2)
+    control, means, variances = events.source == CONTROL, [], []
+    for rows in (control & (events.m > cuts.tail_cut), control & (events.m <= cuts.tail_cut)):
+        shares, z = events.weights[rows] / events.weights[rows].sum(), np.clip(events.z[rows], -4, 4)
+        means.append(np.array([shares @ values for values in z.T]))
+        variances.append(
+            np.array([shares**2 @ (values - mean) ** 2 for values, mean in zip(z.T, means[-1], strict=True)])
+        )
     shifts, errors = means[0] - means[1], np.sqrt(variances[0] + variances[1]) + 1e-9
     beyond = (np.abs(shifts) - LARGEST_LATENT_SHIFT) / errors
     worst = int(np.argmax(beyond))

@@ -79,7 +79,7 @@ class Design:
         self.starts = np.array([0, *np.searchsorted(events.m, self.slicing.slice_edges, side="right"), len(events)])
         ends = [0, *np.searchsorted(events.m, self.slicing.bin_edges, side="right"), len(events)]
         self.bins = np.repeat(np.arange(len(ends) - 1, dtype=np.int16), np.diff(ends))
-        self._cells = self.bins.astype(np.intp) * mixture.sums.shape[1] + events.source
+        self._cells = self.bins.astype(np.int32) * mixture.sums.shape[1] + events.source
         self.is_data = events.source == DATA
         self.local_weights = mixture.local_weights(events, self.bins).astype(np.float32)
 

@@ -66,21 +66,25 @@ class Fit:
     def beta(self) -> Array:
         return np.asarray(self.jacobian @ self.theta)
 
-    @cached_property
+    @property
     def residuals(self) -> Array:
-        return np.asarray(self.counts * (self.design.is_data[: len(self.counts)] - self.chance))
+        return self.moments[:, 0]
 
-    @cached_property
+    @property
     def information(self) -> Array:
-        return np.asarray(self.counts * self.chance * (1 - self.chance))
+        return self.moments[:, 1]
 
     @cached_property
     def moments(self) -> Array:
         """By (event, name in MOMENTS). The last is left out where all weights are the local one."""
-        moments = [self.residuals, self.information, self.information * (1 - 2 * self.chance)]
-        if np.abs(self.counts - 1).max() > 0.01:
-            moments.append(self.chance**2 * self.counts * (self.counts - 1))
-        return np.stack(moments, axis=1)
+        counts, chance, uneven = self.counts, self.chance, bool(np.abs(self.counts - 1).max() > 0.01)
+        moments = np.empty((len(counts), 3 + uneven), np.float32)
+        moments[:, 0] = counts * (self.design.is_data[: len(counts)] - chance)
+        moments[:, 1] = counts * chance * (1 - chance)
+        moments[:, 2] = moments[:, 1] * (1 - 2 * chance)
+        if uneven:
+            moments[:, 3] = chance**2 * counts * (counts - 1)
+        return moments
 
     @cached_property
     def precision(self) -> Array:

@@ -51,7 +51,9 @@ def remainders(found: Fit, reference: Reference) -> list[Shift]:
     if f"{reference.features[0]} {KINDS[0]}" not in sizes:
         return []
     ends = pairwise(found.design.starts[: found.slices + 1].tolist())
-    missed = [_missed(found, reference, sizes, index, slice(*pair)) for index, pair in enumerate(ends)]
+    missed = [
+        _missed(found, reference, sizes, index, slice(*pair)).astype(np.float32) for index, pair in enumerate(ends)
+    ]
     values = np.concatenate(missed) * found.information
     own = values - found.followed(found.project(values))
     return [Shift(DRIFT, own, found.design.events[:0], np.empty(0, int), np.empty(0))]

@@ -63,7 +63,7 @@ def scan(
 ) -> Scan:
     """Without `exact`, no variance is lowered for what the fit absorbed: quicker, and blind to broad patterns."""
     events, count = fit.design.events[: len(fit.counts)], fit.design.events.z.shape[1]
-    cells = {space: np.ascontiguousarray(cells_of(events.coordinates(space)).T) for space in spaces}
+    cells = {space: np.array([cells_of(values) for values in events.coordinates(space).T]) for space in spaces}
     found: dict[tuple[str, tuple[int, ...]], list[tuple[Array, Candidate | None]]] = {}
 
     def look(space: str, axes: tuple[int, ...], exact: bool) -> None:

@@ -110,12 +110,12 @@ class View:
     def _shifted(self, shift: Shift) -> Array:
         shape = (self.hypothesis.profiles.shape[1], CELLS ** len(self.axes))
         varied = _index(cells_of(shift.events.coordinates(self.space)[:, self.axes].T), CELLS)
-        parts = (self._cell, self.fit.design.slices(self.fit.slices), shift.own), (varied, shift.slices, shift.values)
-        sums = [
-            np.bincount(cells + self.hypothesis.groups[at] * shape[1], values, shape[0] * shape[1])
-            for cells, at, values in parts
-        ]
-        return np.asarray(sums[0] + sums[1], np.float32).reshape(shape)
+        groups = self.hypothesis.groups
+        sums = np.bincount(varied + groups[shift.slices] * shape[1], shift.values, shape[0] * shape[1])
+        sums = sums.astype(float).reshape(*shape, 1)
+        for group, (start, stop) in zip(groups, pairwise(self.fit.design.starts), strict=False):
+            _fill(self._cell, shift.own[:, None], start, stop, sums[group])
+        return np.asarray(sums[:, :, 0], np.float32)
 
     @cached_property
     def _shifts(self) -> list[Array]:
@@ -128,7 +128,9 @@ class View:
         index, functions = _index(self.cells // 2, CELLS // 2), fit.gram.shape[1]
         sums = np.zeros((fit.slices, cells, functions), np.float32)
         for place, rows, block in fit.design.blocks(fit.slices):
-            matrix = csc_array((fit.information[rows], index[rows], np.arange(len(block) + 1)), (cells, len(block)))
+            matrix = csc_array(
+                (fit.information[rows].copy(), index[rows], np.arange(len(block) + 1)), (cells, len(block))
+            )
             sums[place] += matrix @ block[:, :functions]
         return sums
 
