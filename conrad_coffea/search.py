@@ -10,6 +10,7 @@ from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
 from conrad_coffea.inputs.reading import Events
+from conrad_coffea.models.kernels import compile_flow
 from conrad_coffea.output.result import Result
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.steps.filling import fill, fill_unscored
@@ -51,6 +52,7 @@ def run(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
+        session.work.warm_up(compile_flow)
         setup = check_for_search(events, session.config, seed, blind)
         setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
         flow = train_flow(setup, session.work)

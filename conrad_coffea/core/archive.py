@@ -7,6 +7,7 @@ import json
 import math
 import zipfile
 from collections.abc import Callable
+from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -48,6 +49,11 @@ def to_json(value: Any) -> str:
     return json.dumps(to_plain(value), indent=2, allow_nan=False) + "\n"
 
 
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
 def from_plain(kind: Any, plain: Any, arrays: Any = None) -> Any:
     """The inverse of `to_plain`. The caller's type decides what is built, never the data."""
     origin, arguments = get_origin(kind), get_args(kind)
@@ -65,7 +71,7 @@ def from_plain(kind: Any, plain: Any, arrays: Any = None) -> Any:
     if isinstance(kind, type) and issubclass(kind, BaseModel):
         return kind.model_validate(plain)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = get_type_hints(kind)
+        hints = _hints(kind)
         return kind(**{key: from_plain(hints[key], item, arrays) for key, item in plain.items()})
     if kind is bytes:
         return bytes.fromhex(plain)

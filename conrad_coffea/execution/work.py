@@ -14,7 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 
 from conrad_coffea.core import archive
 from conrad_coffea.execution.cache import Cache
-from conrad_coffea.execution.pools import Inline, Pool
+from conrad_coffea.execution.pools import Inline, Pool, Processes
 
 __all__ = ["Work"]
 
@@ -50,6 +50,11 @@ class Work:
     def needing(self, *modules: str) -> "Work":
         """For tasks that import these modules: they run on the workers that have them, or else in this process."""
         return replace(self, pool=self.pool.needing(modules))
+
+    def warm_up(self, preparation: Callable[[], None]) -> None:
+        """Give a local worker something to do while this process is busy. Nothing may depend on its being done."""
+        if isinstance(self.pool, Processes):
+            self.pool.executor.submit(preparation)
 
     def map(
         self,

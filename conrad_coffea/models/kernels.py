@@ -8,7 +8,18 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["BLOCK", "BOUND", "UNIT_SLOPE", "Packed", "compiled", "count_below", "pack", "sum_leaves", "transform"]
+__all__ = [
+    "BLOCK",
+    "BOUND",
+    "UNIT_SLOPE",
+    "Packed",
+    "compile_flow",
+    "compiled",
+    "count_below",
+    "pack",
+    "sum_leaves",
+    "transform",
+]
 
 BOUND = 5.0
 """The splines cover ±BOUND, and are the identity outside."""
@@ -170,6 +181,13 @@ def count_below(edges: Array, values: Array) -> Array:
                 places[event] += half * (edges[np.uint64(places[event] + half - 1)] < block[event])
             size -= half
     return found
+
+
+def compile_flow() -> None:
+    """Compile what a flow needs, which takes seconds the first time. Other processes then find it on disk."""
+    count_below(np.zeros(1), np.zeros(1))
+    network = pack(np.zeros((7, 2)), np.zeros(7))
+    transform(np.zeros((2, 0), f32), network, network, network)
 
 
 @compiled

@@ -52,9 +52,9 @@ def within_range(values: Array, step: Array | float) -> Array:
     return np.asarray(np.clip(step, -room, room))
 
 
-def _responses(flow: Flow, points: Points, spreads: Array, terms: Array) -> Iterator[list[Array]]:
+def _responses(flow: Flow, points: Points, z: Array, spreads: Array, terms: Array) -> Iterator[list[Array]]:
     share = (points.weights / points.weights.sum()).astype(np.float32)
-    nominal = hermite(flow(points).x, terms)
+    nominal = hermite(z, terms)
 
     def change(axis: int, step: Array | float) -> tuple[Array, Array]:
         """Its odd and even part."""
@@ -73,10 +73,9 @@ def _responses(flow: Flow, points: Points, spreads: Array, terms: Array) -> Iter
         yield [scale / SCALE_STEP, offset / OFFSET_STEP, smearing / OFFSET_STEP**2 * SMEARING]
 
 
-def _misses(flow: Flow, points: Points, spreads: Array, terms: Array, effects: Array, limits: Array) -> Array:
+def _misses(flow: Flow, points: Points, z: Array, spreads: Array, modelled: Array, limits: Array) -> Array:
     """Whole numbers do not move by a part of a step, so for them the linear model is all that a drift means."""
-    z, misses = flow(points).x, np.zeros((len(spreads), 2, len(SIZES), len(KNOTS)))
-    modelled = effects @ hermite(z, terms)
+    misses = np.zeros((len(spreads), 2, len(SIZES), len(KNOTS)))
     for axis, kind, at in np.ndindex(misses.shape[:3]):
         if not flow.preprocessing.whole[axis]:
             size, x = SIZES[at] * limits[axis, kind], points.x.copy()
@@ -90,20 +89,21 @@ def measure_drifts(flow: Flow, sideband: Points, tail: Points) -> Drifts:
     """From control events of positive weight. With many features, only the polynomials that respond most are kept."""
     terms = candidate_terms(tail.x.shape[1])
     spreads = np.array([spread_of(values) for values in tail.x.T])
-    responses = np.array([list(_responses(flow, points, spreads, terms)) for points in (sideband, tail)])
+    zones = [(points, flow(points).x) for points in (sideband, tail)]
+    responses = np.array([list(_responses(flow, points, z, spreads, terms)) for points, z in zones])
     importance = np.sum(responses[:, :, :2] ** 2, axis=(0, 1, 2))
     importance[np.count_nonzero(terms, axis=1) == 1] = np.inf
     kept = np.sort(np.argsort(-importance, kind="stable")[: TERMS_A_FEATURE * terms.shape[1] + MORE_TERMS])
     effects, sizes = [], []
-    for points, response in zip((sideband, tail), responses[..., kept], strict=True):
-        covariance = np.cov(hermite(flow(points).x, terms[kept]), aweights=points.weights)
+    for (points, z), response in zip(zones, responses[..., kept], strict=True):
+        covariance = np.cov(hermite(z, terms[kept]), aweights=points.weights)
         effect = response @ np.linalg.inv(covariance + 0.03 * np.eye(len(kept)))
         size = np.sqrt(np.einsum("fki,ij,fkj->fk", effect, covariance, effect))
         effects.append(effect)
         sizes.append(size)
     limits = 1 / np.maximum(np.max(sizes, axis=0) / LARGEST, 1)
     misses = [
-        _misses(flow, points, spreads, terms[kept], effect, limits)
-        for points, effect in zip((sideband, tail), effects, strict=True)
+        _misses(flow, points, z, spreads, effect @ hermite(z, terms[kept]), limits)
+        for (points, z), effect in zip(zones, effects, strict=True)
     ]
     return Drifts(terms[kept], np.array(effects), limits, np.array(misses))

@@ -17,6 +17,7 @@ from conrad_coffea.significance.model import BackgroundModel
 from conrad_coffea.significance.nuisances import DRIFT, EXCESS, SIMULATION, VARIATIONS
 from conrad_coffea.significance.reference import Reference
 from conrad_coffea.significance.scan import Scan, above, scan
+from conrad_coffea.significance.scores import Shift
 from conrad_coffea.significance.slicing import TAIL, VALIDATION, Cuts
 
 __all__ = ["GlobalTest", "Outcome"]
@@ -58,15 +59,16 @@ class GlobalTest:
         return build_background(self.settings, self.reference, self.events, self.cuts, self.variations)
 
     @staticmethod
-    def _search(background: Prefit, systematics: bool) -> tuple[Fit, Scan]:
+    def _search(background: Prefit, systematics: bool) -> tuple[Fit, list[Shift], Scan]:
         nuisances = background.free + (background.systematics if systematics else [])
         null = fit(background.design, nuisances, len(background.design.slicing), background.sideband)
-        return null, scan(null, above(null, TAIL), shifts=background.shifts(null) if systematics else ())
+        shifts = background.shifts(null) if systematics else []
+        return null, shifts, scan(null, above(null, TAIL), shifts=shifts)
 
     def scan(self) -> Scan:
         """The global significance alone."""
         with threadpool_limits(1, "blas"):
-            return self._search(self._background(), systematics=True)[1]
+            return self._search(self._background(), systematics=True)[-1]
 
     def run(self) -> Outcome:
         # The number of threads would change how sums are rounded.
@@ -79,9 +81,10 @@ class GlobalTest:
             return self._checked(background, found, found, {}, 0.0)
 
     def _unblinded(self, background: Prefit) -> Outcome:
-        exact = self._search(background, systematics=False)[1]
-        null, found = self._search(background, systematics=True)
-        losses = impacts.losses(null, exact.best, background.shifts(null)) if exact.best else {}
+        exact = self._search(background, systematics=False)[-1]
+        null, shifts, found = self._search(background, systematics=True)
+        losses = impacts.losses(null, exact.best, shifts) if exact.best else {}
+        del shifts  # They hold several numbers for each event.
         correlations = impacts.correlations(null, found.best) if found.best else {}
         with_excess, local = fit_excess(background, null, found) if found.z > DESCRIBED_FROM else (null, [])
         # A significant excess must not pull the background up, and a fluctuation must not be taken out of it.

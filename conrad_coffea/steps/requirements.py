@@ -60,14 +60,15 @@ class Setup:
         )
 
 
-def _ranges(samples: list[Sample], column: str) -> tuple[float, float]:
-    ends = [(table[column].min(), table[column].max()) for table in tables(samples) if len(table[column])]
-    return (float(min(low for low, _ in ends)), float(max(high for _, high in ends))) if ends else (1.0, 1.0)
+def _ranges(samples: list[Sample], *columns: str) -> list[tuple[float, float]]:
+    filled = (table for table in tables(samples) if len(table["weight"]))
+    ends = np.array([[(table[name].min(), table[name].max()) for name in columns] for table in filled], float)
+    return [(one.min(), one.max()) for one in ends.swapaxes(0, 1)] if len(ends) else [(1.0, 1.0)] * len(columns)
 
 
 def _as_counts(source: str, data: list[Sample]) -> list[Sample]:
     """The data with unit weights. A weight common to all events means nothing, and any other is refused."""
-    low, high = _ranges(data, "weight")
+    [(low, high)] = _ranges(data, "weight")
     if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
         raise InputError(
             f"{source}: the data ({_names(data)}) have weights from {low:g} to {high:g}, "
@@ -127,11 +128,11 @@ def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config
 
 
 def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
-    low, high = _ranges(control, variable)
+    [(low, high)] = _ranges(control, variable)
     outside = sum(int(np.sum((table[variable] < low) | (table[variable] > high))) for table in tables(data))
     expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
     if outside > MOST_BEYOND * max(expected, 1):
-        first, last = _ranges(data, variable)
+        [(first, last)] = _ranges(data, variable)
         raise InputError(
             f"{source}: {outside:,} data events lie beyond the control sample's range of {variable} ({low:g} to "
             f"{high:g}; the data's is {first:g} to {last:g}), where the flow knows nothing. Extend the control "
@@ -174,8 +175,8 @@ def check_for_search(events: Events, config: Config, seed: int, blind: bool = Fa
         _refuse_narrow_validation(events.source, samples, config, cut)
     refuse_duplicates(events.source, data + control)
     _refuse_extrapolation(events.source, data, control, config.tail_variable)
-    for feature in config.features:
-        if len(set(_ranges(control, feature))) == 1:
+    for feature, (low, high) in zip(config.features, _ranges(control, *config.features), strict=True):
+        if low == high:
             raise InputError(f'{events.source}: the feature "{feature}" is constant in the control. Remove it.')
     columns = (config.tail_variable, *config.features)
     both = data + control

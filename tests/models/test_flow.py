@@ -10,7 +10,7 @@ from conrad_coffea.models.flow.ensemble import Flow, Layer, Member
 from conrad_coffea.models.flow.marginals import Marginal, weighted_quantiles
 from conrad_coffea.models.flow.sample import level_weights, prepare_flow
 from conrad_coffea.models.flow.training import SplineLayer, train_member
-from conrad_coffea.models.kernels import count_below
+from conrad_coffea.models.kernels import compile_flow, count_below, transform
 from conrad_coffea.models.points import Points
 
 
@@ -31,6 +31,13 @@ def fit(points, **settings):
 @pytest.fixture(scope="module")
 def flow():
     return fit(draw(30_000, 0)[0], epochs=6)
+
+
+def test_compiling_ahead_makes_the_code_that_a_flow_uses(flow):
+    compile_flow()
+    ahead = transform.signatures
+    flow(draw(10, 1)[0])
+    assert transform.signatures == ahead and len(ahead) == 1
 
 
 def test_the_flow_finds_the_true_latents(flow):
