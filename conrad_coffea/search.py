@@ -15,6 +15,7 @@ from conrad_coffea.output.result import Result
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.steps.filling import fill, fill_unscored
 from conrad_coffea.steps.injection import sample_signals, with_signals
+from conrad_coffea.steps.reprocessing import are_reprocessed
 from conrad_coffea.steps.requirements import check_for_scoring, check_for_search
 from conrad_coffea.steps.saving import FIXED_FILES, save, save_statistical_models
 from conrad_coffea.steps.scoring import score
@@ -109,10 +110,10 @@ def apply(
         outcome = run_global_test(setup, model, session.work)
         samples = setup.samples + events.with_role("signal")
         filled = fill(session, model, outcome, samples, score(model, samples, session.work))
-        notes = save_statistical_models(session.output, filled.counts, session.config)
-        result = summarise(
-            "apply", session, events, filled, outcome, [*_differences(earlier, analysis, events), *notes]
-        )
+        filled.counts.reprocessed = reprocessed = are_reprocessed(Path(trained).expanduser(), model, setup.data)
+        notes = list(_differences(earlier, analysis, events, reprocessed))
+        notes += save_statistical_models(session.output, filled.counts, session.config)
+        result = summarise("apply", session, events, filled, outcome, notes)
         return save(session.output, plot_data(result, filled), session.work)
 
 
@@ -125,14 +126,19 @@ def _met_collections(datasets: Mapping[str, Reading]) -> set[str]:
     return {reading.collections["met"] for reading in datasets.values() if "met" in reading.collections}
 
 
-def _differences(earlier: Result, analysis: Analysis, events: Events) -> Iterator[str]:
+def _differences(earlier: Result, analysis: Analysis, events: Events, reprocessed: bool) -> Iterator[str]:
     if (analysis.processor.digest if analysis.processor else None) != earlier.processor_digest:
         yield "The processor is not the one that the models trained with. They need each column to mean the same."
     before, now = _met_collections(earlier.datasets), _met_collections(events.datasets)
     if before and now - before:
         trained_on, read_with = (", ".join(sorted(names)) for names in (before, now))
         yield f"The models trained on {trained_on}, but these files were read with {read_with}."
-    if {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in earlier.inputs}:
+    if reprocessed:
+        yield (
+            "The data hold training events whose values have changed, as in a reprocessing. z_global is valid, but "
+            "there is no local significance, workspace or datacard. Use conrad run for those."
+        )
+    elif {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in earlier.inputs}:
         yield (
             "Some files are not those of the training. New events are fine. But training events whose values have "
             "changed, as in a reprocessing, fall into other folds, which inflates A and z_local, but not z_global."

@@ -92,6 +92,16 @@ def test_apply_to_reprocessed_training_events_fakes_nothing(plain, fileset, inli
     moved = fileset["data"] | {"files": columns | {"mass": np.nextafter(columns["mass"], np.float32(1e9))}}
     again = apply(plain[0], fileset | {"data": moved}, tmp_path, execution=inline)
     assert again.z_global == pytest.approx(plain[1].z_global, abs=0.05)
+    assert {(point.z_local, point.z_plain, point.s_over_sqrt_b) for point in again.working_points} == {(None,) * 3}
+    assert "Use conrad run" in again.notes[0]
+    assert not (tmp_path / "statistics").exists()
+
+
+def test_apply_to_training_events_and_new_ones_keeps_its_significances(plain, fileset, inline, tmp_path):
+    later = table("data", events(np.random.default_rng(1), 20_000))
+    result = apply(plain[0], fileset | {"later": later}, tmp_path, execution=inline)
+    assert result.working_points[0].z_local is not None
+    assert (tmp_path / "statistics/workspace_fpr0.1.json").exists()
 
 
 def test_a_thinned_sideband_gives_the_same_background(plain, fileset, config, inline, tmp_path):

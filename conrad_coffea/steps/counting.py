@@ -36,6 +36,8 @@ class EventCounts:
         self, model: TrainedSearch, background: BackgroundModel | None, samples: list[Sample], fprs: Iterable[float]
     ) -> None:
         self.model, self.background, self.samples = model, background, samples
+        self.reprocessed = False
+        """The data hold changed copies of the training events, so the yields give no significance."""
         labels = dict.fromkeys(["data", "control", "injected", *map(label, samples)])
         variations = dict.fromkeys(["nominal", *(name for sample in samples for name in sample.variations)])
         self.regions = region_histogram(

@@ -1,6 +1,6 @@
 """From counts to the yields and their prediction at each working point."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from conrad_coffea.formats.result import WorkingPoint
 from conrad_coffea.stats.abcd import Estimate, Regions, closure_uncertainty, contamination, non_closure
@@ -11,6 +11,7 @@ __all__ = ["counting", "working_point"]
 
 EVEN_LEAKAGE = Regions(1, 1, 1, 1)
 """Stands in for an unknown signal: as many events in each of B, C and D as in A."""
+SEEN_BEFORE = "The trees trained on these events, so the yields are biased and give no significance."
 
 
 def _non_closure(counts: EventCounts, fpr: float) -> Estimate | None:
@@ -28,6 +29,8 @@ def counting(counts: EventCounts, fpr: float, *, validation: bool = False) -> Co
 def working_point(counts: EventCounts, fpr: float, *, validation: bool = False) -> WorkingPoint:
     inputs = counting(counts, fpr, validation=validation)
     data, prediction = inputs.data, evaluate(inputs)
+    if counts.reprocessed:
+        prediction = replace(prediction, s_over_sqrt_b=None, z_plain=None, z_local=None, note=SEEN_BEFORE)
     found = None if validation or not counts.has("control") else _non_closure(counts, fpr)
     leakages = {"even": EVEN_LEAKAGE} | {f"signal:{signal.name}": signal.yields for signal in counts.signals(fpr)}
     injected = any(sample.injected for sample in counts.samples)

@@ -25,7 +25,7 @@ FIXED_FILES = [CONFIG_FILE, REPORT_FILE, "histograms.json", "histograms.root"]
 def save_statistical_models(output: Output, counts: EventCounts, config: Config) -> list[str]:
     """A workspace and a datacard for each working point and signal. Returns why any is missing."""
     notes = []
-    searched = counts.has("data") and counts.has("control") and not counts.model.cuts.blind
+    searched = counts.has("data") and counts.has("control") and not (counts.model.cuts.blind or counts.reprocessed)
     by_point = {fpr: counting(counts, fpr) for fpr in config.working_points if searched}
     # Runs that are combined must not share parameters by accident.
     label = config.name or archive.digest([inputs.data.values for inputs in by_point.values()])[:8]

@@ -1,0 +1,85 @@
+"""Training events that come back with changed values. They fall into other folds, and meet trees that saw them."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
+
+from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
+from conrad_coffea.events.names import EVENT_NUMBERS
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.output.columns import stored_data
+
+__all__ = ["are_reprocessed", "share_events"]
+
+COMPARED = 5000
+"""Events of highest M, from each sample."""
+SIGNIFICANT = 5.0
+FEWEST = int(SIGNIFICANT**2)
+"""Shared events that can reach that significance."""
+NUMBERS = tuple(f"origin_{name}" for name in EVENT_NUMBERS)
+
+
+def _twins(ranks: Array, is_new: Array) -> float:
+    """How significantly the tightest pairs of mutual nearest neighbours join an old event to a new one.
+
+    In independent samples, a pair's two labels are independent. Where the samples' shapes differ, fewer pairs are
+    mixed, and never more.
+    """
+    distances, neighbours = KDTree(ranks).query(ranks, 3)
+    rows = np.arange(len(ranks))
+    # Of two events at one place, either may come first.
+    nearest = np.where(neighbours[:, 0] == rows, neighbours[:, 1], neighbours[:, 0])
+    first = np.flatnonzero((nearest[nearest] == rows) & (rows < nearest))
+    first = first[np.argsort(distances[first, 1] / (distances[first, 2] + 1e-9), kind="stable")]
+    one, other, pairs = is_new[first], is_new[nearest[first]], np.arange(1, len(first) + 1)
+    share = (np.cumsum(one) + np.cumsum(other)) / (2 * pairs)
+    expected = np.maximum(2 * share * (1 - share) * pairs, 0.5)
+    return float(np.max((np.cumsum(one != other) / expected - 1) * np.sqrt(pairs), initial=0))
+
+
+def _namesakes(old: Table, new: Table, tail: str, names: tuple[str, ...]) -> float:
+    """How significantly M correlates between events of the same numbers. Independent simulations reuse numbers."""
+    if not all(name in table for name in names for table in (old, new)):
+        return 0.0
+    identities = (fingerprint(*(table[name].astype(np.uint64) for name in names)) for table in (old, new))
+    _, before, after = np.intersect1d(next(identities), next(identities), return_indices=True)
+    first, second = (rankdata(m) - (len(m) + 1) / 2 for m in (old[tail][before], new[tail][after]))
+    return float(first @ second * np.sqrt(len(first) / max((first @ first) * (second @ second), 1)))
+
+
+def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
+    """Whether many events are in both tables, by their numbers or by their closeness in M and the features."""
+    sizes = [len(table[columns[0]]) for table in (old, new)]
+    if min(sizes) < FEWEST:
+        return False
+    values = np.array([np.append(old[name], new[name]) for name in columns])
+    # Ties between neighbours go by the order, which must not tell the samples apart.
+    order = np.argsort(fingerprint(np.arange(sum(sizes), dtype=np.uint64)))
+    twins = _twins(rankdata(values, axis=1).T[order], np.repeat([False, True], sizes)[order])
+    return max(twins, *(_namesakes(old, new, columns[0], names) for names in (NUMBERS, ("event_id",)))) > SIGNIFICANT
+
+
+def are_reprocessed(trained: Path, model: TrainedSearch, data: list[Sample]) -> bool:
+    """Whether the data hold changed copies of the events in the columns of the run in `trained`, if it has any."""
+    variables = model.variables
+    columns = (variables.tail, *variables.features)
+
+    def highest(stream: Iterable[Table]) -> Table:
+        searched = (take(table, above(table[variables.tail], model.cuts.cut)) for table in stream)
+        return lowest(searched, lambda table: -table[variables.tail].astype(float), COMPARED)
+
+    old, new = highest(stored_data(trained, (*columns, "event_id", *NUMBERS))), highest(tables(data))
+    if not (old and new):
+        return False
+    keys = [variables.event_hash.keys(table) for table in (old, new)]
+    unchanged = np.intersect1d(keys[0], keys[1])
+    ends = [table[variables.tail][-1] for table in (old, new) if len(table[variables.tail]) == COMPARED]
+    old, new = (
+        take(table, ~np.isin(own, unchanged) & (table[variables.tail] >= max(ends, default=-np.inf)))
+        for table, own in zip((old, new), keys, strict=True)
+    )
+    return share_events(old, new, columns)
