@@ -14,8 +14,8 @@ __all__ = ["Family", "Products", "Ridges", "tail_profiles"]
 
 WIDTHS = {"u": (0.15, 0.4, 1.0), "z": (0.4, 1.0)}
 """A narrow peak lies at a fixed x. In z it would also move with the luck of the flow's training."""
-SPACING = 1.3
-"""Between neighbouring bumps, in widths."""
+SPACING, LEAST_STEP = 0.9, 0.2
+"""Between neighbouring bumps: in widths, but no less than about a cell, below which nothing is gained."""
 ALWAYS_EXACT_FROM = 1.0
 MORE_EXACT_AN_AXIS = {1: 60, 2: 20, 3: 7}
 RIDGE_SIZES = ((0.12, 0.8), (0.3, 1.2))
@@ -63,7 +63,7 @@ def _along_one_axis(space: str) -> _Dictionary:
     """Each width has the same prior, and so has no bump at all."""
     centres, shapes, prior = [np.zeros(1)], [np.zeros((1, 1))], [1.0]
     for width in WIDTHS[space]:
-        for centre, chance in zip(*_centres(width, SPACING * width, 3.2), strict=True):
+        for centre, chance in zip(*_centres(width, max(SPACING * width, LEAST_STEP), 3.2), strict=True):
             centres.append(np.array([centre]))
             shapes.append(np.array([[1 / width]]))
             prior.append(chance)

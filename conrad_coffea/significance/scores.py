@@ -143,10 +143,12 @@ class View:
         ends = np.searchsorted(self.hypothesis.groups, np.arange(self.hypothesis.profiles.shape[1] + 1))
         ends = ends * self.fit.gram.shape[1]
         members = np.repeat(np.eye(len(ends) - 1, dtype=np.float32), np.diff(ends), axis=0)
-        rows = [
-            ((overlaps[:, start:stop] @ covariance[start:stop]) * overlaps) @ members for start, stop in pairwise(ends)
-        ]
-        return np.stack(rows, axis=1)
+        absorbed = np.empty((len(overlaps), len(ends) - 1, len(ends) - 1), np.float32)
+        for group, (start, stop) in enumerate(pairwise(ends)):
+            products = overlaps[:, start:stop] @ covariance[start:stop, start:]
+            products *= overlaps[:, start:]
+            absorbed[:, group, group:] = absorbed[:, group:, group] = products @ members[start:, group:]
+        return absorbed
 
     def terms(self, family: Family, prior: float, exact: bool) -> tuple[Array, Candidate | None]:
         """log(prior / local p) of all patterns that matter, and the pattern for which it is largest."""
