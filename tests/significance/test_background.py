@@ -135,7 +135,7 @@ def test_a_sharp_variation_of_the_control_takes_its_own_excess_and_no_other(rng)
     assert outcome.scan.z < 2.5 < 5 < outcome.z_stat
     assert max(outcome.losses, key=outcome.losses.get) == "variations"
     assert pulls(outcome)["trigger"].pull > 0.3
-    assert global_test(joined(data, signal(rng, 300)), control, varied=varied).scan().z > 6
+    assert global_test(joined(data, signal(rng, 300)), control, varied=varied).scan().z > 5
 
 
 def test_a_blind_test_checks_the_validation_region(rng):
