@@ -22,8 +22,8 @@ from conrad_coffea.significance.calibration import evidence, global_z, log_terms
 from conrad_coffea.significance.events import CONTROL, DATA
 from conrad_coffea.significance.global_test import GlobalTest
 from conrad_coffea.significance.patterns import Products, tail_profiles
-from conrad_coffea.steps.pooling import measure_reference, pool_events
 from conrad_coffea.steps.session import Analysis
+from conrad_coffea.steps.testing import prepare_test
 from conrad_coffea.steps.training import cuts_of
 from conrad_coffea.studies.context import open_study
 
@@ -49,7 +49,7 @@ def pseudo_experiments(options: argparse.Namespace) -> None:
     with open_study(analysis, options.output, "calibration.json", Execution(executor=options.executor)) as context:
         setup, flow, work = replace(context.setup, backgrounds=[]), context.flow(1), context.session.work
         cuts = cuts_of(setup, context.table(setup.data)[setup.variables.tail].astype(float))
-        test = pool_events(setup, flow, measure_reference(setup, flow, work), cuts, work)
+        test = prepare_test(setup, flow, cuts, work)
         test = replace(
             test, settings=EXACT, events=test.events[test.events.source == CONTROL] if events else test.events
         )

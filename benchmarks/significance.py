@@ -25,8 +25,9 @@ from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.randomness import EventHash
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.steps.injection import sample_signal
-from conrad_coffea.steps.pooling import measure_reference, pool_events, pool_signal
+from conrad_coffea.steps.pooling import pool_signal
 from conrad_coffea.steps.session import Analysis
+from conrad_coffea.steps.testing import prepare_test
 from conrad_coffea.steps.training import cuts_of, train_flow
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
 
@@ -61,7 +62,7 @@ class Found:
 def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list[Found]:
     (events, cases), (seed, flow) = shared, item
     setup, m = events.setup(seed), events.data[events.variables.tail].astype(float)
-    test = pool_events(setup, flow, measure_reference(setup, flow, Work()), cuts_of(setup, m), Work())
+    test = prepare_test(setup, flow, cuts_of(setup, m), Work())
     found = []
     for case in cases:
         mixed, chooser = test, case.drawn_with or seed

@@ -1,6 +1,7 @@
 """The search from end to end, and its shorter forms."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 from conrad_coffea.core import archive
@@ -10,19 +11,21 @@ from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
 from conrad_coffea.inputs.reading import Events
-from conrad_coffea.models.kernels import compile_flow
 from conrad_coffea.output.result import Result
 from conrad_coffea.report.plot_data import PlotData
+from conrad_coffea.significance.global_test import Outcome
 from conrad_coffea.steps.filling import fill, fill_unscored
 from conrad_coffea.steps.injection import sample_signals, with_signals
 from conrad_coffea.steps.reprocessing import are_reprocessed
-from conrad_coffea.steps.requirements import check_for_scoring, check_for_search
+from conrad_coffea.steps.requirements import Setup, check_for_scoring, check_for_search
+from conrad_coffea.steps.sampling import sample_data
 from conrad_coffea.steps.saving import FIXED_FILES, save, save_statistical_models
 from conrad_coffea.steps.scoring import score
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.summarising import plot_data, summarise, summarise_skim
-from conrad_coffea.steps.testing import run_global_test
-from conrad_coffea.steps.training import train, train_flow
+from conrad_coffea.steps.testing import fitted, prepare_test, run_global_test
+from conrad_coffea.steps.training import cuts_of, train, train_flow
+from conrad_coffea.steps.warming import warm_up
 
 __all__ = ["apply", "demo", "run", "skim"]
 
@@ -53,18 +56,26 @@ def run(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
-        session.work.warm_up(compile_flow)
+        warm_up(session.work)
         setup = check_for_search(events, session.config, seed, blind)
         setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
-        flow = train_flow(setup, session.work)
-        model = train(setup, flow, session.work)
-        session.output.write(MODEL_FILE, archive.dumps(model))
-        outcome = run_global_test(setup, model, session.work)
+        model, outcome = _train_and_test(session, setup)
         samples = setup.samples + events.with_role("signal")
         filled = fill(session, model, outcome, samples, score(model, samples, session.work))
         notes = save_statistical_models(session.output, filled.counts, session.config)
         result = summarise("run", session, events, filled, outcome, notes)
         return save(session.output, plot_data(result, filled), session.work)
+
+
+def _train_and_test(session: Session, setup: Setup) -> tuple[TrainedSearch, Outcome]:
+    """The global test needs no trees, so it runs while they train."""
+    work = session.work
+    flow = train_flow(setup, work)
+    test = prepare_test(setup, flow, cuts_of(setup, sample_data(setup).m), work)
+    with work.meanwhile(partial(fitted, setup, test)) as outcome:
+        model = train(setup, flow, work)
+        session.output.write(MODEL_FILE, archive.dumps(model))
+        return model, outcome()
 
 
 def skim(

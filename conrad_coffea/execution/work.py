@@ -3,7 +3,8 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from threading import Event
@@ -55,6 +56,15 @@ class Work:
         """Give a local worker something to do while this process is busy. Nothing may depend on its being done."""
         if isinstance(self.pool, Processes):
             self.pool.executor.submit(preparation)
+
+    @contextmanager
+    def meanwhile(self, job: Callable[[], Outcome]) -> Iterator[Callable[[], Outcome]]:
+        """Do `job` in this process while it waits for tasks. Call what is yielded for its outcome or its error."""
+        if isinstance(self.pool, Inline):
+            yield job
+        else:
+            with ThreadPoolExecutor(1) as thread:
+                yield thread.submit(job).result
 
     def map(
         self,

@@ -3,11 +3,13 @@
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.significance.global_test import GlobalTest, Outcome
+from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.pooling import measure_reference, pool_events
 from conrad_coffea.steps.requirements import Setup
 
-__all__ = ["fitted", "run_global_test"]
+__all__ = ["fitted", "prepare_test", "run_global_test"]
 
 
 def fitted(setup: Setup, test: GlobalTest) -> Outcome:
@@ -20,8 +22,12 @@ def fitted(setup: Setup, test: GlobalTest) -> Outcome:
         ) from error
 
 
+def prepare_test(setup: Setup, flow: Flow, cuts: Cuts, work: Work) -> GlobalTest:
+    return pool_events(setup, flow, measure_reference(setup, flow, work), cuts, work)
+
+
 def run_global_test(setup: Setup, model: TrainedSearch, work: Work) -> Outcome | None:
     """None without both data and a control. Nothing here was trained on the data, so they may be any events."""
     if not (setup.data and setup.control):
         return None
-    return fitted(setup, pool_events(setup, model.flow, measure_reference(setup, model.flow, work), model.cuts, work))
+    return fitted(setup, prepare_test(setup, model.flow, model.cuts, work))

@@ -16,9 +16,9 @@ from conrad_coffea.stats.likelihood import Counting
 from conrad_coffea.stats.signals import Signal
 from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import counting
-from conrad_coffea.steps.pooling import measure_reference, pool_events, pool_signal
+from conrad_coffea.steps.pooling import pool_signal
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.testing import fitted
+from conrad_coffea.steps.testing import fitted, prepare_test
 from conrad_coffea.steps.training import train
 from conrad_coffea.studies.context import choose_signal, open_study
 from conrad_coffea.studies.exclusion import Experiment, build_belt
@@ -126,7 +126,7 @@ def limit(
         if not sample.rows:
             raise InputError(f"{setup.source}: no events of {name} are left after the cuts. Loosen the selection.")
         model = train(setup, context.flow(seed), work)
-        test = pool_events(setup, model.flow, measure_reference(setup, model.flow, work), model.cuts, work)
+        test = prepare_test(setup, model.flow, model.cuts, work)
         outcome = fitted(setup, test)
         assert outcome.scan
         experiment = Experiment(

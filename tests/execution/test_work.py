@@ -1,6 +1,7 @@
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from threading import Barrier
 
 import pytest
 
@@ -88,3 +89,19 @@ def test_a_long_queue_brings_few_outcomes_into_the_client(tmp_path):
 def test_a_module_that_is_nowhere_is_named():
     with pytest.raises(InputError, match="pip install json absent_library"):
         Work().needing("json", "absent_library")
+
+
+def test_a_job_runs_beside_the_tasks(work):
+    both = Barrier(2, timeout=60)
+    with work.meanwhile(both.wait) as outcome:
+        (task,) = work.map(lambda *_: both.wait(), None, [0], "Meeting", keep=False)
+        assert {task, outcome()} == {0, 1}
+
+
+@pytest.mark.parametrize("inline", [False, True])
+def test_the_error_of_a_job_waits_until_its_outcome_is_asked_for(work, inline):
+    def refuse():
+        raise InputError("no fit")
+
+    with (Work() if inline else work).meanwhile(refuse) as outcome, pytest.raises(InputError, match="no fit"):
+        outcome()
