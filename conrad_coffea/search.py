@@ -7,6 +7,7 @@ from pathlib import Path
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
+from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
@@ -32,6 +33,8 @@ __all__ = ["apply", "demo", "run", "skim"]
 EXAMPLE = Path(__file__).parent / "example" / "datasets.json"
 DEMO_SIGNAL = {"three_prong": 335}
 """S/√B = 3 over the example's 12,000 events in the tail."""
+SMALL_TEST = 2_000_000
+"""Events. A larger global test sets the run's peak memory, so nothing runs beside it."""
 
 
 def run(
@@ -68,11 +71,12 @@ def run(
 
 
 def _train_and_test(session: Session, setup: Setup) -> tuple[TrainedSearch, Outcome]:
-    """The global test needs no trees, so it runs while they train."""
+    """The global test needs no trees, so a small one runs while they train."""
     work = session.work
     flow = train_flow(setup, work)
     test = prepare_test(setup, flow, cuts_of(setup, sample_data(setup).m), work)
-    with work.meanwhile(partial(fitted, setup, test)) as outcome:
+    beside = work if len(test.events) <= SMALL_TEST else Work()
+    with beside.meanwhile(partial(fitted, setup, test)) as outcome:
         model = train(setup, flow, work)
         session.output.write(MODEL_FILE, archive.dumps(model))
         return model, outcome()
