@@ -191,7 +191,8 @@ def fit(design: Design, nuisances: Sequence[Nuisance], slices: int, start: Fit |
         change = jacobian @ newton
         squares = np.einsum("si,sij,sj->s", change, gram, change).clip(0)
         if (distance := float(squares.sum() + newton @ newton)) > last and step @ slope < 0:
-            step = step / 2
+            # The step overshot. The information where it ended would misdirect the next one.
+            step, moved = step / 2, np.inf
             continue
         theta = theta + step
         if distance < TOLERANCE:

@@ -153,3 +153,13 @@ def test_latents_that_move_with_m_fail_the_check(rng):
     outcome = global_test(data, control).run()
     assert failed(outcome) == ["independence"]
     assert outcome.scan.z < 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_fit_converges_on_tall_peaks_anywhere(seed):
+    """Their first steps overshoot by far."""
+    rng = np.random.default_rng(seed)
+    tall = signal(rng, 1000, rng.uniform(40, 400), rng.uniform(0.2, 0.9))
+    outcome = global_test(joined(events(rng, 10_000), tall), events(rng, 10_000)).run()
+    assert outcome.scan.z > 3
+    assert sum(one.events for one in outcome.excesses) == pytest.approx(1000, rel=0.1)
