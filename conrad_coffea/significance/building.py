@@ -14,7 +14,7 @@ from conrad_coffea.significance.design import Basis, Design
 from conrad_coffea.significance.events import CONTROL, DATA, Pooled, Variation
 from conrad_coffea.significance.fit import Fit, Nuisance, fit
 from conrad_coffea.significance.mixture import Mixture
-from conrad_coffea.significance.nuisances import VARIATIONS, Priors
+from conrad_coffea.significance.nuisances import SIMULATION, VARIATIONS, Priors
 from conrad_coffea.significance.reference import Reference
 from conrad_coffea.significance.remainders import remainders
 from conrad_coffea.significance.scan import everywhere, refine, scan
@@ -146,6 +146,21 @@ def _design(reference: Reference, events: Pooled, cuts: Cuts) -> Design:
     )
 
 
+def _fit_at_own_rates(design: Design, nuisances: Sequence[Nuisance], slices: int, start: Fit | None = None) -> Fit:
+    """A component that is not yet learned can pull the processes' rates far off, so each fit may move the design."""
+    try:
+        found, mixture = fit(design, nuisances, slices, start), design.basis.mixture
+    except ArithmeticError:
+        # No rate explains events where the simulation has none. The test's own fit frees the rates again.
+        return fit(design, [one for one in nuisances if one.group != SIMULATION], slices)
+    rates = np.maximum(1 + found.beta[:, design.basis.rates].mean(axis=0), LOWEST_RATE)
+    if np.all(np.abs(np.log(rates / mixture.usual)) <= np.log(RATE_TOLERANCE)):
+        return found
+    basis = replace(design.basis, mixture=replace(mixture, usual_rates=rates))
+    design.forget()
+    return fit(Design(basis, design.events), nuisances, slices, found)
+
+
 def build_background(
     settings: BackgroundSettings, reference: Reference, events: Pooled, cuts: Cuts, variations: Sequence[Variation] = ()
 ) -> Prefit:
@@ -153,17 +168,15 @@ def build_background(
     design = _design(reference, events, cuts)
     priors, slices = _priors(settings, reference, design), int(np.sum(design.slicing.zones != TAIL))
     free, known = priors.free(), priors.drift() + priors.simulation()
-    sideband = fit(design, free + known, slices)
-    rates = np.maximum(1 + sideband.beta[:, design.basis.rates].mean(axis=0), LOWEST_RATE)
-    if np.any(np.abs(np.log(rates)) > np.log(RATE_TOLERANCE)):
-        design = Design(replace(design.basis, mixture=replace(design.basis.mixture, usual_rates=rates)), events)
-        sideband = fit(design, free + known, slices, sideband)
+    sideband = _fit_at_own_rates(design, free + known, slices)
+    design = sideband.design
     while len(design.basis.bumps) < MOST_LEARNED:
         found = scan(sideband, everywhere(sideband), "u", exact=False)
         if not found.best or found.z < LEARNED_FROM:
             break
         free.append(priors.level(design.add(_with_steady_share(design, refine(sideband, found.best)))))
-        sideband = fit(design, free + known, slices, sideband)
+        sideband = _fit_at_own_rates(design, free + known, slices, sideband)
+        design = sideband.design
     learned, beta = design.basis.bumps, sideband.beta[0]
     heights = [
         np.copysign(np.expm1(abs(size) * np.log1p(abs(bump.height))), size * bump.height)

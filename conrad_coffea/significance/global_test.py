@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.significance import checks, impacts
 from conrad_coffea.significance.building import Prefit, build_background
+from conrad_coffea.significance.coverage import coverage_check
 from conrad_coffea.significance.events import CONTROL, Pooled, Variation
 from conrad_coffea.significance.excess import core_of, describe_excesses, fit_excess, locate
 from conrad_coffea.significance.findings import Check, Excess, Interval, Pull
@@ -91,6 +92,8 @@ class GlobalTest:
         outcome = self._checked(
             background, with_excess if found.z > checks.SIGNIFICANT else null, with_excess, correlations, found.z
         )
+        if found.z <= checks.SIGNIFICANT:
+            outcome.checks.extend(coverage_check(background, self.names))
         excesses = describe_excesses(with_excess, local, self.names)
         core = core_of(with_excess, len(local)) if excesses else None
         return replace(outcome, scan=found, z_stat=exact.z, losses=losses, excesses=excesses, excess_from=core)

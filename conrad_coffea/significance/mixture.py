@@ -56,10 +56,10 @@ class Mixture:
 
     @cached_property
     def nominal(self) -> Array:
-        return self.factors(np.tile(self._usual - 1, (len(self.slicing), 1)))
+        return self.factors(np.tile(self.usual - 1, (len(self.slicing), 1)))
 
     @property
-    def _usual(self) -> Array:
+    def usual(self) -> Array:
         return np.ones(self.mean_ratios.shape[1]) if self.usual_rates is None else self.usual_rates
 
     @cached_property
@@ -98,4 +98,4 @@ class Mixture:
         """
         bins = self.slicing.bins(events.m)
         shares, yields = self.shares(events, bins), self._yields
-        return shares, (shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]) / self._usual
+        return shares, (shares[:, 1:] - shares[:, :1] * (yields[:, 1:] / yields[:, :1])[bins]) / self.usual

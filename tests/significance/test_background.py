@@ -1,5 +1,6 @@
 """Backgrounds that the control does not match. Each fakes a discovery without its part of the model."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -163,3 +164,34 @@ def test_the_fit_converges_on_tall_peaks_anywhere(seed):
     outcome = global_test(joined(events(rng, 10_000), tall), events(rng, 10_000)).run()
     assert outcome.scan.z > 3
     assert sum(one.events for one in outcome.excesses) == pytest.approx(1000, rel=0.1)
+
+
+def test_a_signal_that_hides_beyond_the_control_fails_a_check(rng):
+    """The sideband shows a tenth of it, where no control event is."""
+    below = replace(peak(rng, 40, 600, 0.6), m=rng.uniform(950, CUT, 40).round())
+    outcome = global_test(joined(events(rng, 4000), signal(rng, 360, 600, 0.6), below), events(rng, 4000)).run()
+    assert outcome.scan.z < 3
+    assert failed(outcome) == ["coverage"]
+    events_named, place = re.match(r"(\d+) events .* at mass (\d+)", outcome.checks[-1].message).groups()
+    assert (int(events_named), int(place)) == pytest.approx((360, 600), rel=0.06)
+
+
+@pytest.mark.parametrize("fall", [100, 150, 230])
+def test_a_background_beyond_the_control_passes(fall, rng):
+    outcome = global_test(joined(events(rng, 4000), peak(rng, 400, 600, 0.6, fall=fall)), events(rng, 4000)).run()
+    assert outcome.scan.z < 3
+    assert "coverage" in [check.name for check in outcome.checks]
+    assert failed(outcome) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("mass", [450, 600])
+def test_a_signal_that_pulls_a_simulated_rate_before_it_is_learned_is_not_lost(mass, seed):
+    rng = np.random.default_rng(seed)
+    below = replace(peak(rng, 2000, mass, 0.6), m=rng.uniform(800, CUT, 2000).round())
+    real, simulated = events(rng, 10_000), events(rng, 10_000)
+    real.x[:, 0], simulated.x[:, 0] = 1.3 * real.x[:, 0], 1.3 * simulated.x[:, 0]
+    data = joined(events(rng, 20_000), real, signal(rng, 4000, mass, 0.6), below)
+    outcome = global_test(data, events(rng, 30_000), [simulated]).run()
+    assert outcome.scan.z > 3 or "coverage" in failed(outcome)
+    assert outcome.background.basis.mixture.usual == pytest.approx(1, abs=0.6)
