@@ -68,8 +68,7 @@ class Prefit:
 
 def _expected_data(design: Design) -> Array:
     """What each background event takes from the residuals at the nominal model."""
-    factors = design.basis.mixture.nominal[design.bins, design.events.source]
-    return np.asarray(design.events.weights * factors / (1 + design.local_weights), np.float32)
+    return np.asarray(design.nominal_weights() / (1 + design.local_weights), np.float32)
 
 
 def _varied(design: Design, variation: Variation) -> _Varied:

@@ -35,7 +35,7 @@ def _growths(background: Prefit) -> Iterator[_Growth]:
     design = background.design
     events, basis = design.events, design.basis
     tail = events.m > design.slicing.cuts.tail_cut
-    weights = events.weights * basis.mixture.nominal[design.bins, events.source]
+    weights = design.nominal_weights()
     sizes = background.sideband.beta[0, basis.rates.stop :]
     for bump, size in zip(basis.bumps[: background.learned], sizes, strict=True):
         inside = size * bump.log_ratio(events) > math.log(DOMINANT)

@@ -109,6 +109,10 @@ class Design:
         """Of each event in the lowest `count` slices."""
         return np.repeat(np.arange(count, dtype=np.int32), np.diff(self.starts[: count + 1]))
 
+    def nominal_weights(self) -> Array:
+        """At the rates around which the model is expanded."""
+        return np.asarray(self.events.weights * self.basis.mixture.nominal.take(self._cells))
+
     def weights(self, rates: Array, rows: slice = slice(None)) -> Array:
         """Of the background's events at these rates; one for the data."""
         factors = self.basis.mixture.factors(rates)
