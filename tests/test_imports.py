@@ -30,7 +30,8 @@ def test_imports_run_one_way(part):
         for library, *inside in imports(path):
             assert ONLY_IN.get(library, part) == part, path
             assert not (
-                part in ("models", "significance", "stats", "execution") and library in ("coffea", "uproot", "awkward")
+                part in ("models", "significance", "likelihood", "execution")
+                and library in ("coffea", "uproot", "awkward")
             ), path
             if library == "conrad_coffea" and inside:
                 assert DEPTH[inside[0]] <= DEPTH[part], path

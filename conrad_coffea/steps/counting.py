@@ -13,10 +13,10 @@ from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.likelihood.abcd import Regions, kappa
+from conrad_coffea.likelihood.signals import RESERVED_PREFIX, Signal
 from conrad_coffea.significance.model import BackgroundModel, Fitted
 from conrad_coffea.significance.slicing import TAIL, VALIDATION
-from conrad_coffea.stats.abcd import Regions, kappa
-from conrad_coffea.stats.signals import RESERVED_PREFIX, Signal
 from conrad_coffea.steps.scoring import score
 from conrad_coffea.steps.weighting import Weighted, weigh
 

@@ -7,12 +7,12 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.result import RESULT_FILE
+from conrad_coffea.likelihood.datacard import datacard
+from conrad_coffea.likelihood.workspace import workspace
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms import write_histograms
 from conrad_coffea.output.result import Result, in_folder
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.stats.datacard import datacard
-from conrad_coffea.stats.workspace import workspace
 from conrad_coffea.steps.counting import EventCounts
 from conrad_coffea.steps.inference import counting
 

@@ -11,9 +11,9 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.inputs.filesets import find_signal
+from conrad_coffea.likelihood.counting import Counting
+from conrad_coffea.likelihood.signals import Signal
 from conrad_coffea.significance.calibration import global_z
-from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.signals import Signal
 from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import counting
 from conrad_coffea.steps.pooling import pool_signal

@@ -8,8 +8,8 @@ from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Array, Table, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.likelihood.abcd import Regions
 from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.stats.abcd import Regions
 from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.injection import sample_signal, with_signals
 from conrad_coffea.steps.requirements import Setup

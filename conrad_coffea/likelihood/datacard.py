@@ -1,8 +1,8 @@
 """The likelihood of one working point as a Combine datacard."""
 
-from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
-from conrad_coffea.stats.signals import Signal
+from conrad_coffea.likelihood.counting import Counting
+from conrad_coffea.likelihood.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
+from conrad_coffea.likelihood.signals import Signal
 
 __all__ = ["datacard"]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
-from conrad_coffea.stats.abcd import Regions
+from conrad_coffea.likelihood.abcd import Regions
 
 __all__ = ["EXCESS", "RESERVED_NAMES", "RESERVED_PREFIX", "Nuisance", "Signal"]
 

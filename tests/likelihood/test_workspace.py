@@ -7,10 +7,10 @@ import pyhf
 import pytest
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.likelihood import Counting, evaluate
-from conrad_coffea.stats.signals import Signal
-from conrad_coffea.stats.workspace import workspace
+from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.likelihood.counting import Counting, evaluate
+from conrad_coffea.likelihood.signals import Signal
+from conrad_coffea.likelihood.workspace import workspace
 
 CONTROL = Regions(1000, 5800, 85_000, 560_000)
 CASES = {

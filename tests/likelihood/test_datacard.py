@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import kl_div
 
-from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.datacard import datacard
-from conrad_coffea.stats.likelihood import Counting, evaluate
-from conrad_coffea.stats.signals import Signal
+from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.likelihood.counting import Counting, evaluate
+from conrad_coffea.likelihood.datacard import datacard
+from conrad_coffea.likelihood.signals import Signal
 
 COUNTING = Counting(Regions(1100, 6000, 90_000, 600_000), Regions(110, 1000, 10_000, 100_000), 0.05)
 

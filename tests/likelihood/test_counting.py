@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.likelihood import Counting, evaluate
+from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.likelihood.counting import Counting, evaluate
 
 counts = st.one_of(st.integers(0, 3), st.integers(0, 10**7))
 regions = st.builds(Regions, counts, counts, counts, counts)

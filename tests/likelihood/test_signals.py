@@ -1,8 +1,8 @@
 import pytest
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.stats.abcd import Regions
-from conrad_coffea.stats.signals import Nuisance, Signal
+from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.likelihood.signals import Nuisance, Signal
 
 EXACT = Regions(100, 10, 0, -1, (0, 0, 0, 0))
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from conrad_coffea.stats.abcd import (
+from conrad_coffea.likelihood.abcd import (
     Estimate,
     Regions,
     closure_uncertainty,

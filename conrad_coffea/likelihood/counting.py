@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from scipy.optimize import brentq
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.stats.abcd import Estimate, Regions, kappa, plain_prediction, product
+from conrad_coffea.likelihood.abcd import Estimate, Regions, kappa, plain_prediction, product
 
 __all__ = ["Counting", "KappaConstraint", "Prediction", "evaluate"]
 

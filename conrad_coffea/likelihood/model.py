@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
-from conrad_coffea.stats.likelihood import Counting
-from conrad_coffea.stats.signals import EXCESS, RESERVED_NAMES, RESERVED_PREFIX, Nuisance, Signal
+from conrad_coffea.likelihood.counting import Counting
+from conrad_coffea.likelihood.signals import EXCESS, RESERVED_NAMES, RESERVED_PREFIX, Nuisance, Signal
 
 __all__ = ["CONTROL", "NON_CLOSURE", "REGIONS", "AbcdModel", "build_model", "labelled"]
 
