@@ -8,8 +8,8 @@ import pytest
 import conrad_coffea
 
 PACKAGE = Path(conrad_coffea.__file__).parent
-LAYERS = """cli studies search steps output report inputs columnar formats significance execution events models stats
-config core"""
+LAYERS = """cli studies search steps output report inputs columnar formats significance execution events models
+likelihood config core"""
 DEPTH = {name: -place for place, name in enumerate(LAYERS.split())} | {"__init__": 0, "__main__": 0}
 ONLY_IN = {"torch": "models", "nflows": "models", "sklearn": "models", "matplotlib": "report", "mplhep": "report"}
 
