@@ -1,15 +1,17 @@
-"""Whether the global p-value is valid, with the background model's uncertainties off so that they hide nothing.
+"""Whether the p-values are valid, with the background model's uncertainties off so that they hide nothing.
 
-    python -m benchmarks.calibration plain gamma.json -o out/studies --toys 20000
+    python -m benchmarks.calibration plain gamma.json -o out/studies --toys 10000
     python -m benchmarks.calibration halvings two_periods.json --config two_periods.yaml -o out/studies --toys 200
     python -m benchmarks.calibration far
 
-`plain` draws data, and twice as many control events, from the control. `halvings` deals all events of data and control
-into two halves. Both keep one flow, and repeat all that follows it. `far` reaches 5σ by importance sampling.
+`plain` draws data, and twice as many control events, from the control, and takes the conditions below in turn.
+`halvings` deals all events of data and control into two halves. Both keep one flow, and repeat all that follows it.
+`far` reaches 5σ by importance sampling.
 """
 
 import argparse
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
@@ -17,21 +19,42 @@ from scipy.special import logsumexp, ndtr, ndtri
 from conrad_coffea import Execution
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.significance.bumps import CELLS, GRID
-from conrad_coffea.significance.calibration import evidence, global_z, log_terms
-from conrad_coffea.significance.events import CONTROL, DATA
+from conrad_coffea.models.points import Points
+from conrad_coffea.significance.background.extrapolation import extrapolate
+from conrad_coffea.significance.candidates.profiles import profiles
+from conrad_coffea.significance.candidates.shapes import BUMP, kernels
+from conrad_coffea.significance.events import CONTROL, DATA, Pooled
 from conrad_coffea.significance.global_test import GlobalTest
-from conrad_coffea.significance.patterns import Products, tail_profiles
+from conrad_coffea.significance.grid import CENTRES
+from conrad_coffea.significance.trials import evidence, global_z, log_terms
 from conrad_coffea.steps.session import Analysis
 from conrad_coffea.steps.testing import prepare_test
 from conrad_coffea.steps.training import cuts_of
 from conrad_coffea.studies.context import open_study
 
-EXACT = BackgroundSettings(drift=0, shape=0, learned=0)
+EXACT = BackgroundSettings(drift=0, shape=0, learned=0, migration=0, level=0)
+CONDITIONS = ("unit weights", "point masses", "weights that depend on x", "negative weights")
 TOYS_A_TASK = 100
-LEVELS = (0.5, 0.1, 0.01, 1e-3, 1e-4)
+LEVELS = (0.1, 0.01, 1e-3, 1e-4)
 STRENGTH = 5.5
 """The mean local significance that importance sampling plants."""
+
+
+def _conditioned(test: GlobalTest, events: Pooled, condition: str, rng: np.random.Generator) -> Pooled:
+    """Each leaves the control's weighted density equal to the data's."""
+    control, chance, high = events.source == CONTROL, rng.random(len(events)), events.u[:, 0] > 1
+    if condition == "point masses":
+        failed = chance < 0.01 * (1 + 4 * (events.m > test.cuts.tail_cut))
+        points = Points(events.m, events.x * ~failed[:, None], events.keys, events.weights)
+        return replace(test.reference.place(points, test.reference.flow(points).x, DATA), source=events.source)
+    if condition == "weights that depend on x":
+        weights = np.where(control & high, 10.0, 1.0)
+        return replace(events, weights=weights)[chance * weights < 1]
+    if condition == "negative weights":
+        negative = control * np.where(high, 0.3, 0.1)
+        weights = np.where(rng.random(len(events)) < negative, -1.0, 1.0)
+        return replace(events, weights=weights)[~control | (chance * (1 - 2 * negative) < 0.4)]
+    return events
 
 
 def _toys(shared: tuple[GlobalTest, int], first: int) -> list[float]:
@@ -40,7 +63,10 @@ def _toys(shared: tuple[GlobalTest, int], first: int) -> list[float]:
         rng = np.random.default_rng(index)
         drawn = test.events[np.sort(rng.choice(len(test.events), 3 * events, replace=False))] if events else test.events
         sources = np.where(rng.random(len(drawn)) < (1 / 3 if events else 1 / 2), DATA, CONTROL).astype(np.int16)
-        found.append(replace(test, events=replace(drawn, source=sources)).scan().z)
+        drawn = replace(drawn, source=sources)
+        drawn = _conditioned(test, drawn, CONDITIONS[index % len(CONDITIONS)], rng) if events else drawn
+        extrapolation = extrapolate(test.reference, drawn, test.cuts.tail_cut)
+        found.append(replace(test, events=drawn, extrapolation=extrapolation).scan().z)
     return found
 
 
@@ -50,40 +76,40 @@ def pseudo_experiments(options: argparse.Namespace) -> None:
         setup, flow, work = replace(context.setup, backgrounds=[]), context.flow(1), context.session.work
         cuts = cuts_of(setup, context.table(setup.data)[setup.variables.tail].astype(float))
         test = prepare_test(setup, flow, cuts, work)
-        test = replace(
-            test, settings=EXACT, events=test.events[test.events.source == CONTROL] if events else test.events
-        )
-        z = np.concatenate(
-            list(work.map(_toys, (test, events), range(0, options.toys, TOYS_A_TASK), "Pseudo-experiments"))
-        )
-    print(f"{len(z):,} pseudo-experiments: mean {z.mean():.2f}, width {z.std():.2f}, largest {z.max():.2f}")
-    for level in LEVELS:
-        print(f"p ≤ {level:g}: {np.sum(ndtr(-z) <= level):,} seen, {level * len(z):g} if uniform")
+        pool = test.events[test.events.source == CONTROL] if events else test.events
+        shared = replace(test, settings=EXACT, events=pool, extrapolation=None), events
+        z = np.concatenate(list(work.map(_toys, shared, range(0, options.toys, TOYS_A_TASK), "Pseudo-experiments")))
+    parts = {name: z[at :: len(CONDITIONS)] for at, name in enumerate(CONDITIONS) if events} | {"all": z}
+    print("| Condition | Pseudo-experiments | Mean | Largest |", " | ".join(f"p ≤ {one:g}" for one in LEVELS), "|")
+    for name, part in parts.items():
+        seen = " | ".join(f"{np.sum(ndtr(-part) <= level):,}" for level in LEVELS)
+        print(f"| {name} | {len(part):,} | {part.mean():.2f} | {part.max():.2f} | {seen} |")
 
 
 def far(toys: int) -> None:
-    """Normal noise in the cells of three axes and six slices, with a pattern from the prior planted in each toy.
+    """Normal noise in the cells of two features and twelve slices, with a bump from the prior planted in each toy.
 
-    The weight of a toy is one over the likelihood ratio of that whole mixture, which is a sum over the patterns.
+    The weight of a toy is one over the likelihood ratio of that whole mixture, which is a sum over the bumps.
     """
-    family, rng = Products("u", 3), np.random.default_rng(0)
-    profiles, chances = tail_profiles(shares := np.array([0.25, 0.25, 0.22, 0.16, 0.09, 0.03]))
-    cells: Array = np.stack(np.meshgrid(GRID, GRID, GRID, indexing="ij"), axis=-1).reshape(-1, 3)
-    variances = (shares[:, None] * np.exp(-0.5 * np.sum(cells**2, axis=1))).astype(np.float32)
-    errors = np.sqrt(profiles**2 @ family.smooth(variances, 2))
-    prior = np.outer(chances, family.prior).ravel()
-    prior, found, weights = prior / prior.sum(), [], []
-    for planted in rng.choice(len(prior), toys, p=prior):
-        shape, pattern = divmod(planted, errors.shape[1])
-        centre, matrix = family.bump(int(pattern))
-        distances = ((cells - centre) * np.diag(matrix)) ** 2
-        bump = np.exp(-0.5 * distances.sum(axis=1)) * np.all(distances < 14, axis=1)
-        mean = rng.normal(STRENGTH) / errors[shape, pattern] * variances * np.outer(profiles[shape], bump)
-        noise = np.sqrt(variances) * rng.standard_normal((len(shares), CELLS**3), np.float32)
-        z = (profiles @ family.smooth((noise + mean).astype(np.float32)) / errors).ravel()
-        rows = np.flatnonzero(z > 1)
-        found.append(global_z(evidence(log_terms(z[rows], np.log(prior[rows])))))
-        weights.append(np.sqrt(2) * np.exp(STRENGTH**2 / 2 - logsumexp((z[rows] + STRENGTH) ** 2 / 4, b=prior[rows])))
+    rng, bumps, density = np.random.default_rng(0), kernels(BUMP), np.exp(-0.5 * CENTRES**2)
+    axes = [(profiles(12).values, profiles(12).log_prior, 0.7 ** np.arange(12))]
+    axes += [(bumps.values[1:], bumps.log_prior[1:], density)] * 2
+    # Each kernel as a unit vector in the space of the cells' unit-normal noise.
+    units = [
+        (one := values * np.sqrt(events)) / np.linalg.norm(one, axis=1, keepdims=True) for values, _, events in axes
+    ]
+    prior: Array = np.exp(reduce(np.add.outer, [log_prior for _, log_prior, _ in axes]))
+    found, weights = [], []
+    for planted in rng.choice(prior.size, toys, p=prior.ravel() / prior.sum()):
+        mean = reduce(
+            np.multiply.outer,
+            [unit[at] for unit, at in zip(units, np.unravel_index(planted, prior.shape), strict=True)],
+        )
+        cells = rng.normal(STRENGTH) * mean + rng.standard_normal(mean.shape)
+        z = np.einsum("abc,ia,jb,kc->ijk", cells, *units, optimize=True)
+        z, chances = z[z > 1], prior[z > 1]
+        found.append(global_z(evidence(log_terms(z, np.log(chances)))))
+        weights.append(np.sqrt(2) * np.exp(STRENGTH**2 / 2 - logsumexp((z + STRENGTH) ** 2 / 4, b=chances)))
     for level in (3, 4, 5, 6):
         terms = np.array(weights) * (np.array(found) > level)
         p, error = terms.mean(), terms.std() / np.sqrt(toys)

@@ -15,11 +15,10 @@ import numpy as np
 from conrad_coffea import Execution
 from conrad_coffea.core.arrays import above
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.global_test import GlobalTest
-from conrad_coffea.significance.reference import Reference
-from conrad_coffea.significance.toys import as_data
+from conrad_coffea.significance.pseudo_experiments import as_data
 from conrad_coffea.steps.pooling import measure_reference, pool_events, pool_signal
 from conrad_coffea.steps.session import Analysis
 from conrad_coffea.steps.training import cuts_of
@@ -33,7 +32,6 @@ SIGNIFICANCES = (2, 3, 4)
 @dataclass(frozen=True)
 class World:
     pool: Snapshot
-    flow: Flow
     reference: Reference
     signal: Pooled
     """The true one. Limits inject other events."""
@@ -44,9 +42,7 @@ def _search(world: World, truth: float, index: int) -> GlobalTest:
     rng = np.random.default_rng([round(truth), index])
     toy = mismodelled(world.pool, world.events, world.reference.drifts, rng)
     setup = toy.setup(1)
-    test = pool_events(
-        setup, world.flow, world.reference, cuts_of(setup, toy.data[toy.variables.tail].astype(float)), Work()
-    )
+    test = pool_events(setup, world.reference, cuts_of(setup, toy.data[toy.variables.tail].astype(float)), Work())
     means = truth * world.signal.weights / world.signal.weights[world.signal.m > test.cuts.tail_cut].sum()
     return replace(test, events=Pooled.join([test.events, as_data(world.signal, rng.poisson(means))]))
 
@@ -70,8 +66,8 @@ def main() -> None:
     with open_study(analysis, options.output, "coverage.json", Execution(executor=options.executor)) as context:
         setup, flow, work, pool = context.setup, context.flow(1), context.session.work, context.snapshot()
         reference = measure_reference(setup, flow, work)
-        signal, _ = pool_signal(setup, flow, reference, context.signal(name))
-        world = World(pool, flow, reference, signal[::2], options.events)
+        signal, _ = pool_signal(setup, reference, context.signal(name))
+        world = World(pool, reference, signal[::2], options.events)
         background = options.events * above(pool.control[pool.variables.tail], pool.config.tail_cut).mean()
         print("| True S/√B | Events in the tail | Limit above the truth | Median limit |\n|---|---|---|---|")
         for significance in SIGNIFICANCES:

@@ -72,7 +72,7 @@ def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list
         elif case.count:
             drawn = sample_signal(setup.reseeded(chooser), Sample.in_memory("", "signal", case.signal), case.count)
         if case.count:
-            added, _ = pool_signal(setup, flow, test.reference, Sample.in_memory("", "data", drawn))
+            added, _ = pool_signal(setup, test.reference, Sample.in_memory("", "data", drawn))
             mixed = replace(test, events=Pooled.join([test.events, added]), cuts=cuts_of(setup, np.append(m, added.m)))
         outcome = mixed.run()
         assert outcome.scan and outcome.z_stat is not None

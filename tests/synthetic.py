@@ -7,9 +7,9 @@ import numpy as np
 
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.models.points import Points
+from conrad_coffea.significance.background.reference import prepare_reference
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
 from conrad_coffea.significance.global_test import GlobalTest
-from conrad_coffea.significance.reference import prepare_reference
 from conrad_coffea.significance.slicing import Cuts
 
 CUT = 1000.0
@@ -54,10 +54,10 @@ def joined(*parts):
     return Points(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("m", "x", "keys", "weights")))
 
 
-def global_test(data, control, simulated=(), varied=(), blind=False, **settings):
+def global_test(data, control, simulated=(), varied=(), blind=False, flow=None, **settings):
     """`simulated` are the processes' events, and `varied` is (name, sign, source, events) for each variation."""
     features = data.x.shape[1]
-    flow, names = ExactFlow(features), ("mass", "tau", *(f"x{axis}" for axis in range(2, features)))
+    flow, names = flow or ExactFlow(features), ("mass", "tau", *(f"x{axis}" for axis in range(2, features)))
     processes = [(f"process {index}", 0.5, points) for index, points in enumerate(simulated)]
     reference = prepare_reference(flow, names, control, CUT, processes)
 

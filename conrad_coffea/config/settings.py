@@ -62,6 +62,8 @@ class BackgroundSettings(Section):
     rate: float = Field(default=0.5, ge=0, le=10)
     slope: float = Field(default=0.2, ge=0, le=10)
     learned: float = Field(default=0.4, ge=0, le=10)
+    migration: float = Field(default=0.02, ge=0, le=1)
+    level: float = Field(default=0.1, ge=0, le=10)
 
 
 class Plots(Section):

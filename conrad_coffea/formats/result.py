@@ -9,7 +9,7 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.significance.findings import Check, Component, Contributor, Excess, Pull
+from conrad_coffea.significance.excess.findings import Check, Component, Contributor, Excess, Pull, Region
 
 __all__ = ["RESULT_FILE", "Injection", "Result", "Step", "WorkingPoint"]
 
@@ -71,9 +71,14 @@ class Result:
     p_global: float | None = None
     z_stat: float | None = None
     losses: dict[str, float] = field(default_factory=dict)
-    """By group of nuisances: the local significance that it alone takes from the pattern behind `z_stat`."""
+    """By group of nuisances: the local significance that it alone takes from the candidate behind `z_stat`."""
     excesses: list[Excess] = field(default_factory=list)
+    hidden: Region | None = None
+    """Where the excess lies that has a `z_stat` of five or more, if `z_global` has not."""
     contributors: list[Contributor] = field(default_factory=list)
+    strays: list[Contributor] = field(default_factory=list)
+    """Data events far beyond all background, the furthest first."""
+    stray_events: int = 0
     components: list[Component] = field(default_factory=list)
     nuisances: list[Pull] = field(default_factory=list)
     checks_passed: bool | None = None

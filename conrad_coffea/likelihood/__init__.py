@@ -1,1 +1,1 @@
-"""The four regions: ABCD, its likelihood, workspaces and datacards."""
+"""Binned Poisson models: that of a candidate excess, and ABCD with its workspaces and datacards."""

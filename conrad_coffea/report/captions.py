@@ -38,7 +38,7 @@ _CAPTIONS = {
         BACKGROUND,
         "The nuisances that matter most",
         "A pull is the fitted value in widths of the prior, whose size follows the name. An impact, which needs the "
-        "tail, is the shift of the leading pattern's excess, in its own errors, when the nuisance moves up by its "
+        "tail, is the shift of the leading candidate's excess, in its own errors, when the nuisance moves up by its "
         "error.",
     ),
     "score": Caption(

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from conrad_coffea.report.errorbars import floats
 from conrad_coffea.report.style import PALETTE, text
 from conrad_coffea.report.wording import number, ranked
-from conrad_coffea.significance.findings import Pull
+from conrad_coffea.significance.excess.findings import Pull
 
 __all__ = ["leading", "plot_impacts", "plot_pulls", "row_label"]
 

@@ -1,11 +1,12 @@
 """A result's tables as text, for the terminal, the page and the notebook. The first row is the header."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from conrad_coffea.formats.result import Result, WorkingPoint
 from conrad_coffea.report.wording import MISSING, estimate, interval, number, ranked
-from conrad_coffea.significance.findings import Interval
+from conrad_coffea.significance.excess.findings import Contributor, Interval
 
 __all__ = [
     "Rows",
@@ -16,6 +17,7 @@ __all__ = [
     "excess_rows",
     "learned_rows",
     "nuisance_rows",
+    "region_lines",
     "yield_rows",
 ]
 
@@ -78,8 +80,12 @@ def excess_rows(result: Result) -> Rows:
     ]
 
 
-def contributor_rows(result: Result) -> Rows:
-    events = result.contributors
+def region_lines(result: Result) -> list[str]:
+    regions = enumerate((one.region for one in result.excesses), 1)
+    return [f"The core of excess {place} has {region.describe()}." for place, region in regions if region]
+
+
+def contributor_rows(events: Sequence[Contributor]) -> Rows:
     origins = dict.fromkeys(name for event in events for name in event.origin)
     variables = dict.fromkeys(name for event in events for name in event.values)
     rows = [

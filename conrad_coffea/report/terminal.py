@@ -1,7 +1,7 @@
 """A result as plain text."""
 
 from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.report.tables import Rows, cutflow_rows, excess_rows, yield_rows
+from conrad_coffea.report.tables import Rows, cutflow_rows, excess_rows, region_lines, yield_rows
 from conrad_coffea.report.wording import losses, number, place
 
 __all__ = ["summary"]
@@ -42,7 +42,7 @@ def _yields(points: list[WorkingPoint]) -> list[str]:
 
 def _excesses(result: Result) -> list[str]:
     heading = "The fitted excess, significant or not, with its peak (and 68% range) in each variable:"
-    return [heading, *_table(excess_rows(result))] if result.excesses else []
+    return [heading, *_table(excess_rows(result)), *region_lines(result)] if result.excesses else []
 
 
 def _remarks(result: Result) -> list[str]:

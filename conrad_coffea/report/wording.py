@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from conrad_coffea.formats.provenance import Skipped
 from conrad_coffea.formats.result import Result
-from conrad_coffea.significance.findings import Interval, Pull
+from conrad_coffea.significance.excess.findings import Interval, Pull
 
 __all__ = ["MISSING", "estimate", "has_jet_columns", "interval", "losses", "number", "percent", "place", "ranked"]
 

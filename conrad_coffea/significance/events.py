@@ -20,7 +20,7 @@ class Pooled:
     z: Array
     """The flow's latents, by (event, axis). A place in z moves with M as the background does."""
     u: Array
-    """Each feature as a normal score. A place in u is the same x at every M, as a resonance is."""
+    """Each feature as a normal score of the control's tail. A place in u is the same x at every M."""
     ratios: Array
     """Each simulated process's density over the control's, up to a factor, by (event, process)."""
     source: Array
@@ -29,6 +29,8 @@ class Pooled:
     """A hash of the event's values that does not depend on the seed."""
     ids: Array
     """A hash that the event shares with its variations."""
+    trained: Array
+    """Whether the flow may have trained on the event."""
 
     def __len__(self) -> int:
         return len(self.m)
@@ -49,9 +51,6 @@ class Pooled:
             (np.where(bits < 0, bits ^ 0x7FFFFFFF, bits) << 32) | (keys >> np.uint64(32)).astype(np.int64)
         )
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]).take(order, axis=0) for f in fields(cls)))
-
-    def coordinates(self, space: str) -> Array:
-        return self.z if space == "z" else self.u
 
 
 @dataclass(frozen=True)

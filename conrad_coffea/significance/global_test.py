@@ -1,30 +1,36 @@
 """The test behind `z_global`, from pooled events to all that is reported."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from conrad_coffea.config.settings import BackgroundSettings
-from conrad_coffea.significance import checks, impacts
-from conrad_coffea.significance.building import Prefit, build_background
-from conrad_coffea.significance.coverage import coverage_check
-from conrad_coffea.significance.events import CONTROL, Pooled, Variation
-from conrad_coffea.significance.excess import core_of, describe_excesses, fit_excess, locate
-from conrad_coffea.significance.findings import Check, Excess, Interval, Pull
-from conrad_coffea.significance.fit import Fit, fit
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.significance.background.extrapolation import Extrapolation
+from conrad_coffea.significance.background.morphing import Morphed
+from conrad_coffea.significance.background.nuisances import DRIFT, LEARNED, SIMULATION, VARIATIONS
+from conrad_coffea.significance.background.reference import Reference
+from conrad_coffea.significance.candidates.places import Outside
+from conrad_coffea.significance.candidates.scan import Scan
+from conrad_coffea.significance.events import DATA, Pooled, Variation
+from conrad_coffea.significance.excess import checks, impacts
+from conrad_coffea.significance.excess.description import Described, describe_excesses, locate, region_of
+from conrad_coffea.significance.excess.findings import Check, Excess, Interval, Pull, Region
+from conrad_coffea.significance.excess.learned import Learned, fit_learned
+from conrad_coffea.significance.excess.strays import reach_of_background
 from conrad_coffea.significance.model import BackgroundModel
-from conrad_coffea.significance.nuisances import DRIFT, EXCESS, SIMULATION, VARIATIONS
-from conrad_coffea.significance.reference import Reference
-from conrad_coffea.significance.scan import Scan, above, scan
-from conrad_coffea.significance.scores import Shift
-from conrad_coffea.significance.slicing import TAIL, VALIDATION, Cuts
+from conrad_coffea.significance.sideband import Sideband, learn_sideband
+from conrad_coffea.significance.slicing import Cuts
+from conrad_coffea.significance.tail import SET_ASIDE_FROM, TailSearch
 
 __all__ = ["GlobalTest", "Outcome"]
 
-DESCRIBED_FROM = 2.0
-"""The global significance from which the excess is fitted and described."""
+HIDDEN_FROM = 5.0
+"""The `z_stat` from which an excess that the systematics take is described all the same."""
+CORE = 2 / 3
+"""Of the excess."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +40,19 @@ class Outcome:
     nuisances: list[Pull]
     learned: list[dict[str, Interval]]
     """Where each learned component lies."""
+    reach: Array
+    """Of the background, by (M and features, low or high end)."""
     scan: Scan | None = None
     """None for a blind search."""
     z_stat: float | None = None
     losses: dict[str, float] = field(default_factory=dict)
-    excesses: list[Excess] = field(default_factory=list)
+    hidden: Region | None = None
     excess_from: float | None = None
     """Events above this fitted log(data / background) make up the core of the excess."""
+
+    @property
+    def excesses(self) -> list[Excess]:
+        return [one.excess for one in self.background.excesses]
 
 
 @dataclass(frozen=True)
@@ -51,69 +63,85 @@ class GlobalTest:
     tail_variable: str
     events: Pooled
     variations: tuple[Variation, ...] = ()
+    extrapolation: Extrapolation | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.tail_variable, *self.reference.features
 
-    def _background(self) -> Prefit:
-        return build_background(self.settings, self.reference, self.events, self.cuts, self.variations)
-
-    @staticmethod
-    def _search(background: Prefit, systematics: bool) -> tuple[Fit, list[Shift], Scan]:
-        nuisances = background.free + (background.systematics if systematics else [])
-        null = fit(background.design, nuisances, len(background.design.slicing), background.sideband)
-        shifts = background.shifts(null) if systematics else []
-        return null, shifts, scan(null, above(null, TAIL), shifts=shifts)
+    def _sideband(self) -> Sideband:
+        return learn_sideband(self.settings, self.reference, self.events, self.cuts, self.variations)
 
     def scan(self) -> Scan:
         """The global significance alone."""
         with threadpool_limits(1, "blas"):
-            return self._search(self._background(), systematics=True)[-1]
+            sideband = self._sideband()
+            return TailSearch.of(self.events, sideband, self.extrapolation).search(sideband.fitted)[0].scan
 
     def run(self) -> Outcome:
         # The number of threads would change how sums are rounded.
         with threadpool_limits(1, "blas"):
-            background = self._background()
-            if not self.cuts.blind:
-                return self._unblinded(background)
-            nuisances, sideband = background.free + background.systematics, background.sideband
-            found = fit(background.design, nuisances, sideband.slices, sideband)
-            return self._checked(background, found, found, {}, 0.0)
+            sideband = self._sideband()
+            closure = checks.Closure.of(sideband)
+            if self.cuts.blind:
+                return self._outcome(sideband, sideband.fitted, closure.check(self.names), [], {})
+            return self._unblinded(sideband, closure)
 
-    def _unblinded(self, background: Prefit) -> Outcome:
-        exact = self._search(background, systematics=False)[-1]
-        null, shifts, found = self._search(background, systematics=True)
-        losses = impacts.losses(null, exact.best, shifts) if exact.best else {}
-        del shifts  # They hold several numbers for each event.
-        correlations = impacts.correlations(null, found.best) if found.best else {}
-        with_excess, local = fit_excess(background, null, found) if found.z > DESCRIBED_FROM else (null, [])
+    def _unblinded(self, sideband: Sideband, closure: checks.Closure) -> Outcome:
+        search = TailSearch.of(self.events, sideband, self.extrapolation)
+        found, fitted = search.search(sideband.fitted)
+        z, correlations, described = found.scan.z, impacts.correlations(search, found), list[Described]()
+        if z > SET_ASIDE_FROM:
+            described, fitted = describe_excesses(search, found, fitted, self.names)
+        significant = [one.lump.place for one in described if z > checks.SIGNIFICANT]
         # A significant excess must not pull the background up, and a fluctuation must not be taken out of it.
-        outcome = self._checked(
-            background, with_excess if found.z > checks.SIGNIFICANT else null, with_excess, correlations, found.z
+        fitted = search.fit(fitted) if described and not significant else fitted
+        outcome = self._outcome(
+            sideband, fitted, closure.check(self.names, significant, z), described, correlations, Outside(significant)
         )
-        if found.z <= checks.SIGNIFICANT:
-            outcome.checks.extend(coverage_check(background, self.names))
-        excesses = describe_excesses(with_excess, local, self.names)
-        core = core_of(with_excess, len(local)) if excesses else None
-        return replace(outcome, scan=found, z_stat=exact.z, losses=losses, excesses=excesses, excess_from=core)
+        scan, exactly = found.scan, search.without_systematics()
+        del found
+        exact, _ = exactly.search(fitted, [scan.best.candidate])
+        if exact.scan.z >= HIDDEN_FROM > z:
+            outcome = replace(outcome, hidden=region_of(exact.tally, exactly.hypothesis, exact.place, self.names))
+        core = self._core(outcome.background) if described else None
+        return replace(outcome, scan=scan, z_stat=exact.scan.z, losses=impacts.losses(search, exact), excess_from=core)
 
-    def _closure(self, background: Prefit, found: Fit, z_global: float) -> Check:
-        """The same scan in the validation region. The tail's excess is free there: a signal reaches below the cut."""
-        nuisances = background.free + background.systematics + [one for one in found.nuisances if one.group == EXCESS]
-        below = fit(background.design, nuisances, background.sideband.slices, found)
-        left = scan(below, replace(above(below, VALIDATION), deficits=True), shifts=background.shifts(below))
-        z = math.copysign(left.z, left.best.bump.height) if left.best and left.z > 0 else 0.0
-        region = f"{self.cuts.validation_cut:g} < {self.tail_variable} ≤ {self.cuts.tail_cut:g}"
-        return checks.closure_check(z, region, z_global)
+    def _core(self, model: BackgroundModel) -> float:
+        ratios = np.sort(
+            model.log_excess(self.events[(self.events.source == DATA) & (self.events.m > self.cuts.tail_cut)])
+        )
+        below = np.cumsum(-np.expm1(-ratios))
+        return float(ratios[np.searchsorted(below, (1 - CORE) * below[-1])]) * (1 - 1e-5)
 
-    def _checked(
-        self, background: Prefit, found: Fit, with_excess: Fit, impact: dict[str, float], z_global: float
+    def _located(self, learned: Learned) -> dict[str, Interval]:
+        """A bump is the data's, and a dip the background's."""
+        own = (self.events.source == DATA) == (learned.lump.sign > 0)
+        events = self.events[own & (self.events.m <= self.cuts.tail_cut)]
+        return locate(events, np.abs(events.weights) * learned.lump.share(events), self.names)
+
+    def _outcome(
+        self,
+        sideband: Sideband,
+        fitted: Morphed,
+        closure: Check,
+        described: Sequence[Described],
+        impact: dict[str, float],
+        aside: Outside | None = None,
     ) -> Outcome:
-        pulls = impacts.pulls(found, impact)
+        learned, pulls = (
+            fit_learned(sideband, fitted.fit, aside or Outside()),
+            impacts.pulls(fitted.fit.posterior, impact),
+        )
+        size = self.settings.learned
+        pulls += [
+            Pull(f"learned component {at}", LEARNED, one.pull, one.error, size, None)
+            for at, one in enumerate(learned, 1)
+            if size
+        ]
         made = [
             checks.independence_check(self.events, self.cuts, self.names),
-            self._closure(background, found, z_global),
+            closure,
             *checks.pull_check(
                 "drift",
                 [pull for pull in pulls if pull.group == DRIFT],
@@ -125,12 +153,5 @@ class GlobalTest:
                 "Check the cross sections, the luminosity and the variations.",
             ),
         ]
-        model = BackgroundModel.of(self.reference, found, with_excess, background.learned)
-        return Outcome(model, made, pulls, self._learned(background))
-
-    def _learned(self, background: Prefit) -> list[dict[str, Interval]]:
-        if not background.learned:
-            return []
-        events = self.events[(self.events.source == CONTROL) & (self.events.m <= self.cuts.tail_cut)]
-        bumps = background.design.basis.bumps[: background.learned]
-        return [locate(events, events.weights * np.abs(np.expm1(bump.log_ratio(events))), self.names) for bump in bumps]
+        model = BackgroundModel.of(fitted.fit, self.events, learned, described)
+        return Outcome(model, made, pulls, list(map(self._located, learned)), reach_of_background(self.events))

@@ -7,12 +7,13 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["LOWER", "TAIL", "VALIDATION", "Cuts", "Slicing"]
+__all__ = ["LOWER", "TAIL", "VALIDATION", "Cuts", "Slicing", "round_quantiles"]
 
 LOWER, VALIDATION, TAIL = range(3)
-SLICE_EDGES = ((0.4, 0.75), (), (0.25, 0.5, 0.72, 0.88, 0.97))
-"""In each zone, as fractions of its data."""
-FEWEST_A_SLICE = 60
+ABOVE_IN_THE_TAIL = np.array([0.8, 0.62, 0.46, 0.32, 0.21, 0.125, 0.068, 0.034, *(0.016 * 0.42 ** np.arange(12))])
+SLICE_EDGES = ((0.4, 0.75), (0.6,), 1 - ABOVE_IN_THE_TAIL)
+"""In each zone, as fractions of its events. In the tail they close in on the last ones."""
+FEWEST_A_SLICE = 8
 BINS_A_SLICE = 6
 EVENTS_A_BIN = 300
 
@@ -34,10 +35,22 @@ class Cuts:
         return np.searchsorted([self.validation_cut, self.tail_cut], m.astype(float))
 
 
+def round_quantiles(values: Array, fractions: Array) -> Array:
+    """Of sorted values, each cut to the decimals that tell it well from its neighbours, so that it can be quoted."""
+    edges = values[np.minimum((fractions * len(values)).astype(int), len(values) - 1)].astype(float)
+    distinct, places = np.unique(edges, return_inverse=True)
+    if len(distinct) < 2:
+        return np.asarray(edges)
+    gaps = np.minimum(np.diff(distinct, prepend=-np.inf), np.diff(distinct, append=np.inf))
+    # Upwards, as a value on an edge belongs below it.
+    scales = 10.0 ** -np.floor(np.log10(gaps / 3))
+    return np.asarray((np.ceil(distinct * scales - 1e-4) / scales)[places])
+
+
 def _edges(data: Array, control: Array, fractions: Array | tuple[float, ...]) -> list[float]:
-    """Those quantiles of the data that leave no part short of data or control. Both must be sorted."""
-    kept, below = [], np.array([0, 0])
-    for edge in np.unique(data[(np.array(fractions) * len(data)).astype(int)]) if len(data) else ():
+    """Those quantiles of both together that leave no part short of data or control. Both must be sorted."""
+    kept, below, both = [], np.array([0, 0]), np.sort(np.concatenate([data, control]), kind="stable")
+    for edge in np.unique(round_quantiles(both, np.array(fractions))) if len(data) else ():
         reached = np.array([np.searchsorted(m, edge, side="right") for m in (data, control)])
         if min(*(reached - below), len(data) - reached[0], len(control) - reached[1]) >= FEWEST_A_SLICE:
             kept.append(float(edge))
@@ -74,6 +87,9 @@ class Slicing:
 
     def bins(self, m: Array) -> Array:
         return np.searchsorted(self.bin_edges, m)
+
+    def slices(self, m: Array) -> Array:
+        return np.searchsorted(self.slice_edges, m)
 
     @property
     def slice_of_bin(self) -> Array:

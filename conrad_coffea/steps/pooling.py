@@ -12,9 +12,11 @@ from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.points import Points
+from conrad_coffea.models.randomness import is_held_out
+from conrad_coffea.significance.background.extrapolation import extrapolate
+from conrad_coffea.significance.background.reference import Reference, prepare_reference
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
 from conrad_coffea.significance.global_test import GlobalTest
-from conrad_coffea.significance.reference import Reference, prepare_reference
 from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.requirements import Setup
 
@@ -66,18 +68,18 @@ def measure_reference(setup: Setup, flow: Flow, work: Work) -> Reference:
     return reference
 
 
-def _place(shared: tuple[Variables, Flow, Reference], item: tuple[Table, int]) -> Pooled:
-    (variables, flow, reference), (table, source) = shared, item
+def _place(shared: tuple[Variables, Reference, float], item: tuple[Table, int]) -> Pooled:
+    (variables, reference, flow_fraction), (table, source) = shared, item
     points = variables.points(table)
-    return reference.place(
-        replace(points, keys=_keys(variables, table)), flow(points).x, source, _ids(variables, table)
-    )
+    placed = reference.place(replace(points, keys=_keys(variables, table)), reference.flow(points).x, source)
+    trained = ~is_held_out(points.keys, flow_fraction) & (source == CONTROL)
+    return replace(placed, ids=_ids(variables, table), trained=trained)
 
 
-def pool_signal(setup: Setup, flow: Flow, reference: Reference, signal: Sample) -> tuple[Pooled, tuple[Variation, ...]]:
+def pool_signal(setup: Setup, reference: Reference, signal: Sample) -> tuple[Pooled, tuple[Variation, ...]]:
     def pooled(variation: str) -> Pooled:
         chunks = (signal.load(chunk).get(variation) for chunk in signal.chunks)
-        return Pooled.join([_place((setup.variables, flow, reference), (one, DATA)) for one in chunks if one])
+        return Pooled.join([_place((setup.variables, reference, 0.0), (one, DATA)) for one in chunks if one])
 
     return pooled("nominal"), tuple(Variation(*nuisance_of(name), pooled(name)) for name in signal.variations)
 
@@ -92,7 +94,11 @@ def _kept_shares(setup: Setup) -> list[float]:
     return shares
 
 
-def pool_events(setup: Setup, flow: Flow, reference: Reference, cuts: Cuts, work: Work) -> GlobalTest:
+def pool_events(
+    setup: Setup, reference: Reference, cuts: Cuts, work: Work, flow_fraction: float | None = None
+) -> GlobalTest:
+    """`flow_fraction` is the share of the control that the flow trained on, if that was in another run."""
+    shared = setup.variables, reference, flow_fraction or setup.flow_fraction
     variables, shares = setup.variables, _kept_shares(setup)
 
     def thinned(table: Table, source: int) -> Table:
@@ -108,9 +114,11 @@ def pool_events(setup: Setup, flow: Flow, reference: Reference, cuts: Cuts, work
                         yield thinned(_needed(variables, loaded.get(variation, loaded["nominal"])), source), source
 
     def pooled(variation: str) -> Pooled:
-        placed = work.map(_place, (variables, flow, reference), items(variation), "Pooling events", keep=False)
+        placed = work.map(_place, shared, items(variation), "Pooling events", keep=False)
         return Pooled.join(list(placed))
 
     names = sorted({name for sample in setup.control + setup.backgrounds for name in sample.variations})
     variations = tuple(Variation(*nuisance_of(name), pooled(name)) for name in names)
-    return GlobalTest(setup.config.background, reference, cuts, variables.tail, pooled("nominal"), variations)
+    events = pooled("nominal")
+    extrapolation = None if cuts.blind else extrapolate(reference, events, cuts.tail_cut)
+    return GlobalTest(setup.config.background, reference, cuts, variables.tail, events, variations, extrapolation)

@@ -12,6 +12,7 @@ from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.significance.background.drift import OUTER_EVENTS, has_hard_end
 from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.duplicates import refuse_duplicates, repeats
 
@@ -128,15 +129,18 @@ def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config
 
 
 def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
-    [(low, high)] = _ranges(control, variable)
-    outside = sum(int(np.sum((table[variable] < low) | (table[variable] > high))) for table in tables(data))
+    """Only a control that was cut short. Data beyond the end of one that peters out may be a signal, and are listed."""
+    [(low, high)], outside = _ranges(control, variable), 0
+    for sign, end in ((-1, low), (1, high)):
+        outer = np.concatenate([np.sort(sign * table[variable])[-OUTER_EVENTS:] for table in tables(control)])
+        outside += has_hard_end(outer) * sum(int(np.sum(sign * table[variable] > sign * end)) for table in tables(data))
     expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
     if outside > MOST_BEYOND * max(expected, 1):
         [(first, last)] = _ranges(data, variable)
         raise InputError(
             f"{source}: {outside:,} data events lie beyond the control sample's range of {variable} ({low:g} to "
-            f"{high:g}; the data's is {first:g} to {last:g}), where the flow knows nothing. Extend the control "
-            "sample, or cut both to the same range."
+            f"{high:g}; the data's is {first:g} to {last:g}). The control stops there as if it had been cut. "
+            "Extend it, or cut both to the same range."
         )
 
 

@@ -8,7 +8,7 @@ import hist
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, above
-from conrad_coffea.significance.findings import Component, Contributor
+from conrad_coffea.significance.excess.findings import Component, Contributor
 from conrad_coffea.significance.global_test import Outcome
 from conrad_coffea.steps.counting import MODELLED, label
 from conrad_coffea.steps.histogramming import FeatureHistograms, categories, weighted
@@ -34,6 +34,8 @@ class Stacks:
             f"stack/{name}": weighted(*axes, axis) for name, axis in features.axes.items()
         }
         self.contributors: list[Contributor] = []
+        self.strays: list[tuple[float, Contributor]] = []
+        self.stray_events = 0
 
     def fill(self, chunk: Weighted) -> None:
         fitted, sample, table = chunk.fitted, chunk.sample, chunk.table
@@ -43,29 +45,45 @@ class Stacks:
         if sample.role in MODELLED:
             parts = {label(sample): fitted.weights * (1 - fitted.learned.sum(axis=1))}
             parts |= {name: fitted.weights * share for name, share in zip(self._learned, fitted.learned.T, strict=True)}
-        elif self.outcome.excesses:
+        else:
             # From the data's events, as the background may have none where the excess lies.
             parts["excess"] = -np.expm1(-fitted.excess)
             self._keep_contributors(chunk, tail * parts["excess"])
+            self._keep_strays(chunk, parts["excess"])
         for region, rows in zip(self.regions, (~tail, tail), strict=False):
             for name, histogram in self.histograms.items():
                 values = table[name.removeprefix("stack/")][rows]
                 for component, weights in parts.items():
                     histogram.fill(component, region, values, weight=weights[rows])
 
-    def _keep_contributors(self, chunk: Weighted, shares: Array) -> None:
+    def _event(self, chunk: Weighted, row: int, share: float) -> Contributor:
         table, names = chunk.table, (self.config.tail_variable, *self.config.features)
-        order = np.lexsort((table[names[0]], -shares))[:MOST_CONTRIBUTORS]
-        self.contributors += [
-            Contributor(
-                chunk.sample.name,
-                chunk.scored.file,
-                {name.removeprefix(ORIGIN): int(table[name][row]) for name in table if name.startswith(ORIGIN)},
-                {name: float(table[name][row]) for name in names},
-                float(shares[row]),
-            )
-            for row in order[shares[order] > 0]
+        origin = {name.removeprefix(ORIGIN): int(table[name][row]) for name in table if name.startswith(ORIGIN)}
+        return Contributor(
+            chunk.sample.name,
+            chunk.scored.file,
+            origin,
+            {name: float(table[name][row]) for name in names},
+            float(share),
+        )
+
+    def _keep_strays(self, chunk: Weighted, shares: Array) -> None:
+        """Ranked by how far they lie beyond the background's reach, in units of that whole range."""
+        columns, (low, high) = (self.config.tail_variable, *self.config.features), self.outcome.reach.T[:, :, None]
+        values = np.array([chunk.table[name] for name in columns])
+        beyond = np.max(np.maximum(low - values, values - high) / (high - low + 1e-30), axis=0)
+        rows = np.flatnonzero(beyond > 0)
+        self.stray_events += len(rows)
+        self.strays += [
+            (-beyond[row], self._event(chunk, row, shares[row]))
+            for row in rows[np.lexsort((*values[::-1, rows], -beyond[rows]))[:MOST_CONTRIBUTORS]]
         ]
+        self.strays.sort(key=lambda pair: (pair[0], *pair[1].values.values()))
+        del self.strays[MOST_CONTRIBUTORS:]
+
+    def _keep_contributors(self, chunk: Weighted, shares: Array) -> None:
+        order = np.lexsort((chunk.table[self.config.tail_variable], -shares))[:MOST_CONTRIBUTORS]
+        self.contributors += [self._event(chunk, row, shares[row]) for row in order[shares[order] > 0]]
         self.contributors.sort(key=lambda one: (-one.share, *one.values.values()))
         del self.contributors[MOST_CONTRIBUTORS:]
 

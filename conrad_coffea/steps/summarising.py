@@ -90,6 +90,8 @@ def _with_outcome(result: Result, outcome: Outcome, filled: Filled) -> Result:
         checks_passed=all(check.passed for check in outcome.checks),
         nuisances=outcome.nuisances,
         components=filled.stacks.components(),
+        strays=[one for _, one in filled.stacks.strays],
+        stray_events=filled.stacks.stray_events,
     )
     if (scan := outcome.scan) is None:
         return result
@@ -101,6 +103,7 @@ def _with_outcome(result: Result, outcome: Outcome, filled: Filled) -> Result:
         steps=[Step(0, "scan", scan.evidence, scan.z)],
         losses=outcome.losses,
         excesses=outcome.excesses,
+        hidden=outcome.hidden,
         contributors=filled.stacks.contributors,
     )
 

@@ -1,8 +1,8 @@
 """The answer in words."""
 
 from conrad_coffea.formats.result import Result
-from conrad_coffea.significance.checks import SIGNIFICANT
-from conrad_coffea.significance.nuisances import DRIFT, LEARNED, SIMULATION, VARIATIONS
+from conrad_coffea.significance.background.nuisances import DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
+from conrad_coffea.significance.excess.checks import SIGNIFICANT
 
 __all__ = ["verdict"]
 
@@ -12,6 +12,7 @@ CAUSES = {
     DRIFT: "a possible drift between the control and the background",
     SIMULATION: "the uncertain rates, slopes and scales of the simulated backgrounds",
     LEARNED: "differences that the sideband shows too, and that may grow in the tail",
+    MIGRATION: "sideband events that a mismeasured tail variable may bring into the tail",
     VARIATIONS: "your variations of the control and the backgrounds",
 }
 
@@ -30,24 +31,29 @@ def _significance(result: Result) -> str:
 def _excess(result: Result) -> str:
     if not result.excesses or (result.z_global or 0) <= SIGNIFICANT:
         return ""
-    (first, *others), tail = result.excesses, result.config.tail_variable
-    places = [first.location[name].describe(name) for name in (*first.features, tail)]
-    more = f" Smaller ones are listed in the report: {len(others)}." if others else ""
-    return f"About {first.events:,.0f} ± {first.error:,.0f} events, at {', '.join(places)}.{more}"
+    first, *others = result.excesses
+    peaks = ", ".join(
+        f"{name} {float(f'{first.location[name].peak:.3g}'):g}" for name in first.features if name in first.location
+    )
+    core = f" Its core has {first.region.describe()}." if first.region else ""
+    more = f" Further ones are listed in the report: {len(others)}." if others else ""
+    return f"About {first.events:,.0f} ± {first.error:,.0f} events, which peak at {peaks}.{core}{more}"
 
 
 def _systematics(result: Result) -> str:
     exact, z = result.z_stat, result.z_global
-    if (
-        exact is None
-        or z is None
-        or exact <= SIGNIFICANT
-        or exact - z < max(NOTABLE_LOSS, 0.1 * exact)
-        or not result.losses
-    ):
+    if exact is None or z is None or not result.losses:
+        return ""
+    if not result.hidden and (exact <= SIGNIFICANT or exact - z < max(NOTABLE_LOSS, 0.1 * exact)):
         return ""
     cause = CAUSES[max(result.losses, key=result.losses.__getitem__)]
-    return f"An exact background model would give {exact:.1f}σ; the difference goes mostly to {cause}."
+    where = f", from {result.hidden.describe()}" if result.hidden else ""
+    return f"An exact background model would give {exact:.1f}σ{where}; the difference goes mostly to {cause}."
+
+
+def _strays(result: Result) -> str:
+    count = result.stray_events
+    return f"Data events that lie far beyond all background: {count:,}. The report lists them." if count else ""
 
 
 def _checks(result: Result) -> str:
@@ -58,5 +64,5 @@ def _checks(result: Result) -> str:
 
 def verdict(result: Result) -> str:
     injected = any(count.tail + count.sideband for count in result.injected.values())
-    parts = [_significance(result), _excess(result), _systematics(result), _checks(result)]
+    parts = [_significance(result), _excess(result), _systematics(result), _strays(result), _checks(result)]
     return " ".join(filter(None, [*parts, "Simulated signal was mixed into the data." * injected]))

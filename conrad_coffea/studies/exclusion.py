@@ -12,7 +12,7 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.significance.events import DATA, Pooled, Variation
 from conrad_coffea.significance.global_test import GlobalTest
 from conrad_coffea.significance.model import BackgroundModel
-from conrad_coffea.significance.toys import as_data, pseudo_experiment
+from conrad_coffea.significance.pseudo_experiments import as_data, pseudo_experiment
 from conrad_coffea.studies.neyman import Belt
 
 __all__ = ["Experiment", "build_belt"]
@@ -50,7 +50,7 @@ class Experiment:
 def _varied_signal(experiment: Experiment, rng: np.random.Generator) -> Pooled:
     """Each event moves towards its varied self by a unit-normal amount, and the yield moves with the varied one."""
     nominal = experiment.signal
-    moved = {name: getattr(nominal, name).copy() for name in ("m", "z", "u", "weights")}
+    moved = {name: getattr(nominal, name).copy() for name in ("m", "x", "z", "u", "weights")}
     total = nominal.weights.sum()
     for name in sorted({one.name for one in experiment.variations}):
         pull = rng.standard_normal()

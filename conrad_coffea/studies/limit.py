@@ -13,7 +13,7 @@ from conrad_coffea.execution.pools import Execution
 from conrad_coffea.inputs.filesets import find_signal
 from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.signals import Signal
-from conrad_coffea.significance.calibration import global_z
+from conrad_coffea.significance.trials import global_z
 from conrad_coffea.steps.counting import measure
 from conrad_coffea.steps.inference import counting
 from conrad_coffea.steps.pooling import pool_signal
@@ -129,9 +129,7 @@ def limit(
         test = prepare_test(setup, model.flow, model.cuts, work)
         outcome = fitted(setup, test)
         assert outcome.scan
-        experiment = Experiment(
-            test, outcome.background, seed, name, *pool_signal(setup, model.flow, test.reference, sample)
-        )
+        experiment = Experiment(test, outcome.background, seed, name, *pool_signal(setup, test.reference, sample))
         belt = build_belt(experiment, outcome.scan.evidence, toys, work, injections)
         found, crossings = belt.limits(outcome.scan.evidence), belt.crossings(outcome.scan.evidence)
         expected = float(experiment.signal.weights[experiment.in_tail(experiment.signal)].sum())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, above, concatenate, take
-from conrad_coffea.significance.drift import SMEARING, Drifts, spread_of, within_range
+from conrad_coffea.significance.background.drift import SMEARING, Drifts, Range, displaced
 from conrad_coffea.studies.context import Simulated, Snapshot, unweighted
 
 __all__ = ["mismodelled"]
@@ -23,28 +23,27 @@ def _distance(pool: Snapshot, table: Table) -> Array:
     )
 
 
+def _moved(values: Array, steps: Array, span: Range, rng: np.random.Generator) -> Array:
+    found = displaced(values, steps, rng.integers(2**63, size=len(values), dtype=np.uint64))
+    return np.asarray(found.clip(values.min(), values.max())) if span.whole else found
+
+
 def _drifted(pool: Snapshot, data: Table, drifts: Drifts, rng: np.random.Generator) -> Table:
     """The features themselves are scaled, shifted and smeared, which the test only models approximately."""
     distance, tail = _distance(pool, data), above(data[pool.variables.tail], pool.config.tail_cut)
     shapes = PROFILES[:, None] * [np.ones_like(distance), distance, distance**2, tail]
-    for name, limits in zip(pool.variables.features, drifts.limits, strict=True):
-        values, spread = (
-            data[name].astype(float),
-            spread_of(pool.control[name][above(pool.control[pool.variables.tail], pool.config.tail_cut)]),
-        )
-        scale, offset, variance = (
-            pool.config.background.drift * limits[:, None] * (rng.standard_normal((3, 4)) @ shapes)
-        )
-        step = scale * values + spread * (
-            offset + np.sqrt(SMEARING * variance.clip(0)) * rng.standard_normal(len(values))
-        )
-        whole = bool(np.all(values == np.round(values)))
-        moved = values + (np.floor(step + rng.random(len(step))) if whole else within_range(values, step))
-        data = data | {name: moved.clip(values.min(), values.max()).astype(np.float32)}
+    for name, span in zip(pool.variables.features, drifts.ranges, strict=True):
+        values = data[name]
+        scale, offset, variance = pool.config.background.drift * (rng.standard_normal((3, 4)) @ shapes)
+        smearing = np.sqrt(SMEARING * variance.clip(0)) * rng.standard_normal(len(values))
+        steps = scale * span.velocity(values, "scale") + (offset + smearing) * span.velocity(values, "offset")
+        data = data | {name: _moved(values, steps, span, rng)}
     return data
 
 
-def _split(pool: Snapshot, process: Simulated, events: int, rng: np.random.Generator) -> tuple[Table, Simulated]:
+def _split(
+    pool: Snapshot, process: Simulated, events: int, drifts: Drifts, rng: np.random.Generator
+) -> tuple[Table, Simulated]:
     """A process's events in the data, at a drawn rate, slope and scales, and others of its events as its simulation."""
     table, settings = process.table, pool.config.background
     uncertainty = settings.rate if process.uncertainty is None else process.uncertainty
@@ -54,9 +53,9 @@ def _split(pool: Snapshot, process: Simulated, events: int, rng: np.random.Gener
     chances = 2 * half * events * weights * rates.clip(0)
     # An event enters more than once only where the simulation is too small to fill the data.
     drawn = take(table, np.repeat(np.arange(len(half)), (chances + rng.random(len(half))).astype(int)))
-    for name in (name for name in pool.variables.features if np.any(drawn[name] % 1)):
+    for name, span in zip(pool.variables.features, drifts.ranges, strict=True):
         scale = settings.drift * (rng.standard_normal() + rng.standard_normal() * _distance(pool, drawn))
-        drawn[name] = (drawn[name] + within_range(drawn[name], scale * drawn[name])).astype(np.float32)
+        drawn[name] = _moved(drawn[name], scale * span.velocity(drawn[name], "scale") * (not span.whole), span, rng)
     rest = take(table | {"weight": 2 * table["weight"]}, ~half)
     return drawn | {"weight": np.ones(len(drawn["weight"]))}, replace(process, table=rest)
 
@@ -64,7 +63,7 @@ def _split(pool: Snapshot, process: Simulated, events: int, rng: np.random.Gener
 def mismodelled(pool: Snapshot, events: int, drifts: Drifts, rng: np.random.Generator) -> Snapshot:
     """Data, control and simulation with no event in common. The data are other control events and simulated ones."""
     order = rng.permutation(len(pool.control["weight"]))
-    parts = [_split(pool, process, events, rng) for process in pool.backgrounds]
+    parts = [_split(pool, process, events, drifts, rng) for process in pool.backgrounds]
     main = round(events * max(1 - sum(process.table["weight"].sum() for process in pool.backgrounds), 0.02))
     rest = _drifted(pool, unweighted(take(pool.control, order[events:]), main, rng), drifts, rng)
     data = concatenate([rest, *(drawn for drawn, _ in parts)])

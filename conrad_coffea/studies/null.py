@@ -12,9 +12,8 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample, tables
-from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.randomness import is_held_out
-from conrad_coffea.significance.reference import Reference
+from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.steps.pooling import measure_reference, pool_events
 from conrad_coffea.steps.requirements import FEWEST
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
@@ -61,8 +60,8 @@ class NullStudy:
         return "\n".join([head, *rows])
 
 
-def _toy(shared: tuple[Snapshot, Flow, Reference, Source, int, int], item: tuple[int, bool]) -> float:
-    (pool, flow, reference, source, events, seed), (index, new_flow) = shared, item
+def _toy(shared: tuple[Snapshot, Reference, Source, int, int], item: tuple[int, bool]) -> float:
+    (pool, reference, source, events, seed), (index, new_flow) = shared, item
     rng = np.random.default_rng([seed, index])
     if source == "control":
         toy = mismodelled(pool, events, reference.drifts, rng)
@@ -71,10 +70,9 @@ def _toy(shared: tuple[Snapshot, Flow, Reference, Source, int, int], item: tuple
         toy = replace(pool, data=unweighted(pool.data, events, rng), control=control)
     setup = toy.setup(int(rng.integers(2**62)))
     if new_flow:
-        flow = train_flow(setup, Work())
-        reference = measure_reference(setup, flow, Work())
+        reference = measure_reference(setup, train_flow(setup, Work()), Work())
     cuts = cuts_of(setup, toy.data[toy.variables.tail].astype(float))
-    return pool_events(setup, flow, reference, cuts, Work()).scan().z
+    return pool_events(setup, reference, cuts, Work()).scan().z
 
 
 def _below_the_cut(context: StudyContext) -> StudyContext:
@@ -145,7 +143,7 @@ def study_null(
         # However small the control, the shared flow leaves the unseen events to the pseudo-experiments.
         sparing = pool.config.model_copy(update={"flow": pool.config.flow.model_copy(update={"min_events": 0})})
         flow, work = context.flow(seed, sparing), context.session.work
-        shared = (pool, flow, measure_reference(context.setup.reseeded(seed), flow, work), source, events, seed)
+        shared = (pool, measure_reference(context.setup.reseeded(seed), flow, work), source, events, seed)
         work = work.needing("torch", "nflows") if toys >= flow_every else work
         z = np.array(list(work.map(_toy, shared, items, "Pseudo-experiments")))
         seen = {level: int(np.sum(ndtr(-z) <= level)) for level in LEVELS}

@@ -2,7 +2,7 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.significance.findings import Component, Contributor, Excess, Interval, Pull
+from conrad_coffea.significance.excess.findings import Component, Contributor, Excess, Interval, Pull
 
 
 @pytest.fixture

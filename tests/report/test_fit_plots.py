@@ -9,7 +9,7 @@ from conrad_coffea.report.nuisances import MOST_ROWS, leading, plot_impacts, plo
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.report.stacks import plot_stack, plot_stack_ratio
 from conrad_coffea.report.style import styled
-from conrad_coffea.significance.findings import Pull
+from conrad_coffea.significance.excess.findings import Pull
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -11,7 +11,7 @@ from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.formats.result import Injection
 from conrad_coffea.report.page import html, notebook_html
 from conrad_coffea.report.style import render
-from conrad_coffea.significance.checks import Check
+from conrad_coffea.significance.excess.checks import Check
 
 
 class Page(HTMLParser):

@@ -1,12 +1,12 @@
 """Backgrounds that the control does not match. Each fakes a discovery without its part of the model."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED
+from conrad_coffea.significance.sideband import learn_sideband
 from tests.synthetic import CUT, events, global_test, joined, peak, signal
 
 EVENTS = 100_000
@@ -166,21 +166,20 @@ def test_the_fit_converges_on_tall_peaks_anywhere(seed):
     assert sum(one.events for one in outcome.excesses) == pytest.approx(1000, rel=0.1)
 
 
-def test_a_signal_that_hides_beyond_the_control_fails_a_check(rng):
-    """The sideband shows a tenth of it, where no control event is."""
+def test_a_signal_beyond_the_control_is_found_although_the_sideband_shows_it(rng):
     below = replace(peak(rng, 40, 600, 0.6), m=rng.uniform(950, CUT, 40).round())
     outcome = global_test(joined(events(rng, 4000), signal(rng, 360, 600, 0.6), below), events(rng, 4000)).run()
-    assert outcome.scan.z < 3
-    assert failed(outcome) == ["coverage"]
-    events_named, place = re.match(r"(\d+) events .* at mass (\d+)", outcome.checks[-1].message).groups()
-    assert (int(events_named), int(place)) == pytest.approx((360, 600), rel=0.06)
+    assert outcome.scan.z > 5
+    assert failed(outcome) == []
+    assert (outcome.excesses[0].events, outcome.excesses[0].location["mass"].peak) == pytest.approx(
+        (360, 600), rel=0.06
+    )
 
 
 @pytest.mark.parametrize("fall", [100, 150, 230])
 def test_a_background_beyond_the_control_passes(fall, rng):
     outcome = global_test(joined(events(rng, 4000), peak(rng, 400, 600, 0.6, fall=fall)), events(rng, 4000)).run()
     assert outcome.scan.z < 3
-    assert "coverage" in [check.name for check in outcome.checks]
     assert failed(outcome) == []
 
 
@@ -193,5 +192,46 @@ def test_a_signal_that_pulls_a_simulated_rate_before_it_is_learned_is_not_lost(m
     real.x[:, 0], simulated.x[:, 0] = 1.3 * real.x[:, 0], 1.3 * simulated.x[:, 0]
     data = joined(events(rng, 20_000), real, signal(rng, 4000, mass, 0.6), below)
     outcome = global_test(data, events(rng, 30_000), [simulated]).run()
-    assert outcome.scan.z > 3 or "coverage" in failed(outcome)
-    assert outcome.background.basis.mixture.usual == pytest.approx(1, abs=0.6)
+    assert outcome.scan.z > 5
+    assert outcome.background.basis.mixture.rates.mean() == pytest.approx(0, abs=0.6)
+
+
+@pytest.mark.parametrize("factor", [2, 4])
+def test_a_sharp_ratio_that_is_the_same_at_every_m_is_no_discovery(factor, rng):
+    """Heavy jets are a far larger share of the tail than of the sideband, so no added process explains this."""
+    control = events(rng, 40_000)
+    control = control[(control.x[:, 0] < 200) | (rng.random(len(control)) < 1 / factor)]
+    outcome = global_test(events(rng, 40_000), control).run()
+    assert outcome.scan.z < 3
+    assert failed(outcome) == []
+
+
+def test_a_change_within_the_sideband_widens_the_uncertainty(rng):
+    data, control = events(rng, EVENTS), events(rng, EVENTS)
+    shape = np.cos(2 * (data.x[:, 1] - 0.6) / 0.1) * np.tanh(2 * np.log(10 * data.x[:, 0] / data.m))
+    test = global_test(data[2 * rng.random(EVENTS) < 1 + np.tanh((data.m - 780) / 150) * shape], control)
+    assert learn_sideband(test.settings, test.reference, test.events, test.cuts).priors.settings.shape > 0.02
+    outcome = test.run()
+    assert outcome.scan.z < 3 < 5 < outcome.z_stat
+    assert outcome.hidden.observed > outcome.hidden.expected + 3 * outcome.hidden.expected_error
+
+
+def test_a_drift_that_carries_events_past_the_controls_last_is_no_discovery(rng):
+    data, control = events(rng, EVENTS), events(rng, EVENTS)
+    for points in (data, control):
+        points.x[:, 1] = 0.8 - rng.gamma(3, 0.06, EVENTS)
+    outcome = global_test(scaled(data, 0.03), control).run()
+    assert outcome.scan.z < 3 < 8 < outcome.z_stat
+
+
+def test_events_with_a_mismeasured_m_are_no_discovery(rng):
+    def following(count):
+        points = events(rng, count)
+        points.x[:, 0] = points.m / 10 * rng.lognormal(0, 0.08, count)
+        return points
+
+    data = following(EVENTS)
+    data = replace(data, m=(data.m + (rng.random(EVENTS) < 0.004) * rng.exponential(250, EVENTS)).round(1))
+    outcome = global_test(data, following(EVENTS)).run()
+    assert outcome.scan.z < 3 < 5 < outcome.z_stat
+    assert max(outcome.losses, key=outcome.losses.get) == "migration"

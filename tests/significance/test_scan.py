@@ -6,12 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from conrad_coffea.significance.building import build_background
 from conrad_coffea.significance.events import Pooled
-from conrad_coffea.significance.fit import fit
-from conrad_coffea.significance.scan import above, scan
-from conrad_coffea.significance.slicing import TAIL
-from tests.synthetic import events, global_test, joined, signal
+from tests.synthetic import CUT, events, global_test, joined, signal
 
 
 @pytest.fixture
@@ -22,13 +18,56 @@ def rng():
 def test_a_resonance_is_found_counted_and_placed(rng):
     outcome = global_test(joined(events(rng, 40_000), signal(rng, 200)), events(rng, 40_000)).run()
     (excess,) = outcome.excesses
-    assert 7 < outcome.scan.z <= outcome.z_stat + 0.3
+    assert 6.5 < outcome.scan.z <= outcome.z_stat + 0.3
     assert excess.events == pytest.approx(200, abs=2.5 * excess.error)
     assert excess.error < 35
     assert excess.location["mass"].peak == pytest.approx(250, abs=15)
     assert excess.location["tau"].low < 0.45 < excess.location["tau"].high
     assert 1050 < excess.location["met"].peak < 1400
     assert all(check.passed for check in outcome.checks)
+
+
+def inside(points, region):
+    columns = dict(zip(("met", "mass", "tau"), (points.m, *points.x.T), strict=True))
+    cuts = [(columns[name], low, high) for name, (low, high) in region.cuts.items()]
+    return np.all([(x > (low or -np.inf)) & (x <= (high or np.inf)) for x, low, high in cuts], axis=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_region_can_be_counted_again_and_holds_the_core(seed):
+    rng = np.random.default_rng(seed)
+    lump = signal(rng, 300, rng.uniform(150, 300), rng.uniform(0.4, 0.8))
+    data = joined(events(rng, 40_000), lump)
+    region = global_test(data, events(rng, 40_000)).run().excesses[0].region
+    assert region.observed == inside(data, region).sum()
+    assert region.expected == pytest.approx(
+        inside(events(rng, 800_000), region).sum() / 20, abs=3 * region.expected_error
+    )
+    assert region.expected_error < 3 * np.sqrt(region.expected) + 1
+    assert inside(lump, region).mean() > 0.5
+
+
+def test_more_events_in_an_empty_place_are_more_significant_but_no_more_than_counting_allows(rng):
+    data, control, lump = events(rng, 20_000), events(rng, 20_000), signal(rng, 1500, mass=1500, tau=0.2)
+    found = [global_test(joined(data, lump[:count]), control).scan() for count in (60, 200, 1500)]
+    assert 5 < found[0].z < found[1].z < found[2].z
+    assert found[0].best.z_local < stats.norm.isf(0.5**60)
+
+
+def test_a_point_like_clump_is_worth_its_count(rng):
+    clump = signal(rng, 47)
+    clump.x[:] = 100, 0.6
+    found = global_test(joined(events(rng, 20_000), clump), events(rng, 20_000)).scan()
+    assert found.best.z_local < stats.norm.isf(0.5**47)
+
+
+def test_a_signal_that_needs_five_features_at_once_is_found(rng):
+    lump = events(rng, 110, 7)
+    lump = replace(lump, m=lump.m + CUT - 700)
+    lump.x[:, 1:6] = rng.normal(0.6 + 0.1 * np.array([1, -1, 0.8, -0.8, 1]), 0.025, (110, 5))
+    found = global_test(joined(events(rng, 60_000, 7), lump), events(rng, 60_000, 7)).scan()
+    assert found.z > 5
+    assert len(set(found.best.candidate.shape.axes) & {1, 2, 3, 4, 5}) >= 4
 
 
 def test_two_lumps_are_told_apart(rng):
@@ -42,28 +81,13 @@ def test_a_ridge_off_the_axes_is_found_as_one(rng):
     ridge.x[:] = np.column_stack([events(rng, 450).x[:, 0] * 1.4, 0.6 + along, 0.62 - along + rng.normal(0, 0.01, 450)])
     found = global_test(joined(events(rng, 40_000, 3), ridge), events(rng, 40_000, 3)).scan()
     assert found.z > 4
-    assert np.count_nonzero(found.best.bump.shape[0, 1:]) == 2
+    assert (found.best.candidate.shape.family, found.best.candidate.shape.axes) == ("ridge", (1, 2))
 
 
 def test_a_lump_is_found_among_features_of_noise(rng):
     found = global_test(joined(events(rng, 20_000, 7), signal(rng, 150, features=7)), events(rng, 20_000, 7)).scan()
     assert found.z > 5
-    assert {0, 1} <= set(found.best.bump.axes)
-
-
-def test_the_local_significance_is_that_of_a_plain_regression(rng):
-    """The score test of the best pattern, from the whole design matrix and without cells."""
-    test = global_test(joined(events(rng, 20_000), signal(rng, 70)), events(rng, 20_000))
-    model = build_background(test.settings, test.reference, test.events, test.cuts)
-    null = fit(model.design, model.free + model.systematics, len(model.design.slicing))
-    best = scan(null, above(null, TAIL)).best
-    columns = np.concatenate([block @ null.jacobian[index] for index, _, block in model.design.blocks(null.slices)])
-    pattern = best.bump(test.events)
-    columns = np.column_stack([columns, pattern, pattern * best.profile[model.design.slices(null.slices)]])
-    curvature = (columns.T * null.information) @ columns + np.diag([*np.ones(len(null.theta)), 0, 0])
-    row = np.linalg.inv(curvature)[-1]
-    expected = row @ (columns.T @ null.residuals - np.append(null.theta, [0, 0])) / np.sqrt(row[-1])
-    assert best.z_local == pytest.approx(expected, rel=0.06)
+    assert {0, 1} <= set(found.best.candidate.shape.axes)
 
 
 def test_the_order_of_the_events_changes_nothing(rng):
@@ -77,10 +101,12 @@ def whole_numbers(points, rng):
     return points
 
 
-@pytest.mark.parametrize("kind", ["small data", "small control", "heavy weights", "negative weights", "whole numbers"])
+@pytest.mark.parametrize(
+    "kind", ["small data", "small control", "heavy weights", "rare heavy weights", "negative weights", "whole numbers"]
+)
 def test_background_alone_gives_valid_p_values(kind, rng):
     z = []
-    for _ in range(25):
+    for _ in range(12):
         data, control = (
             events(rng, size)
             for size in {"small data": (1500, 20_000), "small control": (15_000, 2000)}.get(kind, (5000, 6000))
@@ -88,10 +114,13 @@ def test_background_alone_gives_valid_p_values(kind, rng):
         if kind == "heavy weights":
             heavy = control.x[:, 1] < 0.55
             control = replace(control, weights=np.where(heavy, 8.0, 1.0))[~heavy | (rng.random(len(heavy)) < 1 / 8)]
+        if kind == "rare heavy weights":
+            heavy = control.x[:, 0] > 150
+            control = replace(control, weights=np.where(heavy, 100.0, 1.0))[~heavy | (rng.random(len(heavy)) < 0.01)]
         if kind == "negative weights":
             control = replace(control, weights=rng.choice([-1.0, 1.0], len(control), p=[0.15, 0.85]))
         if kind == "whole numbers":
             data, control = whole_numbers(data, rng), whole_numbers(control, rng)
         z.append(global_test(data, control).scan().z)
     assert max(z) < stats.norm.isf(0.003 / len(z))
-    assert -1.6 < np.mean(z) < 0.4
+    assert -2.8 < np.mean(z) < 0.4

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from conrad_coffea.significance.calibration import evidence, log_terms
+from conrad_coffea.significance.trials import evidence, log_terms
 from conrad_coffea.studies.neyman import Belt
 
 AMOUNTS = np.array([1.5, 3, 4.5, 6, 7.5, 9])

@@ -1,0 +1,1 @@
+"""The control and the simulation as a prediction, and its nuisance parameters."""

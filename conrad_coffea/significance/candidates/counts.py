@@ -1,0 +1,175 @@
+"""The events in each level of some shapes, by slice of M: all that the candidates' likelihoods are built from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.significance.background.extrapolation import Extrapolation
+from conrad_coffea.significance.background.morphing import Morphed
+from conrad_coffea.significance.background.variations import Change
+from conrad_coffea.significance.candidates.shapes import HEIGHTS, Shape, levels, support
+from conrad_coffea.significance.events import CONTROL, Pooled
+from conrad_coffea.significance.grid import Grid
+
+__all__ = ["Counts", "Others", "Sum", "Tally"]
+
+ROWS_AT_ONCE = 65_536
+MOST_LEVELS = 4_000_000
+MERGED_FROM = 8
+"""The number of shapes from which it pays to sum the events of each cell first."""
+
+
+class Sum(IntEnum):
+    """What is summed over a bin's events. The changes by the user's variations follow."""
+
+    EVENTS = 0
+    DATA = 1
+    BACKGROUND = 2
+    SIZES = 3
+    SQUARES = 4
+    """The background's weights: as they are, without signs, and squared."""
+    POOLED = 5
+    """The background that is expected if data and background events measure the same thing."""
+    SECOND = 6
+    THIRD = 7
+    """The cumulants of the background's sum of weights under that expectation."""
+    CONTROL = 8
+    CONTROL_SECOND = 9
+    CARRIED = 10
+    INFORMATION = 11
+    RESIDUAL = 12
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Both by (shape, level, slice, part, column). The parts are the events that the fit used, and any others."""
+
+    sums: Array
+    functions: Array
+    """Σ information · function."""
+
+
+@dataclass(frozen=True)
+class Others:
+    """Background events that are not the fit's own: carried from the sideband, or varied."""
+
+    cells: Array
+    slices: Array
+    weights: Array
+
+
+def _by_level(
+    shapes: Sequence[Shape], cells: Array, slots: Array, count: int, values: Callable[[Array], Array]
+) -> Array:
+    """Σ values by (shape, level from one on, slot, column), for `count` slots."""
+    inside, steps = support(shapes, cells), len(HEIGHTS[shapes[0].family]) - 1
+    total = np.zeros((len(shapes) * steps * count, values(inside[:0]).shape[1]))
+    for start in range(0, len(inside), ROWS_AT_ONCE):
+        rows = inside[start : start + ROWS_AT_ONCE]
+        if len(shapes) < MERGED_FROM:
+            rows = rows[levels(shapes, cells[:, rows]).any(axis=0)]
+        table = values(rows)
+        if len(shapes) >= MERGED_FROM:
+            key = slots[rows].astype(np.uint64)
+            for axis in {axis for shape in shapes for axis in shape.axes}:
+                key = key * np.uint64(53) + cells[axis, rows]
+            _, first, places = np.unique(key, return_index=True, return_inverse=True)
+            table = csc_array((np.ones(len(rows), np.float32), places, np.arange(len(rows) + 1))) @ table
+            rows = rows[first]
+        for part in np.array_split(np.arange(len(rows)), len(rows) * len(shapes) // MOST_LEVELS + 1):
+            found = levels(shapes, cells[:, rows[part]]).T
+            row, shape = np.nonzero(found)
+            bins = (shape * steps + found[row, shape] - 1) * count + slots[rows[part]][row]
+            starts = np.searchsorted(row, np.arange(len(part) + 1))
+            total += csc_array((np.ones(len(row), np.float32), bins, starts), (len(total), len(part))) @ table[part]
+    return total.reshape(len(shapes), steps, count, -1)
+
+
+class Tally:
+    """A fit's events on a grid. Those that are not `kept` are left out, and must be among those that it set aside."""
+
+    def __init__(
+        self,
+        morphed: Morphed,
+        grid: Grid,
+        changes: Sequence[Change] = (),
+        extrapolation: Extrapolation | None = None,
+        kept: Callable[[Pooled], Array] | None = None,
+    ) -> None:
+        self.fit, self.grid, self.changes, self.extrapolation = morphed.fit, grid, changes, extrapolation
+        design, size = self.fit.design, len(self.fit.corrections)
+        self.cells = grid(design.events.x[:size])
+        self.kept = kept(design.events[:size]) if kept else np.ones(size, bool)
+        self.parts = 1 if self.fit.used[:size].all() else 2
+        self._slots = design.slices[:size].astype(np.int16) * self.parts + ~self.fit.used[:size]
+        self._totals = np.zeros((self.fit.slices * self.parts, len(Sum) + len(changes) + len(design.basis)))
+        for index, rows, block in design.blocks(self.fit.slices):
+            parts = (self._slots[rows] % self.parts == np.arange(self.parts)[:, None]) & self.kept[rows]
+            columns = self._columns(rows)
+            sums = parts @ columns.astype(float), (parts * columns[:, Sum.INFORMATION]) @ block
+            self._totals[index * self.parts : (index + 1) * self.parts] += np.hstack(sums)
+        self.yields = self._totals[:, Sum.BACKGROUND].reshape(-1, self.parts).sum(axis=1).clip(0)
+        """Of the fitted background, by slice."""
+        others = {len(Sum) + at: change.added for at, change in enumerate(changes)}
+        others |= {Sum.CARRIED: extrapolation.events} if extrapolation else {}
+        self.others: dict[int, Others] = {}
+        for column, events in others.items():
+            events = morphed.alike(events[design.slicing.slices(events.m) < self.fit.slices])
+            events = events[kept(events)] if kept else events
+            slices, weights = design.slicing.slices(events.m), events.weights
+            totals = np.bincount(slices, weights, self.fit.slices)
+            if column == Sum.CARRIED:
+                control = self._totals[:, Sum.CONTROL].reshape(-1, self.parts).sum(axis=1)
+                weights, totals = (
+                    weights * (control / np.where(totals > 0, totals, np.inf))[slices],
+                    control * (totals > 0),
+                )
+            self._totals[:: self.parts, column] += totals
+            self.others[column] = Others(grid(events.x), slices, weights)
+
+    def _columns(self, rows: slice | Array) -> Array:
+        fit, design = self.fit, self.fit.design
+        is_data, odds, corrections = design.is_data[rows], fit.odds[rows], fit.corrections[rows]
+        weights, pooled = design.weights[rows] * corrections * ~is_data, fit.information[rows] * (1 + odds)
+        columns = [
+            np.ones_like(odds),
+            is_data,
+            weights,
+            design.sizes[rows] * corrections * ~is_data,
+            weights**2,
+            pooled,
+            pooled * odds,
+            pooled * odds * design.skews[rows] * corrections,
+            weights * (design.events.source[rows] == CONTROL),
+            pooled * odds * design.control_shares[rows],
+            np.zeros_like(odds),
+            fit.information[rows],
+            fit.residuals[rows],
+        ]
+        return np.array([*columns, *(weights * change.own[rows] for change in self.changes)], np.float32).T
+
+    def _values(self, rows: Array) -> Array:
+        columns, done = self._columns(rows) * self.kept[rows, None], 0
+        values = np.empty((len(rows), self._totals.shape[1]), np.float32)
+        values[:, : columns.shape[1]] = columns
+        for *_, block in self.fit.design.blocks(self.fit.slices, rows) if len(rows) else ():
+            own = slice(done, done := done + len(block))
+            np.multiply(block, columns[own, Sum.INFORMATION, None], values[own, columns.shape[1] :])
+        return values
+
+    def count(self, shapes: Sequence[Shape]) -> Counts:
+        """Of shapes of one family. Level zero holds the rest of each slice."""
+        inside = _by_level(shapes, self.cells, self._slots, len(self._totals), self._values)
+        for column, one in self.others.items():
+            cells, slots, weights = one.cells, one.slices * self.parts, one.weights[:, None]
+            inside[..., column] += _by_level(shapes, cells, slots, len(self._totals), weights.__getitem__)[..., 0]
+        rest = self._totals - inside.sum(axis=1, keepdims=True)
+        # Rounding must not leave something where there is no event.
+        found = np.concatenate([rest * (rest[..., :1] > 0.5), inside], axis=1)
+        found = found.reshape(*found.shape[:2], -1, self.parts, found.shape[-1])
+        size = len(Sum) + len(self.changes)
+        return Counts(found[..., :size], found[..., size:].astype(np.float32))

@@ -1,0 +1,101 @@
+"""What the test reports. These are part of result.json, and docs/reference.md defines each figure."""
+
+from dataclasses import dataclass, field
+
+__all__ = ["Check", "Component", "Contributor", "Excess", "Interval", "Pull", "Region"]
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    z: float
+    message: str
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Where events are densest, and the shortest range that holds 68% of them."""
+
+    peak: float
+    low: float
+    high: float
+
+    def describe(self, name: str) -> str:
+        peak, low, high = (f"{float(f'{value:.3g}'):g}" for value in (self.peak, self.low, self.high))
+        return f"{name} {peak} ({low} to {high})"
+
+
+@dataclass(frozen=True)
+class Region:
+    """Plain cuts, low < value ≤ high, with the events that are seen and expected there. None leaves an end open."""
+
+    cuts: dict[str, tuple[float | None, float | None]]
+    observed: int
+    expected: float
+    expected_error: float
+
+    @property
+    def selection(self) -> str:
+        parts = [
+            f"{name} > {low:g}"
+            if high is None
+            else f"{name} ≤ {high:g}"
+            if low is None
+            else f"{low:g} < {name} ≤ {high:g}"
+            for name, (low, high) in self.cuts.items()
+            if (low, high) != (None, None)
+        ]
+        return ", ".join(parts)
+
+    @property
+    def expectation(self) -> str:
+        form = ",.1f" if self.expected_error < 5 else ",.0f"
+        return f"{self.expected:{form}} ± {self.expected_error:{form}}"
+
+    def describe(self) -> str:
+        return f"{self.observed:,} events with {self.selection}, where {self.expectation} are expected"
+
+
+@dataclass(frozen=True)
+class Excess:
+    events: float
+    error: float
+    z_local: float
+    location: dict[str, Interval]
+    features: list[str] = field(default_factory=list)
+    """Those on which its candidate depends."""
+    region: Region | None = None
+    z_asymptotic: float | None = None
+
+
+@dataclass(frozen=True)
+class Contributor:
+    """A data event that stands out. `share` is the fitted chance that an event at its place is not background."""
+
+    dataset: str
+    file: str
+    origin: dict[str, int]
+    values: dict[str, float]
+    share: float
+
+
+@dataclass(frozen=True)
+class Component:
+    """A part of the fitted background, with its events. A learned one is negative where the data have fewer."""
+
+    name: str
+    kind: str
+    sideband: float
+    tail: float | None
+    location: dict[str, Interval] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Pull:
+    name: str
+    group: str
+    pull: float
+    error: float
+    size: float | None
+    impact: float | None
