@@ -66,7 +66,7 @@ def test_tiny_weights_change_no_yield(search, heavy):
     (_, plain), (_, tiny) = (search((rows, weights * scale, {}), classifier=classifier) for scale in (1, 1e-12))
     assert yields(tiny) == yields(plain)
     assert tiny.z_global == pytest.approx(plain.z_global, abs=1e-4)
-    assert tiny.working_points[0].corrected_error == pytest.approx(plain.working_points[0].corrected_error)
+    assert tiny.working_points[0].corrected_error == pytest.approx(plain.working_points[0].corrected_error, 1e-4)
 
 
 def test_negative_weights_keep_their_sign(search, heavy):

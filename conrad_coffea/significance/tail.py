@@ -1,11 +1,12 @@
 """The search of the tail against one choice of nuisance parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.background.extrapolation import Extrapolation
 from conrad_coffea.significance.background.fit import Nuisance, fit
 from conrad_coffea.significance.background.morphing import Morphed, fit_morphed
@@ -23,6 +24,7 @@ from conrad_coffea.significance.sideband import Sideband
 
 __all__ = ["SET_ASIDE_FROM", "Searched", "TailSearch"]
 
+EVERYWHERE = Outside()
 MOST_FURTHER = 4
 SET_ASIDE_FROM = 2.0
 """The global significance from which the background is fitted again without the leading candidate's events."""
@@ -67,18 +69,18 @@ class TailSearch:
             nuisances = [varied[one.name] if one.group == VARIATIONS else one for one in nuisances]
         return fit_morphed(self.events, start, used, nuisances, self.hypothesis.stop)
 
-    def look(self, fitted: Morphed, given: Sequence[Candidate] = (), kept: Outside | None = None) -> Searched:
-        tally = Tally(fitted, self.grid, self.sideband.changes.each, self.extrapolation, kept)
+    def look(self, fitted: Morphed, given: Sequence[Candidate] = ()) -> Searched:
+        tally = Tally(fitted, self.grid, self.sideband.changes.each, self.extrapolation)
         found = scan(tally, self.hypothesis, given)
         return Searched(
             found, fitted, tally, Place.of(found.best.candidate, self.grid, fitted.fit.design.slicing, self.hypothesis)
         )
 
-    def _further(self, fitted: Morphed) -> list[Candidate]:
+    def further(self, fitted: Morphed, kept: Callable[[Pooled], Array] = EVERYWHERE) -> list[Candidate]:
         """What the trees propose, and what shows without the systematics, which can swallow a sparse peak."""
         own, hypothesis = fitted.fit, self.hypothesis
         plain = fit(own.design, own.used, self.sideband.constant, own.slices, own)
-        residuals = Residuals.of(plain, self.grid(own.design.events.x), hypothesis, np.ones(len(own.used), bool))
+        residuals = Residuals.of(plain, self.grid(own.design.events.x), hypothesis, kept(own.design.events))
         summits = propose(residuals, 1, list(proposed_by_trees(own, self.grid, hypothesis.first)), PROMISING)
         return [one.best for one in sorted(summits, key=lambda one: -one.score)[:MOST_FURTHER]]
 
@@ -88,7 +90,7 @@ class TailSearch:
         A large excess pulls the fit, so the scan is then repeated without it. The two share the prior.
         """
         fitted = self.fit(start)
-        first = self.look(fitted, self._further(fitted) if given is None else given)
+        first = self.look(fitted, self.further(fitted) if given is None else given)
         if first.scan.z <= SET_ASIDE_FROM:
             return first, fitted
         second = self.look(self.fit(fitted, [first.place]), [first.scan.best.candidate])

@@ -32,12 +32,14 @@ def _excess(result: Result) -> str:
     if not result.excesses or (result.z_global or 0) <= SIGNIFICANT:
         return ""
     first, *others = result.excesses
-    peaks = ", ".join(
-        f"{name} {float(f'{first.location[name].peak:.3g}'):g}" for name in first.features if name in first.location
-    )
-    core = f" Its core has {first.region.describe()}." if first.region else ""
+    region = first.region
+    assert region
+    # A long-tailed feature can be purest far from its peak, which would then only confuse.
+    peaks = {name: first.location[name].peak for name in first.features if name in first.location}
+    shown = [f"{name} {float(f'{peak:.3g}'):g}" for name, peak in peaks.items() if region.allows(name, peak)]
+    where = f", which peak at {', '.join(shown)}" if shown else ""
     more = f" Further ones are listed in the report: {len(others)}." if others else ""
-    return f"About {first.events:,.0f} ± {first.error:,.0f} events, which peak at {peaks}.{core}{more}"
+    return f"About {first.events:,.0f} ± {first.error:,.0f} events{where}. Its core has {region.describe()}.{more}"
 
 
 def _systematics(result: Result) -> str:

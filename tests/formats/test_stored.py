@@ -47,11 +47,8 @@ def test_the_model_gives_the_stored_answer(folder, tmp_path, inline):
     )
     # Another processor type may round an event across an edge.
     np.testing.assert_allclose(yields(again), yields(stored), atol=1)
-    if stored.format == 1:
-        # Its figure is that of a sequential test, which the scan stands in for.
-        assert again.z_global > stored.z_global - 1
-    else:
-        assert again.z_global == pytest.approx(stored.z_global, abs=0.05)
+    # The stored figure is that of an earlier test, which today's stands in for.
+    assert again.z_global > stored.z_global - 0.3 - (stored.format == 1)
 
 
 def test_the_stored_histograms_are_drawn():

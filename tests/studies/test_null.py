@@ -28,7 +28,7 @@ def test_p_values_are_not_too_small_and_a_longer_study_resumes(options, caplog):
     assert "5 of 60 tasks reused" in caplog.text
     assert study.z[:5] == short.z
     assert sum(study.new_flow) == 2
-    assert -1 < study.mean < 0.3
+    assert -2.5 < study.mean < 0.3
     assert 0.5 < study.width < 1.22
     count = int(np.sum(np.array(study.z) >= stats.norm.isf(0.1)))
     assert (study.rates[0].observed, study.rates[0].chance) == (

@@ -42,7 +42,7 @@ class SplineLayer(Transform):
         self.register_buffer("offset", torch.tensor(offset))
         self.network = MADE(
             features + 1,
-            max(settings.hidden, 16 * features),
+            max(settings.hidden, 32 + 8 * features),
             num_blocks=1,
             output_multiplier=len(scale),
             use_residual_blocks=False,

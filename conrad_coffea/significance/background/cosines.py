@@ -11,10 +11,12 @@ __all__ = ["along_axes", "cosines", "in_planes", "smoothness"]
 REACH = 3.5
 """The cosines span ±REACH, and are constant outside."""
 ORDER_IN_A_PLANE = 5
+FULL_ORDER_UP_TO = 8
 
 
 def along_axes(axes: int, order: int) -> Array:
-    """Terms are the number of half waves along each axis, by (term, axis)."""
+    """Terms are the number of half waves along each axis, by (term, axis). Many axes get down to half the order."""
+    order = max(order * min(axes, FULL_ORDER_UP_TO) // axes, order // 2)
     return np.concatenate([waves * np.eye(axes, dtype=np.int8) for waves in range(1, order + 1)])
 
 
@@ -36,7 +38,12 @@ def cosines(values: Array, terms: Array, out: Array | None = None) -> Array:
     for _ in range(1, terms.max(initial=0)):
         waves.append(2 * first * waves[-1] - waves[-2])
     out = np.empty((len(terms), len(values)), np.float32) if out is None else out
-    for row, term in zip(out, terms.tolist(), strict=True):
-        factors = [waves[count][axis] for axis, count in enumerate(term) if count]
-        np.multiply(factors[0], factors[1] if len(factors) > 1 else 1, row)
+    rows, axes = np.nonzero(terms)
+    for row, axis, count, again in zip(
+        rows.tolist(), axes.tolist(), terms[rows, axes].tolist(), np.diff(rows, prepend=-1) == 0, strict=True
+    ):
+        if again:
+            out[row] *= waves[count][axis]
+        else:
+            out[row] = waves[count][axis]
     return out

@@ -17,7 +17,7 @@ from conrad_coffea.significance.events import CONTROL, DATA, Pooled
 __all__ = ["Basis", "Design", "pieces"]
 
 BLOCK = 4000
-MOST_STORED = 110_000_000
+MOST_STORED = 120_000_000
 """Numbers. Beyond that, the functions are computed again on each pass over the events."""
 ORDER_IN_FEATURES = 4
 

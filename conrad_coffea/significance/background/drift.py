@@ -59,12 +59,15 @@ class Range:
     whole: bool
 
     @classmethod
-    def of(cls, values: Array, spread: float, whole: bool) -> "Range":
+    def of(cls, values: Array, tail: Array, whole: bool) -> "Range":
         distinct, counts = np.unique(values, return_counts=True)
         masses = distinct[_stand_out(counts) & (counts > RAREST_MASS * len(values)) & (not whole)]
         rest = values[~np.isin(values, masses)]
         ends = [sign * (sign * rest).max() for sign in (-1, 1) if len(rest) and has_hard_end(sign * rest)]
-        return cls(spread, np.array([] if whole else ends, float), masses, whole)
+        tail = tail[~np.isin(tail, masses)]
+        return cls(
+            (len(tail) and spread_of(tail)) or spread_of(values), np.array([] if whole else ends, float), masses, whole
+        )
 
     def velocity(self, values: Array, kind: str) -> Array:
         """How far a drift of one in `scale` or `offset` moves these values."""
@@ -120,17 +123,17 @@ def measure_drifts(flow: Flow, control: Points, cut: float, count: int) -> Drift
     """From `count` events of positive weight in each zone. Of the planes' cosines, those that respond most are kept."""
     zones, axes = [control[control.m <= cut][:count], control[control.m > cut][:count]], control.x.shape[1]
     columns = zip(control.x.T, control.x[control.m > cut].T, flow.preprocessing.whole, strict=True)
-    ranges = tuple(Range.of(values, spread_of(tail) or spread_of(values), whole) for values, tail, whole in columns)
-    terms = np.concatenate([along_axes(axes, ORDER), in_planes(axes)])
+    ranges = tuple(Range.of(values, tail, whole) for values, tail, whole in columns)
+    terms = np.concatenate([along := along_axes(axes, ORDER), in_planes(axes)])
     responses = np.array([list(_responses(flow, points, ranges, terms)) for points in zones])
     # A product also responds through each of its factors alone, which says nothing about the plane.
-    single = cosines(flow(zones[1]).x, terms[: axes * ORDER]).mean(axis=1).reshape(ORDER, axes)
+    single = cosines(flow(zones[1]).x, along).mean(axis=1)
     own = responses[:, :, :2].copy()
-    for at, term in enumerate(terms[axes * ORDER :], axes * ORDER):
+    for at, term in enumerate(terms[len(along) :], len(along)):
         first, second = ((term[axis] - 1) * axes + axis for axis in np.flatnonzero(term))
-        own[..., at] -= own[..., first] * single.flat[second] + own[..., second] * single.flat[first]
-    importance = np.where(np.arange(len(terms)) < axes * ORDER, np.inf, np.sum(own**2, axis=(0, 1, 2)))
-    kept = np.sort(np.argsort(-importance, kind="stable")[: axes * ORDER + TERMS_IN_PLANES])
+        own[..., at] -= own[..., first] * single[second] + own[..., second] * single[first]
+    importance = np.where(np.arange(len(terms)) < len(along), np.inf, np.sum(own**2, axis=(0, 1, 2)))
+    kept = np.sort(np.argsort(-importance, kind="stable")[: len(along) + TERMS_IN_PLANES])
     effects = []
     for points, response in zip(zones, responses[..., kept], strict=True):
         covariance = np.cov(cosines(flow(points).x, terms[kept]), aweights=points.weights)

@@ -54,10 +54,12 @@ def _carried(reference: Reference, sideband: Pooled, tail: Pooled) -> Pooled:
     chosen, total = sideband[np.argsort(sideband.keys, kind="stable")[:count]], np.cumsum(np.abs(tail.weights))
     m = tail.m[np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])]
     x = features_at(reference.flow, Points(m, chosen.z, chosen.keys, chosen.weights))
-    for values, known in zip(x.T, np.concatenate([tail.x, chosen.x]).T, strict=True):
+    for values, known, span in zip(x.T, np.concatenate([tail.x, chosen.x]).T, reference.drifts.ranges, strict=True):
         grid = np.unique(known)
         rounded = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, values)] if 2 * len(grid) < len(known) else values
         values[:] = np.clip(rounded, grid[0], grid[-1])
+        for mass in span.point_masses:
+            values[np.isclose(values, mass, 1e-4, 1e-4 * span.spread)] = mass
     return reference.place(Points(m, x, chosen.keys, chosen.weights), chosen.z, CONTROL)
 
 

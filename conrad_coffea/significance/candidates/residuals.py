@@ -55,8 +55,9 @@ class Residuals:
         information = fit.information[rows] * scale
         chance = float(np.average(narrowed / (1 + narrowed), weights=information + 1e-30)) if len(rows) else 0.5
         if carried:
-            rest = np.bincount(slices, information, fit.slices)
-            rest /= np.bincount(slices, information * (1 + narrowed), fit.slices) + 1e-30
+            rest = np.bincount(slices, information, fit.slices) / (
+                np.bincount(slices, information * (1 + narrowed), fit.slices) + 1e-30
+            )
             cells, slices = np.hstack([cells, carried.cells]), np.append(slices, carried.slices)
             values = np.append(values, -trust[0] * carried.weights * rest[carried.slices])
             information = np.pad(information, (0, len(carried.slices)))

@@ -16,7 +16,7 @@ from conrad_coffea.significance.candidates.profiles import Hypothesis
 from conrad_coffea.significance.candidates.proposals import Candidate, climb, nearest
 from conrad_coffea.significance.candidates.residuals import Residuals
 from conrad_coffea.significance.candidates.scan import PROMISING, scan
-from conrad_coffea.significance.candidates.shapes import BOX, Shape, kernels
+from conrad_coffea.significance.candidates.shapes import BOX, Shape, kernels, levels
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.excess.findings import Excess, Interval, Region
 from conrad_coffea.significance.excess.lumps import Lump, fit_lump
@@ -72,7 +72,10 @@ def _best_box(tally: Tally, hypothesis: Hypothesis, place: Place) -> Candidate:
     }
     chosen = {axis: kernel or len(kernels(BOX).values) - 1 for axis, kernel in chosen.items()}
     start = Candidate(Shape.product(BOX, chosen), int(np.argmax(overlaps * plain)))
-    rivals = climb(Residuals.of(tally.fit, tally.cells, hypothesis, heights > 0), start, plain).neighbours(RIVALS)
+    residuals = Residuals.of(tally.fit, tally.cells, hypothesis, tally.kept)
+    # Another excess must not draw the box away.
+    own = np.where(levels([place.candidate.shape], residuals.cells)[0] > 0, residuals.values, np.float32(0))
+    rivals = climb(replace(residuals, values=own), start, plain).neighbours(RIVALS)
     priors = [one.shape.log_prior(len(tally.cells)) for one in rivals]
     return rivals[int(np.argmax(discovery(binned(tally, hypothesis, rivals).model).z ** 2 / 2 + priors))]
 
@@ -129,7 +132,7 @@ def describe_excesses(
 
     while found.scan.z > FURTHER_FROM and len(described) < MOST_EXCESSES:
         tally = Tally(clean, search.grid, search.sideband.changes.each, search.extrapolation, kept)
-        rest = scan(tally, search.hypothesis, floor=PROMISING)
+        rest = scan(tally, search.hypothesis, search.further(clean, kept), PROMISING)
         if rest.z <= FURTHER_FROM:
             break
         place = Place.of(rest.best.candidate, search.grid, found.place.slicing, search.hypothesis)

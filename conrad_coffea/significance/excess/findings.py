@@ -35,6 +35,10 @@ class Region:
     expected: float
     expected_error: float
 
+    def allows(self, name: str, value: float) -> bool:
+        low, high = self.cuts.get(name, (None, None))
+        return (low is None or value > low) and (high is None or value <= high)
+
     @property
     def selection(self) -> str:
         parts = [
