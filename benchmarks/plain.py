@@ -13,7 +13,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 
 from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.inputs.filesets import load_fileset
+from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.models.flow.ensemble import Flow, Layer
 from conrad_coffea.models.flow.training import SplineLayer
 

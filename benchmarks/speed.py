@@ -29,8 +29,11 @@ from conrad_coffea import AnomalyStage, Config, Execution, Result, skim
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.formats.trained import load_trained
-from conrad_coffea.inputs.filesets import load_fileset
-from conrad_coffea.inputs.preflight import probe
+from conrad_coffea.inputs.fileset.loading import load_fileset
+from conrad_coffea.inputs.readers.formats import open_source
+from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.readers.source import Hints
+from conrad_coffea.inputs.trees.plan import plan_tree
 from conrad_coffea.models.randomness import Stream, uniform
 from conrad_coffea.models.trees.boosting import export, fit_estimator
 from conrad_coffea.models.trees.classifier import SCORES, TIE_BREAK, Classifier, calibrate, folds_of
@@ -151,7 +154,11 @@ def row(measure: str, figures: str, ratio: str, target: str) -> None:
 
 def measure(datasets: Path, scratch: Path, scale: int) -> None:
     fileset, alone = load_fileset(datasets), Execution(executor="iterative")
-    branches = {one.name: probe(one.files[0], one, Config(), builtin=True).branches for one in fileset.datasets}
+    branches = {}
+    for one in fileset.datasets:
+        with open_source(one.files[0], Hints()) as source:
+            assert isinstance(source, RootSource)
+            branches[one.name] = plan_tree(source, one, Config(), builtin=True).branches
     bare = min(plain.read_bare(datasets, branches) for _ in range(2))
     print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
     whole, peak = cold_run(datasets, scratch / "run")

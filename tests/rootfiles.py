@@ -186,7 +186,9 @@ def read(datasets, folder, config=None, processor=None, *, blind=False, training
         processor.write_text(head + body)
     analysis = Analysis.load(datasets, config, processor=processor, needs=())
     how, work = Execution(executor="iterative", **execution), Work(cache=Cache(folder / "cache"))
-    return Reader(analysis.fileset, analysis.config, analysis.processor, how, work, blind, training).read()
+    return Reader(
+        analysis.fileset, analysis.tables, analysis.config, analysis.processor, how, work, blind, training
+    ).read()
 
 
 def rows(sample, variation="nominal"):

@@ -16,7 +16,7 @@ import pytest
 
 from conrad_coffea import Config, Execution, load_config, skim
 from conrad_coffea.cli import main
-from conrad_coffea.inputs.filesets import load_fileset
+from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.steps import session
 from tests.searches import EXAMPLE, ROOT
 

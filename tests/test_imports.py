@@ -1,6 +1,7 @@
 """The import rules of docs/architecture.md."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -24,7 +25,7 @@ def imports(path):
 
 @pytest.mark.parametrize("part", sorted(DEPTH))
 def test_imports_run_one_way(part):
-    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
     assert paths
     for path in paths:
         for library, *inside in imports(path):
@@ -35,6 +36,15 @@ def test_imports_run_one_way(part):
             ), path
             if library == "conrad_coffea" and inside:
                 assert DEPTH[inside[0]] <= DEPTH[part], path
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    paths = {path.relative_to(PACKAGE.parent).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    uses = {
+        module: {tuple(name[:end]) for name in imports(path) for end in (-1, None)} & paths.keys()
+        for module, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(uses).static_order())) == len(paths)
 
 
 def test_every_part_has_a_layer():

@@ -46,6 +46,10 @@ class Skimmed:
     """Of the generator weights, whether they are used or not. Only where a cross section needs it."""
     used: dict[str, list[str]] = field(default_factory=dict)
     """The collections and leaves that were chosen, by purpose."""
+    dropped: int = 0
+    """A table's rows that `where` did not rule out, but that lack a value."""
+    empty: dict[str, int] = field(default_factory=dict)
+    """How many of those lack one in each column."""
 
 
 class SkimProcessor(ProcessorABC):

@@ -11,9 +11,11 @@ from dataclasses import dataclass, field
 
 from conrad_coffea.core.errors import InputError
 
-__all__ = ["Choices", "choosing", "preferred_first", "record"]
+__all__ = ["Choices", "agree", "choosing", "preferred_first", "record"]
 
 Used = dict[str, list[str]]
+PARTICLE_FLOW = ("MET", "PFMET")
+"""One quantity, which NanoAOD v15 renamed."""
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,27 @@ def record(purpose: str, name: str) -> None:
     _, used = CURRENT.get() or (Choices(), {})
     if name not in used.setdefault(purpose, []):
         used[purpose].append(name)
+
+
+def agree(files: Iterable[tuple[str, dict[str, tuple[str, ...]]]]) -> Choices:
+    """For each purpose, the best name that is in every file that has any. Each file comes with its offers.
+
+    Without one, each file keeps its spelling of a leaf. But two algorithms for MET differ most in the tail.
+    """
+    offers: dict[str, dict[tuple[str, ...], str]] = {}
+    for file, offered in files:
+        for purpose, names in offered.items():
+            offers.setdefault(purpose, {}).setdefault(names, file)
+    choices = Choices()
+    for purpose, examples in offers.items():
+        if common := [name for name in next(iter(examples)) if all(name in names for names in examples)]:
+            choices.preferred[purpose] = (common[0],)
+        elif purpose == "met" and all(set(names) & set(PARTICLE_FLOW) for names in examples):
+            choices.preferred[purpose] = PARTICLE_FLOW
+        elif purpose == "met":
+            listed = "; ".join(f"{file} has {' and '.join(names)}" for names, file in examples.items())
+            choices.conflicts[purpose] = (
+                f"No MET collection is common to all files ({listed}), and their difference could pass for a signal. "
+                "Keep the same MET branches in every skim."
+            )
+    return choices

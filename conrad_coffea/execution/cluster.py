@@ -10,7 +10,6 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -23,9 +22,9 @@ from threadpoolctl import threadpool_limits
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.version import __version__
 from conrad_coffea.execution.modules import Lacking, importable
-from conrad_coffea.execution.placement import Placement
+from conrad_coffea.execution.placement import Placement, Shared
 
-__all__ = ["Cluster", "Shared", "open_cluster"]
+__all__ = ["Cluster", "open_cluster"]
 
 log = logging.getLogger(__name__)
 
@@ -37,21 +36,6 @@ BACKLOG_TASKS, BACKLOG_BYTES = 256, 64 * 2**20
 RESUME = "and run the command again: finished tasks are kept."
 UNPACKING = threading.Lock()
 THIS_THREAD = threading.local()
-
-
-@dataclass
-class Shared:
-    """A value that workers fetch from the scheduler, where it is the metadata of the first task that uses it.
-
-    As a future it would draw the tasks to the one worker that holds it, and only work stealing would spread them.
-    Scattered, it would die with that worker. Metadata goes when its task does, even if the client is killed.
-    """
-
-    value: Any
-    anchor: Any = None
-    """That task's future."""
-    largest_item: int = 1
-    """Bytes."""
 
 
 class Cluster:

@@ -4,23 +4,55 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from conrad_coffea.execution.modules import Lacking, installed, require
 
-if TYPE_CHECKING:
-    from conrad_coffea.execution.cluster import Cluster, Shared
-
-__all__ = ["Placement"]
+__all__ = ["Placement", "Shared"]
 
 log = logging.getLogger(__name__)
+
+
+@dataclass
+class Shared:
+    """A value that workers fetch from the scheduler, where it is the metadata of the first task that uses it.
+
+    As a future it would draw the tasks to the one worker that holds it, and only work stealing would spread them.
+    Scattered, it would die with that worker. Metadata goes when its task does, even if the client is killed.
+    """
+
+    value: Any
+    anchor: Any = None
+    """That task's future."""
+    largest_item: int = 1
+    """Bytes."""
+
+
+class DaskWorkers(Protocol):
+    """What a placement needs of its cluster."""
+
+    client: Any
+    threads: dict[str, int]
+
+    def count(self) -> dict[str, int]: ...
+
+    def backlog(self, shared: Shared) -> int: ...
+
+    def submit(
+        self,
+        task: Callable[[Any, Any], Any],
+        shared: Shared,
+        item: Any,
+        modules: tuple[str, ...],
+        workers: list[str] | None,
+    ) -> "Future[Any]": ...
 
 
 @dataclass
 class Placement:
     """A cluster, as a pool for tasks that import `modules`."""
 
-    cluster: "Cluster"
+    cluster: DaskWorkers
     modules: tuple[str, ...]
     equipped: dict[str, bool] = field(default_factory=dict)
     """By worker, whether it has them."""
@@ -40,16 +72,16 @@ class Placement:
         allowed = self.allowed()
         return max(sum(n for worker, n in self.cluster.threads.items() if allowed is None or worker in allowed), 1)
 
-    def backlog(self, shared: "Shared") -> int:
+    def backlog(self, shared: Shared) -> int:
         return self.cluster.backlog(shared) if all(self.equipped.values()) else 0
 
     def needing(self, modules: tuple[str, ...]) -> "Placement":
         return Placement(self.cluster, self.modules + modules)
 
-    def share(self, value: Any) -> "Shared":
-        return self.cluster.share(value)
+    def share(self, value: Any) -> Shared:
+        return Shared(value)
 
-    def submit(self, task: Callable[[Any, Any], Any], shared: "Shared", item: Any) -> "Future[Any]":
+    def submit(self, task: Callable[[Any, Any], Any], shared: Shared, item: Any) -> "Future[Any]":
         return _Placed(self, task, shared, item)
 
     def take_over(self) -> None:
@@ -63,7 +95,7 @@ class Placement:
 class _Placed(Future[Any]):
     """Moves on only when asked whether it is `done`, so that a task in the client runs in the asking thread."""
 
-    def __init__(self, pool: Placement, task: Callable[[Any, Any], Any], shared: "Shared", item: Any) -> None:
+    def __init__(self, pool: Placement, task: Callable[[Any, Any], Any], shared: Shared, item: Any) -> None:
         super().__init__()
         self.pool, self.task, self.shared, self.item = pool, task, shared, item
         self.listeners: list[Callable[[Any], object]] = []

@@ -1,1 +1,1 @@
-"""Filesets, locations and file checks: from a user's files to samples."""
+"""One way from a fileset to samples: locate, check, read in chunks, normalise, collect."""

@@ -1,5 +1,6 @@
 """What has been read of one dataset, chunk by chunk, and what there is to say about it."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -7,98 +8,136 @@ from functools import partial
 
 import numpy as np
 
-from conrad_coffea.columnar.origins import ORIGINS
 from conrad_coffea.columnar.skimming import Skimmed
+from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Table
 from conrad_coffea.formats.provenance import Reading
-from conrad_coffea.inputs.datasets import Dataset
-from conrad_coffea.inputs.normalisation import Normalisation, Tally
-from conrad_coffea.inputs.preflight import FileInfo
+from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.fileset.metadata import steering_key
+from conrad_coffea.inputs.fileset.options import TableOptions
+from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.samples import Chunk, Sample
+from conrad_coffea.inputs.storage.faults import public
 
-__all__ = ["Collected"]
+__all__ = ["Collected", "StoredChunk"]
+
+log = logging.getLogger(__name__)
+
+ORIGIN = "origin_"
+
+
+@dataclass(frozen=True)
+class StoredChunk:
+    file: CheckedFile
+    read: int
+    rows: int
+    sum_weights: float
+    generator_sum: float
+    load: Callable[[], Skimmed]
 
 
 @dataclass
 class Collected:
     dataset: Dataset
-    tallies: dict[tuple[str, str], Tally] = field(default_factory=dict)
-    """By file and tree, with the files that hold no event."""
-    chunks: list[Chunk] = field(default_factory=list)
+    options: TableOptions | None
+    """None for trees of events."""
+    files: list[CheckedFile] = field(default_factory=list)
+    """The good ones, with those that hold no event."""
+    doubts: list[str] = field(default_factory=list)
+    parts: list[StoredChunk] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     variations: Counter[str] = field(default_factory=Counter)
     """How many chunks with rows have each."""
-    origins: tuple[str, ...] | None = None
+    origins: list[str] | None = None
     """Those that every chunk with rows has."""
     used: dict[str, dict[str, None]] = field(default_factory=dict)
     weightings: set[str] = field(default_factory=set)
+    dropped: int = 0
+    empty: Counter[str] = field(default_factory=Counter)
 
-    def expect(self, file: FileInfo) -> None:
-        self.tallies[file.path, file.tree] = Tally(file)
-
-    def add(self, file: FileInfo, shown: str, skimmed: Skimmed, load: Callable[[], dict[str, Table]]) -> None:
-        """`shown` is the file's name as a result may hold it."""
-        rows = skimmed.cutflow["selected"]
-        self.chunks.append(Chunk(shown, rows, partial(self._uniform, load)))
+    def add(self, file: CheckedFile, skimmed: Skimmed, load: Callable[[], Skimmed]) -> None:
+        read, rows = skimmed.cutflow["read"], skimmed.cutflow["selected"]
+        self.parts.append(StoredChunk(file, read, rows, skimmed.sum_weights, skimmed.generator_sum, load))
         self.counts.update(skimmed.cutflow)
-        self.tallies[file.path, file.tree].add(skimmed)
         self.variations.update(dict.fromkeys(skimmed.variations, int(rows > 0)))
+        self.dropped += skimmed.dropped
+        self.empty.update(skimmed.empty)
         for purpose, names in skimmed.used.items():
             self.used.setdefault(purpose, {}).update(dict.fromkeys(names))
         if rows:
             self.weightings.add(skimmed.weighting)
-            possible = ORIGINS if self.origins is None else self.origins
-            self.origins = tuple(name for name in possible if name in skimmed.columns)
+            possible = skimmed.columns if self.origins is None else self.origins
+            self.origins = [name for name in possible if name.startswith(ORIGIN) and name in skimmed.columns]
 
-    def _uniform(self, load: Callable[[], dict[str, Table]]) -> dict[str, Table]:
+    def _uniform(self, part: StoredChunk) -> dict[str, Table]:
         """A chunk with the columns and variations of the whole dataset. What is not varied keeps its nominal rows."""
-        tables = load()
-        plain = {name: column for name, column in tables["nominal"].items() if name not in ORIGINS}
-        origins = {name: tables["nominal"].get(name, np.empty(0, np.int64)) for name in self.origins or ()}
-        return {"nominal": plain | origins} | {name: tables.get(name, plain) for name in sorted(self.variations)}
+        skimmed = part.load()
+        plain = {name: column for name, column in skimmed.columns.items() if not name.startswith(ORIGIN)}
+        origins = {name: skimmed.columns.get(name, np.empty(0, np.int64)) for name in self.origins or ()}
+        varied = {name: skimmed.variations.get(name, plain) for name in sorted(self.variations)}
+        return {"nominal": plain | origins} | varied
 
     def sample(self, scale: float) -> Sample:
         dataset, variations = self.dataset, tuple(sorted(self.variations))
-        return Sample(
-            dataset.name, dataset.role, tuple(self.chunks), scale, variations, uncertainty=dataset.uncertainty
-        )
+        chunks = tuple(Chunk(public(one.file.file.path), one.rows, partial(self._uniform, one)) for one in self.parts)
+        return Sample(dataset.name, dataset.role, chunks, scale, variations, uncertainty=dataset.uncertainty)
 
     def cutflow(self, blind: bool) -> dict[str, int | None]:
         hidden = blind and self.dataset.role == "data"
         cuts = {name: count for name, count in self.counts.items() if name not in ("selected", "tail")}
         return {"read": 0, **cuts, "selected": self.counts["selected"], "tail": None if hidden else self.counts["tail"]}
 
-    def reading(self, normalisation: Normalisation) -> Reading:
+    def reading(self, normalised_by: str, total: float | None, scale: float) -> Reading:
         collections = {purpose: ", ".join(names) for purpose, names in self.used.items() if purpose != "corrections"}
         weights = [" or ".join(self._generator_weights()), *self.used.get("corrections", ())]
         if self.weightings - {"built-in", "generator"}:
             weights = ["none" if self.weightings == {"none"} else "the processor's"]
-        return Reading(
-            collections,
-            " × ".join(name for name in weights if name not in ("", "none")) or "none",
-            normalisation.source,
-            normalisation.total,
-            normalisation.scale,
-        )
+        product = " × ".join(name for name in weights if name not in ("", "none")) or "none"
+        return Reading(collections, product, normalised_by, total, scale)
 
     def _generator_weights(self) -> list[str]:
-        files = (tally.file for tally in self.tallies.values() if tally.file.entries)
-        return sorted({(file.weight if self.dataset.weighted else None) or "none" for file in files})
+        plans = (file.plan for file in self.files if file.entries)
+        return sorted({(plan.weight if self.dataset.weighted else None) or "none" for plan in plans})
 
-    def notes(self, config: Config, builtin: bool) -> Iterator[str]:
+    def notes(self, config: Config, processor: UserProcessor | None) -> Iterator[str]:
         name = self.dataset.name
+        if self.dropped:
+            columns = ", ".join(f"{column}: {count:,}" for column, count in sorted(self.empty.items()))
+            rows = "1 row was" if self.dropped == 1 else f"{self.dropped:,} rows were"
+            yield f"{name}: {rows} dropped for an empty or non-finite cell ({columns})."
+        yield from self.doubts
+        yield from (remark for file in self.files for remark in file.plan.remarks)
         if len(weights := self._generator_weights()) > 1 and "none" in weights and self.weightings != {"none"}:
             yield f"Some files of {name} have no generator weights, and count with 1 beside those that do. Check them."
-        filled = sum(chunk.rows > 0 for chunk in self.chunks)
+        filled = sum(part.rows > 0 for part in self.parts)
         if partly := sorted(variation for variation, count in self.variations.items() if count < filled):
             yield f"Only a part of {name} has the variations {', '.join(partly)}. The rest enters them unchanged."
         if "none" in self.used.get("electron_veto", ()):
             yield f"{name} has photons without the branch electronVeto, so electrons can pass as photons there."
-        if builtin and self.dataset.role != "data" and self.chunks:
+        if processor and not self.options:
+            yield from self._scaled_twice(processor)
+        elif self.dataset.role != "data" and self.parts:
+            lacking = "the weight columns of" if self.options else "usable weight branches for"
             for variation in config.systematics.weights:
                 if f"{variation}_up" not in self.variations:
-                    yield f'{name} lacks usable weight branches for "{variation}", and so has no such variation.'
-            for branch in config.selection.weights if self.dataset.weighted else ():
+                    yield f'{name} lacks {lacking} "{variation}", and so has no such variation.'
+            for branch in config.selection.weights if self.dataset.weighted and not self.options else ():
                 if branch not in self.used.get("corrections", ()):
                     yield f'{name} has no branch "{branch}", and goes without that weight.'
+
+    def _scaled_twice(self, processor: UserProcessor) -> Iterator[str]:
+        """Many processors apply the cross section themselves."""
+        dataset = self.dataset
+        if dataset.cross_section is None or "normalised" in dataset.metadata:
+            return
+        keys = [key for key in dataset.metadata if steering_key(key) == "cross_section"]
+        texts = (processor.source, *processor.siblings.values())
+        reads_it = any(f"{quote}{key}{quote}" in text for key in keys for quote in "'\"" for text in texts)
+        if self.weightings == {"rescaled"} or (reads_it and self.weightings & {"rescaled", "corrected"}):
+            note = (
+                f"The processor's weights for {dataset.name} look normalised already, and are scaled by its cross "
+                'section again. If they are expected events, add "normalised": true to its metadata; if not, false.'
+            )
+            log.warning("%s", note)
+            yield note

@@ -3,18 +3,15 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.datasets import Dataset
-from conrad_coffea.inputs.metadata import declared_sum, is_skim
+from conrad_coffea.inputs.collecting import Collected
+from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.fileset.metadata import declared_sum, is_skim
+from conrad_coffea.inputs.plans import CheckedFile
 
-if TYPE_CHECKING:
-    from conrad_coffea.columnar.skimming import Skimmed
-    from conrad_coffea.inputs.preflight import FileInfo
-
-__all__ = ["PER_FEMTOBARN", "Generated", "Normalisation", "Tally", "normalise", "read_generated", "require_yield"]
+__all__ = ["Normalisation", "normalise", "require_yield"]
 
 PER_FEMTOBARN = 1000.0
 """Cross sections are in pb, and luminosities in 1/fb."""
@@ -23,45 +20,22 @@ SAME = 1e-4
 OPT_OUT = 'If the cross section is that of what is left in the files, set "sum_genweights": "read".'
 
 
-@dataclass(frozen=True)
-class Generated:
-    """What NanoAOD's Runs tree says of a file's events before any skim."""
-
-    count: float | None = None
-    sum_weights: float | None = None
-
-
-def read_generated(runs: Any) -> Generated:
-    def total(name: str) -> float | None:
-        # NanoAOD v6 ends these names with an underscore. Merged files may have both.
-        values = [value for key in (name, f"{name}_") if key in runs.keys() for value in runs[key].array().tolist()]  # noqa: SIM118
-        return math.fsum(values) if values else None
-
-    return Generated(total("genEventCount"), total("genEventSumw"))
-
-
 @dataclass
 class Tally:
     """The sums over those chunks of one file that could be read."""
 
-    file: "FileInfo"
+    file: CheckedFile
     read: int = 0
     sums: list[float] = field(default_factory=list)
-    generator_sums: list[float] = field(default_factory=list)
-
-    def add(self, skimmed: "Skimmed") -> None:
-        self.read += skimmed.cutflow["read"]
-        self.sums.append(skimmed.sum_weights)
-        self.generator_sums.append(skimmed.generator_sum)
 
     @property
     def skimmed(self) -> bool:
-        generated = self.file.generated
+        generated = self.file.plan.generated
         return generated.sum_weights is not None if generated.count is None else generated.count > self.file.entries
 
     def before_skim(self, weighted: bool) -> float | None:
         """The share of the generated events that belongs to the chunks that were read."""
-        whole = self.file.generated.sum_weights if weighted else self.file.generated.count
+        whole = self.file.plan.generated.sum_weights if weighted else self.file.plan.generated.count
         if whole is None or not self.skimmed:
             return None
         return whole * (self.read / self.file.entries if self.file.entries else 1)
@@ -90,12 +64,19 @@ def require_yield(source: str, dataset: Dataset, config: Config) -> None:
         )
 
 
-def normalise(source: str, dataset: Dataset, tallies: Collection[Tally], config: Config) -> Normalisation:
+def normalise(source: str, found: Collected, config: Config, shares_files: bool) -> Normalisation:
+    dataset = found.dataset
     if dataset.normalised:
         return Normalisation(source="its own weights")
     if dataset.cross_section is None:
         return Normalisation()
-    total, words, notes = denominator(dataset, tallies)
+    total, words, notes = denominator(found)
+    if shares_files and found.options and found.options.where and not notes and declared_sum(dataset.metadata) is None:
+        notes.append(
+            f"The cross section of {dataset.name} is taken to be that of all {found.counts['read']:,} rows of "
+            "its files, though other datasets use them too. If it is that of the rows kept, give their weight "
+            'as "sum_genweights".'
+        )
     if not total > 0:
         raise InputError(
             f"{source}: {dataset.name} has a cross section, but {words} sum to {total:g}. "
@@ -105,13 +86,19 @@ def normalise(source: str, dataset: Dataset, tallies: Collection[Tally], config:
     return Normalisation(scale, total, words, tuple(notes))
 
 
-def denominator(dataset: Dataset, tallies: Collection[Tally]) -> tuple[float, str, list[str]]:
+def denominator(found: Collected) -> tuple[float, str, list[str]]:
     """The sum, in the units of the stored weights; its name; and remarks."""
-    name, declared = dataset.name, declared_sum(dataset.metadata)
-    own = math.fsum(value for tally in tallies for value in tally.sums)
-    generator = math.fsum(value for tally in tallies for value in tally.generator_sums)
+    dataset, by_file = found.dataset, {file.file: Tally(file) for file in found.files}
+    for part in found.parts:
+        by_file[part.file.file].read += part.read
+        by_file[part.file.file].sums.append(part.sum_weights)
+    name, declared, tallies = dataset.name, declared_sum(dataset.metadata), by_file.values()
+    own = math.fsum(part.sum_weights for part in found.parts)
+    generator = math.fsum(part.generator_sum for part in found.parts)
     read, entries = sum(tally.read for tally in tallies), sum(tally.file.entries for tally in tallies)
-    weighted = dataset.weighted and any(t.file.weight for t in tallies) and math.isclose(own, generator, rel_tol=SAME)
+    weighted = (
+        dataset.weighted and any(t.file.plan.weight for t in tallies) and math.isclose(own, generator, rel_tol=SAME)
+    )
     if not weighted and own != read:
         ignored = declared != "read" and (declared is not None or any(tally.skimmed for tally in tallies))
         note = (
@@ -121,7 +108,7 @@ def denominator(dataset: Dataset, tallies: Collection[Tally]) -> tuple[float, st
     as_read = "the weights that were read"
     if declared == "read":
         return own, as_read, []
-    if isinstance(declared, float) and generator > 0:
+    if isinstance(declared, float) and (generator > 0 or (weighted and read)):
         # A file that cannot be opened does not tell its size, and is taken to be like the others.
         files = len(tallies) / max(len(dataset.files), len(tallies))
         share = read / entries * files
@@ -137,7 +124,9 @@ def denominator(dataset: Dataset, tallies: Collection[Tally]) -> tuple[float, st
     notes = [
         f"{name} is a skim, and is normalised by {words} ({total:.6g}), not by {as_read} ({own:.6g}). {OPT_OUT}"
     ] * (not math.isclose(total, own, rel_tol=SAME))
-    if bare := sum(value is None and t.file.generated.count is None for t, value in zip(tallies, before, strict=True)):
+    if bare := sum(
+        value is None and t.file.plan.generated.count is None for t, value in zip(tallies, before, strict=True)
+    ):
         notes.append(
             f"{bare} of the files of {name} have no such sum in a Runs tree, and count with their own weights."
         )
@@ -149,6 +138,6 @@ def doubts(dataset: Dataset, tallies: Collection[Tally]) -> list[str]:
     used = f"{dataset.name} is normalised by the weights that were read"
     if is_skim(dataset.metadata) or any(tally.skimmed for tally in tallies):
         return [f'{used}, though it is a skim. Give the sum before the skim as "sum_genweights". {OPT_OUT}']
-    if any(tally.file.generated.count not in (None, tally.file.entries) for tally in tallies):
+    if any(tally.file.plan.generated.count not in (None, tally.file.entries) for tally in tallies):
         return [f"{used}, as its Runs tree counts fewer events than the files hold."]
     return []

@@ -1,211 +1,200 @@
-"""From a fileset to samples: every file is checked, then read once, and its columns are kept in the cache."""
+"""From a fileset to samples. Every file is checked, then read once in chunks, and its columns are kept in the cache."""
 
-import hashlib
 import logging
-import re
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import pairwise
-from pathlib import Path
-from typing import Any
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
 
-from conrad_coffea.columnar.skimming import SkimProcessor
+from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
+from conrad_coffea.columnar.stamps import imported_files, stamps
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
-from conrad_coffea.core.arrays import Table
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.events.choices import Choices
+from conrad_coffea.events.choices import agree
 from conrad_coffea.events.names import file_name
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.provenance import Input, Skipped
-from conrad_coffea.inputs.agreement import agree
+from conrad_coffea.inputs import tasks
 from conrad_coffea.inputs.collecting import Collected
-from conrad_coffea.inputs.datasets import Dataset, File, Fileset
-from conrad_coffea.inputs.download import seekable
-from conrad_coffea.inputs.metadata import steering_key
-from conrad_coffea.inputs.normalisation import PER_FEMTOBARN, normalise, require_yield
+from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
+from conrad_coffea.inputs.fileset.options import TableOptions, read_options
+from conrad_coffea.inputs.normalisation import normalise, require_yield
 from conrad_coffea.inputs.overlap import without_shared
-from conrad_coffea.inputs.preflight import BadFile, FileInfo, probe
-from conrad_coffea.inputs.runner import Piece, Read, read_piece
+from conrad_coffea.inputs.plans import CheckedFile
+from conrad_coffea.inputs.readers.memory import pack
+from conrad_coffea.inputs.readers.source import Span
+from conrad_coffea.inputs.repeats import refuse_copies, refuse_shared_rows
 from conrad_coffea.inputs.samples import Events
-from conrad_coffea.inputs.stamps import imported_files, stamps
+from conrad_coffea.inputs.storage.faults import BadFile, public
+from conrad_coffea.inputs.storage.files import File, InMemory, table_identity
+from conrad_coffea.inputs.tables.plan import TablePlan, require_alike
 
-__all__ = ["PER_FEMTOBARN", "Events", "Reader"]
+__all__ = ["Events", "Reader"]
 
 log = logging.getLogger(__name__)
 
 
-@contextmanager
-def _naming(*places: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(": ".join([*(place for place in places if place not in str(error)), str(error)])) from error
-
-
-def _public(path: str) -> str:
-    """A URL without its password and its query, which may hold a token. Results get passed around."""
-    return re.sub(r"//[^/]*@", "//", path.partition("?")[0], count=1) if "://" in path else path
-
-
-def _probe(shared: tuple[Config, bool], item: tuple[Dataset, File]) -> FileInfo | InputError:
-    dataset, file = item
-    try:
-        with seekable(file.path) as path:
-            info = probe(replace(file, path=path), dataset, *shared)
-            if path == file.path:
-                return info
-            log.warning("The server of %s ignores range requests: each chunk downloads it whole.", file_name(path))
-            with Path(path).open("rb") as copy:
-                return replace(info, path=file.path, stamp=hashlib.file_digest(copy, "sha256").hexdigest())
-    except InputError as error:
-        return error
-
-
-def _read(shared: tuple[SkimProcessor | UserProcessor, Config, str], piece: Piece) -> Read:
-    with _naming(f"{shared[2]}: {piece.dataset.name}", file_name(piece.file.path)), seekable(piece.file.path) as path:
-        return read_piece(shared[:2], replace(piece, file=replace(piece.file, path=path)))
-
-
-def _load(cache: Cache, key: str) -> dict[str, Table]:
-    read = cache.get(key, Read)
+def _load(cache: Cache, key: str) -> Skimmed:
+    read = cache.get(key, tasks.ChunkRead)
     if read is None:
         raise InputError(f"{cache.folder} was changed while the command ran. Run it again.")
-    return {"nominal": read.skimmed.columns, **read.skimmed.variations}
+    skimmed: Skimmed = read.skimmed
+    return skimmed
 
 
 @dataclass(frozen=True)
 class Reader:
     fileset: Fileset
+    tables: frozenset[str]
+    """The names of the datasets that are tables. The others are trees of events."""
     config: Config
     processor: UserProcessor | None
     execution: Execution
     work: Work
     blind: bool = False
     training: bool = True
-    """Whether a suspicious `delete` stops the command, or only draws a warning."""
+    """Whether the events are searched. A skim only notes what would stop a search."""
+    skipped: list[Skipped] = field(default_factory=list, init=False)
 
     def read(self) -> Events:
-        source, datasets = self.fileset.source, self.fileset.datasets
-        for dataset in datasets if self.training else ():
-            require_yield(source, dataset, self.config)
-        skipped: list[Skipped] = []
-        files = self._check_files(skipped)
-        found = self._collect(files, skipped)
-        for entry in skipped:
-            if entry.entries and not found[entry.dataset].chunks:
-                raise InputError(f"{source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again.")
-        for entry in skipped:
+        found = [Collected(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
+        self._check(found)
+        self._find_chunks(found)
+        self._read_chunks(found)
+        for entry in self.skipped:
             log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
-        norms = {name: normalise(source, one.dataset, one.tallies.values(), self.config) for name, one in found.items()}
-        notes = [remark for _, file in files for remark in file.remarks]
-        for name, one in found.items():
-            notes += [*norms[name].notes, *self._scaled_twice(one), *one.notes(self.config, self.processor is None)]
-        events = Events(
-            source,
-            tuple(one.sample(norms[name].scale) for name, one in found.items()),
-            {name: one.cutflow(self.blind) for name, one in found.items()},
-            [Input(one.name, one.role, _public(file.path), file.tree, file.entries, file.stamp) for one, file in files],
-            skipped,
-            {name: one.reading(norms[name]) for name, one in found.items()},
-            list(dict.fromkeys(notes)),
-        )
-        return without_shared(events, self.config)
+        refuse_shared_rows(self.fileset.source, found)
+        if self.training:
+            refuse_copies(self.fileset.source, found, (self.config.tail_variable, *self.config.features))
+        return without_shared(self._collect(found), self.config)
 
-    def _collect(self, files: list[tuple[Dataset, FileInfo]], skipped: list[Skipped]) -> dict[str, Collected]:
-        found = {dataset.name: Collected(dataset) for dataset in self.fileset.datasets}
-        for dataset, file in files:
-            found[dataset.name].expect(file)
-        choices = agree(file for _, file in files)
-        pieces = [piece for dataset, file in files for piece in self._pieces(dataset, file, choices)]
-        keys = [self._key(piece) for piece in pieces]
-        shared = (self.processor or SkimProcessor(self.config), self.config, self.fileset.source)
-        reads = self.work.map_keyed(_read, shared, zip(keys, pieces, strict=True), "Reading events", len(pieces))
-        assert self.work.cache
-        with closing(reads):
-            for read, piece, key in zip(reads, pieces, keys, strict=True):
-                if read.skimmed is None:
-                    skipped.append(self._skip(piece, read))
-                else:
-                    load = partial(_load, self.work.cache, key)
-                    found[piece.dataset.name].add(piece.file, _public(piece.file.path), read.skimmed, load)
-        return found
+    def _place(self, dataset: Dataset) -> str:
+        return f"{self.fileset.source}: {dataset.name}"
 
-    def _check_files(self, skipped: list[Skipped]) -> list[tuple[Dataset, FileInfo]]:
+    def _options(self, dataset: Dataset) -> TableOptions | None:
+        if self.training:
+            require_yield(self.fileset.source, dataset, self.config)
+        try:
+            return read_options(dataset) if dataset.name in self.tables else None
+        except InputError as error:
+            raise InputError(f"{self._place(dataset)}: {error}") from None
+
+    def _skip(self, dataset: Dataset, file: File, error: InputError) -> None:
+        if not (isinstance(error, BadFile) and self.execution.skip_bad_files):
+            raise InputError(f"{self._place(dataset)}: {error}")
+        self.skipped.append(Skipped(dataset.name, public(file.path), str(error)))
+
+    def _doubt(self, one: Collected, doubt: str) -> None:
+        if self.training:
+            raise InputError(f"{self._place(one.dataset)}: {doubt}")
+        log.warning("%s: %s", self._place(one.dataset), doubt)
+        one.doubts.append(f"{one.dataset.name}: {doubt}")
+
+    def _check(self, found: list[Collected]) -> None:
+        listed = [(one, file) for one in found for file in one.dataset.files]
         # Each task carries its dataset, and has no use for the list of all the other files.
-        items = [(replace(dataset, files=()), file) for dataset in self.fileset.datasets for file in dataset.files]
-        infos = self.work.map(_probe, (self.config, self.processor is None), items, "Checking files", keep=False)
-        good = []
-        with closing(infos):
-            for info, (dataset, file) in zip(infos, items, strict=True):
-                place = f"{self.fileset.source}: {dataset.name}"
-                if isinstance(info, BadFile) and self.execution.skip_bad_files:
-                    skipped.append(Skipped(dataset.name, _public(file.path), str(info)))
+        items = [(replace(one.dataset, files=()), one.options, file) for one, file in listed]
+        shared = (self.config, self.processor is None, self.execution.chunksize)
+        stored = [item for item in items if not isinstance(item[2], InMemory)]
+        with closing(self.work.map(tasks.check, shared, stored, "Checking files", keep=False)) as checks:
+            for (one, file), item in zip(listed, items, strict=True):
+                checked = tasks.check(shared, item) if isinstance(file, InMemory) else next(checks)
+                if isinstance(checked, InputError):
+                    self._skip(one.dataset, file, checked)
                     continue
-                if isinstance(info, InputError):
-                    raise InputError(f"{place}: {info}")
-                if info.hint and self.training:
-                    raise InputError(f"{place}: {info.hint}")
-                if info.hint:
-                    log.warning("%s: %s", place, info.hint)
-                good.append((dataset, info))
-        readable = {dataset.name for dataset, _ in good}
-        for entry in skipped:
-            if entry.dataset not in readable:
-                raise InputError(f"{self.fileset.source}: {entry.dataset} has no good file. {entry.reason}")
-        return good
+                one.files.append(checked)
+                if checked.plan.doubt and not one.doubts:
+                    self._doubt(one, checked.plan.doubt)
 
-    def _skip(self, piece: Piece, read: Read) -> Skipped:
-        name, path = piece.dataset.name, piece.file.path
+    def _find_chunks(self, found: list[Collected]) -> None:
+        """A file that does not tell its length is passed through once, however many datasets it serves."""
+        items = list({(file.file, file.hints): None for one in found for file in one.files if file.spans is None})
+        done = self.work.map(tasks.find_chunks, self.execution.chunksize, items, "Counting rows")
+        counted = dict(zip(items, done, strict=True))
+        for one in found:
+            files, one.files = one.files, []
+            for file in files:
+                chunking = counted[file.file, file.hints] if file.spans is None else tasks.Chunking(file.spans)
+                if chunking.damage:
+                    self._skip(one.dataset, file.file, BadFile(chunking.damage))
+                else:
+                    one.files.append(replace(file, spans=chunking.spans))
+            if not one.files:
+                reason = next(entry.reason for entry in self.skipped if entry.dataset == one.dataset.name)
+                raise InputError(f"{self._place(one.dataset)} has no good file. {reason}")
+            if one.options:
+                require_alike(self._place(one.dataset), one.files)
+
+    def _method(self, dataset: Dataset) -> str:
+        """A hash of all that a dataset's columns depend on, apart from its files and their plans."""
+        config = self.config
+        if dataset.name in self.tables:
+            return ""
+        how: object = (config.objects, config.selection, config.systematics if dataset.role != "data" else None)
+        if self.processor:
+            # It may read files that the metadata names, such as a luminosity mask.
+            how = (self.processor.digest, stamps(imported_files(self.processor)), stamps(dataset.metadata.values()))
+        return archive.digest(how, config.tail_variable, config.tail_cut, config.features, replace(dataset, files=()))
+
+    def _pieces(self, found: list[Collected]) -> Iterator[tuple[Collected, CheckedFile, str, tasks.Piece]]:
+        """Each chunk, with the key under which its columns are kept."""
+        choices = agree((file_name(file.file.path), file.plan.offers) for one in found for file in one.files)
+        for one in found:
+            dataset, method = replace(one.dataset, files=()), self._method(one.dataset)
+            how = (self.blind and dataset.role == "data", choices)
+            for file in one.files:
+                light = replace(file, file=File(file.file.path, file.file.tree), spans=None)
+                stem = archive.digest(method, light, *how)
+                for span in file.spans or ():
+                    yield one, file, archive.digest(stem, span), tasks.Piece(dataset, light, span, *how)
+
+    def _read_chunks(self, found: list[Collected]) -> None:
+        def packed(file: CheckedFile, piece: tasks.Piece) -> tasks.Piece:
+            if isinstance(file.file, InMemory) and isinstance(file.plan, TablePlan):
+                return replace(piece, packed=pack(file.file, file.plan.names, piece.span))
+            return piece
+
+        assert self.work.cache
+        listed = list(self._pieces(found))
+        processor = None if all(one.options for one in found) else self.processor or SkimProcessor(self.config)
+        shared, keyed = (processor, self.config, self.fileset.source), ((k, packed(f, p)) for _, f, k, p in listed)
+        with closing(self.work.map_keyed(tasks.read, shared, keyed, "Reading events", len(listed))) as reads:
+            for read, (one, file, key, piece) in zip(reads, listed, strict=True):
+                if read.skimmed is None:
+                    self._skip_chunk(one.dataset, file.file.path, piece.span, str(read.damage))
+                else:
+                    one.add(file, read.skimmed, partial(_load, self.work.cache, key))
+        unread = {one.dataset.name for one in found if not one.parts}
+        for entry in (entry for entry in self.skipped if entry.entries and entry.dataset in unread):
+            raise InputError(f"{self.fileset.source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again.")
+
+    def _skip_chunk(self, dataset: Dataset, path: str, span: Span, damage: str) -> None:
         fault = "cannot be read" if "://" in path else "is damaged"
-        reason = f"{file_name(path)} {fault} in entries {piece.start} to {piece.stop} ({read.damage})."
+        reason = f"{file_name(path)} {fault} in entries {span.start} to {span.stop} ({damage})."
         if not self.execution.skip_bad_files:
             remedy = "Check the server and its copy of the file" if "://" in path else "Copy it again"
             raise InputError(
-                f"{self.fileset.source}: {name}: {reason} {remedy}, or leave that part out with --skip-bad-files."
+                f"{self._place(dataset)}: {reason} {remedy}, or leave that part out with --skip-bad-files."
             )
-        return Skipped(name, _public(path), reason, (piece.start, piece.stop))
+        self.skipped.append(Skipped(dataset.name, public(path), reason, (span.start, span.stop)))
 
-    def _pieces(self, dataset: Dataset, file: FileInfo, choices: Choices) -> list[Piece]:
-        count = -(-file.entries // self.execution.chunksize)
-        edges = [file.entries * index // count for index in range(count + 1)] if count else []
-        return [Piece(dataset, file, *ends, self.blind and dataset.role == "data", choices) for ends in pairwise(edges)]
-
-    @cached_property
-    def _methods(self) -> dict[str, str]:
-        """For each dataset, a hash of all that its columns depend on, apart from the events."""
-        config, methods = self.config, {}
-        imported = stamps(imported_files(self.processor)) if self.processor else []
-        for dataset in self.fileset.datasets:
-            how: Any = (config.objects, config.selection, config.systematics if dataset.role != "data" else None)
-            if self.processor:
-                # It may read files that the metadata names, such as a luminosity mask.
-                how = (self.processor.digest, imported, stamps(dataset.metadata.values()))
-            columns = (config.tail_variable, config.tail_cut, config.features)
-            methods[dataset.name] = archive.digest(how, columns, replace(dataset, files=()))
-        return methods
-
-    def _key(self, piece: Piece) -> str:
-        where = (piece.file, piece.start, piece.stop)
-        return archive.digest(self._methods[piece.dataset.name], *where, piece.blind, piece.choices)
-
-    def _scaled_twice(self, found: Collected) -> Iterator[str]:
-        """Many processors apply the cross section themselves."""
-        dataset = found.dataset
-        if not self.processor or dataset.cross_section is None or "normalised" in dataset.metadata:
-            return
-        keys = [key for key in dataset.metadata if steering_key(key) == "cross_section"]
-        texts = (self.processor.source, *self.processor.siblings.values())
-        reads_it = any(f"{quote}{key}{quote}" in text for key in keys for quote in "'\"" for text in texts)
-        if found.weightings == {"rescaled"} or (reads_it and found.weightings & {"rescaled", "corrected"}):
-            note = (
-                f"The processor's weights for {dataset.name} look normalised already, and are scaled by its cross "
-                'section again. If they are expected events, add "normalised": true to its metadata; if not, false.'
-            )
-            log.warning("%s", note)
-            yield note
+    def _collect(self, found: list[Collected]) -> Events:
+        events = Events(self.fileset.source, (), {}, [], self.skipped)
+        users = Counter(table_identity(file.file) for one in found for file in one.files)
+        for one in found:
+            name, role = one.dataset.name, one.dataset.role
+            shares_files = any(users[table_identity(file.file)] > 1 for file in one.files)
+            norm = normalise(events.source, one, self.config, shares_files)
+            events = replace(events, samples=(*events.samples, one.sample(norm.scale)))
+            events.cutflow[name] = one.cutflow(self.blind)
+            events.datasets[name] = one.reading(norm.source, norm.total, norm.scale)
+            events.notes.extend(dict.fromkeys([*one.notes(self.config, self.processor), *norm.notes]))
+            for file in one.files:
+                where = (public(file.file.path), file.file.tree or "")
+                events.inputs.append(Input(name, role, *where, file.entries, file.hints.stamp))
+        return replace(events, notes=list(dict.fromkeys(events.notes)))

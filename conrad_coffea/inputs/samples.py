@@ -7,7 +7,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.inputs.datasets import Role
+from conrad_coffea.inputs.fileset.datasets import Role
 
 __all__ = ["Chunk", "Events", "Sample", "lowest", "tables"]
 

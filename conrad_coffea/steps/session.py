@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,10 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import column_names
 from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.work import Work
-from conrad_coffea.inputs.datasets import Dataset, Fileset, Role
-from conrad_coffea.inputs.filesets import find_signal, load_fileset
-from conrad_coffea.inputs.overlap import without_shared
+from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset, Role
+from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset
 from conrad_coffea.inputs.reading import Events, Reader
-from conrad_coffea.inputs.tables.reading import TableReader
-from conrad_coffea.inputs.tables.routing import table_datasets
+from conrad_coffea.inputs.routing import table_datasets
 from conrad_coffea.output.folder import Output, open_output
 
 __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "defaults_of", "open_session"]
@@ -114,20 +112,6 @@ def check_seed(seed: int) -> None:
         raise InputError(f"{seed} cannot be a seed. Give a whole number from 0 to 2⁶³ − 1.")
 
 
-def _joined(fileset: Fileset, first: Events, second: Events) -> Events:
-    """With the datasets in the fileset's order."""
-    names = [dataset.name for dataset in fileset.datasets]
-    return Events(
-        fileset.source,
-        tuple(sorted(first.samples + second.samples, key=lambda sample: names.index(sample.name))),
-        {name: (first.cutflow | second.cutflow)[name] for name in names},
-        sorted(first.inputs + second.inputs, key=lambda one: names.index(one.dataset)),
-        first.skipped + second.skipped,
-        first.datasets | second.datasets,
-        first.notes + second.notes,
-    )
-
-
 @dataclass(frozen=True)
 class Session:
     analysis: Analysis
@@ -142,13 +126,8 @@ class Session:
     def read(self, *, blind: bool = False, training: bool = True) -> Events:
         analysis = self.analysis
         self._keep_cache_blind(blind)
-        fileset, how = analysis.fileset, (self.execution, self.work, blind, training)
-        parts = []
-        if tables := tuple(one for one in fileset.datasets if one.name in analysis.tables):
-            parts.append(TableReader(replace(fileset, datasets=tables), self.config, *how).read())
-        if trees := tuple(one for one in fileset.datasets if one.name not in analysis.tables):
-            parts.append(Reader(replace(fileset, datasets=trees), self.config, analysis.processor, *how).read())
-        return parts[0] if len(parts) == 1 else without_shared(_joined(fileset, *parts), self.config)
+        how = (self.execution, self.work, blind, training)
+        return Reader(analysis.fileset, analysis.tables, self.config, analysis.processor, *how).read()
 
     def _keep_cache_blind(self, blind: bool) -> None:
         """A blind command keeps the cache only if blind commands alone have filled it."""

@@ -15,7 +15,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.formats.trained import Variables
-from conrad_coffea.inputs.filesets import find_signal
+from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow

@@ -10,7 +10,7 @@ import numpy as np
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.inputs.filesets import find_signal
+from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.signals import Signal
 from conrad_coffea.significance.calibration import global_z

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.datasets import File
-from conrad_coffea.inputs.filesets import find_signal, load_fileset
+from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset
+from conrad_coffea.inputs.storage.files import File
 
 
 @pytest.fixture

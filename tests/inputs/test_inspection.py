@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.inspection import inspect
+from conrad_coffea.inputs.inspection.overview import inspect
 from tests.rootfiles import skim
 
 
@@ -59,7 +59,7 @@ def test_unusable_files(shared):
 
 def test_neither_coffea_nor_torch_is_imported(example):
     code = (
-        "import sys; from conrad_coffea.inputs.inspection import inspect; inspect(sys.argv[1]).text();"
+        "import sys; from conrad_coffea.inputs.inspection.overview import inspect; inspect(sys.argv[1]).text();"
         "assert not {'coffea', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, example / "three_prong.root"], check=True)

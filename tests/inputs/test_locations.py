@@ -5,7 +5,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.locations import expand, identity, split_tree
+from conrad_coffea.inputs.fileset.locations import expand, split_tree
+from conrad_coffea.inputs.storage.files import identity
 
 
 @pytest.fixture

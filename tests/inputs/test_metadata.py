@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.metadata import RESERVED, read_metadata
+from conrad_coffea.inputs.fileset.metadata import RESERVED, read_metadata
 
 DEFAULTS = {"role": "data", "delete": None, "cross_section": None, "weighted": True}
 

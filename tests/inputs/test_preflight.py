@@ -11,8 +11,10 @@ import uproot
 from coffea import processor
 
 from conrad_coffea import Config, InputError, SkimProcessor, TreeSchema
-from conrad_coffea.inputs.datasets import Dataset, File
-from conrad_coffea.inputs.preflight import BadFile, probe
+from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.storage.faults import BadFile
+from conrad_coffea.inputs.storage.files import File
+from conrad_coffea.inputs.tasks import check
 from tests.rootfiles import (
     as_nanoaod,
     branches_of,
@@ -28,7 +30,12 @@ from tests.rootfiles import (
 
 
 def look(path, tree=None, role="data", delete=None, builtin=True, **config):
-    return probe(File(str(path), tree), Dataset("sample", role, (), delete), Config(**config), builtin)
+    checked = check(
+        (Config(**config), builtin, 10**6), (Dataset("sample", role, (), delete), None, File(str(path), tree))
+    )
+    if isinstance(checked, InputError):
+        raise checked
+    return checked
 
 
 def setup_fault(path, words, **options):
@@ -42,20 +49,21 @@ def test_restricted_branches_suffice_and_colons_work(example, tmp_path):
     path = tmp_path / "12:30 [a].root:b.root"
     path.write_bytes((example / "gamma_jets_1.root").read_bytes())
     info = look(path, delete="photon")
-    assert (info.tree, info.format, info.entries, info.size) == ("Delphes", "Delphes", 50_000, path.stat().st_size)
+    assert (info.file.tree, info.plan.format, info.entries) == ("Delphes", "Delphes", 50_000)
+    assert f"-{path.stat().st_size}-" in info.hints.stamp
     assert pickle.loads(pickle.dumps(info)) == info
-    assert "FatJet.Tau[5]" in info.branches
+    assert "FatJet.Tau[5]" in info.plan.branches
     runner = processor.Runner(processor.IterativeExecutor(status=False), schema=TreeSchema, metadata_cache={})
-    fileset = {"sample": {"files": {info.path: info.tree}, "metadata": {"delete": "photon"}}}
-    output = runner(fileset, SkimProcessor(Config()), iteritems_options=info.iteritems_options)
+    fileset = {"sample": {"files": {info.file.path: info.file.tree}, "metadata": {"delete": "photon"}}}
+    output = runner(fileset, SkimProcessor(Config()), iteritems_options=info.plan.iteritems_options)
     assert output["cutflow"] == skim(path, delete="photon")[1]
 
 
 def test_stamp_follows_the_content(tmp_path):
     path = write_delphes(tmp_path / "a.root", [event()])
-    stamp = look(path).stamp
-    assert look(path).stamp == stamp
-    assert look(write_delphes(path, [event(met=901)])).stamp != stamp
+    stamp = look(path).hints.stamp
+    assert look(path).hints.stamp == stamp
+    assert look(write_delphes(path, [event(met=901)])).hints.stamp != stamp
 
 
 @pytest.mark.parametrize(
@@ -101,20 +109,20 @@ def test_xrootd_extra_is_named(monkeypatch):
 
 def test_choice_of_tree(tmp_path):
     path = write_delphes(tmp_path / "a.root", [event()], tree="folder/mine")
-    assert look(path).tree == "folder/mine"
+    assert look(path).file.tree == "folder/mine"
     setup_fault(path, 'no tree "Delphes".*folder/mine', tree="Delphes")
     with uproot.update(path) as file:
         file.mktree("other", {"x": "float32"}).extend({"x": np.ones(3, np.float32)})
     setup_fault(path, "several trees: folder/mine, other")
     setup_fault(path, "neither Delphes nor NanoAOD", tree="other")
     info = look(path, tree="other", builtin=False)
-    assert (info.format, info.entries, info.iteritems_options) == (None, 3, {})
+    assert (info.plan.format, info.entries, info.plan.iteritems_options) == (None, 3, {})
 
 
 def test_rntuple(tmp_path):
     with uproot.recreate(tmp_path / "a.root") as file:
         file.mkrntuple("Events", ak.Array(as_nanoaod(branches_of([event()]))))
-    assert look(tmp_path / "a.root").format == "NanoAOD"
+    assert look(tmp_path / "a.root").plan.format == "NanoAOD"
     assert skim(tmp_path / "a.root")[0]["mass"] == [100]
 
 
@@ -181,7 +189,7 @@ def test_public_delphes_files(shared):
 @pytest.mark.parametrize("name", ["nano_dy", "nano_dimuon", "nano_dy_empty", "nano_tt_v12", "nano_tt_v15"])
 def test_public_nanoaod_raises_no_false_alarm(shared, name):
     info = look(shared / f"public/nanoaod/{name}.root", role="control")
-    assert (info.format, info.tree, info.hint) == ("NanoAOD", "Events", None)
+    assert (info.plan.format, info.file.tree, info.plan.doubt) == ("NanoAOD", "Events", None)
 
 
 def test_public_nanoaod_without_photons(shared):
@@ -190,8 +198,8 @@ def test_public_nanoaod_without_photons(shared):
 
 def test_hints_about_delete(example, tmp_path):
     gamma, met = example / "gamma_jets_1.root", example / "jets_met_1.root"
-    assert 'Add "delete": "photon"' in look(gamma, role="control").hint
-    assert 'Remove "delete": "photon"' in look(met, role="control", delete="photon").hint
-    assert look(gamma, role="control", delete="photon").hint is look(met, role="control").hint is None
+    assert 'Add "delete": "photon"' in look(gamma, role="control").plan.doubt
+    assert 'Remove "delete": "photon"' in look(met, role="control", delete="photon").plan.doubt
+    assert look(gamma, role="control", delete="photon").plan.doubt is look(met, role="control").plan.doubt is None
     soft = rewrite_delphes(gamma, tmp_path / "a.root", entry_stop=300, changes={"Photon.PT": lambda pt: pt / 20})
-    assert look(soft, role="control", delete="photon").hint is None
+    assert look(soft, role="control", delete="photon").plan.doubt is None

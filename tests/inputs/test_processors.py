@@ -14,7 +14,7 @@ import uproot
 from conrad_coffea import InputError
 from conrad_coffea.cli import main
 from conrad_coffea.columnar.userfile import load_processor
-from conrad_coffea.inputs.inspection import inspect
+from conrad_coffea.inputs.inspection.overview import inspect
 from tests.rootfiles import dataset, read, read_delphes, rows, skim
 
 FILES = Path(__file__).parents[1] / "data" / "analyses"

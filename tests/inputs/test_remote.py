@@ -18,7 +18,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from conrad_coffea import Execution, InputError, run, skim
 from conrad_coffea.cli import main
-from conrad_coffea.inputs import remote
+from conrad_coffea.inputs.storage import remote
 from tests.helpers import fileset, wait_until, yields
 from tests.rootfiles import dataset, read, rows
 

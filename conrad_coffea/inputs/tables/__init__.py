@@ -1,1 +1,1 @@
-"""Tables with one row an event, in files or in memory, to samples."""
+"""From the cells of a table to the columns of the search."""

@@ -10,27 +10,28 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import fingerprint
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.names import file_name
 from conrad_coffea.events.weights import Reweighting
-from conrad_coffea.inputs.datasets import Dataset
-from conrad_coffea.inputs.metadata import declared_sum
-from conrad_coffea.inputs.tables.options import Options
-from conrad_coffea.inputs.tables.source import Source
+from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.fileset.metadata import declared_sum
+from conrad_coffea.inputs.fileset.options import Condition, TableOptions
+from conrad_coffea.inputs.plans import CheckedFile, FilePlan
+from conrad_coffea.inputs.readers.source import Source
+from conrad_coffea.inputs.storage.files import table_identity
 from conrad_coffea.inputs.tables.values import floats, numbers
 from conrad_coffea.inputs.tables.variations import columns_of, find_variations
-from conrad_coffea.inputs.tables.where import Condition
 
-__all__ = ["WEIGHT_LIKE", "Plan", "make_plan", "require_named"]
+__all__ = ["WEIGHT_LIKE", "TablePlan", "plan_table", "require_alike", "require_named"]
 
 WEIGHT_LIKE = re.compile(r"(event|evt|gen|mc|total|normalization)?[._]?(weights?|wgt)|w", re.IGNORECASE)
 FEWEST_DISTINCT = 100
 
 
 @dataclass(frozen=True)
-class Plan:
+class TablePlan(FilePlan):
     variables: tuple[str, ...]
     """The tail variable, then the features."""
     where: tuple[Condition, ...]
-    weight: str | None
     factors: dict[str, Reweighting]
     """By variation."""
     identifiers: tuple[str, ...]
@@ -38,8 +39,8 @@ class Plan:
     """Whether the column `event_id` is one that a run wrote."""
     salt: int
     """Tells this table's rows from those of another, whatever the files are called."""
-    unnamed_weight: str | None = None
-    """A column that looks like a weight, and of which neither the metadata nor a run says that it is one."""
+    simulated: bool
+    tail_cut: float
 
     @property
     def names(self) -> list[str]:
@@ -81,7 +82,7 @@ def _refuse_second_normalisation(source: Source, dataset: Dataset, from_run: boo
         )
 
 
-def require_named(source: Source, options: Options) -> None:
+def require_named(source: Source, options: TableOptions) -> None:
     """The columns that the metadata names."""
     for key, names in (
         ("where", [condition.column for condition in options.where]),
@@ -92,7 +93,7 @@ def require_named(source: Source, options: Options) -> None:
             source.require(name, f"the dataset's {key} names")
 
 
-def make_plan(source: Source, dataset: Dataset, options: Options, config: Config) -> Plan:
+def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: Config) -> TablePlan:
     variables = (config.tail_variable, *config.features)
     weight = (options.weight or ("weight" if source.has("weight") else None)) if dataset.weighted else None
     source.require(config.tail_variable, "is the config's tail_variable")
@@ -106,14 +107,42 @@ def make_plan(source: Source, dataset: Dataset, options: Options, config: Config
         _refuse_second_normalisation(source, dataset, from_run)
     likely = [weight] if weight else [name for name in source.columns if WEIGHT_LIKE.fullmatch(name)]
     settled = "weight" in dataset.metadata or not dataset.weighted or dataset.role == "data" or (from_run and weight)
-    return Plan(
+    remarks = []
+    stored_id = from_run and options.event_id in (None, ("event_id",))
+    if dataset.delete and not stored_id:
+        remarks.append(f'{dataset.name} is a table, whose columns are taken as they are: its "delete" does nothing.')
+    if column := None if settled else next((name for name in likely if name not in variables), None):
+        done = (
+            f'is weighted by its column "{column}"' if weight else f'has a column "{column}", but each row weighs one'
+        )
+        remarks.append(
+            f'{dataset.name} {done}. To choose, give "weight": "{column}" or "weighted": false in its metadata.'
+        )
+    scaled = dataset.cross_section is not None or dataset.normalised
+    return TablePlan(
         variables,
         options.where,
-        weight,
         # A control may be recorded data, and a run's columns hold no variations.
         {} if dataset.role == "data" else find_variations(source, config, dataset.role == "signal" and not from_run),
         tuple(sorted(options.event_id or (), key=str.lower)),
-        from_run and options.event_id in (None, ("event_id",)),
+        stored_id,
         _salt(source, variables),
-        None if settled else next((name for name in likely if name not in variables), None),
+        dataset.role in ("signal", "background") or (dataset.role == "control" and scaled),
+        config.tail_cut,
+        weight=weight,
+        remarks=tuple(remarks),
     )
+
+
+def require_alike(place: str, files: list[CheckedFile]) -> None:
+    """A dataset's tables with rows must agree in their weights and variations."""
+    if len({table_identity(one.file) for one in files}) < len(files):
+        raise InputError(f"{place}: one table is listed twice, in two spellings. Keep one.")
+    plans = {one.file: one.plan for one in files if one.spans and isinstance(one.plan, TablePlan)}
+    used = {file: {plan.weight or "", *columns_of(plan.factors.values())} for file, plan in plans.items()}
+    for name in sorted(set[str]().union(*used.values()) - {""}):
+        for file in (file for file, names in used.items() if name not in names):
+            raise InputError(
+                f'{place}: {file_name(file.path)} lacks the weight column "{name}", which other '
+                "files of the dataset have. Add the column, or make that file a dataset of its own."
+            )

@@ -9,7 +9,7 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.weights import FARTHEST_FACTOR, FARTHEST_PAIR, Reweighting, reweightings
-from conrad_coffea.inputs.tables.source import Cells, Source
+from conrad_coffea.inputs.readers.source import Cells, Source
 from conrad_coffea.inputs.tables.values import floats
 
 __all__ = ["columns_of", "factors", "find_variations"]

@@ -1,61 +1,16 @@
 """A dataset's `where`: the rows in which each named column equals a value, or lies strictly between two bounds."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pyarrow.compute as pc
 
-from conrad_coffea.config.documents import describe
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.tables.nested import TEXT, kind_of
-from conrad_coffea.inputs.tables.source import Cells
+from conrad_coffea.inputs.fileset.options import Condition
+from conrad_coffea.inputs.readers.nested import TEXT, kind_of
+from conrad_coffea.inputs.readers.source import Cells
 from conrad_coffea.inputs.tables.values import fault, numbers, texts
 
-__all__ = ["Condition", "read_where", "select"]
-
-FORMS = "Give a value, or [low, high] with null for no bound."
-
-
-@dataclass(frozen=True)
-class Condition:
-    column: str
-    equals: float | str | None = None
-    low: float | None = None
-    high: float | None = None
-
-
-def _bound(value: Any) -> float | None:
-    if value is None or type(value) in (int, float):
-        return value  # type: ignore[no-any-return]
-    # YAML takes 1e3 for text.
-    bound = float(value if isinstance(value, str) else "nan")
-    if np.isnan(bound):
-        raise ValueError
-    return bound
-
-
-def _condition(column: str, given: Any) -> Condition:
-    if isinstance(given, str | int | float):
-        return Condition(column, given.strip() if isinstance(given, str) else given + 0)
-    try:
-        low, high = map(_bound, given if isinstance(given, list) else ())
-    except ValueError:
-        raise InputError(f"metadata.where.{column}: {describe(given)} is no condition. {FORMS}") from None
-    if low is not None and high is not None and low >= high:
-        raise InputError(f"metadata.where.{column}: nothing lies strictly between {low} and {high}. {FORMS}")
-    return Condition(column, None, low, high)
-
-
-def read_where(given: Any) -> tuple[Condition, ...]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(
-            f"metadata.where is {describe(given)}, but is never evaluated as code. "
-            'Give conditions by column, as in {"same_sign": 0, "mass": [12, null]}.'
-        )
-    return tuple(_condition(column, condition) for column, condition in (given or {}).items())
+__all__ = ["select"]
 
 
 def _test_text(condition: Condition, cells: Cells) -> tuple[Array, Array]:

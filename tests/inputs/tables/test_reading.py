@@ -6,7 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.tables import parquet, tasks
+from conrad_coffea.inputs import reading
+from conrad_coffea.inputs.readers import parquet
 from tests.tablefiles import assert_same, dataset, frame, read, rows_of, write
 
 VARIED = {"systematics": {"weights": {"pileup": ["up", "down"]}}}
@@ -96,7 +97,7 @@ def test_reading_resumes_until_the_table_changes(tmp_path, monkeypatch, caplog, 
             os.utime(files, ns=(0, 0))
         caplog.clear()
         assert read({"d": dataset(files)}, folder=tmp_path / "out", chunksize=100)[1]["d"]["n"][150] == value
-        assert f"Reading tables: {reused} of 3 tasks reused" in caplog.text
+        assert f"Reading events: {reused} of 3 tasks reused" in caplog.text
 
 
 def test_workers_read_what_one_process_does(tmp_path):
@@ -123,10 +124,10 @@ def test_one_row_group_is_decoded_once_and_in_parts(tmp_path, monkeypatch):
 
 
 def test_a_chunk_of_a_table_in_memory_travels_alone(monkeypatch):
-    sizes, pack = [], tasks.pack
-    monkeypatch.setattr(tasks, "pack", lambda *arguments: sizes.append(len(packed := pack(*arguments))) or packed)
+    sizes, pack = [], reading.pack
+    monkeypatch.setattr(reading, "pack", lambda *arguments: sizes.append(len(packed := pack(*arguments))) or packed)
     rows_of(frame(10_000), chunksize=2500)
-    assert all(size < 1.1 * 2500 * 3 * 8 for size in sizes[1:])
+    assert len(sizes) == 4 and max(sizes) < 1.1 * 2500 * 3 * 8
 
 
 @pytest.mark.parametrize("name", ["a.parquet", "a.csv.gz", "compound.h5", "ttree.root", "absent.csv"])

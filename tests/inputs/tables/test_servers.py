@@ -8,8 +8,8 @@ import h5py
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs import remote
-from conrad_coffea.inputs.tables import streams, tasks
+from conrad_coffea.inputs import tasks
+from conrad_coffea.inputs.storage import remote, streams
 from tests.inputs.test_remote import Ranges, Server, WholeFiles, failing
 from tests.tablefiles import assert_same, dataset, frame, read, rows_of, write
 
@@ -54,7 +54,7 @@ def test_a_missing_file_may_be_skipped_but_an_outage_may_not(tmp_path, monkeypat
         datasets = {"d": dataset([f"{url}/a.parquet", f"{url}/none.parquet?token=secret"])}
         (skipped,) = read(datasets, skip_bad_files=True)[0].skipped
         assert "none.parquet cannot be read" in skipped.reason and "secret" not in repr(skipped)
-        monkeypatch.setattr(tasks, "_cells", lambda piece: down.append(1) or cells(piece))
+        monkeypatch.setattr(tasks, "_cells", lambda *arguments: down.append(1) or cells(*arguments))
         with pytest.raises(InputError, match=r"d: a.parquet could not be read to the end.*when the server is back"):
             read(datasets, skip_bad_files=True)
 

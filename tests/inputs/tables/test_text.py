@@ -1,5 +1,6 @@
 import gzip
 import re
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -7,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.tables import delimited
-from conrad_coffea.inputs.tables.delimited import DelimitedSource
-from conrad_coffea.inputs.tables.source import Hints
-from conrad_coffea.inputs.tables.spelling import Notation, respell
+from conrad_coffea.inputs.readers.source import Hints
+from conrad_coffea.inputs.readers.text import delimited
+from conrad_coffea.inputs.readers.text.delimited import DelimitedSource
+from conrad_coffea.inputs.readers.text.spelling import Notation, respell
+from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.tables.values import floats
 from tests.tablefiles import assert_same, dataset, frame, read, rows_of, write
 
@@ -114,7 +116,7 @@ def test_chunks_in_any_order_give_the_numbers_back(tmp_path_factory, rows, marks
     cells = [[f"{m!r}".replace(".", decimal), '"' + text.replace('"', '""') + '"', f"{x:.17e}"] for m, x, text in rows]
     data = end.join(map(delimiter.join, [["m", "text", "x"], *cells])).encode(encoding)
     path = save(tmp_path_factory.getbasetemp(), gzip.compress(data) if zipped else data)
-    source = DelimitedSource(str(path), Hints(("m", "x"), decimal, stamp=repr((data, zipped))))
+    source = DelimitedSource(File(str(path)), Hints(("m", "x"), decimal, stamp=repr((data, zipped))), ExitStack())
     spans, found = source.spans(size), np.full((len(rows), 2), np.nan)
     for span in spans[1::2] + spans:
         chunk = source.cells(["m", "x"], span)

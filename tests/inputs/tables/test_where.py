@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.tables.source import Cells
-from conrad_coffea.inputs.tables.where import read_where, select
+from conrad_coffea.inputs.fileset.options import read_where
+from conrad_coffea.inputs.readers.source import Cells
+from conrad_coffea.inputs.tables.where import select
 from tests.tablefiles import frame, rows_of
 
 VALUES = st.integers(-3, 3) | st.sampled_from([0.5, 2**60, 2**60 + 1])

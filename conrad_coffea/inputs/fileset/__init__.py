@@ -1,0 +1,1 @@
+"""What the user wrote: datasets, their files and their metadata."""

@@ -1,0 +1,96 @@
+"""From what a fileset lists (paths, globs, folders, URLs) to files."""
+
+import glob
+import os
+import re
+from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.inputs.readers.formats import by_suffix
+from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.storage.files import URL
+
+__all__ = ["expand", "split_tree"]
+
+WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|\.h5|\.hdf5?|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
+
+
+def split_tree(entry: str) -> tuple[str, str | None]:
+    """Part "events.root:Events" into the location and the tree."""
+    match = WITH_TREE.fullmatch(entry)
+    return (match[1], match[2]) if match and by_suffix(entry) in (None, RootSource) else (entry, None)
+
+
+def expand(location: str, folder: Path) -> list[str]:
+    """The sorted absolute paths or URLs that `location` stands for. A single file need not exist."""
+    try:
+        if location.lower().startswith("file://"):
+            return _expand_local(url2pathname(re.sub(r"(?i)\Afile://(localhost(?=/))?", "", location)), folder)
+        return _expand_remote(location) if URL.match(location) else _expand_local(location, folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, RuntimeError, ImportError) as error:
+        raise InputError(f'"{location}" cannot be looked up ({error}). Check it and its permissions.') from None
+
+
+def _expand_remote(url: str) -> list[str]:
+    if "*" not in urlsplit(url).path:
+        return [url]
+    import fsspec  # Only remote globs need it, and it is slow to import.
+
+    filesystem, pattern = fsspec.core.url_to_fs(url)
+    matches = sorted(filesystem.unstrip_protocol(match) for match in filesystem.glob(pattern))
+    if not matches:
+        raise InputError(f'"{url}" matches no file. Check the pattern and the server.')
+    return matches
+
+
+def _expand_local(location: str, folder: Path) -> list[str]:
+    if "\\" in location and not (folder / location).exists():
+        location = location.replace("\\", "/")
+    path = folder / Path(location).expanduser()
+    # A name that exists is meant literally, even with brackets in it.
+    if not os.path.lexists(path) and re.search(r"[*?]|\[.+\]", location):
+        files = _matching_files(Path(location), folder)
+        if not files:
+            raise InputError(f'"{location}" matches no file (looked for {path}). Check the pattern.')
+    elif os.path.isdir(path):  # noqa: PTH112  Path.is_dir raises on an unreadable file, which may be skipped.
+        files = _files_in(path)
+        if not files:
+            raise InputError(
+                f'the folder {path} holds no .root file and no table. To search its subfolders, add "/**/*.root" or '
+                '"/**/*.parquet".'
+            )
+    elif location.endswith("/"):
+        raise InputError(f"the folder {path} does not exist. Check the path.")
+    else:
+        files = [path]
+    return sorted(str(file.parent.resolve() / file.name) for file in files)
+
+
+def _matching_files(pattern: Path, folder: Path) -> list[Path]:
+    if pattern.parts[0].startswith("~"):
+        folder, pattern = Path(pattern.parts[0]).expanduser(), Path(*pattern.parts[1:])
+    # Path.glob takes no absolute pattern, and includes hidden files.
+    matches = [folder / match for match in glob.glob(str(pattern), root_dir=folder, recursive=True)]  # noqa: PTH207
+    files = [match for match in matches if not match.is_dir()]
+    return files or [file for match in matches for file in _files_in(match)]
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Its files of the most likely format, with those of partitions such as run=7."""
+    visible = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    files = [path for path in visible if not path.is_dir()]
+    if RootSource not in (by_suffix(path.name) for path in files):
+        files += [file for path in visible if "=" in path.name and path.is_dir() for file in _files_in(path)]
+    readers = {path: reader for path in files if (reader := by_suffix(path.name))}
+    first = min((reader.rank for reader in readers.values()), default=0)
+    chosen = {path: reader.format for path, reader in readers.items() if reader.rank == first}
+    if len(kinds := sorted(set(chosen.values()))) > 1:
+        raise InputError(
+            f"the folder {folder} holds both {' and '.join(kinds)} files, which may be the same events. "
+            f'Choose some with a pattern, such as "{folder.name}/*{min(chosen).suffix}".'
+        )
+    return list(chosen)

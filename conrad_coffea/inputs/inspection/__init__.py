@@ -1,0 +1,1 @@
+"""`conrad inspect`: the way of reading, stopped once the files are checked."""

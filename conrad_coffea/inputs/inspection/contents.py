@@ -1,0 +1,144 @@
+"""What `inspect` says of one table or tree. It is opened and checked as a run would, and only its start is read."""
+
+from dataclasses import dataclass, field
+from typing import get_args
+
+import numpy as np
+
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, Table
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.leaves import Leaves
+from conrad_coffea.events.names import Kind, name_format
+from conrad_coffea.events.objects import usable
+from conrad_coffea.events.selection import Selector
+from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.fileset.options import read_options
+from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
+from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.readers.source import Source
+from conrad_coffea.inputs.routing import has_objects
+from conrad_coffea.inputs.tables.plan import require_named
+from conrad_coffea.inputs.tables.values import floats
+from conrad_coffea.inputs.trees.plan import SAMPLE, plan_tree
+
+__all__ = ["Contents", "contents_of", "shared_objects"]
+
+MOST_SAMPLED = 500
+"""Columns. Any further ones are only named."""
+PHYSLITE = "Read it with --processor, and set schema = coffea.nanoevents.PHYSLITESchema in your processor's class."
+OTHER_TREE = (
+    "It is neither Delphes nor NanoAOD. Read it with --processor, where the branch jet_pt is events.jet.pt, "
+    "or as a table if the tail variable and the features are among its branches."
+)
+
+
+@dataclass
+class Contents:
+    name: str
+    tree: str
+    entries: int
+    facts: dict[str, str]
+    """What is printed, by label."""
+    columns: dict[str, str] = field(default_factory=dict)
+    """Of a table, words for what each holds."""
+    values: Table = field(default_factory=dict)
+    """Of a table, the first rows of its columns of numbers."""
+    collections: dict[Kind, list[str]] = field(default_factory=dict)
+    """Of a tree that the built-in processor can read."""
+    problem: str | None = None
+    """What would stop a skim, or a search of a fileset."""
+
+    def lines(self) -> list[str]:
+        width = max(map(len, self.columns), default=0)
+        facts = [f"  {label:<9}{value}" for label, value in self.facts.items() if value]
+        return facts + [f"    {name:<{width}}  {words}" for name, words in self.columns.items()]
+
+
+def contents_of(source: Source, dataset: Dataset, bare: bool) -> Contents:
+    """A `bare` file has no metadata, so a doubt about that is no problem."""
+    flat = [name for name, kind in source.columns.items() if kind in (NUMBERS, TEXT)]
+    if isinstance(source, RootSource) and (has_objects(source) or (len(flat) < 2 and _format(source))):
+        return _events(source, dataset, bare)
+    return _table(source, dataset, flat)
+
+
+def _format(source: RootSource) -> str | None:
+    return name_format(source.first_events(0).keys)
+
+
+def _range(values: Array) -> str:
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return "no values"
+    whole = np.array_equal(finite, np.floor(finite))
+    low, high = (f"{end:.0f}" if whole and abs(end) < 1e15 else f"{end:.6g}" for end in (finite.min(), finite.max()))
+    empty = f", {len(values) - len(finite):,} empty" if len(finite) < len(values) else ""
+    return f"{'whole numbers' if whole else 'numbers'} from {low} to {high}{empty}"
+
+
+def _table(source: Source, dataset: Dataset, flat: list[str]) -> Contents:
+    found = Contents(
+        source.name, source.tree, sum(span.stop - span.start for span in source.spans(2**62)), {"format": source.format}
+    )
+    found.facts["rows"] = f"{found.entries:,}" + (f" in {source.tree}" if source.tree.strip("/") else "")
+    found.columns = {n: f"lists: pick an entry, as in {n}[0]" if k == LISTS else k for n, k in source.columns.items()}
+    head = source.head(flat[:MOST_SAMPLED])
+    for name in head.columns:
+        try:
+            found.values[name] = floats(head, name)
+            found.columns[name] = _range(found.values[name])
+        except InputError as error:
+            first = str(error).replace(f', column "{name}"', "").partition(". ")[0]
+            found.columns[name] = f"text, as in {first.removesuffix(' is not a number')}"
+    if isinstance(source, RootSource) and len(flat) < len(source.columns):
+        # Its metadata may be meant for a processor.
+        found.facts |= {"format": f"unknown, in a {source.format}", "note": OTHER_TREE}
+    else:
+        require_named(source, read_options(dataset))
+    sampled = max(map(len, found.values.values()), default=0)
+    found.facts["columns"] = f"{len(found.columns):,}" + (f", as in the first {sampled:,} rows" if sampled else "")
+    return found
+
+
+def _events(source: RootSource, dataset: Dataset, bare: bool) -> Contents:
+    sample, format, entries = source.first_events(SAMPLE), _format(source), source.entries or 0
+    facts = {"format": format or "unknown", "trees": ", ".join(source.trees), "events": f"{entries:,} in {source.tree}"}
+    if format == "PHYSLITE":
+        return Contents(source.name, source.tree, entries, facts | {"note": PHYSLITE})
+    collections = {kind: usable(sample, kind) for kind in get_args(Kind)}
+    facts |= {kind.replace("met", "MET"): ", ".join(names) or "none" for kind, names in collections.items()}
+    found = Contents(
+        source.name, source.tree, entries, facts | {"weights": _weights(sample, dataset)}, collections=collections
+    )
+    config = Config.model_validate({"objects": shared_objects([collections])})
+    try:
+        if entries:
+            doubt = plan_tree(source, dataset, config, builtin=True).doubt
+            selected = Selector(sample, config, dataset.delete, dataset.weighted).select().cutflow["selected"]
+            found.facts["selected"] = f"{selected} of the first {sample.length} events, under the default cuts"
+            found.facts["note"], found.problem = doubt or "", None if bare else doubt
+    except InputError as error:
+        found.problem, found.collections = str(error), {}
+    return found
+
+
+def shared_objects(files: list[dict[Kind, list[str]]]) -> dict[str, str]:
+    """For each kind of object, the best collection that every file with any such collection has."""
+    objects = {}
+    for kind in get_args(Kind):
+        offers = [collections[kind] for collections in files if collections[kind]]
+        if common := [name for offer in offers[:1] for name in offer if all(name in other for other in offers)]:
+            objects[kind] = common[0]
+    return objects
+
+
+def _weights(sample: Leaves, dataset: Dataset) -> str:
+    branch, weights = sample.weight, sample.weights()
+    if branch is None or not weights.size:
+        return branch or "none"
+    if not dataset.weighted:
+        return f"{branch}, ignored"
+    if weights.min() == weights.max():
+        return f"{branch}, all {weights[0]:.4g}"
+    return f"{branch}, from {weights.min():.4g} to {weights.max():.4g}, {np.mean(weights < 0):.0%} negative"

@@ -1,0 +1,154 @@
+"""What the reader of each format offers: named columns, and ranges of their rows as Arrow arrays."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.events.names import file_name
+from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
+from conrad_coffea.inputs.readers.text.spelling import Notation
+from conrad_coffea.inputs.storage.files import File
+from conrad_coffea.inputs.storage.streams import stamp_of
+
+__all__ = ["HEAD", "Cells", "Hints", "Source", "Span", "Unreadable", "numbered"]
+
+HEAD = 1000
+"""How many rows are looked at before a table is read."""
+INDEXED = re.compile(r"(.+)\[([0-9]{1,6})\]")
+MOST_CHOICES = 40
+
+
+class Unreadable(InputError):
+    """A whole file that is of no use as it is. The message lacks the file's name."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What helps to open a table."""
+
+    names: tuple[str, ...] = ()
+    """Columns by which a header can be told from a title."""
+    decimal: str | None = None
+    stamp: str = ""
+    """Of the file's content. With it, a chunk may go on from where this thread's last one stopped."""
+
+
+@dataclass(frozen=True)
+class Span:
+    start: int
+    stop: int
+    position: int | None = None
+    """Where to seek the first row, in a file that had to be passed through. None is the top."""
+    line: int = 0
+    """How many lines lie before that position."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    columns: dict[str, pa.Array]
+    place: Callable[[int], str]
+    """How messages name one of these rows."""
+    notations: dict[str, Notation] = field(default_factory=dict)
+
+
+def numbered(columns: dict[str, pa.Array], span: Span) -> Cells:
+    return Cells(columns, lambda row: f"row {span.start + row} (counting from 0)")
+
+
+class Source(ABC):
+    """An open table or tree. A reader names its format, and implements `open` and `read`."""
+
+    format: str
+    suffixes: tuple[str, ...] = ()
+    other_suffixes: tuple[str, ...] = ()
+    """Of files that are read if they are listed, but never picked from a folder."""
+    signatures: tuple[bytes, ...] = ()
+    """How its files start."""
+    rank = 1
+    """A folder stands for its files of the lowest rank."""
+
+    columns: dict[str, str]
+    """What each holds: NUMBERS, TEXT, LISTS, or words for something that cannot be read."""
+    entries: int | None = None
+    """None where only a pass through the file tells, which `spans` then makes."""
+    tree: str = ""
+    """The table's name within its file."""
+    own: bool = False
+    """Whether the file says that a run wrote it."""
+
+    def __init__(self, file: File, hints: Hints, stack: ExitStack) -> None:
+        self.file, self.path, self.name, self.hints = file, file.path, file_name(file.path), hints
+        self.open(stack)
+
+    @abstractmethod
+    def open(self, stack: ExitStack) -> None:
+        """Set `columns` and `entries`. What is put on the stack stays open as long as the source does."""
+
+    @abstractmethod
+    def read(self, names: Sequence[str], span: Span) -> Cells: ...
+
+    def stamp(self, names: Sequence[str]) -> str:
+        """Changes whenever these columns may have."""
+        return stamp_of(self.path)
+
+    def spans(self, size: int) -> list[Span]:
+        entries = self.entries or 0
+        count = -(-entries // size)
+        return [Span(*ends) for ends in pairwise(entries * index // max(count, 1) for index in range(count + 1))]
+
+    def has(self, name: str) -> bool:
+        return self._parts(name)[0] in self.columns
+
+    def require(self, name: str, purpose: str) -> None:
+        """`purpose` ends the sentence: the column, which …"""
+        stem, index = self._parts(name)
+        if stem not in self.columns:
+            raise InputError(f'{self.name} has no column "{name}", which {purpose}. {self._choices(name)}')
+        kind = self.columns[stem]
+        if kind == LISTS and index is None:
+            raise InputError(
+                f'{self.name}: the column "{name}", which {purpose}, has a list in each row. '
+                f'Pick one entry, as in "{name}[0]".'
+            )
+        if kind not in (NUMBERS, TEXT, LISTS):
+            raise InputError(
+                f'{self.name}: the column "{name}", which {purpose}, holds {kind}. Save it as one number a row.'
+            )
+
+    def cells(self, names: Sequence[str], span: Span) -> Cells:
+        """Like `read`, and NAME[i] is an entry of each row's list, or empty where the list is too short."""
+        parts = {name: self._parts(name) for name in names}
+        found = self.read(list(dict.fromkeys(stem for stem, _ in parts.values())), span)
+        columns = {
+            name: found.columns[stem] if index is None else _entry(found.columns[stem], index)
+            for name, (stem, index) in parts.items()
+        }
+        return Cells(columns, found.place, found.notations)
+
+    def head(self, names: Sequence[str]) -> Cells:
+        return self.cells(names, Span(0, HEAD if self.entries is None else min(HEAD, self.entries)))
+
+    def _parts(self, name: str) -> tuple[str, int | None]:
+        match = None if name in self.columns else INDEXED.fullmatch(name)
+        return (match[1], int(match[2])) if match and self.columns.get(match[1]) == LISTS else (name, None)
+
+    def _choices(self, name: str) -> str:
+        advice = nearest(name, self.columns)
+        if len(self.columns) > MOST_CHOICES:
+            advice = f"{advice.partition('Choose from')[0]}conrad inspect lists its {len(self.columns)} columns."
+        if not name.isascii() and any("\ufffd" in column for column in self.columns):
+            advice += " The file is in an unknown encoding: save it as UTF-8."
+        return advice
+
+
+def _entry(lists: pa.Array, index: int) -> pa.Array:
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+    return lists.flatten().take(pa.array(np.cumsum(lengths) - lengths + index, mask=lengths <= index))

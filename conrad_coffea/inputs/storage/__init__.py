@@ -1,0 +1,1 @@
+"""Local and remote bytes: listings, retries and faults. Nothing here knows a file's format."""

@@ -1,0 +1,63 @@
+"""Files on web servers that ignore range requests, such as Python's own `http.server`."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.names import file_name
+from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, without_secrets
+from conrad_coffea.inputs.storage.remote import TIMEOUT, retrying
+
+__all__ = ["seekable"]
+
+BLOCK = 2**20
+
+
+def _download_if_whole(url: str, copy: Path) -> bool | OSError:
+    """A fault of the disk is returned, since another try would not mend it."""
+    import requests  # Only a run on URLs pays for its import.
+
+    with requests.get(url, headers={"Range": "bytes=0-0"}, stream=True, timeout=TIMEOUT) as response:
+        response.raise_for_status()
+        if response.status_code != requests.codes.ok:
+            return False
+        try:
+            with copy.open("wb") as stream:
+                stream.writelines(response.iter_content(BLOCK))
+        except requests.RequestException:
+            raise
+        except OSError as error:
+            return error
+    return True
+
+
+def _downloaded(url: str, copy: Path) -> bool:
+    try:
+        outcome = retrying(partial(_download_if_whole, url, copy))
+    except Unreachable as error:
+        raise BadFile(
+            f"{copy.name} cannot be read from {without_secrets(url.partition('?')[0])} ({error}). "
+            "Check the URL and the server."
+        ) from error
+    except OSError:
+        # The reader meets the same refusal, and reports it.
+        return False
+    if isinstance(outcome, OSError):
+        raise InputError(
+            f"{copy} cannot be written: {outcome.strerror}. Make room, or point TMPDIR to another folder."
+        ) from outcome
+    return outcome
+
+
+@contextmanager
+def seekable(path: str) -> Iterator[str]:
+    """`path` itself if parts of it can be read, and else a temporary copy of the same name."""
+    if not path.lower().startswith(("http://", "https://")):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="conrad-") as folder:
+        copy = Path(folder, Path(file_name(path)).name)
+        yield str(copy) if not copy.exists() and _downloaded(path, copy) else path

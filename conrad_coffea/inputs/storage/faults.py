@@ -1,0 +1,76 @@
+"""Faults told apart: a bad file, which a run may skip, and a server that is down, which it may not."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from conrad_coffea.core.errors import InputError
+
+__all__ = [
+    "REPLACE",
+    "BadChunk",
+    "BadFile",
+    "Unreachable",
+    "causes",
+    "public",
+    "refuse_outage",
+    "reporting_damage",
+    "summary",
+    "without_secrets",
+]
+
+REPLACE = "Copy it again, or leave it out with --skip-bad-files."
+AGAIN = "Run the command again when the server is back: what has been read is kept."
+
+
+class BadFile(InputError):
+    """A missing or damaged file, which a run may skip. A fault in the set-up is a plain `InputError`."""
+
+
+class BadChunk(Exception):
+    """A range of entries that cannot be read, which a run may skip."""
+
+
+class Unreachable(OSError):
+    """A server has failed on every try. That says nothing against the file."""
+
+
+def public(path: str) -> str:
+    """A URL without its password and its query, which may hold a token. Results get passed around."""
+    return re.sub(r"//[^/]*@", "//", path.partition("?")[0], count=1) if "://" in path else path
+
+
+def without_secrets(text: str) -> str:
+    """The same for every URL in a message, and for a path that a server quotes with its query."""
+    text = re.sub(r"""(://)(?:[^/\s]*@)?([^?\s]*)(?:\?[^\s"']*)?""", r"\1\2", text)
+    return re.sub(r"""\?[\w.]+=[^\s"']*""", "", text)
+
+
+def summary(error: BaseException) -> str:
+    line = without_secrets(next(iter(str(error).strip().splitlines()), ""))
+    return f"{type(error).__name__}: {line[:200]}".rstrip(": ")
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+@contextmanager
+def reporting_damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        refuse_outage(name, error)
+        # Damage surfaces as whatever the decompressor or the parser happens to raise.
+        raise BadFile(f"{name} is damaged ({summary(error)}). {REPLACE}") from error
+
+
+def refuse_outage(name: str, error: Exception) -> None:
+    """A file that has been opened is there, so a server that fails afterwards is no reason to go on without it."""
+    for cause in causes(error):
+        if isinstance(cause, Unreachable):
+            raise InputError(f"{name} could not be read to the end: {cause}. {AGAIN}") from error

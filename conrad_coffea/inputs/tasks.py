@@ -1,0 +1,130 @@
+"""What workers do with a file: check it, find its chunks, and read one."""
+
+import logging
+from dataclasses import dataclass, replace
+
+from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
+from conrad_coffea.columnar.userfile import UserProcessor
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.choices import Choices
+from conrad_coffea.events.names import file_name
+from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.fileset.options import TableOptions
+from conrad_coffea.inputs.plans import CheckedFile
+from conrad_coffea.inputs.readers.formats import open_source
+from conrad_coffea.inputs.readers.memory import unpack
+from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.readers.source import Cells, Hints, Span
+from conrad_coffea.inputs.storage.download import seekable
+from conrad_coffea.inputs.storage.faults import BadChunk, BadFile, refuse_outage, reporting_damage, summary
+from conrad_coffea.inputs.storage.files import File
+from conrad_coffea.inputs.storage.streams import stamp_of
+from conrad_coffea.inputs.tables.plan import TablePlan, plan_table
+from conrad_coffea.inputs.tables.rows import keep_rows
+from conrad_coffea.inputs.trees.plan import TreePlan, plan_tree
+from conrad_coffea.inputs.trees.runner import ChunkProcessor, run_processor
+
+__all__ = ["ChunkRead", "Chunking", "Piece", "check", "find_chunks", "read"]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Chunking:
+    spans: list[Span]
+    damage: str | None = None
+
+    @property
+    def lasting(self) -> bool:
+        """A failure may pass, so it is never stored."""
+        return self.damage is None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One chunk to read."""
+
+    dataset: Dataset
+    checked: CheckedFile
+    span: Span
+    blind: bool
+    choices: Choices
+    packed: bytes | None = None
+    """The cells, where the table is in the memory of another process."""
+
+
+@dataclass(frozen=True)
+class ChunkRead:
+    skimmed: Skimmed | None = None
+    damage: str | None = None
+
+    @property
+    def lasting(self) -> bool:
+        return self.damage is None
+
+
+def check(
+    shared: tuple[Config, bool, int], item: tuple[Dataset, TableOptions | None, File]
+) -> CheckedFile | InputError:
+    """Without options the file is a tree of events. The error is a `BadFile` if a run may skip it."""
+    (config, builtin, chunksize), (dataset, options, file) = shared, item
+    hints = Hints((config.tail_variable, *config.features), options.decimal) if options else Hints()
+    try:
+        with reporting_damage(file_name(file.path)), open_source(file, hints) as source:
+            plan: TablePlan | TreePlan
+            if options:
+                plan = plan_table(source, dataset, options, config)
+                stamp = source.stamp(plan.names)
+            else:
+                assert isinstance(source, RootSource)
+                plan, stamp = plan_tree(source, dataset, config, builtin), source.header_stamp()
+            if source.path != file.path:
+                log.warning("The server of %s ignores range requests: each chunk downloads it whole.", source.name)
+                stamp = stamp_of(source.path, by_content=True)
+            spans = None if source.entries is None else source.spans(chunksize)
+            return CheckedFile(replace(file, tree=source.tree or None), replace(hints, stamp=stamp), plan, spans)
+    except InputError as error:
+        return error
+
+
+def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Chunking:
+    try:
+        with reporting_damage(file_name(item[0].path)), open_source(*item) as source:
+            return Chunking(source.spans(chunksize))
+    except BadFile as error:
+        refuse_outage(file_name(item[0].path), error)
+        return Chunking([], str(error))
+
+
+def _cells(piece: Piece, names: list[str]) -> Cells:
+    if piece.packed is not None:
+        return unpack(piece.packed, piece.span)
+    try:
+        with open_source(piece.checked.file, piece.checked.hints) as source:
+            cells = source.cells(names, piece.span)
+    except Exception as error:
+        if isinstance(error, InputError) and not isinstance(error, BadFile):
+            raise
+        # Damage surfaces as whatever the decompressor or the parser happens to raise.
+        raise BadChunk(summary(error)) from error
+    if any(len(column) != piece.span.stop - piece.span.start for column in cells.columns.values()):
+        raise BadChunk("rows are missing")
+    return cells
+
+
+def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece: Piece) -> ChunkRead:
+    (processor, config, fileset), file, plan = shared, piece.checked.file, piece.checked.plan
+    places = (f"{fileset}: {piece.dataset.name}", file_name(file.path))
+    try:
+        if isinstance(plan, TablePlan):
+            return ChunkRead(keep_rows(plan, _cells(piece, plan.names), piece.span.start, piece.blind))
+        assert processor and isinstance(plan, TreePlan)
+        with seekable(file.path) as path:
+            chunk = ChunkProcessor(processor, config, piece.blind, piece.choices)
+            return ChunkRead(run_processor(chunk, piece.dataset, replace(file, path=path), plan, piece.span))
+    except BadChunk as error:
+        refuse_outage(": ".join(places), error)
+        return ChunkRead(damage=str(error))
+    except InputError as error:
+        raise InputError(": ".join([*(place for place in places if place not in str(error)), str(error)])) from error

@@ -1,0 +1,1 @@
+"""From a tree of events, through a coffea processor, to the columns of the search."""
