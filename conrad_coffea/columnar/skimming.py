@@ -50,6 +50,10 @@ class Skimmed:
     """A table's rows that `where` did not rule out, but that lack a value."""
     empty: dict[str, int] = field(default_factory=dict)
     """How many of those lack one in each column."""
+    near_misses: dict[str, int] = field(default_factory=dict)
+    """By column, the rows whose text is almost that which `where` asks for."""
+    numbers: Array | None = None
+    """A hash of each row's event numbers, where a table has them and its metadata names none. Zero is unknown."""
 
 
 class SkimProcessor(ProcessorABC):

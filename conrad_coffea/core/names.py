@@ -7,7 +7,7 @@ stay different.
 import hashlib
 import re
 
-__all__ = ["folder_name", "identifier", "nuisance_of"]
+__all__ = ["folder_name", "identifier", "is_identifier", "nuisance_of"]
 
 MAX_LENGTH = 64
 HASH_LENGTH = 12
@@ -21,9 +21,14 @@ def folder_name(name: str) -> str:
     return name if plain and _can_stay(name) else _hashed(name, stem=re.sub(r"[^A-Za-z0-9-]+", "_", name))
 
 
+def is_identifier(name: str) -> bool:
+    """True of all that `identifier` returns. Cleaning such a name a second time would make it another."""
+    return len(name) <= MAX_LENGTH and bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name))
+
+
 def identifier(name: str) -> str:
     """A letter followed by letters, digits and underscores, for datacards and ROOT keys."""
-    if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) and _can_stay(name):
+    if is_identifier(name) and _can_stay(name):
         return name
     # Combine reads a process name that looks like a number as its index.
     return _hashed(name, stem=re.sub(r"\A_?(?=[0-9])", "n", re.sub(r"[^A-Za-z0-9]+", "_", name)))

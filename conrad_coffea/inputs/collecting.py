@@ -19,6 +19,7 @@ from conrad_coffea.inputs.fileset.options import TableOptions
 from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.samples import Chunk, Sample
 from conrad_coffea.inputs.storage.faults import public
+from conrad_coffea.models.flow.ties import stand_ins
 
 __all__ = ["Collected", "StoredChunk"]
 
@@ -55,6 +56,7 @@ class Collected:
     weightings: set[str] = field(default_factory=set)
     dropped: int = 0
     empty: Counter[str] = field(default_factory=Counter)
+    near_misses: Counter[str] = field(default_factory=Counter)
 
     def add(self, file: CheckedFile, skimmed: Skimmed, load: Callable[[], Skimmed]) -> None:
         read, rows = skimmed.cutflow["read"], skimmed.cutflow["selected"]
@@ -63,6 +65,7 @@ class Collected:
         self.variations.update(dict.fromkeys(skimmed.variations, int(rows > 0)))
         self.dropped += skimmed.dropped
         self.empty.update(skimmed.empty)
+        self.near_misses.update(skimmed.near_misses)
         for purpose, names in skimmed.used.items():
             self.used.setdefault(purpose, {}).update(dict.fromkeys(names))
         if rows:
@@ -106,7 +109,13 @@ class Collected:
             columns = ", ".join(f"{column}: {count:,}" for column, count in sorted(self.empty.items()))
             rows = "1 row was" if self.dropped == 1 else f"{self.dropped:,} rows were"
             yield f"{name}: {rows} dropped for an empty or non-finite cell ({columns})."
+        for column, count in self.near_misses.items():
+            yield (
+                f'{name}: where left out {count:,} row{"s" * (count > 1)} whose "{column}" differs from the wanted '
+                "text only in case or in a trailing mark. If they belong to it, correct those cells."
+            )
         yield from self.doubts
+        yield from self._stand_ins(config)
         yield from (remark for file in self.files for remark in file.plan.remarks)
         if len(weights := self._generator_weights()) > 1 and "none" in weights and self.weightings != {"none"}:
             yield f"Some files of {name} have no generator weights, and count with 1 beside those that do. Check them."
@@ -125,6 +134,16 @@ class Collected:
             for branch in config.selection.weights if self.dataset.weighted and not self.options else ():
                 if branch not in self.used.get("corrections", ()):
                     yield f'{name} has no branch "{branch}", and goes without that weight.'
+
+    def _stand_ins(self, config: Config) -> Iterator[str]:
+        if self.dataset.role in ("data", "control") and self.parts:
+            columns = max(self.parts, key=lambda part: part.rows).load().columns
+            for name, value in ((one, far) for one in config.features for far in stand_ins(columns[one])):
+                yield (
+                    f'{self.dataset.name}: "{name}" is {value:g} in {np.mean(columns[name] == value):.1%} of the '
+                    'events, far from all its other values. If that stands for "undefined", these events are searched '
+                    "as a group of their own. To leave them out, cut on it."
+                )
 
     def _scaled_twice(self, processor: UserProcessor) -> Iterator[str]:
         """Many processors apply the cross section themselves."""

@@ -70,7 +70,7 @@ def normalise(source: str, found: Collected, config: Config, shares_files: bool)
         return Normalisation(source="its own weights")
     if dataset.cross_section is None:
         return Normalisation()
-    total, words, notes = denominator(found)
+    total, words, notes = denominator(source, found)
     if shares_files and found.options and found.options.where and not notes and declared_sum(dataset.metadata) is None:
         notes.append(
             f"The cross section of {dataset.name} is taken to be that of all {found.counts['read']:,} rows of "
@@ -86,7 +86,7 @@ def normalise(source: str, found: Collected, config: Config, shares_files: bool)
     return Normalisation(scale, total, words, tuple(notes))
 
 
-def denominator(found: Collected) -> tuple[float, str, list[str]]:
+def denominator(source: str, found: Collected) -> tuple[float, str, list[str]]:
     """The sum, in the units of the stored weights; its name; and remarks."""
     dataset, by_file = found.dataset, {file.file: Tally(file) for file in found.files}
     for part in found.parts:
@@ -116,11 +116,18 @@ def denominator(found: Collected) -> tuple[float, str, list[str]]:
             f"{name} is normalised by {share:.1%} of its sum_genweights: an estimate of the part that was not skipped."
         )
         return declared * share * (1 if weighted else own / generator), "sum_genweights", [note] * (share < 1)
+    sums = [tally.file.plan.generated.models for tally in tallies]
+    if len(models := sorted({model for one in sums for model in one})) > 1:
+        listed = ", ".join(f"{model} = {math.fsum(one.get(model, 0) for one in sums):.9g}" for model in models)
+        raise InputError(
+            f"{source}: {name} is a scan of several models, whose Runs trees have {listed}. Keep the events of one "
+            'model, by its branch GenModel_…, and give its sum as "sum_genweights" in the metadata.'
+        )
     before = [tally.before_skim(weighted) for tally in tallies]
     if all(value is None for value in before):
         return own, as_read, list(doubts(dataset, tallies))
     total = math.fsum(math.fsum(t.sums) if value is None else value for t, value in zip(tallies, before, strict=True))
-    words = f"{'genEventSumw' if weighted else 'genEventCount'} of the Runs tree"
+    words = f"{next(iter(models), 'genEventSumw') if weighted else 'genEventCount'} of the Runs tree"
     notes = [
         f"{name} is a skim, and is normalised by {words} ({total:.6g}), not by {as_read} ({own:.6g}). {OPT_OUT}"
     ] * (not math.isclose(total, own, rel_tol=SAME))

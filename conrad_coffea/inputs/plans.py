@@ -14,6 +14,8 @@ class Generated:
 
     count: float | None = None
     sum_weights: float | None = None
+    models: dict[str, float] = field(default_factory=dict)
+    """The sums by their branches. A scan of signal models has one for each."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -28,7 +28,7 @@ from conrad_coffea.inputs.overlap import without_shared
 from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.readers.memory import pack
 from conrad_coffea.inputs.readers.source import Span
-from conrad_coffea.inputs.repeats import refuse_copies, refuse_shared_rows
+from conrad_coffea.inputs.repeats import refuse_copies, refuse_shared_rows, repeated_events
 from conrad_coffea.inputs.samples import Events
 from conrad_coffea.inputs.storage.faults import BadFile, public
 from conrad_coffea.inputs.storage.files import File, InMemory, table_identity
@@ -69,8 +69,12 @@ class Reader:
         for entry in self.skipped:
             log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
         refuse_shared_rows(self.fileset.source, found)
+        variables = (self.config.tail_variable, *self.config.features)
         if self.training:
-            refuse_copies(self.fileset.source, found, (self.config.tail_variable, *self.config.features))
+            refuse_copies(self.fileset.source, found, variables)
+        for one in found:
+            if doubt := repeated_events(one, variables):
+                self._doubt(one, doubt)
         return without_shared(self._collect(found), self.config)
 
     def _place(self, dataset: Dataset) -> str:

@@ -1,5 +1,6 @@
 """Rows of tables that would count twice."""
 
+import json
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
@@ -12,7 +13,7 @@ from conrad_coffea.inputs.collecting import Collected, StoredChunk
 from conrad_coffea.inputs.storage.files import table_identity
 from conrad_coffea.inputs.tables.plan import TablePlan
 
-__all__ = ["refuse_copies", "refuse_shared_rows"]
+__all__ = ["refuse_copies", "refuse_shared_rows", "repeated_events"]
 
 HELD = 300_000
 UNLIKELY = 1e-3
@@ -23,6 +24,10 @@ TOLERATED = 1e-4
 """The share of suspect rows that is let pass."""
 MARGIN = 10
 """On the number that chance gives if the columns are independent, which they are not."""
+MOST_ROWS_AN_EVENT = 1000
+"""With more on average, a column numbers something else."""
+FEW_REPEATS = 0.005
+SIGNIFICANT = 5.0
 
 
 def refuse_shared_rows(source: str, found: list[Collected]) -> None:
@@ -93,3 +98,40 @@ def refuse_copies(source: str, found: list[Collected], variables: Sequence[str])
             "signal or hide one: remove them. If they are different events, name the columns that tell them apart as "
             '"event_id" in the metadata, or give "event_id": [].'
         )
+
+
+def repeated_events(found: Collected, variables: Sequence[str]) -> str | None:
+    """Says that a table has several rows for an event, as an ntuple of candidates does.
+
+    Simulations reuse their numbers, so rows of one number count only if they are neighbours or have related values.
+    """
+    parts = [(part, plan) for part in found.parts if isinstance(plan := part.file.plan, TablePlan) and plan.numbers]
+    classes, tables = np.uint64(1 + sum(part.rows for part, _ in parts) // HELD), []
+    for skimmed in (part.load() for part, _ in parts):
+        if (keys := skimmed.numbers) is not None:
+            table = {str(index): skimmed.columns[name] for index, name in enumerate(variables)}
+            table |= {"key": keys, "follows": np.append(False, keys[1:] == keys[:-1])[: len(keys)]}
+            tables.append(take(table, (keys % classes == 0) & (keys > 0)))
+    if not tables:
+        return None
+    rows = concatenate(tables)
+    order = np.argsort(rows["key"], kind="stable")
+    again = np.flatnonzero(np.diff(rows["key"][order]) == 0)
+    if not FEW_REPEATS * len(order) < len(again) < (1 - 1 / MOST_ROWS_AN_EVENT) * len(order) - 1:
+        return None
+    by_row = again[np.argsort(order[again])]
+    related = 0.0
+    for values in (rows[str(index)] for index in range(len(variables))):
+        # Unless the two rows are related, the partner in the next pair is as near: it is of the same HT slice.
+        first, second = values[order[by_row]], values[order[by_row + 1]]
+        nearer = np.sign(np.abs(first - np.roll(second, 1)) - np.abs(first - second))
+        related = max(related, nearer.sum() / np.sqrt(len(nearer)))
+    if related < SIGNIFICANT and rows["follows"].sum() < len(again) / 2:
+        return None
+    names = json.dumps(parts[0][1].numbers)
+    return (
+        f"{'about ' * bool(classes > 1)}{len(again) * int(classes):,} of its {found.counts['selected']:,} rows repeat "
+        f"an event, by the columns {names}. The search counts each row as an event, so these fake a signal. Keep one "
+        f'row an event: with a "where" on the rank of the candidate, or in pandas with drop_duplicates({names}). '
+        'If the rows are different events, give "event_id": [] in the metadata.'
+    )

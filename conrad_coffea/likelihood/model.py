@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.core.names import identifier
+from conrad_coffea.core.names import identifier, is_identifier
 from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.signals import EXCESS, RESERVED_NAMES, RESERVED_PREFIX, Nuisance, Signal
 
@@ -88,5 +88,5 @@ def _log_normals(counting: Counting) -> dict[str, float]:
     for name, shift in sorted(counting.systematics.items()):
         if name in TAKEN:
             raise InputError(f'The systematic "{name}" clashes with another parameter of the fit. Rename it.')
-        factors[identifier(name)] = math.exp(shift)
+        factors[name if is_identifier(name) else identifier(name)] = math.exp(shift)
     return {name: factor for name, factor in factors.items() if factor != 1}

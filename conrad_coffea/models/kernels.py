@@ -1,10 +1,12 @@
 """The inner loops of scoring, compiled by Numba. They are written so that the compiler can vectorise over events."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 from conrad_coffea.core.arrays import Array
 
@@ -33,12 +35,27 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 f32 = np.float32
 
 
+class OptionalCache(FunctionCache):
+    """Machine code on disk only saves time, so a full disk or a damaged entry must not stop a run."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(*arguments)
+        # An index that cannot be read would never be written again.
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def compiled(function: Function) -> Function:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no folder in which to keep the machine code.
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})(function)
+    with suppress(RuntimeError, OSError):  # There is no folder in which to keep the machine code.
+        dispatcher._cache = OptionalCache(function)
+    return cast(Function, dispatcher)
 
 
 @compiled

@@ -63,7 +63,7 @@ def _responses(flow: Flow, points: Points, z: Array, spreads: Array, terms: Arra
         if not flow.preprocessing.whole[axis]:
             step = within_range(values, step)
         for sign in (1, -1):
-            x[:, axis] = values + sign * step
+            x[:, axis] = np.where(flow.preprocessing.tied(values, axis), values, values + sign * step)
             means.append((hermite(flow(replace(points, x=x)).x, terms) - nominal) @ share)
         return (means[0] - means[1]) / 2.0, (means[0] + means[1]) / 2.0
 
@@ -79,7 +79,8 @@ def _misses(flow: Flow, points: Points, z: Array, spreads: Array, modelled: Arra
     for axis, kind, at in np.ndindex(misses.shape[:3]):
         if not flow.preprocessing.whole[axis]:
             size, x = SIZES[at] * limits[axis, kind], points.x.copy()
-            x[:, axis] += within_range(x[:, axis], size * (spreads[axis] if kind else x[:, axis]))
+            step = within_range(x[:, axis], size * (spreads[axis] if kind else x[:, axis]))
+            x[:, axis] += np.where(flow.preprocessing.tied(x[:, axis], axis), 0, step)
             after = flow(replace(points, x=x)).x[:, axis]
             misses[axis, kind, at] = measure_miss(z[:, axis], after, points.weights, size * modelled[axis, kind])
     return misses
@@ -88,7 +89,8 @@ def _misses(flow: Flow, points: Points, z: Array, spreads: Array, modelled: Arra
 def measure_drifts(flow: Flow, sideband: Points, tail: Points) -> Drifts:
     """From control events of positive weight. With many features, only the polynomials that respond most are kept."""
     terms = candidate_terms(tail.x.shape[1])
-    spreads = np.array([spread_of(values) for values in tail.x.T])
+    free = [~flow.preprocessing.tied(values, axis) for axis, values in enumerate(tail.x.T)]
+    spreads = np.array([spread_of(x[rows] if rows.any() else x) for x, rows in zip(tail.x.T, free, strict=True)])
     zones = [(points, flow(points).x) for points in (sideband, tail)]
     responses = np.array([list(_responses(flow, points, z, spreads, terms)) for points, z in zones])
     importance = np.sum(responses[:, :, :2] ** 2, axis=(0, 1, 2))

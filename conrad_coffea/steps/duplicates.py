@@ -52,7 +52,7 @@ def refuse_duplicates(source: str, samples: list[Sample]) -> None:
             where = " and ".join(f"{file_name(file)} ({name})" for name, file in dict.fromkeys([one, other]))
             raise InputError(
                 f"{source}: {count:,} of the same events occur twice in {where}. Duplicate events fake a signal or "
-                "hide one: remove them, or make the selections exclude each other. (If they are different events, have "
-                "your processor return an event_id, or name the columns that tell a table's rows apart as "
-                '"event_id" in its metadata.)'
+                "hide one: keep one row an event, as pandas' drop_duplicates does, or make the selections exclude each "
+                "other. (If they are different events, have your processor return an event_id, or name the columns "
+                'that tell the rows of a table apart as "event_id" in its metadata.)'
             )

@@ -93,11 +93,12 @@ class Analysis:
                     log.warning('The config\'s "%s" is ignored: %s makes its own.', key, Path(user.path).name)
         else:
             resolved = _for_trees(config, preset, [one for one in fileset.datasets if one.name not in tables])
-        for role in needs:
-            if not fileset.with_role(role):
-                raise InputError(
-                    f'{fileset.source} has no {role} dataset. Add one with "metadata": {{"role": "{role}"}}.'
-                )
+        for role in (role for role in needs if not fileset.with_role(role)):
+            remedy = f'Add one with "metadata": {{"role": "{role}"}}.'
+            if role == "control" and (simulated := fileset.with_role("background")):
+                names = ", ".join(dataset.name for dataset in simulated)
+                remedy += f" Simulation can be the control: give that role to the main backgrounds among {names}."
+            raise InputError(f"{fileset.source} has no {role} dataset. {remedy}")
         return cls(fileset, resolved, user, tables)
 
     def check_injection(self, inject: Mapping[str, int]) -> None:

@@ -18,7 +18,7 @@ from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
 from conrad_coffea.inputs.readers.root import RootSource
 from conrad_coffea.inputs.readers.source import Source
 from conrad_coffea.inputs.routing import has_objects
-from conrad_coffea.inputs.tables.plan import require_named
+from conrad_coffea.inputs.tables.plan import require_named, weight_doubt
 from conrad_coffea.inputs.tables.values import floats
 from conrad_coffea.inputs.trees.plan import SAMPLE, plan_tree
 
@@ -95,7 +95,8 @@ def _table(source: Source, dataset: Dataset, flat: list[str]) -> Contents:
         # Its metadata may be meant for a processor.
         found.facts |= {"format": f"unknown, in a {source.format}", "note": OTHER_TREE}
     else:
-        require_named(source, read_options(dataset))
+        require_named(source, options := read_options(dataset))
+        found.facts["note"] = weight_doubt(source, dataset, [condition.column for condition in options.where]) or ""
     sampled = max(map(len, found.values.values()), default=0)
     found.facts["columns"] = f"{len(found.columns):,}" + (f", as in the first {sampled:,} rows" if sampled else "")
     return found

@@ -1,8 +1,9 @@
 """Which columns of one table are read, and what each is for. It is settled from the first rows."""
 
-import re
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -16,14 +17,15 @@ from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import declared_sum
 from conrad_coffea.inputs.fileset.options import Condition, TableOptions
 from conrad_coffea.inputs.plans import CheckedFile, FilePlan
-from conrad_coffea.inputs.readers.source import Source
+from conrad_coffea.inputs.readers.nested import LISTS
+from conrad_coffea.inputs.readers.source import Cells, Source
 from conrad_coffea.inputs.storage.files import table_identity
-from conrad_coffea.inputs.tables.values import floats, numbers
+from conrad_coffea.inputs.tables.names import event_numbers, is_weight
+from conrad_coffea.inputs.tables.values import floats, numbers, whole_numbers
 from conrad_coffea.inputs.tables.variations import columns_of, find_variations
 
-__all__ = ["WEIGHT_LIKE", "TablePlan", "plan_table", "require_alike", "require_named"]
+__all__ = ["TablePlan", "plan_table", "require_alike", "require_named", "weight_doubt"]
 
-WEIGHT_LIKE = re.compile(r"(event|evt|gen|mc|total|normalization)?[._]?(weights?|wgt)|w", re.IGNORECASE)
 FEWEST_DISTINCT = 100
 
 
@@ -41,11 +43,18 @@ class TablePlan(FilePlan):
     """Tells this table's rows from those of another, whatever the files are called."""
     simulated: bool
     tail_cut: float
+    numbers: tuple[str, ...]
+    """The columns that look like an event's numbers, where the metadata names none."""
 
     @property
     def names(self) -> list[str]:
         named = [*self.variables, *(condition.column for condition in self.where), *columns_of(self.factors.values())]
-        named += [*self.identifiers, *([self.weight] if self.weight else []), *["event_id"] * self.stored_id]
+        named += [
+            *self.identifiers,
+            *self.numbers,
+            *([self.weight] if self.weight else []),
+            *["event_id"] * self.stored_id,
+        ]
         return list(dict.fromkeys(named))
 
 
@@ -93,6 +102,37 @@ def require_named(source: Source, options: TableOptions) -> None:
             source.require(name, f"the dataset's {key} names")
 
 
+def _numeric(source: Source, names: Iterable[str], convert: Callable[[Cells, str], object]) -> Iterator[str]:
+    """Those of the columns whose first rows hold such numbers."""
+    for name in names:
+        with suppress(InputError):
+            source.require(name, "may hold numbers")
+            convert(source.head([name]), name)
+            yield name
+
+
+def _from_run(source: Source) -> bool:
+    return source.has("event_id") and (source.own or _has_hashes(source))
+
+
+def weight_doubt(source: Source, dataset: Dataset, used: Collection[str]) -> str | None:
+    """Without its weights, a control or a simulation has the wrong shape, and that passes for a signal."""
+    if "weight" in dataset.metadata or not dataset.weighted or dataset.role == "data":
+        return None
+    if source.has("weight") and _from_run(source):
+        return None
+    likely = (f"{name}[0]" if kind == LISTS else name for name, kind in source.columns.items() if is_weight(name))
+    unused = list(islice(_numeric(source, (name for name in likely if name not in (*used, "weight")), floats), 5))
+    if not unused:
+        return None
+    listed = '" and a column "'.join(unused)
+    now = 'only "weight" is used' if source.has("weight") else "each row weighs one"
+    return (
+        f'{source.name} has a column "{listed}", but {now}. '
+        f'Name the column of weights in the metadata, as in "weight": "{unused[0]}", or say "weighted": false.'
+    )
+
+
 def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: Config) -> TablePlan:
     variables = (config.tail_variable, *config.features)
     weight = (options.weight or ("weight" if source.has("weight") else None)) if dataset.weighted else None
@@ -102,24 +142,20 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
     require_named(source, options)
     if weight:
         source.require(weight, 'is taken as the weight unless the metadata says "weighted": false')
-    from_run = source.has("event_id") and (source.own or _has_hashes(source))
+    from_run = _from_run(source)
     if weight and not options.weight:
         _refuse_second_normalisation(source, dataset, from_run)
-    likely = [weight] if weight else [name for name in source.columns if WEIGHT_LIKE.fullmatch(name)]
-    settled = "weight" in dataset.metadata or not dataset.weighted or dataset.role == "data" or (from_run and weight)
     remarks = []
     stored_id = from_run and options.event_id in (None, ("event_id",))
     if dataset.delete and not stored_id:
         remarks.append(f'{dataset.name} is a table, whose columns are taken as they are: its "delete" does nothing.')
-    if column := None if settled else next((name for name in likely if name not in variables), None):
-        done = (
-            f'is weighted by its column "{column}"' if weight else f'has a column "{column}", but each row weighs one'
-        )
-        remarks.append(
-            f'{dataset.name} {done}. To choose, give "weight": "{column}" or "weighted": false in its metadata.'
-        )
+    if weight and not ("weight" in dataset.metadata or dataset.role == "data" or from_run):
+        choice = 'To choose, give "weight": "weight" or "weighted": false in its metadata.'
+        remarks.append(f'{dataset.name} is weighted by its column "weight". {choice}')
+    unnamed = options.event_id is None and not from_run and dataset.role in ("data", "control")
+    whole = _numeric(source, event_numbers(source.columns) if unnamed else (), whole_numbers)
     scaled = dataset.cross_section is not None or dataset.normalised
-    return TablePlan(
+    plan = TablePlan(
         variables,
         options.where,
         # A control may be recorded data, and a run's columns hold no variations.
@@ -129,9 +165,11 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
         _salt(source, variables),
         dataset.role in ("signal", "background") or (dataset.role == "control" and scaled),
         config.tail_cut,
+        event_numbers(whole),
         weight=weight,
         remarks=tuple(remarks),
     )
+    return replace(plan, doubt=weight_doubt(source, dataset, plan.names))
 
 
 def require_alike(place: str, files: list[CheckedFile]) -> None:

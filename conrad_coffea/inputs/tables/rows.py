@@ -1,14 +1,17 @@
 """One chunk of a table's cells to the columns that the search keeps."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from conrad_coffea.columnar.skimming import Skimmed, finite_sum
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.inputs.readers.source import Cells
 from conrad_coffea.inputs.tables.plan import TablePlan
 from conrad_coffea.inputs.tables.values import floats, whole_numbers
 from conrad_coffea.inputs.tables.variations import factors
-from conrad_coffea.inputs.tables.where import select
+from conrad_coffea.inputs.tables.where import near_misses, select
 
 __all__ = ["keep_rows"]
 
@@ -22,6 +25,15 @@ def _event_ids(plan: TablePlan, table: Table, named: Table, entries: Array) -> A
     numbers = [named[name].astype(np.uint64) for name in plan.identifiers]
     # Each simulated process counts its events from one.
     return fingerprint(*numbers, *(values if plan.simulated else ()))
+
+
+def _numbers(plan: TablePlan, cells: Cells, kept: Array) -> Array | None:
+    # Nobody has asked for these columns, so a fault in them stops nothing.
+    with suppress(InputError):
+        if found := [whole_numbers(cells, name, kept) for name in plan.numbers]:
+            known = np.logical_and.reduce([filled for _, filled in found])
+            return np.asarray((fingerprint(*(values.astype(np.uint64) for values, _ in found)) * known)[kept])
+    return None
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -55,6 +67,8 @@ def keep_rows(plan: TablePlan, cells: Cells, start: int, blind: bool) -> Skimmed
         total,
         variations,
         generator_sum=total,
+        near_misses=near_misses(plan.where, cells),
+        numbers=_numbers(plan, cells, kept),
         dropped=int(np.sum(wanted & ~kept)),
         empty={name: count for name, filled in known.items() if (count := int(np.sum(wanted & ~filled)))},
     )

@@ -75,10 +75,10 @@ def floats(cells: Cells, name: str, needed: Array | None = None) -> Array:
     return np.where(known, values.astype(np.float64), np.nan)
 
 
-def whole_numbers(cells: Cells, name: str, needed: Array) -> tuple[Array, Array]:
+def whole_numbers(cells: Cells, name: str, needed: Array | None = None) -> tuple[Array, Array]:
     """Int64, in which the upper half of uint64 is negative, and which values are there."""
     values, known = numbers(cells, name, needed)
-    values = np.where(known & needed, values, np.zeros_like(values))
+    values = np.where(known if needed is None else known & needed, values, np.zeros_like(values))
     if values.dtype.kind == "f":
         inexact = (values != np.floor(values)) | (np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1))
         if inexact.any():

@@ -1,6 +1,7 @@
 """A dataset's `where`: the rows in which each named column equals a value, or lies strictly between two bounds."""
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from conrad_coffea.core.arrays import Array
@@ -10,7 +11,10 @@ from conrad_coffea.inputs.readers.nested import TEXT, kind_of
 from conrad_coffea.inputs.readers.source import Cells
 from conrad_coffea.inputs.tables.values import fault, numbers, texts
 
-__all__ = ["select"]
+__all__ = ["near_misses", "select"]
+
+MARKS = r"^['\"]+|[^\pL\pN+−-]+$"
+"""Quotes before a text, and marks after it. A sign is no such mark: mu+ is not a misspelt mu-."""
 
 
 def _test_text(condition: Condition, cells: Cells) -> tuple[Array, Array]:
@@ -49,3 +53,16 @@ def select(conditions: tuple[Condition, ...], cells: Cells, rows: int) -> tuple[
         possible &= passed | ~filled
         known[condition.column] = filled
     return possible, known
+
+
+def near_misses(conditions: tuple[Condition, ...], cells: Cells) -> dict[str, int]:
+    """By column, how many cells differ from the wanted text only in case or in such marks."""
+    counts = {}
+    for name, wanted in ((one.column, one.equals) for one in conditions if isinstance(one.equals, str)):
+        found = pc.value_counts(texts(cells, name).drop_null())
+        values = pa.concat_arrays([pa.array([wanted], pa.large_string()), found.field("values")])
+        bare = pc.utf8_lower(pc.replace_substring_regex(values, MARKS, ""))
+        near = pc.and_(pc.equal(bare, bare[0]), pc.not_equal(values, wanted))[1:]
+        if bare[0].as_py() and (count := pc.sum(found.field("counts").filter(near)).as_py()):
+            counts[name] = count
+    return counts

@@ -79,9 +79,15 @@ def _branches(source: RootSource, sample: Leaves, dataset: Dataset, config: Conf
 
 
 def _generated(runs: Any) -> Generated:
-    def total(name: str) -> float | None:
-        # NanoAOD v6 ends these names with an underscore. Merged files may have both.
-        values = [value for key in (name, f"{name}_") if key in runs.keys() for value in runs[key].array().tolist()]  # noqa: SIM118
-        return math.fsum(values) if values else None
-
-    return Generated(total("genEventCount"), total("genEventSumw"))
+    totals: dict[str, float] = {}
+    for branch in runs.keys(filter_name=["genEventCount*", "genEventSumw", "genEventSumw_*"]):
+        if values := runs[branch].array().tolist():
+            # NanoAOD v6 ends the plain names with an underscore. Merged files may have both.
+            totals[branch.removesuffix("_")] = totals.get(branch.removesuffix("_"), 0) + math.fsum(values)
+    models = {name: total for name, total in totals.items() if name.startswith("genEventSumw") and total}
+    if len(models) == 2 and len(set(models.values())) == 1:
+        # The plain sum may repeat that of the only model.
+        models.pop("genEventSumw", None)
+    chosen = next(iter(models), "genEventSumw")
+    count = totals.get(chosen.replace("Sumw", "Count", 1), totals.get("genEventCount") or None)
+    return Generated(count, totals.get(chosen), models)

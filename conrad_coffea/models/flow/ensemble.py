@@ -26,13 +26,23 @@ class Preprocessing:
     condition: Marginal
     marginals: tuple[Marginal, ...]
     whole: tuple[bool, ...]
-    """Which features are whole numbers. Those are spread evenly over ±1/2, which gives them a density."""
+    """Which features lie on a grid, as whole numbers do. Those are spread evenly over a step, to have a density."""
+    widths: tuple[float, ...] = ()
+    """Over which each feature is spread: its grid's step, or else a hair. Without these, a step is one."""
+    ties: tuple[Array, ...] = ()
+    """For each feature, the single values that many events share. Off a grid, only those are spread."""
+
+    def tied(self, x: Array, axis: int) -> Array:
+        """Which of one feature's values are among its `ties`."""
+        return np.isin(x, self.ties[axis] if self.ties else ())
 
     def spread(self, points: Points) -> list[Array]:
-        return [
-            points.x[:, axis] + (uniform(points.keys, Stream.SPREAD + axis) - 0.5 if whole else 0.0)
-            for axis, whole in enumerate(self.whole)
-        ]
+        features = list(points.x.T)
+        for axis, x in enumerate(features):
+            if np.any(moved := self.whole[axis] or self.tied(x, axis)):
+                width = self.widths[axis] if self.widths else 1.0
+                features[axis] = x + moved * width * (uniform(points.keys, Stream.SPREAD + axis) - 0.5)
+        return features
 
     def __call__(self, points: Points) -> Array:
         """M, then the features, as the rows of an array. M beyond the training range counts as the range's end."""

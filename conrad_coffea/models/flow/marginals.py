@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.models.kernels import count_below
@@ -13,6 +13,8 @@ __all__ = ["Marginal", "weighted_quantiles"]
 
 LEVELS = np.linspace(-3.0, 3.0, 9)
 TABLE_ROWS = 513
+FARTHEST_LEVEL = 5.5
+LEAST_RISE = 1e-6
 
 
 def weighted_quantiles(values: Array, weights: Array, fractions: Array) -> Array:
@@ -42,6 +44,23 @@ class Marginal:
         if np.diff(curve).min() <= 0:
             curve = PchipInterpolator(levels, knots)(table)
         return cls(curve, table)
+
+    @classmethod
+    def around_ties(cls, values: Array, weights: Array, ties: Array, width: float) -> "Marginal":
+        """Like `to_normal`, where each of the `ties` has been spread over `width` and gets the levels of its share."""
+        if not len(ties):
+            return cls.to_normal(values, weights)
+        nearest = np.searchsorted((ties[1:] + ties[:-1]) / 2, values)
+        tied = np.abs(values - ties[nearest]) <= width / 2
+        shares = np.maximum(np.bincount(np.where(tied, nearest + 1, 0), weights, len(ties) + 1), 0)
+        levels = np.linspace(-FARTHEST_LEVEL, FARTHEST_LEVEL, TABLE_ROWS)
+        knots = (ties[:, None] + width * (ndtr(levels[::4]) - 0.5)).ravel()
+        smooth = cls.to_normal(values[~tied], weights[~tied]) if shares[0] else None
+        knots = np.unique(np.append(knots, cls(smooth.levels, smooth.knots)(levels) if smooth else []))
+        below = np.clip((knots[:, None] - ties) / width + 0.5, 0, 1) @ shares[1:]
+        below += shares[0] * ndtr(smooth(knots)) if smooth else 0
+        edge = ndtr(-FARTHEST_LEVEL)
+        return cls(knots, ndtri(np.clip(below / shares.sum(), edge, 1 - edge)) + LEAST_RISE * np.arange(len(knots)))
 
     @classmethod
     def to_unit_scale(cls, values: Array) -> "Marginal":

@@ -7,6 +7,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.models.flow.ensemble import Preprocessing
 from conrad_coffea.models.flow.marginals import Marginal
+from conrad_coffea.models.flow.ties import grid_step, stand_ins, tied_values
 from conrad_coffea.models.points import Points
 from conrad_coffea.models.randomness import Stream, uniform
 
@@ -14,6 +15,8 @@ __all__ = ["FlowSample", "prepare_flow"]
 
 WEIGHT_STEP = 0.25
 WEIGHT_SLICES = 20
+HAIR = 1e-6
+"""Of a feature's size: far below any resolution, and far above that of double precision."""
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,20 @@ def level_weights(points: Points) -> Array:
     return np.asarray(np.floor(steps + uniform(points.keys, Stream.ROUND)) * WEIGHT_STEP)
 
 
+def _spreading(x: Array) -> tuple[bool, float, Array]:
+    """Whether a feature lies on a grid, the width over which it is spread, and the ties that its marginal must know."""
+    if step := grid_step(x):
+        return True, step, np.array(stand_ins(x))
+    ties = tied_values(x)
+    return False, float(min(HAIR * np.abs(ties).max(initial=x.std()), np.diff(ties).min(initial=np.inf) / 2)), ties
+
+
 def prepare_flow(training: Points, held_out: Points) -> tuple[Preprocessing, FlowSample, FlowSample]:
     training, held_out = (replace(points, weights=level_weights(points)) for points in (training, held_out))
-    whole = tuple(bool(np.all(x == np.round(x))) for x in training.x.T)
-    blank = Preprocessing(Marginal.to_unit_scale(training.m), (), whole)
-    marginals = tuple(Marginal.to_normal(x, training.weights) for x in blank.spread(training))
+    whole, widths, ties = zip(*map(_spreading, training.x.T), strict=True)
+    blank = Preprocessing(Marginal.to_unit_scale(training.m), (), whole, widths, ties)
+    spread = zip(blank.spread(training), ties, widths, strict=True)
+    marginals = tuple(Marginal.around_ties(x, training.weights, tied, width) for x, tied, width in spread)
     preprocessing = replace(blank, marginals=marginals)
     first, second = (
         FlowSample(preprocessing(points).T, points.weights.astype(np.float32), preprocessing.log_jacobian(points))
