@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import uproot
+from coffea.processor import column_accumulator
 
 from conrad_coffea import Execution
 from conrad_coffea.core.arrays import concatenate
@@ -56,6 +57,15 @@ WRITERS = {
     "a.tsv": lambda table, path: table.to_csv(path, sep="\t"),
     "a.csv.gz": lambda table, path: table.to_csv(path, index=False),
     "utf16.tsv.gz": lambda table, path: path.write_bytes(gzip.compress(table.to_csv(sep="\t").encode("utf-16"))),
+    "a.csv.bz2": lambda table, path: table.to_csv(path, index=False),
+    "a.csv.xz": lambda table, path: table.to_csv(path, index=False),
+    "a.csv.zip": lambda table, path: table.to_csv(path, index=False),
+    "spaces.txt": lambda table, path: table.to_csv(path, sep=" "),
+    "aligned.dat": lambda table, path: path.write_text(table.to_string(float_format="{:.17g}".format)),
+    "a.feather": lambda table, path: table.to_feather(path, chunksize=37),
+    "a.npy": lambda table, path: np.save(path, table.to_records(index=False)),
+    "a.npz": lambda table, path: np.savez_compressed(path, edges=np.arange(3), **arrays(table)),
+    "records.npz": lambda table, path: np.savez(path, edges=np.arange(3), events=table.to_records(index=False)),
     "compound.h5": lambda table, path: _hdf5(path, {"events": np.asarray(table.to_records(index=False))}),
     "columns.hdf5": lambda table, path: _hdf5(path, {f"in/here/{name}": one for name, one in arrays(table).items()}),
     "ttree.root": lambda table, path: _root(path, table, "mktree"),
@@ -67,6 +77,8 @@ IN_MEMORY = {
     "awkward": lambda table: ak.Array(arrays(table)),
     "dict": arrays,
     "lists": lambda table: table.to_dict("list"),
+    "accumulators": lambda table: {name: column_accumulator(one) for name, one in arrays(table).items()},
+    "accumulator": lambda table: column_accumulator(np.asarray(table.to_records(index=False))),
     "records": lambda table: table.to_records(index=False),
 }
 

@@ -117,6 +117,7 @@ class Collected:
         yield from self.doubts
         yield from self._stand_ins(config)
         yield from (remark for file in self.files for remark in file.plan.remarks)
+        yield from (f"{name}: {span.remark}" for file in self.files for span in file.spans or () if span.remark)
         if len(weights := self._generator_weights()) > 1 and "none" in weights and self.weightings != {"none"}:
             yield f"Some files of {name} have no generator weights, and count with 1 beside those that do. Check them."
         filled = sum(part.rows > 0 for part in self.parts)

@@ -1,11 +1,12 @@
 """Which datasets of a fileset are tables, and which are trees of events for a processor."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import FEATURES
-from conrad_coffea.events.names import file_name, leaf_name, name_format
+from conrad_coffea.events.names import file_name, leaf_name, name_format, recognise
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
 from conrad_coffea.inputs.readers.formats import open_source, reader_of
 from conrad_coffea.inputs.readers.nested import NUMBERS, TEXT
@@ -17,22 +18,22 @@ from conrad_coffea.inputs.storage.files import File
 __all__ = ["has_objects", "table_datasets"]
 
 FILES_TRIED = 3
-BOOKKEEPING = {"Event.Number", "luminosityBlock"}
 
 
 def has_objects(tree: Source) -> bool:
-    """Whether this is a Delphes or NanoAOD tree, and not a flat one with a column such as jet_pt."""
+    """Whether this is a Delphes or NanoAOD tree, and not a flat one with a column such as jet_pt or luminosityBlock."""
     nested = [leaf_name(name) for name, kind in tree.columns.items() if kind not in (NUMBERS, TEXT)]
-    return bool(name_format(nested) or BOOKKEEPING & tree.columns.keys())
+    return bool(name_format(nested) or (recognise(nested) and "luminosityBlock" in tree.columns))
 
 
 def _is_flat(file: File, names: Sequence[str]) -> bool | None:
     """None if the file does not tell."""
     try:
-        with reporting_damage(file_name(file.path)), open_source(file, Hints()) as tree:
+        with reporting_damage(file_name(file.path)), open_source(file, Hints(tuple(names))) as tree:
             held = [tree.has(name) and (name not in tree.columns or tree.columns[name] == NUMBERS) for name in names]
             # With one name mistyped, the table's own columns are the choices to offer.
-            meant = any(held) and not has_objects(tree)
+            most = 2 * sum(held) >= len(held) and not FEATURES.keys() >= set(compress(names, held))
+            meant = most or (any(held) and not has_objects(tree))
             return all(held) or meant or (False if tree.entries else None)
     except InputError:
         return None

@@ -43,6 +43,7 @@ def weigh(folder, *paths, processor=None, config=TEN, execution=None, **metadata
 
 
 SKIM = {"genEventCount": [30, 10], "genEventSumw": [60.0, 40.0]}
+SCAN = {"genEventSumw_A": [60.0], "genEventSumw2_A": [9.0], "genEventSumw_B": [40.0]}
 
 
 @pytest.mark.parametrize(
@@ -51,6 +52,8 @@ SKIM = {"genEventCount": [30, 10], "genEventSumw": [60.0, 40.0]}
         (SKIM, {}, 400, "genEventSumw of the Runs tree", "is a skim, and is normalised by genEventSumw"),
         ({f"{name}_": values for name, values in SKIM.items()}, {}, 400, "genEventSumw", "(100)"),
         (SKIM, {"processor": "return jet_met_columns(events)"}, 400, "genEventSumw", "(100)"),
+        ({f"{name}_T1_900": values for name, values in SKIM.items()}, {}, 400, "genEventSumw_T1_900", "(100)"),
+        (SCAN, {"sum_genweights": 200}, 200, "sum_genweights", ""),
         (SKIM, {"weighted": False}, 500, "genEventCount", "(40)"),
         (SKIM, {"sum_genweights": "read"}, 5000, "the weights that were read", ""),
         (SKIM, {"sum_genweights": 200}, 200, "sum_genweights", ""),
@@ -140,3 +143,9 @@ def test_pileup_weights(tmp_path):
     assert 'real has no branch "puWeight"' in events.notes[-1]
     events = read(datasets, tmp_path, {"systematics": {"weights": {"pileup": ["puWeightUp", "puWeightDown"]}}})
     assert 'If it takes the place of "puWeight"' in events.notes[0]
+
+
+def test_the_choice_among_the_models_of_a_scan_is_asked_for(tmp_path):
+    paths = [write(tmp_path / name, runs=SCAN) for name in ("a.root", "b.root")]
+    with pytest.raises(InputError, match=r'have genEventSumw_A = 120, genEventSumw_B = 80\. .*"sum_genweights"'):
+        weigh(tmp_path, *paths)

@@ -5,6 +5,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import awkward as ak
+import fsspec
 import numpy as np
 import pytest
 import uproot
@@ -102,7 +103,7 @@ def test_urls(example):
 
 def test_xrootd_extra_is_named(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    monkeypatch.setattr(uproot, "open", None)
+    monkeypatch.setattr(fsspec.core, "url_to_fs", None)
     with pytest.raises(InputError, match=r"conrad-coffea\[xrootd\]"):
         look("root://server.invalid//a.root")
 

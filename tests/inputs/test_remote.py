@@ -1,26 +1,20 @@
 import itertools
-import os
 import re
 import shutil
-import socket
-import subprocess
-import sys
-import tempfile
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-import fsspec
 import numpy as np
 import pytest
-from fsspec.implementations.local import LocalFileSystem
 
 from conrad_coffea import Execution, InputError, run, skim
 from conrad_coffea.cli import main
 from conrad_coffea.inputs.storage import remote
-from tests.helpers import fileset, wait_until, yields
+from tests.helpers import fileset, yields
 from tests.rootfiles import dataset, read, rows
+from tests.servers import xrootd_server
 
 CHUNKED = Execution(executor="iterative", chunksize=2500)
 
@@ -77,37 +71,10 @@ def http(small, request):
 
 @pytest.fixture(scope="module")
 def xrootd(small):
-    pytest.importorskip("fsspec_xrootd", reason="needs the xrootd extra")
-    if not shutil.which("xrootd"):
-        pytest.skip("needs the xrootd server (Debian: xrootd-server)")
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-
-    def listening():
-        assert server.poll() is None, (folder / "log").read_text()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    # The server gives up root's rights, and could then not enter pytest's folders.
-    with tempfile.TemporaryDirectory() as name:
-        folder, user = Path(name), []
-        shutil.copytree(small, folder / "files")
-        paths = f"all.export {folder}/files r/o\nall.adminpath {folder}\nall.pidpath {folder}\n"
-        (folder / "config").write_text(paths + "xrd.allow host 127.0.0.1\n")
-        if os.getuid() == 0:
-            user = ["-R", "nobody"]
-            for path in (folder, *folder.rglob("*")):
-                shutil.chown(path, "nobody")
-        with (folder / "log").open("w") as log:
-            command = ["xrootd", "-p", str(port), "-I", "v4", "-c", "config", *user]
-            server = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
-        try:
-            wait_until(listening)
-            yield f"root://127.0.0.1:{port}/{folder}/files"
-        finally:
-            server.kill()
-            server.wait()
+    with xrootd_server() as server:
+        shutil.copytree(small, server.files, dirs_exist_ok=True)
+        server.files.chmod(0o755)
+        yield server.url
 
 
 def test_xrootd(xrootd, settings, reference, tmp_path, redone):
@@ -189,39 +156,3 @@ def test_a_server_that_is_down_is_not_damage(http, small, tmp_path, pauses):
 def test_a_missing_file_is_not_asked_for_again(http, small, tmp_path, pauses):
     assert len(read_skipping(tmp_path, f"{http}/none.root", small / "three_prong.root").skipped) == 1
     assert not pauses
-
-
-@pytest.fixture
-def flaky_xrootd(monkeypatch):
-    """Local files under root://, which fail with XRootD's words while `fails(request number)`."""
-    pytest.importorskip("fsspec_xrootd", reason="needs the xrootd extra")
-
-    class Flaky(LocalFileSystem):
-        protocol, cachable, requests = "root", False, 0
-
-        @classmethod
-        def _strip_protocol(cls, path):
-            return path.removeprefix("root://localhost/")
-
-        def cat_file(self, path, start=None, end=None, **options):
-            Flaky.requests += 1
-            if Flaky.fails(Flaky.requests):
-                raise OSError("File did not read properly: [ERROR] Operation expired")
-            return super().cat_file(path, start, end)
-
-    monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "root", Flaky)
-    assert fsspec.get_filesystem_class("root") is Flaky
-    return Flaky
-
-
-def test_xrootd_faults(flaky_xrootd, small, tmp_path, pauses):
-    url = f"root://localhost/{small}/three_prong.root"
-    flaky_xrootd.fails = lambda number: False
-    whole = read_skipping(tmp_path, url)
-    needed, flaky_xrootd.requests = flaky_xrootd.requests, 0
-    shutil.rmtree(tmp_path / "cache")
-    flaky_xrootd.fails = lambda number: number >= needed
-    with pytest.raises(InputError, match=r"could not be read to the end: .*Operation expired.* Run the command again"):
-        read_skipping(tmp_path, url)
-    flaky_xrootd.fails = lambda number: number % 3 > 0
-    assert read_skipping(tmp_path, url).cutflow == whole.cutflow

@@ -1,7 +1,10 @@
 import pytest
 
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.names import identifier, nuisance_of
 from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.likelihood.counting import Counting
+from conrad_coffea.likelihood.model import build_model
 from conrad_coffea.likelihood.signals import Nuisance, Signal
 
 EXACT = Regions(100, 10, 0, -1, (0, 0, 0, 0))
@@ -38,3 +41,10 @@ def test_clashing_names_are_refused(names):
 def test_scaled_yields_need_variances():
     with pytest.raises(ValueError, match="variances"):
         Signal("s", Regions(0.3, 0, 0, 0))
+
+
+@pytest.mark.parametrize("name", ["btag", "b-tag", "JES 2018", "x" * 80])
+def test_a_variation_of_the_signal_and_the_background_is_one_nuisance(name):
+    signal = Signal("s", Regions(10, 0, 0, 0, (0, 0, 0, 0)), {f"{name}_up": Regions(12, 0, 0, 0)})
+    counting = Counting(Regions(100, 1000, 1000, 10_000), None, 0.0, {nuisance_of(f"{name}_up")[0]: 0.1})
+    assert build_model(counting, signal).constrained == [identifier(name)]

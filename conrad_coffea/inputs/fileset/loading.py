@@ -15,9 +15,10 @@ from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
 from conrad_coffea.inputs.fileset.locations import expand, split_tree
 from conrad_coffea.inputs.fileset.metadata import read_metadata, steering_key
-from conrad_coffea.inputs.readers.formats import by_suffix
-from conrad_coffea.inputs.readers.hdf5 import Hdf5Source
+from conrad_coffea.inputs.readers.formats import READERS, by_suffix
 from conrad_coffea.inputs.readers.memory import is_table
+from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.storage.faults import public, without_secrets
 from conrad_coffea.inputs.storage.files import File, InMemory, identity, table_identity
 
 __all__ = ["find_signal", "load_fileset"]
@@ -77,7 +78,7 @@ def _read_fileset(source: str, content: Any, folder: Path, need_roles: bool) -> 
         try:
             datasets.append(_read_dataset(str(name), _plain(entry), folder, need_roles))
         except InputError as error:
-            raise InputError(f"{source}: {name}: {error}") from None
+            raise InputError(f"{source}: {name}: {without_secrets(str(error))}") from None
     return Fileset(source, tuple(datasets))
 
 
@@ -109,7 +110,7 @@ def _check_keys(entry: Mapping[Any, Any], known: tuple[str, ...]) -> None:
         if key not in known:
             advice = 'It belongs inside the dataset\'s "metadata".' if steering_key(key) else nearest(key, known)
             raise InputError(f'unknown key "{key}". {advice}')
-    if entry.get("format") not in (None, "root", "parquet", "csv", "hdf5"):
+    if entry.get("format") not in (None, *(reader.format.lower() for reader in READERS)):
         raise InputError(f"the format {describe(entry['format'])} cannot be read. Give ROOT files or tables.")
 
 
@@ -134,7 +135,7 @@ def _object_path(location: str, details: Any) -> Any:
         return details
     _check_keys(details, FILE_KEYS)
     if _is_sliced(details):
-        logger.warning("%s: its steps cover a part of the file, but the whole file is read.", location)
+        logger.warning("%s: its steps cover a part of the file, but the whole file is read.", public(location))
     return details.get("object_path")
 
 
@@ -173,13 +174,13 @@ def _check_repeats(fileset: Fileset) -> None:
     for dataset in fileset.datasets:
         seen: dict[Hashable, str] = {}
         for file in dataset.files:
-            # One HDF5 file often holds a table for each run or sample.
-            several = isinstance(file, InMemory) or by_suffix(file.path) is Hdf5Source
+            # One HDF5 or NumPy file often holds a table for each run or sample.
+            several = isinstance(file, InMemory) or (bool(file.tree) and by_suffix(file.path) not in (None, RootSource))
             key = table_identity(file) if several else identity(file.path)
             if key in seen:
-                where = f"also in {dataset.name}" + ("" if seen[key] == file.path else f" as {seen[key]}")
+                where = f"also in {dataset.name}" + ("" if seen[key] == file.path else f" as {public(seen[key])}")
                 raise InputError(
-                    f"{fileset.source}: {dataset.name}: {file.path} is listed twice ({where}), "
+                    f"{fileset.source}: {dataset.name}: {public(file.path)} is listed twice ({where}), "
                     "so its events would count twice. Keep one entry, and check for globs that overlap."
                 )
             seen[key] = file.path

@@ -11,10 +11,11 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.inputs.readers.formats import by_suffix
 from conrad_coffea.inputs.readers.root import RootSource
 from conrad_coffea.inputs.storage.files import URL
+from conrad_coffea.inputs.storage.listing import remote_matches
 
 __all__ = ["expand", "split_tree"]
 
-WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|\.h5|\.hdf5?|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
+WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|\.h5|\.hdf5?|\.npz|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
 
 
 def split_tree(entry: str) -> tuple[str, str | None]:
@@ -28,23 +29,13 @@ def expand(location: str, folder: Path) -> list[str]:
     try:
         if location.lower().startswith("file://"):
             return _expand_local(url2pathname(re.sub(r"(?i)\Afile://(localhost(?=/))?", "", location)), folder)
-        return _expand_remote(location) if URL.match(location) else _expand_local(location, folder)
+        if URL.match(location):
+            return remote_matches(location) if "*" in urlsplit(location).path else [location]
+        return _expand_local(location, folder)
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError, ImportError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f'"{location}" cannot be looked up ({error}). Check it and its permissions.') from None
-
-
-def _expand_remote(url: str) -> list[str]:
-    if "*" not in urlsplit(url).path:
-        return [url]
-    import fsspec  # Only remote globs need it, and it is slow to import.
-
-    filesystem, pattern = fsspec.core.url_to_fs(url)
-    matches = sorted(filesystem.unstrip_protocol(match) for match in filesystem.glob(pattern))
-    if not matches:
-        raise InputError(f'"{url}" matches no file. Check the pattern and the server.')
-    return matches
 
 
 def _expand_local(location: str, folder: Path) -> list[str]:

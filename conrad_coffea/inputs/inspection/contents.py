@@ -1,5 +1,6 @@
 """What `inspect` says of one table or tree. It is opened and checked as a run would, and only its start is read."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import get_args
 
@@ -14,9 +15,10 @@ from conrad_coffea.events.objects import usable
 from conrad_coffea.events.selection import Selector
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.options import read_options
+from conrad_coffea.inputs.readers.limits import Unreadable
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
 from conrad_coffea.inputs.readers.root import RootSource
-from conrad_coffea.inputs.readers.source import Source
+from conrad_coffea.inputs.readers.source import Cells, Source
 from conrad_coffea.inputs.routing import has_objects
 from conrad_coffea.inputs.tables.plan import require_named, weight_doubt
 from conrad_coffea.inputs.tables.values import floats
@@ -77,20 +79,34 @@ def _range(values: Array) -> str:
     return f"{'whole numbers' if whole else 'numbers'} from {low} to {high}{empty}"
 
 
+def _heads(source: Source, names: list[str]) -> list[Cells]:
+    """A run reads only its own columns, so one that cannot be read does not condemn the others."""
+    try:
+        return [source.head(names)]
+    except Unreadable:
+        heads = []
+        for name in names:
+            with suppress(Unreadable):
+                heads.append(source.head([name]))
+        if len(heads) < 2:
+            raise
+        return heads
+
+
 def _table(source: Source, dataset: Dataset, flat: list[str]) -> Contents:
     found = Contents(
         source.name, source.tree, sum(span.stop - span.start for span in source.spans(2**62)), {"format": source.format}
     )
     found.facts["rows"] = f"{found.entries:,}" + (f" in {source.tree}" if source.tree.strip("/") else "")
     found.columns = {n: f"lists: pick an entry, as in {n}[0]" if k == LISTS else k for n, k in source.columns.items()}
-    head = source.head(flat[:MOST_SAMPLED])
-    for name in head.columns:
-        try:
-            found.values[name] = floats(head, name)
-            found.columns[name] = _range(found.values[name])
-        except InputError as error:
-            first = str(error).replace(f', column "{name}"', "").partition(". ")[0]
-            found.columns[name] = f"text, as in {first.removesuffix(' is not a number')}"
+    for head in _heads(source, flat[:MOST_SAMPLED]):
+        for name in head.columns:
+            try:
+                found.values[name] = floats(head, name)
+                found.columns[name] = _range(found.values[name])
+            except InputError as error:
+                first = str(error).replace(f', column "{name}"', "").partition(". ")[0]
+                found.columns[name] = f"text, as in {first.removesuffix(' is not a number')}"
     if isinstance(source, RootSource) and len(flat) < len(source.columns):
         # Its metadata may be meant for a processor.
         found.facts |= {"format": f"unknown, in a {source.format}", "note": OTHER_TREE}

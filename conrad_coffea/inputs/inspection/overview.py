@@ -1,7 +1,7 @@
 """What files or a fileset hold, and a config that would read them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from conrad_coffea.inputs.inspection.contents import Contents, contents_of, shar
 from conrad_coffea.inputs.inspection.guessing import TAIL_SHARE, guess_config
 from conrad_coffea.inputs.readers.formats import open_source, reader_of
 from conrad_coffea.inputs.readers.root import RootSource
-from conrad_coffea.inputs.readers.source import Hints
+from conrad_coffea.inputs.readers.source import Hints, SeveralTables
 from conrad_coffea.inputs.storage.faults import reporting_damage
 from conrad_coffea.inputs.storage.files import File
 
@@ -82,8 +82,15 @@ def _describe(files: list[Contents]) -> list[str]:
 
 def _look_into(file: File, dataset: Dataset, bare: bool) -> list[Contents]:
     hints = Hints(decimal=None if reader_of(file) is RootSource else read_options(dataset).decimal)
-    with reporting_damage(file_name(file.path)), open_source(file, hints) as source:
-        return [contents_of(source, dataset, bare)]
+    try:
+        with reporting_damage(file_name(file.path)), open_source(file, hints) as source:
+            return [contents_of(source, dataset, bare)]
+    except SeveralTables as error:
+        found = [one for key in error.keys for one in _look_into(replace(file, tree=key), dataset, bare)]
+        # A run chooses among tables by the config's columns, but not among trees of events.
+        if not bare and not any(one.columns for one in found):
+            raise
+        return [replace(one, name=f"{one.name}:{one.tree}") for one in found]
 
 
 def inspect(source: str | Path | Mapping[str, Any] | Fileset) -> Inspection:

@@ -1,60 +1,35 @@
 """HDF5 files: pandas' two formats, compound arrays, and groups with a dataset a column. No pickle is ever loaded."""
 
 import gc
+import math
+import os
 import pickletools
 import threading
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from conrad_coffea.core.errors import InputError, nearest
-from conrad_coffea.inputs.readers.memory import to_arrow
-from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT, by_name, plain
-from conrad_coffea.inputs.readers.source import Cells, Source, Span, Unreadable, numbered
-from conrad_coffea.inputs.storage.streams import open_bytes
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.inputs.readers.arrays import ArraySource, Column, array_kind, as_text, named_arrays, record_fields
+from conrad_coffea.inputs.readers.limits import Unreadable, refuse_length, refuse_width
+from conrad_coffea.inputs.readers.source import choose_table
+from conrad_coffea.inputs.storage.streams import open_bytes, stamp_of
 
 __all__ = ["READER", "Hdf5Source"]
 
 PICKLED = 'Python objects, which are never unpickled (for text, use format="table" in pandas)'
-BYTES_AT_ONCE = 2**25
 
 _pausing = threading.RLock()
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    kind: str
-    dataset: Any = None
-    field: str | None = None
-    index: int | None = None
-    """Within a block of several columns."""
-    categories: Any = None
-    """The values for which the stored numbers stand."""
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _listed(pickled: Any) -> list[str]:
     """The names in a pickled list, found by reading its instructions and not by following them."""
     literal = ("UNICODE", "STRING", "BINUNICODE", "SHORT_BINUNICODE", "INT", "LONG", "BININT", "BININT1", "BININT2")
     return [str(value) for code, value, _ in pickletools.genops(bytes(pickled)) if code.name in literal]
-
-
-def _kind(dtype: np.dtype[Any], dimensions: int = 0) -> str:
-    dimensions += len(dtype.shape)
-    is_text = import_module("h5py").check_string_dtype(dtype.base) is not None
-    if dtype.base.kind not in "biuf" and not is_text:
-        return "values that are neither numbers nor text"
-    return (TEXT if is_text else NUMBERS, LISTS, "lists of lists")[min(dimensions, 2)]
 
 
 def _readable(dataset: Any) -> Any:
@@ -65,8 +40,26 @@ def _readable(dataset: Any) -> Any:
             with suppress(ImportError):
                 import_module("hdf5plugin")
         if not available(code):
-            raise Unreadable(f"it is compressed with {_text(label) or code}, which needs: pip install hdf5plugin")
+            raise Unreadable(f"it is compressed with {as_text(label) or code}, which needs: pip install hdf5plugin")
     return dataset
+
+
+def _fixed_index(group: Any) -> Iterator[Column]:
+    """The levels of the index that have a name."""
+    levels = [(f"axis1_level{level}", f"axis1_label{level}") for level in range(group.attrs.get("axis1_nlevels", 0))]
+    for values, codes in levels or [("axis1", "axis1")]:
+        stored = group[values]
+        name, stated = (as_text(stored.attrs.get(key, "N.")) for key in ("name", "kind"))
+        if name != "N." and "shape" not in stored.attrs:
+            kind = (
+                PICKLED
+                if stored.dtype.kind == "O"
+                else "dates or times"
+                if "time" in stated
+                else array_kind(stored.dtype)
+            )
+            categories = _readable(stored)[()] if levels and kind != PICKLED else None
+            yield Column(name, kind, None if kind == PICKLED else group[codes], categories=categories)
 
 
 def _fixed_frame(group: Any) -> Iterator[Column]:
@@ -74,78 +67,103 @@ def _fixed_frame(group: Any) -> Iterator[Column]:
         values = group[f"block{block}_values"]
         if f"block{block}_items" not in group:
             raise Unreadable("its columns have names of several levels. Give each column one name, and save it again.")
-        stated = _text(values.attrs.get("value_type", ""))
-        kind = PICKLED if values.dtype.kind == "O" else "dates or times" if "time" in stated else _kind(values.dtype)
+        stated = as_text(values.attrs.get("value_type", ""))
+        kind = (
+            PICKLED if values.dtype.kind == "O" else "dates or times" if "time" in stated else array_kind(values.dtype)
+        )
         for index, name in enumerate(_readable(group[f"block{block}_items"])[()]):
             # For a frame without rows, pandas stores one number and the true shape.
-            yield Column(_text(name), kind, None if "shape" in values.attrs else values, index=index)
+            yield Column(
+                as_text(name), kind, None if "shape" in values.attrs or kind == PICKLED else values, index=index
+            )
 
 
 def _table_frame(group: Any) -> Iterator[Column]:
     table = group["table"]
     for field in table.dtype.names[1:]:
-        names, kind = _listed(table.attrs[f"{field}_kind"]), _kind(table.dtype[field].base)
+        names, kind = _listed(table.attrs[f"{field}_kind"]), array_kind(table.dtype[field].base)
         if len(names) != int(np.prod(table.dtype[field].shape)):
             raise Unreadable("its columns' names are not plain text. Give each column one name, and save it again.")
         categories = None
-        if "time" in _text(table.attrs.get(f"{field}_dtype", "")):
+        if "time" in as_text(table.attrs.get(f"{field}_dtype", "")):
             kind = "dates or times"
-        elif _text(table.attrs.get(f"{field}_meta", "")) == "category":
-            categories = _readable(group[f"meta/{field}/meta/table"])["values"]
-            kind = _kind(categories.dtype)
+        elif as_text(table.attrs.get(f"{field}_meta", "")) == "category":
+            # pandas stores no list for a column without categories.
+            listed = group.get(f"meta/{field}/meta/table")
+            categories = np.empty(0) if listed is None else _readable(listed)["values"]
+            kind = array_kind(categories.dtype)
         for index, name in enumerate(names):
             yield Column(name, kind, table, field, index if table.dtype[field].shape else None, categories)
 
 
+def _table_index(group: Any) -> Iterator[Column]:
+    """An index of several levels is among the columns already."""
+    words, table = _listed(group.attrs.get("info", b"N.")), group["table"]
+    if "index_name" in words[:-1] and (name := words[words.index("index_name") + 1]) not in ("freq", "tz", "values"):
+        dates = "time" in as_text(table.attrs.get("index_kind", ""))
+        yield Column(name, "dates or times" if dates else array_kind(table.dtype["index"]), table, "index")
+
+
 def _is_frame(node: Any) -> bool:
-    return _text(node.attrs.get("pandas_type", "")) in ("frame", "frame_table")
+    return as_text(node.attrs.get("pandas_type", "")) in ("frame", "frame_table")
 
 
 def _columns(node: Any) -> list[Column]:
     """Empty for what is no table."""
     if hasattr(node, "dtype"):
-        fields = (node.dtype.names or ()) if node.ndim == 1 else ()
-        return [Column(field, _kind(node.dtype[field]), node, field) for field in fields]
-    if _is_frame(node):
-        return list(_table_frame(node) if "table" in node else _fixed_frame(node))
-    arrays = {name: one for name, one in node.items() if getattr(one, "ndim", 0) and not one.dtype.names}
-    lengths = Counter(len(array) for array in arrays.values())
-    rows = max(lengths, key=lambda length: (lengths[length], length), default=0)
-    return [
-        Column(name, _kind(array.dtype, array.ndim - 1), array)
-        if len(array) == rows
-        else Column(name, f"{len(array):,} values, where the others hold {rows:,}")
-        for name, array in arrays.items()
-    ]
+        return record_fields(node) if hasattr(node, "shape") else []
+    if not _is_frame(node):
+        refuse_width(len(node))
+        return named_arrays(node)
+    columns, index = (
+        (_table_frame(node), _table_index(node)) if "table" in node else (_fixed_frame(node), _fixed_index(node))
+    )
+    found = list(columns)
+    return found + [level for level in index if level.name not in {column.name for column in found}]
 
 
-def _tables(node: Any, seen: set[Any]) -> Iterator[str]:
-    """The keys of all tables at or below a node."""
-    if node is None or node in seen or not (hasattr(node, "values") or hasattr(node, "ndim")):
+def _tables(node: Any, key: str, seen: set[Any]) -> Iterator[str]:
+    """The keys of all tables at or below a node. Behind a link, a node's own name is that in the other file."""
+    if node is None or node in seen:
         return
     seen.add(node)
     if _is_frame(node) or _columns(node):
-        yield node.name.strip("/") or "/"
+        yield key or "/"
     if hasattr(node, "values") and not _is_frame(node):
-        for child in node.values():
-            yield from _tables(child, seen)
+        for name, child in node.items():
+            yield from _tables(child, f"{key}/{name}".lstrip("/"), seen)
 
 
-def _choose(name: str, top: Any, wanted: str | None, names: Sequence[str]) -> str:
-    keys = list(_tables(top, set()))
-    if not keys:
-        raise InputError(
-            f"{name} holds no table. Save a pandas frame, a compound array, or one dataset for each column."
-        )
-    if wanted:
-        if wanted not in keys:
-            raise InputError(f'{name} has no table "{wanted}". {nearest(wanted, keys)}')
-        return wanted
-    if len(keys) > 1 and names:
-        keys = [key for key in keys if set(names) <= {column.name for column in _columns(top[key])}] or keys
-    if len(keys) > 1:
-        raise InputError(f'{name} has several tables: {", ".join(keys)}. Name one, as in "{name}:{keys[-1]}".')
-    return keys[0]
+def _files_behind(dataset: Any, seen: tuple[Any, ...] = ()) -> Iterator[str]:
+    """The files that hold a dataset's values. HDF5 makes up zeros for those that it cannot find."""
+    h5py, place = import_module("h5py"), dataset.name.strip("/")
+    yield dataset.file.filename
+    if not dataset.is_virtual:
+        chunks = math.prod(-(-rows // step) for rows, step in zip(dataset.shape, dataset.chunks or (), strict=False))
+        if not (dataset.id.get_num_chunks() >= chunks if dataset.chunks else dataset.id.get_storage_size()):
+            raise Unreadable(
+                f'"{place}" declares {len(dataset):,} rows, but not all were written. Make the file again.'
+            )
+        return
+    sources, folder = dataset.virtual_sources(), Path(dataset.file.filename).parent
+    for source in sources:
+        path = dataset.file.filename if source.file_name == "." else source.file_name
+        places = (folder / path, Path(path), folder / Path(path).name)
+        try:
+            with h5py.File(next(filter(Path.is_file, places)), "r", locking=False) as file:
+                if (part := file[source.dset_name]).size < source.vspace.get_select_npoints() or part in (
+                    *seen,
+                    dataset,
+                ):
+                    raise KeyError(source.dset_name)
+                yield from _files_behind(part, (*seen, dataset))
+        except (OSError, KeyError, StopIteration):
+            raise Unreadable(
+                f'"{place}" takes its rows from "{source.dset_name}" in {path}, which is missing or incomplete. '
+                "Put that file beside this one, on a local disk."
+            ) from None
+    if sum(source.vspace.get_select_npoints() for source in sources) < dataset.size:
+        raise Unreadable(f'"{place}" is a virtual dataset, and some of its rows have no source. Make the file again.')
 
 
 @contextmanager
@@ -161,7 +179,7 @@ def _collector_paused() -> Iterator[None]:
                 gc.enable()
 
 
-class Hdf5Source(Source):
+class Hdf5Source(ArraySource):
     format, suffixes, signatures = "HDF5", (".h5", ".hdf5", ".hdf"), (b"\x89HDF",)
 
     def open(self, stack: ExitStack) -> None:
@@ -174,37 +192,27 @@ class Hdf5Source(Source):
         stream = stack.enter_context(open_bytes(self.path))
         # Only by its path can a file find the others that it links to. Locks fail on many shared file systems.
         top = stack.enter_context(h5py.File(stream, "r") if remote else h5py.File(self.path, "r", locking=False))
-        self.tree = _choose(self.name, top, self.file.tree, self.hints.names)
-        found = _columns(top[self.tree])
-        self.stored = {column.name: column for column in found}
-        self.columns = by_name((column.name, column.kind) for column in found)
-        readable = (one.dataset for one in found if one.dataset is not None and one.kind != PICKLED)
-        self.entries = max(map(len, readable), default=0)
+        if not (keys := list(_tables(top, "", set()))):
+            links = (getattr(top.get(name, getlink=True), "filename", "") for name in top if top.get(name) is None)
+            if lost := ", ".join(filter(None, links)):
+                raise Unreadable(f"it links to {lost}, which is missing. Put that file beside this one.")
+            raise Unreadable(
+                "it holds no table. Save a pandas frame, a compound array, or one dataset for each column."
+            )
+        self.tree = choose_table(self, keys, lambda key: {column.name for column in _columns(top[key])})
+        self.hold(_columns(top[self.tree]))
+        refuse_length(self.entries or 0)
 
-    def read(self, names: Sequence[str], span: Span) -> Cells:
-        columns = {name: pa.array([], pa.float64()) for name in names}
-        wanted = [self.stored[name] for name in names if span.stop > span.start]
-        for dataset in dict.fromkeys(column.dataset for column in wanted):
-            _readable(dataset)
-            # Columns that are stored side by side are read together, a few rows at a time.
-            parts: dict[str, list[Any]] = {column.name: [] for column in wanted if column.dataset == dataset}
-            step = max(1, BYTES_AT_ONCE // max(1, dataset.dtype.itemsize * int(np.prod(dataset.shape[1:]))))
-            for start in range(span.start, span.stop, step):
-                rows = dataset[start : min(start + step, span.stop)]
-                for name, part in parts.items():
-                    column = self.stored[name]
-                    values = rows if column.field is None else rows[column.field]
-                    part.append((values if column.index is None else values[:, column.index]).copy())
-            columns |= {name: _arrow(self.stored[name], np.concatenate(part)) for name, part in parts.items()}
-        return numbered(columns, span)
+    def prepare(self, array: Any) -> None:
+        _readable(array)
+        if not self.hints.stamp:
+            list(_files_behind(array))
 
-
-def _arrow(column: Column, values: Any) -> pa.Array:
-    if column.categories is not None:
-        return _arrow(Column("", ""), column.categories).take(pa.array(values, mask=values < 0))
-    if values.dtype.kind in "SO" and values.ndim == 1:
-        return pa.array([_text(value) for value in values], pa.string())
-    return plain(to_arrow(values))
+    def stamp(self, names: Sequence[str]) -> str:
+        used = {self.stored[self._parts(name)[0]].array for name in names} if self.entries else ()
+        paths = {os.path.realpath(path) for array in used for path in _files_behind(_readable(array))}
+        others = [] if "://" in self.path else sorted(paths - {os.path.realpath(self.path)})
+        return "-".join(map(stamp_of, [self.path, *others]))
 
 
 READER = Hdf5Source

@@ -23,13 +23,20 @@ def _comes_from(value: Any, library: str) -> bool:
     return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
 
 
+def _unwrapped(value: Any) -> Any:
+    """The array inside one of coffea's column accumulators."""
+    return value.value if _comes_from(value, "coffea") and hasattr(value, "value") else value
+
+
 def _is_column(value: Any) -> bool:
+    value = _unwrapped(value)
     if isinstance(value, list | tuple | range):
         return any(isinstance(item, Number) for item in value[:HEAD])
     return hasattr(value, "__array__") and not np.isscalar(value)
 
 
 def is_table(value: Any) -> bool:
+    value = _unwrapped(value)
     if isinstance(value, Mapping):
         # What coffea says of a file may have an array of steps.
         columns = (one for key, one in value.items() if key != "steps")
@@ -61,7 +68,7 @@ def to_arrow(values: Any) -> pa.Array:
 
 def _columns(table: Any) -> list[tuple[str, Any]]:
     if isinstance(table, Mapping):
-        return [(str(name), column) for name, column in table.items()]
+        return [(str(name), _unwrapped(column)) for name, column in table.items()]
     if isinstance(table, np.ndarray):
         return [(name, table[name]) for name in table.dtype.names or ()]
     if _comes_from(table, "awkward"):
@@ -84,7 +91,7 @@ class MemorySource(Source):
     def open(self, stack: ExitStack) -> None:
         assert isinstance(self.file, InMemory)
         try:
-            arrays = _columns(self.file.table)
+            arrays = _columns(_unwrapped(self.file.table))
             lengths = {name: len(column) for name, column in arrays}
             # A cell of another type may turn up in any row, so only the shapes are taken from the first ones.
             found = [

@@ -4,10 +4,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-__all__ = ["LISTS", "NUMBERS", "TEXT", "Leaf", "by_name", "extract", "kind_of", "leaves", "plain"]
+from conrad_coffea.inputs.readers.limits import refuse_width
+
+__all__ = ["LISTS", "NUMBERS", "TEXT", "Leaf", "by_name", "extract", "kind_of", "leaves", "plain", "range_index"]
 
 NUMBERS, TEXT, LISTS = "numbers", "text", "lists"
 AMBIGUOUS = "different things, since several columns have that name"
@@ -24,8 +27,31 @@ class Leaf:
         return ".".join(filter(None, self.path))
 
 
+@dataclass(frozen=True)
+class RangeIndex:
+    """A named index of evenly spaced numbers, which pandas keeps in a file's metadata and not as a column."""
+
+    name: str
+    start: int
+    step: int
+
+    def rows(self, first: int, count: int) -> pa.Array:
+        return pa.array(self.start + self.step * np.arange(first, first + count))
+
+
+def range_index(schema: pa.Schema) -> list[RangeIndex]:
+    ranges = [one for one in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(one, dict)]
+    return [
+        RangeIndex(str(one["name"]), one["start"], one["step"])
+        for one in ranges
+        if one["name"] not in (None, *schema.names)
+    ]
+
+
 def _is_list(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+    return isinstance(
+        kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.ListViewType | pa.LargeListViewType
+    )
 
 
 def kind_of(kind: pa.DataType) -> str:
@@ -63,6 +89,7 @@ def by_name(found: Iterable[tuple[str, str]]) -> dict[str, str]:
     columns: dict[str, str] = {}
     for name, kind in found:
         columns[name] = AMBIGUOUS if name in columns else kind
+    refuse_width(len(columns))
     return columns
 
 

@@ -11,7 +11,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from conrad_coffea.inputs.readers.nested import TEXT, by_name, extract, leaves
+from conrad_coffea.inputs.readers.limits import refuse_width
+from conrad_coffea.inputs.readers.nested import NUMBERS, TEXT, by_name, extract, leaves, range_index
 from conrad_coffea.inputs.readers.source import HEAD, Cells, Source, Span, numbered
 from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
 
@@ -64,11 +65,14 @@ class ParquetSource(Source):
     def open(self, stack: ExitStack) -> None:
         with open_bytes(self.path) as stream:
             file = _open(stream)
+            refuse_width(file.metadata.num_columns)
             self.metadata, self.schema = file.metadata, file.schema_arrow
             found = leaves(self.schema)
             self.leaves = {leaf.name: (leaf, file.schema.column(index).path) for index, leaf in enumerate(found)}
         self.constants = {key: value for key, value in _partition(self.path).items() if key not in self.leaves}
         self.columns = by_name((leaf.name, leaf.kind) for leaf in found) | dict.fromkeys(self.constants, TEXT)
+        self.index = range_index(self.schema)
+        self.columns |= {one.name: NUMBERS for one in self.index}
         groups = (self.metadata.row_group(group).num_rows for group in range(self.metadata.num_row_groups))
         self.edges = [0, *accumulate(groups)]
         self.entries = self.edges[-1]
@@ -83,10 +87,12 @@ class ParquetSource(Source):
             first, stop = self.edges[group], min(span.stop, self.edges[group + 1])
             batches += self._rows(group, paths, row - first, stop - first)
             row = stop
-        table = pa.Table.from_batches(batches) if batches else self.schema.empty_table()
+        fields = pa.schema(self.schema.field(name) for name in {leaf.path[0] for leaf, _ in stored.values()})
+        table = pa.Table.from_batches(batches) if batches else pa.Table.from_batches([], fields)
         columns = {name: extract(table[leaf.path[0]], leaf.path[1:]) for name, (leaf, _) in stored.items()}
         for name in self.constants.keys() & names:
             columns[name] = pa.repeat(pa.scalar(self.constants[name], pa.string()), span.stop - span.start)
+        columns |= {one.name: one.rows(span.start, span.stop - span.start) for one in self.index if one.name in names}
         return numbered(columns, span)
 
     def _rows(self, group: int, paths: list[str], start: int, stop: int) -> list[pa.RecordBatch]:

@@ -1,33 +1,34 @@
 """ROOT files: TTrees and RNTuples, as the columns of a table or as the leaves of events."""
 
 import glob
-import importlib.util
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import awkward as ak
 import uproot
+from uproot.source.coalesce import coalesce_requests
+from uproot.source.futures import TrivialFuture
 
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.leaves import Leaves
 from conrad_coffea.events.names import file_name, leaf_name
 from conrad_coffea.inputs.readers.memory import to_arrow
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT, extract
-from conrad_coffea.inputs.readers.source import Cells, Source, Span, numbered
+from conrad_coffea.inputs.readers.source import Cells, Source, Span, choose_table, numbered
 from conrad_coffea.inputs.storage.faults import (
     REPLACE,
     BadFile,
+    public,
     reporting_damage,
     summary,
-    without_secrets,
 )
-from conrad_coffea.inputs.storage.remote import TIMEOUT, uproot_options
+from conrad_coffea.inputs.storage.remote import RemoteFile
 from conrad_coffea.inputs.storage.streams import open_bytes
 
-__all__ = ["READER", "RootSource"]
+__all__ = ["READER", "RootSource", "uproot_options"]
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 EVENT_TREES = ("Delphes", "Events")
@@ -38,26 +39,48 @@ def tree_names(directory: Any) -> list[str]:
     return [name for name, kind in directory.classnames(cycle=False).items() if kind in TREE_CLASSES]
 
 
+class _RemoteBytes(uproot.source.chunk.Source):
+    """Lets uproot read through a `RemoteFile`, with its retries."""
+
+    def __init__(self, file_path: str, **_: Any) -> None:
+        super().__init__()
+        self.remote = RemoteFile(file_path)
+        self._file_path, self._num_bytes = public(file_path), self.remote.size
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.remote.close()
+
+    closed = False
+
+    def chunk(self, start: int, stop: int) -> Any:
+        return uproot.source.chunk.Chunk(self, start, stop, TrivialFuture(self.remote.fetch(start, stop)))
+
+    def chunks(self, ranges: list[tuple[int, int]], notifications: Any, **_: Any) -> Any:
+        return coalesce_requests(
+            ranges, lambda joined: TrivialFuture(self.remote.fetch_all(joined)), self, notifications
+        )
+
+
+def uproot_options(path: str) -> dict[str, Any]:
+    return {"handler": _RemoteBytes} if "://" in path else {}
+
+
 def open_file(path: str) -> Any:
-    name, remote = file_name(path), "://" in path
-    if not remote:
+    if "://" not in path:
         check_header(Path(path))
-    elif path.startswith(("root://", "roots://")) and not all(
-        map(importlib.util.find_spec, ("XRootD", "fsspec_xrootd"))
-    ):
-        raise InputError(f"{name} is on an XRootD server, which needs: pip install 'conrad-coffea[xrootd]'")
     try:
         # As a key, the path is not split at its colons.
-        return uproot.open({path: None}, timeout=TIMEOUT, **uproot_options(path))
-    except ImportError as error:
-        raise InputError(f"{name} cannot be opened without another package: {summary(error)}") from error
+        return uproot.open({path: None}, **uproot_options(path))
     except Exception as error:
-        if remote:
-            raise BadFile(
-                f"{name} cannot be read from {without_secrets(path.partition('?')[0])} ({summary(error)}). "
-                "Check the URL, the server and your access to it, and that the file is a whole ROOT file."
-            ) from error
-        raise BadFile(f"{name} is damaged ({summary(error)}). {REPLACE}") from error
+        if "://" not in path or isinstance(error, InputError):
+            raise
+        raise BadFile(
+            f"{file_name(path)} cannot be read from {public(path)} ({summary(error)}). "
+            "Check the server, and that the file is a whole ROOT file."
+        ) from error
 
 
 def check_header(path: Path) -> None:
@@ -73,26 +96,6 @@ def check_header(path: Path) -> None:
 def check_size(name: str, size: int, expected: int) -> None:
     if size < expected:
         raise BadFile(f"{name} is cut off (truncated): it ends after {size:,} bytes. {REPLACE}")
-
-
-def choose_tree(name: str, wanted: str | None, trees: list[str]) -> str:
-    if wanted and wanted.partition(";")[0] in trees:
-        return wanted
-    candidates = [tree for tree in trees if tree not in BOOKKEEPING_TREES]
-    if not candidates:
-        raise BadFile(
-            f"{name} has no tree{f' named {wanted}' if wanted else ' of events'}. The job that wrote it may have "
-            "failed: make it again, or leave it out with --skip-bad-files."
-        )
-    if wanted:
-        raise InputError(f'{name} has no tree "{wanted}". {nearest(wanted, candidates)}')
-    candidates = [tree for tree in candidates if tree in EVENT_TREES] or candidates
-    if len(candidates) > 1:
-        raise InputError(
-            f"{name} has several trees: {', '.join(candidates)}. "
-            f'Name one in the fileset: "files": {{"{name}": "{candidates[0]}"}}.'
-        )
-    return candidates[0]
 
 
 def _kinds(form: Any, path: tuple[str, ...] = (), depth: int = 0) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -113,12 +116,26 @@ class RootSource(Source):
         self.directory = directory = stack.enter_context(open_file(self.path))
         check_size(self.name, directory.file.source.num_bytes, directory.file.fEND)
         self.trees = tree_names(directory)
-        self.tree = choose_tree(self.name, self.file.tree, self.trees)
+        self.tree = self._choose()
         self.whole = directory[self.tree]
         self.entries, self.format = (
             self.whole.num_entries,
             "TTree" if isinstance(self.whole, uproot.TTree) else "RNTuple",
         )
+
+    def _choose(self) -> str:
+        wanted, candidates = self.file.tree, [tree for tree in self.trees if tree not in BOOKKEEPING_TREES]
+        if wanted and wanted.partition(";")[0] in self.trees:
+            return wanted
+        if not candidates:
+            raise BadFile(
+                f"{self.name} has no tree{f' named {wanted}' if wanted else ' of events'}. The job that wrote it may "
+                "have failed: make it again, or leave it out with --skip-bad-files."
+            )
+        if wanted:
+            raise InputError(f'{self.name} has no tree "{wanted}". {nearest(wanted, candidates)}')
+        candidates = [tree for tree in candidates if tree in EVENT_TREES] or candidates
+        return choose_table(self, candidates, lambda tree: self.directory[tree].keys(full_paths=False))
 
     @cached_property
     def _fields(self) -> dict[str, tuple[Any, tuple[str, ...], str]]:

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -13,12 +13,13 @@ import pyarrow.compute as pc
 
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.names import file_name
+from conrad_coffea.inputs.readers.limits import refuse_length
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
 from conrad_coffea.inputs.readers.text.spelling import Notation
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.storage.streams import stamp_of
 
-__all__ = ["HEAD", "Cells", "Hints", "Source", "Span", "Unreadable", "numbered"]
+__all__ = ["HEAD", "Cells", "Hints", "SeveralTables", "Source", "Span", "choose_table", "even_spans", "numbered"]
 
 HEAD = 1000
 """How many rows are looked at before a table is read."""
@@ -26,8 +27,10 @@ INDEXED = re.compile(r"(.+)\[([0-9]{1,6})\]")
 MOST_CHOICES = 40
 
 
-class Unreadable(InputError):
-    """A whole file that is of no use as it is. The message lacks the file's name."""
+class SeveralTables(InputError):
+    """A file needs one of its `keys` to be named."""
+
+    keys: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Span:
     """Where to seek the first row, in a file that had to be passed through. None is the top."""
     line: int = 0
     """How many lines lie before that position."""
+    remark: str | None = None
+    """What the pass through the file has to say of it."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,11 @@ class Cells:
 
 def numbered(columns: dict[str, pa.Array], span: Span) -> Cells:
     return Cells(columns, lambda row: f"row {span.start + row} (counting from 0)")
+
+
+def even_spans(entries: int, size: int) -> list[Span]:
+    count = -(-refuse_length(entries) // size)
+    return [Span(*ends) for ends in pairwise(entries * index // max(count, 1) for index in range(count + 1))]
 
 
 class Source(ABC):
@@ -100,9 +110,7 @@ class Source(ABC):
         return stamp_of(self.path)
 
     def spans(self, size: int) -> list[Span]:
-        entries = self.entries or 0
-        count = -(-entries // size)
-        return [Span(*ends) for ends in pairwise(entries * index // max(count, 1) for index in range(count + 1))]
+        return even_spans(self.entries or 0, size)
 
     def has(self, name: str) -> bool:
         return self._parts(name)[0] in self.columns
@@ -147,6 +155,25 @@ class Source(ABC):
         if not name.isascii() and any("\ufffd" in column for column in self.columns):
             advice += " The file is in an unknown encoding: save it as UTF-8."
         return advice
+
+
+def choose_table(source: Source, keys: list[str], columns: Callable[[str], Collection[str]]) -> str:
+    """Of a file's tables, the one that is named, or else the only one that has the wanted columns."""
+    name, wanted, names = source.name, source.file.tree, set(source.hints.names)
+    if wanted and wanted not in keys:
+        raise InputError(f'{name} has no table "{wanted}". {nearest(wanted, keys)}')
+    if not wanted and len(keys) > 1 and names:
+        keys = [key for key in keys if _has_all(columns(key), names)] or keys
+    if wanted or len(keys) == 1:
+        return wanted or keys[0]
+    kind = "trees" if source.format == "ROOT" else "tables"
+    error = SeveralTables(f'{name} has several {kind}: {", ".join(keys)}. Name one, as in "{name}:{keys[-1]}".')
+    error.keys = keys
+    raise error
+
+
+def _has_all(columns: Collection[str], names: set[str]) -> bool:
+    return all(name in columns or INDEXED.sub(r"\1", name) in columns for name in names)
 
 
 def _entry(lists: pa.Array, index: int) -> pa.Array:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
-from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, without_secrets
-from conrad_coffea.inputs.storage.remote import TIMEOUT, retrying
+from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, public
+from conrad_coffea.inputs.storage.remote import TIMEOUT, is_web, retrying
 
 __all__ = ["seekable"]
 
@@ -39,8 +39,7 @@ def _downloaded(url: str, copy: Path) -> bool:
         outcome = retrying(partial(_download_if_whole, url, copy))
     except Unreachable as error:
         raise BadFile(
-            f"{copy.name} cannot be read from {without_secrets(url.partition('?')[0])} ({error}). "
-            "Check the URL and the server."
+            f"{copy.name} cannot be read from {public(url)} ({error}). Check the URL and the server."
         ) from error
     except OSError:
         # The reader meets the same refusal, and reports it.
@@ -55,7 +54,7 @@ def _downloaded(url: str, copy: Path) -> bool:
 @contextmanager
 def seekable(path: str) -> Iterator[str]:
     """`path` itself if parts of it can be read, and else a temporary copy of the same name."""
-    if not path.lower().startswith(("http://", "https://")):
+    if not is_web(path) or "*" in public(path):
         yield path
         return
     with tempfile.TemporaryDirectory(prefix="conrad-") as folder:

@@ -63,6 +63,8 @@ def reporting_damage(name: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except NotImplementedError as error:
+        raise InputError(f"{name} uses a feature that cannot be read ({summary(error)}). Save it plainly.") from error
     except Exception as error:
         refuse_outage(name, error)
         # Damage surfaces as whatever the decompressor or the parser happens to raise.

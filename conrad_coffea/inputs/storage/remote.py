@@ -1,19 +1,23 @@
 """Reading from servers, which fail now and then: each request is tried again before it counts as a fault."""
 
+import importlib.util
+import io
 import logging
-import queue
+import os
 import re
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar
 
-import uproot
+import fsspec
 
-from conrad_coffea.inputs.storage.faults import Unreachable, causes, without_secrets
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.names import file_name
+from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, causes, public, summary
 
-__all__ = ["TIMEOUT", "retrying", "uproot_options"]
+__all__ = ["TIMEOUT", "RemoteFile", "connect", "is_web", "retrying"]
 
 log = logging.getLogger(__name__)
 
@@ -26,63 +30,132 @@ BUSY = (408, 425, 429)
 """Of HTTP's answers from 400 to 499, those that invite another try."""
 XROOTD_REFUSAL = re.compile(r"\[(3010|3011|3016)\]")
 """Not authorised, not found, or a folder."""
+XROOTD_SETTINGS = {"ConnectionWindow": (120, 5), "ConnectionRetry": (5, 1), "StreamErrorWindow": (1800, 0)}
+"""The client's defaults and ours. With its own, it waits minutes for a server, and then shuns it for half an hour."""
 
 
-def is_refusal(error: Exception) -> bool:
+def is_web(url: str) -> bool:
+    return url.lower().startswith(("http://", "https://"))
+
+
+def _is_refusal(first: BaseException) -> bool:
     """Whether the server has answered that the file is not to be had. fsspec says "not found" for a 503 too."""
-    *_, first = causes(error)
     status = getattr(first, "status", None) or getattr(getattr(first, "response", None), "status_code", None)
     if isinstance(status, int):
         return 400 <= status < 500 and status not in BUSY
     return isinstance(first, FileNotFoundError | PermissionError) or bool(XROOTD_REFUSAL.search(str(first)))
 
 
-def retrying(request: Callable[[], T]) -> T:
+def retrying(request: Callable[[], T], reset: Callable[[], object] = lambda: None) -> T:
     pauses = iter(PAUSES)
     while True:
         try:
             return request()
         except Exception as error:
-            if isinstance(error, ImportError) or is_refusal(error):
-                raise
             *_, first = causes(error)
-            fault = without_secrets(f"{type(first).__name__}: {first}")
+            if isinstance(error, ImportError | InputError) or _is_refusal(first):
+                raise
+            reset()
             if (pause := next(pauses, None)) is None:
-                raise Unreachable(f"the server failed {len(PAUSES) + 1} times, last with {fault}") from error
-            log.debug("Trying again in %g s after %s", pause, fault)
+                raise Unreachable(f"the server failed {len(PAUSES) + 1} times, last with {summary(first)}") from error
+            log.debug("Trying again in %g s after %s", pause, summary(first))
             time.sleep(pause)
 
 
-class PatientSource(uproot.source.fsspec.FSSpecSource):
-    def __init__(self, file_path: str, **options: Any) -> None:
-        if file_path.lower().startswith(("http://", "https://")):
-            import aiohttp  # Only a run on URLs pays for its import.
+def _xrootd_options(name: str) -> dict[str, Any]:
+    if not all(map(importlib.util.find_spec, ("XRootD", "fsspec_xrootd"))):
+        raise InputError(f"{name} is on an XRootD server, which needs: pip install 'conrad-coffea[xrootd]'")
+    client = importlib.import_module("XRootD.client")
+    for key, (default, ours) in XROOTD_SETTINGS.items():
+        if f"XRD_{key.upper()}" not in os.environ and client.EnvGetInt(key) in (default, None):
+            client.EnvPutInt(key, ours)
+    # fsspec has one file system for each set of options. With its own, a thread closes no handle of another.
+    return {"timeout": 0 if "XRD_REQUESTTIMEOUT" in os.environ else TIMEOUT, "thread": threading.get_ident()}
 
-            # uproot keeps its own timeout from fsspec. This one limits silence, not the length of a transfer.
-            options["client_kwargs"] = {"timeout": aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)}
-        super().__init__(file_path, **options)
 
-    def chunk(self, start: int, stop: int) -> Any:
-        return retrying(partial(super().chunk, start, stop))
+def connect(url: str, **options: Any) -> tuple[Any, str]:
+    """The file system and the path in it. It remembers no listing, which may be out of date."""
+    if url.lower().startswith(("roots://", "xroot://", "xroots://")):
+        raise InputError(f"{public(url)}: write root://. The client then turns on TLS where the server asks for it.")
+    if url.startswith("root://"):
+        options |= _xrootd_options(file_name(url))
+    elif is_web(url):
+        import aiohttp  # Only a run on URLs pays for its import.
 
-    def chunks(self, ranges: list[tuple[int, int]], notifications: queue.Queue[Any], **options: Any) -> list[Any]:
-        """All ranges at once, and then one by one those that did not arrive."""
-        chunks = [self._arrived(chunk) for chunk in super().chunks(ranges, queue.Queue(), **options)]
-        for chunk in chunks:
-            notifications.put(chunk)
-        return chunks
+        # This limits silence, and not the length of a transfer.
+        options["client_kwargs"] = {"timeout": aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)}
+    try:
+        system, path = fsspec.core.url_to_fs(url, use_listings_cache=False, **options)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{public(url)} cannot be opened ({summary(error)}). Check the URL's protocol.") from None
+    return system, path
 
-    def _arrived(self, chunk: Any) -> Any:
-        # fsspec hands back a failed range's exception in place of its bytes, so the error can be of any kind.
+
+class RemoteFile(io.RawIOBase):
+    """Each read is a request of its own. After a failure, the file is opened anew."""
+
+    def __init__(self, url: str) -> None:
+        if "*" in public(url):
+            folder = public(url).partition("*")[0].rpartition("/")[0]
+            raise BadFile(
+                f"The server refuses to list {folder}, so the files that match {public(url)} are missing. "
+                "Check your access to it, or leave it out with --skip-bad-files."
+            )
+        self.system, self.path = connect(url)
+        self._let_go()
+        try:
+            info = retrying(lambda: self.system.info(self.path), self._let_go)
+            self.info = {key.lower(): value for key, value in info.items()}
+            self.size, self.position = int(self.info["size"]), 0
+        except Exception as error:
+            advice = "Check the URL, the server and your access to it."
+            raise BadFile(f"{file_name(url)} cannot be read from {public(url)} ({summary(error)}). {advice}") from error
+
+    def _let_go(self) -> None:
+        """fsspec-xrootd keeps a handle for each path, which may be dead or belong to a file that has been replaced."""
         with suppress(Exception):
-            chunk.wait()
-            return chunk
-        return self.chunk(chunk.start, chunk.stop)
+            self.system.invalidate_cache(self.path)
 
-    @property
-    def num_bytes(self) -> int:
-        return retrying(lambda: int(super(PatientSource, self).num_bytes))
+    def close(self) -> None:
+        self._let_go()
+        super().close()
 
+    def __del__(self) -> None:
+        """By now, the handle may serve another reader of the same file."""
 
-def uproot_options(path: str) -> dict[str, Any]:
-    return {"handler": PatientSource} if "://" in path else {}
+    def _fetch(self, start: int, stop: int) -> bytes:
+        data: bytes = self.system.cat_file(self.path, start=start, end=stop)
+        if len(data) != stop - start:
+            raise OSError(f"{len(data):,} bytes came in place of {stop - start:,}")
+        return data
+
+    def fetch(self, start: int, stop: int) -> bytes:
+        stop = min(stop, self.size)
+        return retrying(lambda: self._fetch(start, stop), self._let_go) if stop > start else b""
+
+    def fetch_all(self, ranges: list[tuple[int, int]]) -> list[bytes]:
+        """All ranges at once, and then one by one those that did not arrive."""
+        parts = [None] * len(ranges)
+        with suppress(Exception):
+            parts = self.system.cat_ranges([self.path] * len(ranges), *map(list, zip(*ranges, strict=True)))
+        # fsspec hands back a failed range's exception in place of its bytes.
+        return [
+            part if isinstance(part, bytes) and len(part) == stop - start else self.fetch(start, stop)
+            for part, (start, stop) in zip(parts, ranges, strict=True)
+        ]
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.fetch(self.position, self.position + len(buffer))
+        buffer[: len(data)] = data
+        self.position += len(data)
+        return len(data)

@@ -4,15 +4,13 @@ import hashlib
 import io
 import os
 import threading
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from conrad_coffea.core import archive
-from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
-from conrad_coffea.inputs.storage.faults import REPLACE, BadFile, summary, without_secrets
-from conrad_coffea.inputs.storage.remote import TIMEOUT, retrying
+from conrad_coffea.inputs.storage.faults import REPLACE, BadFile
+from conrad_coffea.inputs.storage.remote import RemoteFile
 
 __all__ = ["open_bytes", "put_down", "stamp_of", "take_up"]
 
@@ -21,59 +19,6 @@ VERSIONS = ("etag", "content-md5", "digest", "mtime", "modtime", "lastmodified",
 """The names under which file systems tell one version of a file from the next."""
 
 _resting = threading.local()
-
-
-class _RemoteFile(io.RawIOBase):
-    """Each read is a request of its own, which is tried again if it fails."""
-
-    def __init__(self, url: str) -> None:
-        import fsspec  # It is slow to import.
-
-        options = {}
-        if url.lower().startswith(("http://", "https://")):
-            import aiohttp
-
-            options["client_kwargs"] = {"timeout": aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)}
-        self.system, self.path = fsspec.core.url_to_fs(url, **options)
-        self.info = {key.lower(): value for key, value in retrying(partial(self.system.info, self.path)).items()}
-        self.size, self.position = int(self.info["size"]), 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.size)[whence]
-        return self.position
-
-    def _fetch(self, stop: int) -> bytes:
-        data: bytes = self.system.cat_file(self.path, start=self.position, end=stop)
-        if len(data) != stop - self.position:
-            raise OSError(f"{len(data):,} bytes came in place of {stop - self.position:,}")
-        return data
-
-    def readinto(self, buffer: Any) -> int:
-        stop = min(self.position + len(buffer), self.size)
-        data = retrying(partial(self._fetch, stop)) if stop > self.position else b""
-        buffer[: len(data)] = data
-        self.position += len(data)
-        return len(data)
-
-
-def _open_remote(url: str) -> _RemoteFile:
-    name = file_name(url)
-    try:
-        return _RemoteFile(url)
-    except ImportError as error:
-        advice = "pip install 'conrad-coffea[xrootd]'" if url.startswith("root") else summary(error)
-        raise InputError(f"{name} cannot be opened without another package: {advice}") from error
-    except Exception as error:
-        raise BadFile(
-            f"{name} cannot be read from {without_secrets(url)} ({summary(error)}). "
-            "Check the URL, the server and your access to it."
-        ) from error
 
 
 def _open_local(path: str) -> IO[bytes]:
@@ -88,7 +33,7 @@ def _open_local(path: str) -> IO[bytes]:
 
 def open_bytes(path: str) -> IO[bytes]:
     name = file_name(path)
-    stream = io.BufferedReader(_open_remote(path), REMOTE_BLOCK) if "://" in path else _open_local(path)
+    stream = io.BufferedReader(RemoteFile(path), REMOTE_BLOCK) if "://" in path else _open_local(path)
     start = stream.read(32)
     if not start or start.startswith(b"version https://git-lfs"):
         stream.close()
@@ -108,7 +53,7 @@ def stamp_of(path: str, *, by_content: bool = False) -> str:
             stream.seek(-min(status.st_size, 2**16), os.SEEK_END)
             return archive.digest(status.st_size, status.st_mtime_ns, hashlib.sha256(ends + stream.read()).hexdigest())
     if not by_content:
-        file = _open_remote(path)
+        file = RemoteFile(path)
         if versions := [str(file.info[key]) for key in VERSIONS if key in file.info]:
             return archive.digest(file.size, versions)
     state = hashlib.sha256()

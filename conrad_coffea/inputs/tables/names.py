@@ -10,8 +10,8 @@ WEIGHT = re.compile(
     r"|(.* )?(s|evt|event|gen|mc|xs|xsec)w( .*)?|(evt|event|gen|mc|tot|total|norm|xs|xsec|lumi|pu) w"
     r"|w (mc|gen|evt|event|nom|nominal|tot|total|norm|xs|xsec|lumi|pu)"
 )
-NO_EVENT_WEIGHT = re.compile(r".*(up|down| dn)|(n|num|sum) .*|sum.*")
-"""A variation, a count of weights, or their sum."""
+NO_EVENT_WEIGHT = re.compile(r".*(up|down| dn)|(n|num) .*|(m|pt) wt|sum.*")
+"""A variation, a count of weights, their sum, or a quantity of a W boson."""
 NUMBERS = tuple(
     re.compile(rf"(.*[ .])?f?({stem}) ?(number|num|nr|no|nb|id)?")
     for stem in ("i?run", "lumi|(lumi|luminosity) ?(block|section|sec)|ls|lbn?", "i?(event|evt|ev)")
@@ -24,12 +24,9 @@ def _words(name: str) -> str:
 
 def is_weight(name: str) -> bool:
     """Whether this looks like an event's weight. A capital W is taken for the boson."""
-    words = _words(name)
-    if name == "w" or not WEIGHT.fullmatch(words):
-        return name == "w"
-    return not NO_EVENT_WEIGHT.fullmatch(re.sub(r"pile ?up", "pu", words)) and (
-        "w" not in words.split() or "W" not in name
-    )
+    words = re.sub(r"pile ?up", "pu", _words(name))
+    boson = "w" in words.split() and "W" in name and "weight" not in words
+    return name == "w" or bool(WEIGHT.fullmatch(words) and not NO_EVENT_WEIGHT.fullmatch(words) and not boson)
 
 
 def event_numbers(columns: Iterable[str]) -> tuple[str, ...]:

@@ -20,10 +20,10 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.choices import Choices
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.readers.root import uproot_options
 from conrad_coffea.inputs.readers.source import Span
-from conrad_coffea.inputs.storage.faults import BadChunk, refuse_outage, summary
+from conrad_coffea.inputs.storage.faults import BadChunk, BadFile, refuse_outage, summary
 from conrad_coffea.inputs.storage.files import File
-from conrad_coffea.inputs.storage.remote import TIMEOUT, uproot_options
 from conrad_coffea.inputs.trees.plan import TreePlan
 from conrad_coffea.inputs.trees.rntuple import read_events
 
@@ -73,7 +73,7 @@ def _run(chunk: ChunkProcessor, dataset: Dataset, file: File, plan: TreePlan, sp
         with uproot.open({file.path: file.tree}, **uproot_options(file.path)) as tree:
             events = read_events(tree, plan.branches, schema, metadata | place | dataset.metadata)
         return chunk.process(events)
-    runner = Runner(OneChunk(), schema=schema, metadata_cache={}, processor_compression=None, xrootdtimeout=TIMEOUT)
+    runner = Runner(OneChunk(), schema=schema, metadata_cache={}, processor_compression=None)
     item = WorkItem(dataset.name, file.path, file.tree, span.start, span.stop, plan.uuid, dataset.metadata)
     options = {"uproot_options": uproot_options(file.path), "iteritems_options": plan.iteritems_options}
     skimmed: Skimmed = runner.run([item], chunk, **options)["out"]
@@ -94,10 +94,10 @@ def run_processor(chunk: ChunkProcessor, dataset: Dataset, file: File, plan: Tre
         # The Runner wraps every error in a bare Exception.
         cause = raised.__cause__
         error = cause if type(raised) is Exception and isinstance(cause, Exception) else raised
-    if isinstance(error, InputError):
-        raise error
     refuse_outage(file_name(file.path), error)
-    if _is_damage(error):
+    if isinstance(error, InputError) and not isinstance(error, BadFile):
+        raise error
+    if isinstance(error, BadFile) or _is_damage(error):
         raise BadChunk(summary(error)) from error
     if isinstance(chunk.processor, UserProcessor):
         raise InputError(describe(chunk.processor.path, error)) from error

@@ -30,3 +30,11 @@ if __name__ == "__main__":
     path.with_suffix(".h5.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
     path.unlink()
     FRAME[["m", "n", "x"]].to_hdf(path.with_name("blosc.h5"), key="df", mode="w", complib="blosc", complevel=9)
+    with pd.HDFStore(path := path.with_name("indexed.h5"), "w") as store:
+        numbered = FRAME[["m", "n", "x"]].assign(run=[7, 8] * 6, event=np.arange(12) ** 2)
+        for format in ("fixed", "table"):
+            store.put(f"{format}_levels", numbered.set_index(["run", "event"]), format=format, index=False)
+            store.put(f"{format}_single", numbered.set_index("event"), format=format, index=False)
+        store.put("no_categories", numbered.assign(kind=pd.Categorical([None] * 12)), format="table", index=False)
+    path.with_suffix(".h5.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
+    path.unlink()

@@ -12,7 +12,7 @@ from conrad_coffea import InputError, Result, apply, load_config, skim
 from conrad_coffea.cli import main
 from conrad_coffea.steps.session import Analysis
 from tests.helpers import BUILT_IN, yields
-from tests.tablefiles import CONFIG, dataset, frame, read, write, written
+from tests.tablefiles import CONFIG, arrays, dataset, frame, read, write, written
 
 UNDRAWN = {"plots": {"draw": False}}
 
@@ -115,3 +115,22 @@ def test_collision_data(shared, name, selected):
     folder = shared / "public" / "tables"
     events, _ = read(folder / f"{name}.json", yaml.safe_load((folder / f"{name}.yaml").read_text()))
     assert ([sample.rows for sample in events.samples], events.notes) == (selected, [])
+
+
+def test_a_snapshot_of_nanoaod_is_a_table(tmp_path, capsys):
+    path = write(tmp_path, "ttree.root", frame().assign(run=1, luminosityBlock=1, MET_pt=3.0))
+    assert main(["inspect", str(path)]) == 0
+    assert "luminosityBlock  whole numbers" in capsys.readouterr().out
+    with pytest.raises(InputError, match=r'no column "kidn".*Did you mean "kind"'):
+        read({"d": dataset(path)}, {"features": ["x", "kidn"]})
+
+
+def test_inspect_shows_each_tree_and_a_skim_takes_the_one_with_its_columns(tmp_path, capsys):
+    with uproot.recreate(path := tmp_path / "a.root") as file:
+        file.mktree("Tuple/DecayTree", arrays(frame()))
+        file.mktree("Lumi/LumiTuple", {"lumi": [1.0]})
+    assert main(["inspect", str(path)]) == 0
+    out = capsys.readouterr().out
+    assert "300 in Tuple/DecayTree" in out and "1 in Lumi/LumiTuple" in out
+    events, _ = read({"d": dataset(path)}, yaml.safe_load(out[out.index("# A config") :]))
+    assert [(one.tree, one.entries) for one in events.inputs] == [("Tuple/DecayTree", 300)]

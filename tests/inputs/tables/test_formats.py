@@ -1,10 +1,15 @@
 import awkward as ak
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import uproot
+from pyarrow import feather
 
 from conrad_coffea import InputError
+from conrad_coffea.inputs.inspection.overview import inspect
+from tests.inputs.tables.test_hdf5 import Touch
 from tests.tablefiles import IN_MEMORY, WRITERS, arrays, assert_same, dataset, frame, read, rows_of, write
 
 METADATA = {"role": "control", "where": {"kind": 1, "m": [12, None]}, "weight": "w", "event_id": "event"}
@@ -95,3 +100,55 @@ def test_the_spellings_of_a_dataset_in_memory():
         read({"d": [table, table]})
     with pytest.raises(InputError, match="expected datasets by name, but found a table"):
         read(table)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_columns_of_a_matrix_go_by_their_numbers(tmp_path, order):
+    matrix = np.asarray(frame()[["m", "x", "w"]], ">f4", order=order)
+    np.save(tmp_path / "a.npy", matrix)
+    found = rows_of(tmp_path / "a.npy", {"tail_variable": "0", "features": ["2"]}, chunksize=70)
+    np.testing.assert_array_equal([found["0"], found["2"]], matrix.T[[0, 2]])
+
+
+def test_numpy_s_pickles_are_never_loaded(tmp_path):
+    things = np.array([Touch(tmp_path / "ran")] * 300)
+    np.savez(tmp_path / "a.npz", things=things, **arrays(frame()))
+    np.save(tmp_path / "a.npy", things)
+    assert_same(rows_of(tmp_path / "a.npz"), rows_of(frame()))
+    with pytest.raises(InputError, match="neither numbers nor text"):
+        rows_of(tmp_path / "a.npz", {"features": ["things"]})
+    with pytest.raises(InputError, match="never unpickled"):
+        rows_of(tmp_path / "a.npy")
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("a.pkl", "a pickle"), ("a.xlsx", "a spreadsheet"), ("a.lhe.gz", "a generator"), ("a.bin", "of an unknown")],
+)
+def test_another_format_is_named_with_those_that_are_read(tmp_path, name, kind):
+    frame().to_pickle(tmp_path / name)
+    with pytest.raises(InputError, match=rf"{name} is {kind}.*Parquet \(.parquet\).*Feather"):
+        rows_of(tmp_path / name)
+
+
+@pytest.mark.parametrize("save", [pd.DataFrame.to_parquet, pd.DataFrame.to_feather])
+@pytest.mark.parametrize("index", [["kind", "event"], pd.RangeIndex(5, 605, 2, name="event")])
+def test_the_index_of_pandas_counts_as_columns(tmp_path, save, index):
+    table = frame().set_index(index) if isinstance(index, list) else frame().drop(columns="event").set_index(index)
+    save(table, tmp_path / "table")
+    found = rows_of(tmp_path / "table", chunksize=70, event_id="event")
+    assert found["origin_event"].tolist() == table.reset_index().event.tolist()
+
+
+@pytest.mark.parametrize("save", [pq.write_table, feather.write_feather])
+def test_columns_that_are_not_used_may_be_of_any_type(tmp_path, save):
+    odd = {
+        "views": pa.array([[{"a": 1, "b": 2}]] * 300, pa.list_view(pa.struct({"a": pa.int8(), "b": pa.int8()}))),
+        "empty": pa.array(pd.Categorical([None] * 300)),
+        "map": pa.array([[("a", 1)]] * 300, pa.map_(pa.string(), pa.int8())),
+    }
+    save(pa.table(odd | arrays(frame())), tmp_path / "table")
+    assert_same(rows_of(tmp_path / "table"), rows_of(frame()))
+    assert rows_of(tmp_path / "table", {"features": ["views.b[0]"]})["views.b[0]"].tolist() == [2] * 300
+    assert inspect(tmp_path / "table").contents["events"][0].columns["empty"] == "no values"

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from conrad_coffea import InputError
+from conrad_coffea.inputs.inspection.overview import inspect
 from tests.data.tables.make import FRAME
-from tests.tablefiles import arrays, dataset, frame, read, rows_of, write
+from tests.tablefiles import arrays, assert_same, dataset, frame, read, rows_of, write
 
 DATA = Path(__file__).parents[2] / "data" / "tables"
 
@@ -93,3 +94,45 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match=r"compound.h5 is an HDF5 file, .*pip install 'conrad-coffea\[hdf5\]'"):
         read({"d": dataset(path)}, skip_bad_files=True)
+
+
+@pytest.mark.parametrize("key", ["fixed_levels", "fixed_single", "table_levels", "table_single", "no_categories"])
+def test_the_index_counts_as_columns(tmp_path, key):
+    (tmp_path / "a.h5").write_bytes(gzip.decompress((DATA / "indexed.h5.gz").read_bytes()))
+    found = rows_of(f"{tmp_path}/a.h5:{key}", chunksize=5, event_id=["run", "event"])
+    assert (found["origin_run"].tolist(), found["origin_event"].tolist()) == ([7, 8] * 6, [n**2 for n in range(12)])
+    assert inspect(f"{tmp_path}/a.h5:{key}").contents["events"][0].entries == 12
+
+
+def virtual(folder, rows, *sources):
+    with h5py.File(folder / "virtual.h5", "w") as file:
+        for name in "mxn":
+            layout = h5py.VirtualLayout((rows,), float)
+            for number, source in enumerate(sources):
+                layout[300 * number : 300 * (number + 1)] = h5py.VirtualSource(source, f"in/here/{name}", (300,))
+            file.create_virtual_dataset(name, layout)
+    return folder / "virtual.h5"
+
+
+def test_no_row_of_a_virtual_dataset_is_made_up(tmp_path):
+    write(tmp_path, "columns.hdf5", frame())
+    write(tmp_path, "compound.h5", frame())
+    for rows, sources, words in [
+        (600, ["columns.hdf5", "gone.h5"], "in gone.h5, which is missing"),
+        (600, ["columns.hdf5", "compound.h5"], "in compound.h5, which is missing or incomplete"),
+        (301, ["columns.hdf5"], "some of its rows have no source"),
+    ]:
+        for command in (rows_of, inspect):
+            with pytest.raises(InputError, match=f"virtual.h5: .*{words}"):
+                command(virtual(tmp_path, rows, *sources))
+
+
+def test_links_and_virtual_datasets_follow_their_sources(tmp_path):
+    with h5py.File(tmp_path / "linked.h5", "w") as file:
+        file["events"] = h5py.ExternalLink("columns.hdf5", "/in/here")
+    with pytest.raises(InputError, match=r"links to columns.hdf5, which is missing"):
+        rows_of(tmp_path / "linked.h5")
+    for path in (tmp_path / "linked.h5", virtual(tmp_path, 300, "columns.hdf5")):
+        for seed in (1, 2):
+            write(tmp_path, "columns.hdf5", frame(seed=seed))
+            assert_same(read({"d": dataset(path)}, folder=tmp_path / "out")[1]["d"], rows_of(frame(seed=seed)))

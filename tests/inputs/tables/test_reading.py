@@ -39,11 +39,11 @@ def test_no_weight_is_used_or_passed_over_in_silence():
         (named, {"weighted": False}, 1, ""),
         (table.rename(columns={"w": "genWeight"}), {}, 1, 'has a column "genWeight", but each row weighs one'),
     ]:
-        events, found = read({"c": dataset(files, "control", **metadata)})
+        events, found = read({"c": dataset(files, "control", **metadata)}, training="weight" in files)
         np.testing.assert_array_equal(found["c"]["weight"], weights)
         assert [note in one for one in events.notes] == [True] * bool(note)
     with pytest.raises(InputError, match=r'table 2 in memory lacks the weight column "weight"'):
-        rows_of([named, frame(seed=2)], role="control")
+        rows_of([named, frame(seed=2).drop(columns="w")], role="control")
 
 
 def test_weight_columns_vary_every_role_but_the_data(tmp_path):
@@ -109,7 +109,11 @@ def test_workers_read_what_one_process_does(tmp_path):
 
 
 def test_one_row_group_is_decoded_once_and_in_parts(tmp_path, monkeypatch):
-    path, sizes, iterate = write(tmp_path, "a.parquet", frame(30_000)), [], pq.ParquetFile.iter_batches
+    path, sizes, iterate = (
+        write(tmp_path, "a.parquet", frame(30_000).drop(columns="event")),
+        [],
+        pq.ParquetFile.iter_batches,
+    )
 
     def counting(*arguments, **options):
         for batch in iterate(*arguments, **options):
@@ -126,11 +130,14 @@ def test_one_row_group_is_decoded_once_and_in_parts(tmp_path, monkeypatch):
 def test_a_chunk_of_a_table_in_memory_travels_alone(monkeypatch):
     sizes, pack = [], reading.pack
     monkeypatch.setattr(reading, "pack", lambda *arguments: sizes.append(len(packed := pack(*arguments))) or packed)
-    rows_of(frame(10_000), chunksize=2500)
+    rows_of(frame(10_000).drop(columns="event"), chunksize=2500)
     assert len(sizes) == 4 and max(sizes) < 1.1 * 2500 * 3 * 8
 
 
-@pytest.mark.parametrize("name", ["a.parquet", "a.csv.gz", "compound.h5", "ttree.root", "absent.csv"])
+@pytest.mark.parametrize(
+    "name",
+    ["a.parquet", "a.csv.gz", "compound.h5", "ttree.root", "absent.csv", "a.npy", "a.npz", "a.feather", "a.csv.zip"],
+)
 def test_a_bad_file_stops_the_reading_or_is_skipped(tmp_path, name):
     if name != "absent.csv":
         path = write(tmp_path, name, frame(3000, seed=2))
@@ -149,7 +156,7 @@ def test_a_damaged_row_group_is_skipped_and_the_rest_normalised(tmp_path):
     with path.open("r+b") as stream:
         stream.seek(pq.read_metadata(path).row_group(1).column(0).data_page_offset)
         stream.write(bytes(40))
-    datasets = {"s": dataset(path, "signal", cross_section=0.002)}
+    datasets = {"s": dataset(path, "signal", cross_section=0.002, weighted=False)}
     with pytest.raises(InputError, match=r"a.parquet is damaged in entries 1000 to 2000 .*--skip-bad-files"):
         read(datasets, chunksize=1000)
     events, found = read(datasets, chunksize=1000, skip_bad_files=True)
@@ -157,6 +164,6 @@ def test_a_damaged_row_group_is_skipped_and_the_rest_normalised(tmp_path):
     assert (len(found["s"]["m"]), found["s"]["weight"].sum()) == (2000, pytest.approx(2))
 
 
-@pytest.mark.parametrize("name", ["a.parquet", "a.csv", "columns.hdf5"])
+@pytest.mark.parametrize("name", ["a.parquet", "a.csv", "columns.hdf5", "a.feather", "a.npy"])
 def test_a_table_without_rows_adds_nothing(tmp_path, name):
     assert_same(rows_of([write(tmp_path, name, frame(0)), frame()]), rows_of(frame()))

@@ -25,22 +25,28 @@ def test_datasets_may_share_a_table_but_no_row(tmp_path, form):
     table = frame()
     files = table if form == "memory" else write(tmp_path, form, table)
     first = dataset(files, where={"kind": 0})
-    _, found = read({"d": first, "c": dataset(files, "control", where={"kind": [0, None]})}, chunksize=90)
+    _, found = read(
+        {"d": first, "c": dataset(files, "control", weighted=False, where={"kind": [0, None]})}, chunksize=90
+    )
     assert sorted([*found["d"]["origin_entry"], *found["c"]["origin_entry"]]) == list(range(300))
     shared = table.query("kind == 0 and m > 60").index[0]
     with pytest.raises(InputError, match=f"d and s share rows of .*the first being row {shared} "):
-        read({"d": first, "s": dataset(files, "signal", where={"m": [60, None]})}, chunksize=90, training=False)
+        read(
+            {"d": first, "s": dataset(files, "signal", weighted=False, where={"m": [60, None]})},
+            chunksize=90,
+            training=False,
+        )
 
 
 def test_equal_whole_numbers_are_different_events(tmp_path, inline):
     data, control = whole(20_000, 1), whole(20_000, 2)
     assert data.duplicated(["m", "x", "n"]).mean() > 0.8
-    search_for_duplicates(tmp_path, {"d": dataset(data), "c": dataset(control, "control")}, inline)
+    search_for_duplicates(tmp_path, {"d": dataset(data), "c": dataset(control, "control", weighted=False)}, inline)
 
 
 def test_sorted_tables_that_begin_alike_are_different_events(tmp_path, inline):
     data, control = (pd.concat([whole(1, 1)] * 1000 + [whole(rows, rows)]) for rows in (500, 600))
-    search_for_duplicates(tmp_path, {"d": dataset(data), "c": dataset(control, "control")}, inline)
+    search_for_duplicates(tmp_path, {"d": dataset(data), "c": dataset(control, "control", weighted=False)}, inline)
 
 
 def test_a_copy_of_a_file_holds_the_same_events(tmp_path, inline):
@@ -53,13 +59,19 @@ def test_identifying_columns_find_an_event_whose_values_differ(tmp_path, inline)
     datasets = {"d": dataset([frame(seed=1), frame(seed=2)], event_id="event")}
     with pytest.raises(InputError, match="300 of the same events"):
         search_for_duplicates(tmp_path, datasets, inline)
-    simulated = {"d": dataset(frame(seed=1), event_id="event"), "s": dataset(frame(seed=2), "signal", event_id="event")}
+    simulated = {
+        "d": dataset(frame(seed=1), event_id="event"),
+        "s": dataset(frame(seed=2), "signal", weighted=False, event_id="event"),
+    }
     search_for_duplicates(tmp_path, simulated, inline)
 
 
 def test_a_few_shared_events_are_left_out_of_the_control():
     table = frame(2000)
-    datasets = {"d": dataset(table[:1003], event_id="event"), "c": dataset(table[1000:], "control", event_id="event")}
+    datasets = {
+        "d": dataset(table[:1003], event_id="event"),
+        "c": dataset(table[1000:], "control", weighted=False, event_id="event"),
+    }
     assert read(datasets)[1]["c"]["origin_event"].tolist() == table.event[1003:].tolist()
 
 

@@ -1,10 +1,12 @@
 import gc
 import os
 import threading
+import time
 from contextlib import contextmanager
 from functools import partial
 
 import h5py
+import numpy as np
 import pytest
 
 from conrad_coffea import InputError
@@ -60,9 +62,9 @@ def test_a_missing_file_may_be_skipped_but_an_outage_may_not(tmp_path, monkeypat
 
 
 def test_garbage_of_h5py_does_not_block_a_remote_read(tmp_path, monkeypatch):
-    path, fetch, blocked = write(tmp_path, "compound.h5", frame()), streams._RemoteFile._fetch, []
+    path, fetch, blocked = write(tmp_path, "compound.h5", frame()), remote.RemoteFile._fetch, []
 
-    def littering(self, stop):
+    def littering(self, *ends):
         cycle = [h5py.File(path, "r", locking=False)]
         cycle.append(cycle)
         del cycle
@@ -71,11 +73,53 @@ def test_garbage_of_h5py_does_not_block_a_remote_read(tmp_path, monkeypatch):
         other.start()
         other.join(10)
         blocked.append(other.is_alive())
-        return fetch(self, stop)
+        return fetch(self, *ends)
 
-    monkeypatch.setattr(streams._RemoteFile, "_fetch", littering)
+    monkeypatch.setattr(remote.RemoteFile, "_fetch", littering)
     monkeypatch.setattr(streams, "REMOTE_BLOCK", 4096)
     with serving(tmp_path, Ranges) as url:
         assert_same(read({"d": dataset(f"{url}/compound.h5")})[1]["d"], rows_of(frame()))
     assert blocked and not any(blocked)
     assert gc.isenabled()
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "ttree.root"])
+def test_only_silence_times_out(tmp_path, monkeypatch, name):
+    class Slow(Ranges):
+        def end_headers(self):
+            super().end_headers()
+            write, self.wfile.write = self.wfile.write, lambda data: trickle(write, data)
+
+    def trickle(write, data):
+        steps = 8 if len(data) > 2000 and not slow else 1
+        slow.extend([1] * (steps > 1))
+        for part in np.array_split(np.frombuffer(data, np.uint8), steps):
+            write(part.tobytes())
+            time.sleep(0.2 * (steps > 1))
+
+    slow = []
+    monkeypatch.setattr(remote, "TIMEOUT", 1)
+    monkeypatch.setattr(remote, "PAUSES", ())
+    write(tmp_path, name, frame())
+    with serving(tmp_path, Slow) as url:
+        assert_same(rows_of(f"{url}/{name}"), rows_of(frame()))
+    assert slow
+
+
+def test_a_glob_is_tried_again_and_keeps_its_secrets(tmp_path):
+    class Guarded(Ranges):
+        def do_GET(self):
+            allowed = self.path.endswith("?authz=secret") and self.headers["Authorization"]
+            super().do_GET() if allowed else self.send_error(403)
+
+    (tmp_path / "a b").mkdir()
+    write(tmp_path / "a b", "a.csv", frame())
+    with serving(tmp_path, failing(Guarded, lambda number: number in (0, 2))) as url:
+        secret = url.replace("//", "//me:secret@")
+        events, _ = read({"d": dataset(f"{secret}/a */*.csv?authz=secret")})
+        assert [(one.file, one.entries) for one in events.inputs] == [(f"{url}/a%20b/a.csv", 300)]
+        twice = [f"{secret}/**/*.csv?authz=secret"] * 2
+        for files in (f"{secret}/*.none?authz=secret", f"{secret}/*.csv?authz=other_secret", twice):
+            with pytest.raises(InputError, match=r"matches no file|cannot be listed .*403|listed twice") as error:
+                read({"d": dataset(files)})
+            assert "secret" not in str(error.value)

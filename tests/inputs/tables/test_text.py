@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conrad_coffea import InputError
+from conrad_coffea.inputs.inspection.overview import inspect
 from conrad_coffea.inputs.readers.source import Hints
 from conrad_coffea.inputs.readers.text import delimited
 from conrad_coffea.inputs.readers.text.delimited import DelimitedSource
@@ -36,6 +37,18 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "trailing delimiters": CLEAN.replace(",b", ",b,").rstrip(),
     "joined files": CLEAN.replace("\n33", "\nm,x,n,label\n33"),
+    "parted by spaces": CLEAN.replace(",", " ").replace(" b", ' "b, or not"'),
+    "aligned": "A title of four\n" + CLEAN.replace(",", " \t  ").replace("label\n", "label\n---- --- ---\n"),
+    "spaces and decimal commas": SEMICOLONS.replace(";", " "),
+    "spaces and an empty cell": "label m x n\n 1250.5 -0.25 0\nb 20.125 1.5 2\nc 33 1e-3 1\n",
+    "savetxt": "# made by me, today\n# " + CLEAN.replace(",", " ").replace("\n20", "\n# run 2 starts\n20"),
+    "TTree::Scan": "root [1] t->Scan()\n"
+    + re.sub(r"(.+)", r"*********\n*  \1 *", CLEAN).replace(",", " *  ")
+    + "(long long) 3\n",
+    "cells that start with #": "label,m,x,n\n# 1,1250.5,-0.25,0\n# a, b, c, d\n#2,20.125,1.5,2\nok,33,1e-3,1\n",
+    "only such cells": "label,m,x,n\n# 1,1250.5,-0.25,0\n# 2,20.125,1.5,2\n# 3,33,1e-3,1\n",
+    "a long cell": CLEAN.replace(",b", ',"' + "b, " * 500_000 + '"'),
+    "a long cell after a space": CLEAN.replace(",b", ', "' + "b" * 200_000 + '"'),
     "typography": CLEAN.replace("-0", "−0").replace(",2,", ",+2,").replace(",c", ',5" c'),
 }
 
@@ -48,6 +61,21 @@ def save(folder, content):
 @pytest.mark.parametrize("form", SAVED)
 def test_a_file_as_people_save_it(tmp_path, form):
     assert_same(rows_of(save(tmp_path, SAVED[form]), chunksize=2), rows_of(COLUMNS))
+    (found,) = inspect(tmp_path / "a.csv").contents["events"]
+    assert {name: found.values[name].tolist() for name in COLUMNS} == COLUMNS
+
+
+def test_a_row_in_a_comment_is_noted(tmp_path):
+    events, _ = read({"d": dataset(save(tmp_path, CLEAN.replace("\n20", "\n# 20")))})
+    assert events.cutflow["d"]["read"] == 2
+    assert ["were taken for comments: 1, from line 3 on" in note for note in events.notes] == [True]
+
+
+@pytest.mark.parametrize("header", [",0,1,2", "0,1,2", "m,2018,n"])
+def test_inspect_finds_a_header_that_has_numbers(tmp_path, header):
+    row = "7," * header.startswith(",") + "1.5,2.5,3.5\n"
+    (found,) = inspect(save(tmp_path, f"{header}\n{row * 3}")).contents["events"]
+    assert (list(found.columns), found.entries) == (header.strip(",").split(","), 3)
 
 
 def test_cells_without_a_value_are_dropped_and_counted(tmp_path):
@@ -66,6 +94,8 @@ def test_cells_without_a_value_are_dropped_and_counted(tmp_path):
         ('m,x,n\n"1,250",1,1\n', "could be 1.250 or 1250"),
         ("m;x;n\n1.250;0,5;1\n", "could be 1.250 or 1250"),
         (CLEAN.replace("20.125", "20,125"), "line 3 has 5 cells, but the header in line 1 has 4"),
+        ("m  x  n\n1  2  3\n1     3\n", "line 3 has 2 cells"),
+        ("m x n\n1 250.5 2 3\n1 250.5 2 3\n", "line 2 has 4 cells"),
         (CLEAN[:-6], "line 4 has 2 cells"),
         (CLEAN.replace(",b", ',"b'), "line 3 opens a quote"),
         (CLEAN.partition("\n")[2], "has no header"),
@@ -95,8 +125,8 @@ def test_text_matters_only_in_the_rows_that_are_kept(tmp_path):
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz"])
 def test_a_file_is_not_passed_through_once_a_chunk(tmp_path, monkeypatch, name):
     path, lines, inflated = write(tmp_path, name, frame(20_000)), [], []
-    original, inflate = delimited._Text.lines, gzip._GzipReader.read
-    monkeypatch.setattr(delimited._Text, "lines", lambda self: (lines.append(1) or one for one in original(self)))
+    original, inflate = delimited.Lines.lines, gzip._GzipReader.read
+    monkeypatch.setattr(delimited.Lines, "lines", lambda self: (lines.append(1) or one for one in original(self)))
     monkeypatch.setattr(gzip._GzipReader, "read", lambda *a: (data := inflate(*a), inflated.append(len(data)))[0])
     assert len(rows_of(path, chunksize=2000)["m"]) == 20_000
     assert len(lines) < 3 * 20_000

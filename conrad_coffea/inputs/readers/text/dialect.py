@@ -2,18 +2,27 @@
 
 import codecs
 import csv
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
-from conrad_coffea.inputs.readers.text.spelling import Notation, marks_in, respell
+from conrad_coffea.inputs.readers.limits import refuse_width
+from conrad_coffea.inputs.readers.text.spelling import EMPTY, Notation, marks_in, respell
 
-__all__ = ["Dialect", "encoding_of", "find_dialect", "split"]
+__all__ = ["RULE", "SPACES", "STARS", "Dialect", "encoding_of", "find_dialect", "split"]
 
-DELIMITERS = ("\t", ";", ",", "|")
+SPACES, STARS = " ", "*"
+"""Any run of white space parts two cells; and the frame that ROOT's TTree::Scan draws."""
+DELIMITERS = ("\t", ";", ",", "|", STARS, SPACES)
 """In the order of preference: a comma may be a decimal mark, but a semicolon is not."""
+QUOTED = re.compile(r'"((?:[^"]++|"")*+)"')
+WORD = re.compile(QUOTED.pattern + r"(?![^ \t\n])|([^ \t\n]+)")
+RULE = re.compile(r"[ \t|+:]*(?:[-=]{3,}+[ \t|+:]*)+\n?")
+"""A line that is drawn below a header."""
 MOST_TITLE_LINES = 200
 ROWS_FOR_WIDTH = 50
 # UTF-32's mark begins like UTF-16's.
@@ -35,6 +44,36 @@ class Dialect:
     names: tuple[str, ...]
     rows: list[list[str]]
     """The first few below the header."""
+    single: bool = False
+    """Whether one space parts the cells, so that two enclose an empty one."""
+
+    def cells(self, line: str) -> list[str]:
+        cells = split(line, self.delimiter)
+        if self.single and len(cells) < len(self.names):
+            spaced = next(csv.reader([line], delimiter=SPACES))
+            return spaced if len(spaced) == len(self.names) else cells
+        return cells
+
+    @cached_property
+    def _numeric(self) -> list[int]:
+        return [at for at in range(len(self.names)) if any(_is_number(row[at]) for row in self.rows[:ROWS_FOR_WIDTH])]
+
+    def kind_of_hash(self, line: str) -> Literal["row", "comment", "row in a comment"]:
+        """What a line is that starts with #. A row's first cell may be #N/A, or a text such as "# 1"."""
+        cells = self.cells(line)
+        if len(cells) < self.named or _filled(cells[len(self.names) :]):
+            return "comment"
+        if line[1:2] != " " and self.delimiter != SPACES:
+            return "row"
+        numbers = [_is_number(cells[at]) for at in self._numeric if 0 < at < len(cells)]
+        if 2 * sum(numbers) < max(len(numbers), 1):
+            return "comment"
+        return "row in a comment" if 0 in self._numeric else "row"
+
+    @cached_property
+    def named(self) -> int:
+        """How many cells a row must have."""
+        return max(index for index, name in enumerate(self.names) if name) + 1
 
     @cached_property
     def _marks(self) -> set[str]:
@@ -64,6 +103,8 @@ def encoding_of(start: bytes) -> str:
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        return [word or quoted.replace('""', '"') for quoted, word in WORD.findall(line)]
     if '"' not in line:
         return line.rstrip("\n").split(delimiter)
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -78,12 +119,28 @@ def _is_number(cell: str) -> bool:
 
 def _names(line: str, delimiter: str) -> tuple[str, ...]:
     # NumPy writes its header as a comment.
-    cells = split(line.removeprefix("#"), delimiter)
+    cells = split(line.lstrip("#") if delimiter == SPACES else line.removeprefix("#"), delimiter)
     return tuple(unicodedata.normalize("NFC", cell.strip()) for cell in cells)
 
 
 def _filled(cells: Iterable[str]) -> list[str]:
     return [cell for cell in cells if cell.strip()]
+
+
+def _fits(names: Sequence[str], width: int, delimiter: str) -> bool:
+    if delimiter == SPACES:
+        # Any title is made of words, so only the right number of them will do.
+        return width - len(names) in (0, 1)
+    return not width or (abs(len(names) - width) <= 1 and 2 * len(_filled(names)) >= width)
+
+
+def _names_numbers(names: Sequence[str], body: list[list[str]]) -> bool:
+    """Whether a line that has numbers is a header all the same: 0, 1, 2 as pandas writes, or a word above numbers."""
+    if _filled(names) == list(map(str, range(len(_filled(names))))):
+        return True
+    rows = [row for row in body[1:] if len(row) == len(names)]
+    words = [at for at, name in enumerate(names) if name.lower() not in EMPTY and not _is_number(name)]
+    return bool(rows) and any(all(_is_number(row[at]) for row in rows) for at in words)
 
 
 def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tuple[tuple[int, ...], int] | None:
@@ -93,14 +150,18 @@ def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tup
     width = max(widths, key=lambda count: (widths[count], count), default=0)
     found, in_rows = [], False
     for index, line in enumerate(lines[:MOST_TITLE_LINES]):
+        if (in_rows and not any(name in line for name in wanted)) or (delimiter == STARS and line[0] != STARS):
+            continue
         names = _names(line, delimiter)
         filled, comment = _filled(names), line.startswith("#")
-        fits = not width or (abs(len(names) - width) <= 1 and 2 * len(filled) >= width)
-        numeric = any(map(_is_number, filled))
+        numeric, known = any(map(_is_number, filled)), len(wanted.intersection(names))
+        likely = len(filled) > 1 and not in_rows and _fits(names, width, delimiter) and not RULE.fullmatch(line)
+        if known > 1 or (likely and (not numeric or (len(filled) >= width - 1 and _names_numbers(names, body)))):
+            exact = delimiter != SPACES or len(names) == width
+            found.append(
+                ((known, width > 1, not numeric, exact, not comment, len(filled) * (delimiter != SPACES)), index)
+            )
         in_rows = in_rows or (numeric and not comment and len(filled) >= width)
-        known = len(wanted.intersection(names))
-        if known > 1 or (len(filled) > 1 and fits and not numeric and not in_rows):
-            found.append(((known, not comment, len(filled)), index))
     if not found:
         return None
     # A header that recurs is the first. Otherwise a title comes before the header.
@@ -110,11 +171,25 @@ def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tup
 
 def find_dialect(lines: Sequence[str], wanted: Iterable[str]) -> Dialect | None:
     """From a file's first lines. None if no line names columns."""
+    lines = [QUOTED.sub(lambda cell: cell[0] if len(cell[0]) < 1000 else '"text"', line) for line in lines]
+    typical = sorted(filter(str.strip, lines), key=len)
+    if len(typical) > 1:
+        refuse_width(max(len(split(typical[(len(typical) - 1) // 2], delimiter)) for delimiter in DELIMITERS))
     headers = {delimiter: _header_under(delimiter, lines, set(wanted)) for delimiter in DELIMITERS}
     offers = [(header, delimiter) for delimiter, header in headers.items() if header]
     if not offers:
         return None
     (_, index), delimiter = max(offers, key=lambda offer: offer[0][0])
-    names = _names(lines[index], delimiter)
-    below = (split(line, delimiter) for line in lines[index + 1 :] if not line.startswith("#"))
-    return Dialect(delimiter, lines[index], index + 1, names, [row for row in below if len(row) == len(names)])
+    header, below = lines[index], [line for line in lines[index + 1 :] if line.strip() and not RULE.fullmatch(line)]
+    names = _names(header, delimiter)
+    rows = [split(line, delimiter) for line in [line for line in below if line[0] != "#"] or below]
+    # pandas and R write a label before each row, and nothing above the labels.
+    labels = [row[0] for row in rows if len(row) == len(names) + 1 and row[0].isdecimal()]
+    if delimiter == SPACES and header[0] in ' "' and 2 * len(set(labels)) > len(rows):
+        names = ("", *names)
+    single = (
+        delimiter == SPACES
+        and "  " not in header
+        and 2 * sum(line.count(" ") == len(names) - 1 for line in below) > len(below)
+    )
+    return Dialect(delimiter, header, index + 1, names, [row for row in rows if len(row) == len(names)], single)

@@ -1,0 +1,91 @@
+"""NumPy's .npy and .npz files. They are read a range of rows at a time, and never through pickle."""
+
+import math
+import os
+import zipfile
+from contextlib import ExitStack
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.inputs.readers.arrays import ArraySource, Column, array_kind, named_arrays, record_fields
+from conrad_coffea.inputs.readers.limits import Unreadable, refuse_expansion, refuse_width
+from conrad_coffea.inputs.readers.source import choose_table
+from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
+
+__all__ = ["READER"]
+
+SAVE = "Save a record array, or one array for each column."
+
+
+class _StoredArray:
+    def __init__(self, stream: IO[bytes], size: int) -> None:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        self.shape, self.by_column, self.dtype = read_header(stream, max_header_size=2**20)
+        self.stream, self.offset = stream, stream.tell()
+        if not self.dtype.hasobject and size < self.offset + math.prod(self.shape) * self.dtype.itemsize:
+            raise EOFError("it is cut off before its last row")
+
+    def _items(self, first: int, count: int) -> Array:
+        self.stream.seek(self.offset + first * self.dtype.itemsize)
+        return np.frombuffer(self.stream.read(count * self.dtype.itemsize), self.dtype, count)
+
+    def __getitem__(self, rows: slice) -> Array:
+        if self.dtype.hasobject:
+            raise Unreadable(f"it holds Python objects, which are never unpickled. {SAVE}")
+        count, width = rows.stop - rows.start, math.prod(self.shape[1:])
+        if self.by_column:
+            return np.stack([self._items(at * self.shape[0] + rows.start, count) for at in range(width)], axis=1)
+        return self._items(rows.start * width, count * width).reshape(count, *self.shape[1:])
+
+
+class _Arrays(ExitStack):
+    """A file's arrays by name, with their open streams."""
+
+    arrays: dict[str, _StoredArray] | None = None
+
+    def load(self, path: str) -> dict[str, _StoredArray]:
+        stream = self.enter_context(open_bytes(path))
+        zipped, size = stream.read(2) == b"PK", stream.seek(0, os.SEEK_END)
+        stream.seek(0)
+        if not zipped:
+            return {"arr_0": _StoredArray(stream, size)}
+        archive = self.enter_context(zipfile.ZipFile(stream))
+        members = {one.filename[:-4]: one for one in archive.infolist() if one.filename.endswith(".npy")}
+        refuse_width(len(members))
+        refuse_expansion(sum(member.file_size for member in members.values()), size)
+        return {
+            name: _StoredArray(self.enter_context(archive.open(one)), one.file_size) for name, one in members.items()
+        }
+
+
+def _columns(array: _StoredArray) -> list[Column]:
+    """Those of a matrix go by their numbers."""
+    refuse_width(width := array.shape[1] if len(array.shape) == 2 and not array.dtype.names else 0)
+    return record_fields(array) or [Column(str(at), array_kind(array.dtype), array, index=at) for at in range(width)]
+
+
+class NumpySource(ArraySource):
+    format, suffixes, signatures, rank = "NumPy", (".npy", ".npz"), (b"\x93NUMPY",), 2
+
+    def open(self, stack: ExitStack) -> None:
+        key = (self.path, self.hints.stamp)
+        held = take_up(key) or _Arrays()
+        stack.push(lambda failed, *_: put_down(key, held) if self.hints.stamp and not failed else held.close())
+        held.arrays = held.arrays or held.load(self.path)
+        tables = {"/": named_arrays(held.arrays)} if len(held.arrays) > 1 else {}
+        flat = sum(len(array.shape) == 1 and not array.dtype.names for array in held.arrays.values())
+        tables |= {name: _columns(array) for name, array in held.arrays.items() if array.dtype.names or flat < 2}
+        if not (tables := {name: columns for name, columns in tables.items() if columns}):
+            pickled = any(array.dtype.hasobject for array in held.arrays.values())
+            raise Unreadable(
+                f"it holds {'Python objects, which are never unpickled' if pickled else 'no table'}. {SAVE}"
+            )
+        chosen = choose_table(self, list(tables), lambda name: {column.name for column in tables[name]})
+        self.tree = chosen if len(tables) > 1 else ""
+        self.hold(tables[chosen])
+
+
+READER = NumpySource
