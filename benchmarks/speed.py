@@ -33,7 +33,7 @@ from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.inputs.readers.formats import open_source
 from conrad_coffea.inputs.readers.root import RootSource
 from conrad_coffea.inputs.readers.source import Hints
-from conrad_coffea.inputs.trees.plan import plan_tree
+from conrad_coffea.inputs.trees import plan_tree
 from conrad_coffea.models.randomness import Stream, uniform
 from conrad_coffea.models.trees.boosting import export, fit_estimator
 from conrad_coffea.models.trees.classifier import SCORES, TIE_BREAK, Classifier, calibrate, folds_of

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-__all__ = ["InputError", "nearest"]
+__all__ = ["InputError", "nearest", "one_slip_apart"]
 
 
 class InputError(ValueError):
@@ -18,3 +18,11 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word.lower(), valid, n=1, cutoff=0.5)
     guess = f'Did you mean "{valid[close[0]]}"? ' if close else ""
     return f"{guess}Choose from: {', '.join(valid.values())}."
+
+
+def one_slip_apart(first: str, second: str) -> bool:
+    """Whether one letter is added, dropped or changed, or two neighbours are swapped."""
+    while first and first[0] == second[:1]:
+        first, second = first[1:], second[1:]
+    swapped = first[:2][::-1] + first[2:]
+    return first[1:] in (second, second[1:]) or second[1:] == first or swapped == second

@@ -1,7 +1,7 @@
-"""How Delphes and NanoAOD spell the same things."""
+"""How Delphes, NanoAOD and the tables of analyses spell the same things."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Literal
 
 __all__ = [
@@ -12,8 +12,10 @@ __all__ = [
     "Format",
     "Kind",
     "file_name",
+    "is_weight",
     "leaf_name",
     "name_format",
+    "number_columns",
     "recognise",
 ]
 
@@ -45,6 +47,17 @@ WEIGHT: dict[Format, str] = {"Delphes": "Event.Weight", "NanoAOD": "genWeight"}
 EVENT_NUMBERS = ("run", "luminosityBlock", "event")
 
 ARRAY_SUFFIX = re.compile(r"(\[\d+\])+$")
+WEIGHT_NAMES = re.compile(
+    r".*(weight(?!ed)|wgt|wght|scale ?factor|scale ?1 ?fb).*|(.* )?(s|ev|evt|event|gen|mc|pu|lumi|xs|xsec)?wts?( .*)?"
+    r"|(.* )?(s|evt|event|gen|mc|xs|xsec)w( .*)?|(evt|event|gen|mc|tot|total|norm|xs|xsec|lumi|pu) w"
+    r"|w (mc|gen|evt|event|nom|nominal|tot|total|norm|xs|xsec|lumi|pu)"
+)
+NO_EVENT_WEIGHT = re.compile(r".*(up|down| dn)|(n|num) .*|(m|pt) wt|sum.*")
+"""A variation, a count of weights, their sum, or a quantity of a W boson."""
+NUMBER_NAMES = tuple(
+    re.compile(rf"(.*[ .])?f?({stem}) ?(number|num|nr|no|nb|id)?")
+    for stem in ("i?run", "lumi|(lumi|luminosity) ?(block|section|sec)|ls|lbn?", "i?(event|evt|ev)")
+)
 
 
 def leaf_name(branch: str) -> str:
@@ -75,3 +88,23 @@ def name_format(names: Collection[str]) -> str | None:
 def file_name(path: str) -> str:
     """How messages name a file. The query of a URL is left out, as it may hold a token."""
     return (path.partition("?")[0] if "://" in path else path).rstrip("/").rpartition("/")[2]
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+", name)).lower()
+
+
+def is_weight(name: str) -> bool:
+    """Whether this looks like an event's weight. A capital W is taken for the boson."""
+    words = re.sub(r"pile ?up", "pu", _words(name))
+    boson = "w" in words.split() and "W" in name and "weight" not in words
+    return name == "w" or bool(WEIGHT_NAMES.fullmatch(words) and not NO_EVENT_WEIGHT.fullmatch(words) and not boson)
+
+
+def number_columns(columns: Iterable[str]) -> tuple[str, ...]:
+    """The columns of the run, the luminosity block and the event, as far as there are any. Nothing without the last."""
+    plainest = {name: _words(name) for name in sorted(columns, key=len)}
+    counted = ("n", "num", "is", "has", "good", "pass")
+    usable = {name: words for name, words in plainest.items() if words.partition(" ")[0] not in counted}
+    found = [next((name for name, words in usable.items() if one.fullmatch(words)), None) for one in NUMBER_NAMES]
+    return tuple(filter(None, found)) if found[-1] else ()

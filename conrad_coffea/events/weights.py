@@ -43,23 +43,27 @@ class Pair:
     up: Reweighting
     down: Reweighting
 
-    def refuse_far_from_one(self, leaves: Leaves, factors: tuple[Array, Array]) -> None:
+    def far_from_one(self, factors: tuple[Array, Array]) -> str | None:
+        """Says that these are no factors on a weight."""
         usable = np.isfinite(factors).all(axis=0) & np.any(factors, axis=0)
         if not usable.any():
-            return
+            return None
         up, down = (float(np.median(np.abs(values[usable]))) for values in factors)
         each = all(1 / FARTHEST_FACTOR < size < FARTHEST_FACTOR for size in (up, down))
         if each and 1 / FARTHEST_PAIR < np.sqrt(up * down) < FARTHEST_PAIR:
+            return None
+        sizes = f"{up:.3g} and {down:.3g}"
+        return f"systematics.weights.{self.name} multiplies a typical weight by {sizes}, which is far from one."
+
+    def refuse_far_from_one(self, leaves: Leaves, factors: tuple[Array, Array]) -> None:
+        if not (fault := self.far_from_one(factors)):
             return
         remedy = (
             f'Check that "{self.up.nominal}" is their nominal weight.'
             if self.up.nominal
             else f"If they are whole weights, name the nominal one too: {self.written(guess_nominal(leaves, self))}."
         )
-        raise InputError(
-            f"{leaves.source}: systematics.weights.{self.name} multiplies a typical weight by {up:.3g} and {down:.3g}, "
-            f"which is far from one. {remedy}"
-        )
+        raise InputError(f"{leaves.source}: {fault} {remedy}")
 
     def written(self, nominal: str) -> str:
         return f'{self.name}: {{up: "{self.up.branch}", down: "{self.down.branch}", nominal: "{nominal}"}}'

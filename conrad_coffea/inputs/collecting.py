@@ -12,6 +12,7 @@ from conrad_coffea.columnar.skimming import Skimmed
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Table
+from conrad_coffea.events.names import file_name
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import steering_key
@@ -19,6 +20,7 @@ from conrad_coffea.inputs.fileset.options import TableOptions
 from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.samples import Chunk, Sample
 from conrad_coffea.inputs.storage.faults import public
+from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.models.flow.ties import stand_ins
 
 __all__ = ["Collected", "StoredChunk"]
@@ -31,7 +33,7 @@ ORIGIN = "origin_"
 @dataclass(frozen=True)
 class StoredChunk:
     file: CheckedFile
-    read: int
+    name: str
     rows: int
     sum_weights: float
     generator_sum: float
@@ -47,6 +49,7 @@ class Collected:
     """The good ones, with those that hold no event."""
     doubts: list[str] = field(default_factory=list)
     parts: list[StoredChunk] = field(default_factory=list)
+    read: Counter[File] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
     variations: Counter[str] = field(default_factory=Counter)
     """How many chunks with rows have each."""
@@ -59,8 +62,9 @@ class Collected:
     near_misses: Counter[str] = field(default_factory=Counter)
 
     def add(self, file: CheckedFile, skimmed: Skimmed, load: Callable[[], Skimmed]) -> None:
-        read, rows = skimmed.cutflow["read"], skimmed.cutflow["selected"]
-        self.parts.append(StoredChunk(file, read, rows, skimmed.sum_weights, skimmed.generator_sum, load))
+        name, rows = file_name(file.file.path), skimmed.cutflow["selected"]
+        self.read[file.file] += skimmed.cutflow["read"]
+        self.parts.append(StoredChunk(file, name, rows, skimmed.sum_weights, skimmed.generator_sum, load))
         self.counts.update(skimmed.cutflow)
         self.variations.update(dict.fromkeys(skimmed.variations, int(rows > 0)))
         self.dropped += skimmed.dropped

@@ -1,8 +1,7 @@
 """From stored weights to expected events: cross section × luminosity / the weight of all generated events."""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
@@ -17,28 +16,8 @@ PER_FEMTOBARN = 1000.0
 """Cross sections are in pb, and luminosities in 1/fb."""
 SAME = 1e-4
 """A processor may add up its weights in single precision."""
+AS_READ = "the weights that were read"
 OPT_OUT = 'If the cross section is that of what is left in the files, set "sum_genweights": "read".'
-
-
-@dataclass
-class Tally:
-    """The sums over those chunks of one file that could be read."""
-
-    file: CheckedFile
-    read: int = 0
-    sums: list[float] = field(default_factory=list)
-
-    @property
-    def skimmed(self) -> bool:
-        generated = self.file.plan.generated
-        return generated.sum_weights is not None if generated.count is None else generated.count > self.file.entries
-
-    def before_skim(self, weighted: bool) -> float | None:
-        """The share of the generated events that belongs to the chunks that were read."""
-        whole = self.file.plan.generated.sum_weights if weighted else self.file.plan.generated.count
-        if whole is None or not self.skimmed:
-            return None
-        return whole * (self.read / self.file.entries if self.file.entries else 1)
 
 
 @dataclass(frozen=True)
@@ -70,7 +49,7 @@ def normalise(source: str, found: Collected, config: Config, shares_files: bool)
         return Normalisation(source="its own weights")
     if dataset.cross_section is None:
         return Normalisation()
-    total, words, notes = denominator(source, found)
+    total, words, notes = _denominator(source, found)
     if shares_files and found.options and found.options.where and not notes and declared_sum(dataset.metadata) is None:
         notes.append(
             f"The cross section of {dataset.name} is taken to be that of all {found.counts['read']:,} rows of "
@@ -86,65 +65,68 @@ def normalise(source: str, found: Collected, config: Config, shares_files: bool)
     return Normalisation(scale, total, words, tuple(notes))
 
 
-def denominator(source: str, found: Collected) -> tuple[float, str, list[str]]:
+def _is_skimmed(file: CheckedFile) -> bool:
+    generated = file.plan.generated
+    return generated.sum_weights is not None if generated.count is None else generated.count > file.entries
+
+
+def _denominator(source: str, found: Collected) -> tuple[float, str, list[str]]:
     """The sum, in the units of the stored weights; its name; and remarks."""
-    dataset, by_file = found.dataset, {file.file: Tally(file) for file in found.files}
-    for part in found.parts:
-        by_file[part.file.file].read += part.read
-        by_file[part.file.file].sums.append(part.sum_weights)
-    name, declared, tallies = dataset.name, declared_sum(dataset.metadata), by_file.values()
+    dataset, files, read = found.dataset, found.files, found.counts["read"]
+    name, declared, skimmed = dataset.name, declared_sum(dataset.metadata), any(map(_is_skimmed, files))
     own = math.fsum(part.sum_weights for part in found.parts)
     generator = math.fsum(part.generator_sum for part in found.parts)
-    read, entries = sum(tally.read for tally in tallies), sum(tally.file.entries for tally in tallies)
     weighted = (
-        dataset.weighted and any(t.file.plan.weight for t in tallies) and math.isclose(own, generator, rel_tol=SAME)
+        dataset.weighted and any(file.plan.weight for file in files) and math.isclose(own, generator, rel_tol=SAME)
     )
     if not weighted and own != read:
-        ignored = declared != "read" and (declared is not None or any(tally.skimmed for tally in tallies))
         note = (
             f"{name} is a skim, but is normalised by its processor's sum_weights. They must be those before the skim."
         )
-        return own, "the processor's sum_weights", [note] * ignored
-    as_read = "the weights that were read"
+        return own, "the processor's sum_weights", [note] * (declared != "read" and (declared is not None or skimmed))
     if declared == "read":
-        return own, as_read, []
+        return own, AS_READ, []
     if isinstance(declared, float) and (generator > 0 or (weighted and read)):
         # A file that cannot be opened does not tell its size, and is taken to be like the others.
-        files = len(tallies) / max(len(dataset.files), len(tallies))
-        share = read / entries * files
+        share = read / sum(file.entries for file in files) * (len(files) / len(dataset.files))
         note = (
             f"{name} is normalised by {share:.1%} of its sum_genweights: an estimate of the part that was not skipped."
         )
         return declared * share * (1 if weighted else own / generator), "sum_genweights", [note] * (share < 1)
-    sums = [tally.file.plan.generated.models for tally in tallies]
+    sums = [file.plan.generated.models for file in files]
     if len(models := sorted({model for one in sums for model in one})) > 1:
         listed = ", ".join(f"{model} = {math.fsum(one.get(model, 0) for one in sums):.9g}" for model in models)
         raise InputError(
             f"{source}: {name} is a scan of several models, whose Runs trees have {listed}. Keep the events of one "
             'model, by its branch GenModel_…, and give its sum as "sum_genweights" in the metadata.'
         )
-    before = [tally.before_skim(weighted) for tally in tallies]
-    if all(value is None for value in before):
-        return own, as_read, list(doubts(dataset, tallies))
-    total = math.fsum(math.fsum(t.sums) if value is None else value for t, value in zip(tallies, before, strict=True))
-    words = f"{next(iter(models), 'genEventSumw') if weighted else 'genEventCount'} of the Runs tree"
-    notes = [
-        f"{name} is a skim, and is normalised by {words} ({total:.6g}), not by {as_read} ({own:.6g}). {OPT_OUT}"
-    ] * (not math.isclose(total, own, rel_tol=SAME))
-    if bare := sum(
-        value is None and t.file.plan.generated.count is None for t, value in zip(tallies, before, strict=True)
-    ):
+    if from_runs := _from_runs(found, own, next(iter(models), "genEventSumw") if weighted else None):
+        return from_runs
+    used = f"{name} is normalised by {AS_READ}"
+    if is_skim(dataset.metadata) or skimmed:
+        return (
+            own,
+            AS_READ,
+            [f'{used}, though it is a skim. Give the sum before the skim as "sum_genweights". {OPT_OUT}'],
+        )
+    fewer = any(file.plan.generated.count not in (None, file.entries) for file in files)
+    return own, AS_READ, [f"{used}, as its Runs tree counts fewer events than the files hold."] * fewer
+
+
+def _from_runs(found: Collected, own: float, branch: str | None) -> tuple[float, str, list[str]] | None:
+    """Each skimmed file's sum of weights in that `branch`, or else its count, for the chunks that were read."""
+    before, name = {}, found.dataset.name
+    for file in filter(_is_skimmed, found.files):
+        if (whole := file.plan.generated.sum_weights if branch else file.plan.generated.count) is not None:
+            before[file.file] = whole * (found.read[file.file] / file.entries if file.entries else 1)
+    if not before:
+        return None
+    total = math.fsum([*before.values(), *(part.sum_weights for part in found.parts if part.file.file not in before)])
+    words = f"{branch or 'genEventCount'} of the Runs tree"
+    note = f"{name} is a skim, and is normalised by {words} ({total:.6g}), not by {AS_READ} ({own:.6g}). {OPT_OUT}"
+    notes = [note] * (not math.isclose(total, own, rel_tol=SAME))
+    if bare := sum(file.file not in before and file.plan.generated.count is None for file in found.files):
         notes.append(
             f"{bare} of the files of {name} have no such sum in a Runs tree, and count with their own weights."
         )
     return total, words, notes
-
-
-def doubts(dataset: Dataset, tallies: Collection[Tally]) -> list[str]:
-    """Why the weights that were read may not be those of all generated events."""
-    used = f"{dataset.name} is normalised by the weights that were read"
-    if is_skim(dataset.metadata) or any(tally.skimmed for tally in tallies):
-        return [f'{used}, though it is a skim. Give the sum before the skim as "sum_genweights". {OPT_OUT}']
-    if any(tally.file.plan.generated.count not in (None, tally.file.entries) for tally in tallies):
-        return [f"{used}, as its Runs tree counts fewer events than the files hold."]
-    return []

@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 
 
 def _load(cache: Cache, key: str) -> Skimmed:
-    read = cache.get(key, tasks.ChunkRead)
+    read = cache.get(key, tasks.Attempt)
     if read is None:
         raise InputError(f"{cache.folder} was changed while the command ran. Run it again.")
     skimmed: Skimmed = read.skimmed
@@ -123,7 +123,7 @@ class Reader:
         for one in found:
             files, one.files = one.files, []
             for file in files:
-                chunking = counted[file.file, file.hints] if file.spans is None else tasks.Chunking(file.spans)
+                chunking = counted[file.file, file.hints] if file.spans is None else tasks.Attempt(file.spans)
                 if chunking.damage:
                     self._skip(one.dataset, file.file, BadFile(chunking.damage))
                 else:

@@ -3,8 +3,11 @@
 import logging
 from dataclasses import dataclass, replace
 
+from coffea.processor.executor import WorkItem
+
+from conrad_coffea.columnar.runner import ChunkProcessor, is_damage, run_chunk
 from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
-from conrad_coffea.columnar.userfile import UserProcessor
+from conrad_coffea.columnar.userfile import UserProcessor, describe, schema_for
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.choices import Choices
@@ -14,31 +17,19 @@ from conrad_coffea.inputs.fileset.options import TableOptions
 from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.readers.formats import open_source
 from conrad_coffea.inputs.readers.memory import unpack
-from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.readers.root import RootSource, uproot_options
 from conrad_coffea.inputs.readers.source import Cells, Hints, Span
 from conrad_coffea.inputs.storage.download import seekable
-from conrad_coffea.inputs.storage.faults import BadChunk, BadFile, refuse_outage, reporting_damage, summary
+from conrad_coffea.inputs.storage.faults import BadFile, refuse_outage, reporting_damage, summary
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.storage.streams import stamp_of
 from conrad_coffea.inputs.tables.plan import TablePlan, plan_table
 from conrad_coffea.inputs.tables.rows import keep_rows
-from conrad_coffea.inputs.trees.plan import TreePlan, plan_tree
-from conrad_coffea.inputs.trees.runner import ChunkProcessor, run_processor
+from conrad_coffea.inputs.trees import TreePlan, plan_tree
 
-__all__ = ["ChunkRead", "Chunking", "Piece", "check", "find_chunks", "read"]
+__all__ = ["Attempt", "Piece", "check", "find_chunks", "read"]
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Chunking:
-    spans: list[Span]
-    damage: str | None = None
-
-    @property
-    def lasting(self) -> bool:
-        """A failure may pass, so it is never stored."""
-        return self.damage is None
 
 
 @dataclass(frozen=True)
@@ -55,12 +46,16 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class ChunkRead:
+class Attempt:
+    """What a task made of a file: its chunks, or the columns of one, or else the damage that it met."""
+
+    spans: list[Span] | None = None
     skimmed: Skimmed | None = None
     damage: str | None = None
 
     @property
     def lasting(self) -> bool:
+        """A failure may pass, so it is never stored."""
         return self.damage is None
 
 
@@ -88,43 +83,56 @@ def check(
         return error
 
 
-def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Chunking:
+def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Attempt:
     try:
         with reporting_damage(file_name(item[0].path)), open_source(*item) as source:
-            return Chunking(source.spans(chunksize))
+            return Attempt(source.spans(chunksize))
     except BadFile as error:
         refuse_outage(file_name(item[0].path), error)
-        return Chunking([], str(error))
+        return Attempt(damage=str(error))
 
 
 def _cells(piece: Piece, names: list[str]) -> Cells:
     if piece.packed is not None:
         return unpack(piece.packed, piece.span)
-    try:
-        with open_source(piece.checked.file, piece.checked.hints) as source:
-            cells = source.cells(names, piece.span)
-    except Exception as error:
-        if isinstance(error, InputError) and not isinstance(error, BadFile):
-            raise
-        # Damage surfaces as whatever the decompressor or the parser happens to raise.
-        raise BadChunk(summary(error)) from error
+    with open_source(piece.checked.file, piece.checked.hints) as source:
+        cells = source.cells(names, piece.span)
     if any(len(column) != piece.span.stop - piece.span.start for column in cells.columns.values()):
-        raise BadChunk("rows are missing")
+        raise OSError("rows are missing")
     return cells
 
 
-def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece: Piece) -> ChunkRead:
-    (processor, config, fileset), file, plan = shared, piece.checked.file, piece.checked.plan
-    places = (f"{fileset}: {piece.dataset.name}", file_name(file.path))
+def _process(processor: SkimProcessor | UserProcessor | None, config: Config, piece: Piece, plan: TreePlan) -> Skimmed:
+    dataset, file, span = piece.dataset, piece.checked.file, piece.span
+    chunk, schema = (
+        ChunkProcessor(processor, config, piece.blind, piece.choices),
+        schema_for(processor, plan.format, plan.numbered),
+    )
+    with seekable(file.path) as path:
+        item = WorkItem(dataset.name, path, file.tree, span.start, span.stop, plan.uuid, dataset.metadata)
+        return run_chunk(chunk, item, schema, plan.branches, plan.preloaded, uproot_options(path))
+
+
+def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece: Piece) -> Attempt:
+    """Tells three faults apart: a damaged file, the user's set-up, and a bug."""
+    (processor, config, fileset), plan, cells = shared, piece.checked.plan, None
+    places = (f"{fileset}: {piece.dataset.name}", file_name(piece.checked.file.path))
     try:
-        if isinstance(plan, TablePlan):
-            return ChunkRead(keep_rows(plan, _cells(piece, plan.names), piece.span.start, piece.blind))
-        assert processor and isinstance(plan, TreePlan)
-        with seekable(file.path) as path:
-            chunk = ChunkProcessor(processor, config, piece.blind, piece.choices)
-            return ChunkRead(run_processor(chunk, piece.dataset, replace(file, path=path), plan, piece.span))
-    except BadChunk as error:
+        if isinstance(plan, TreePlan):
+            return Attempt(skimmed=_process(processor, config, piece, plan))
+        assert isinstance(plan, TablePlan)
+        cells = _cells(piece, plan.names)
+        return Attempt(skimmed=keep_rows(plan, cells, piece.span.start, piece.blind))
+    except Exception as error:
         refuse_outage(": ".join(places), error)
-        return ChunkRead(damage=str(error))
-    except InputError as error:
-        raise InputError(": ".join([*(place for place in places if place not in str(error)), str(error)])) from error
+        # Damage surfaces as whatever the decompressor or the parser happens to raise.
+        in_reading = is_damage(error) if isinstance(plan, TreePlan) else cells is None
+        if isinstance(error, BadFile) or (in_reading and not isinstance(error, InputError)):
+            return Attempt(damage=summary(error))
+        if isinstance(error, InputError):
+            cause = str(error)
+        elif isinstance(processor, UserProcessor) and isinstance(plan, TreePlan):
+            cause = describe(processor.path, error)
+        else:
+            raise
+        raise InputError(": ".join([*(place for place in places if place not in cause), cause])) from error

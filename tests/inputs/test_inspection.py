@@ -5,13 +5,14 @@ import pytest
 import yaml
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.cli.inspecting import describe
+from conrad_coffea.inputs.inspection import inspect
 from tests.rootfiles import skim
 
 
 def test_fileset(example):
     inspection = inspect(example / "datasets.json")
-    assert "gamma_jets (control, delete: photon): 2 files, 100,000 events" in inspection.text()
+    assert "gamma_jets (control, delete: photon): 2 files, 100,000 events" in describe(inspection)
     assert inspection.problems == []
     assert inspection.config["objects"] == {"jets": "FatJet", "met": "MissingET", "photons": "Photon"}
 
@@ -25,7 +26,7 @@ def test_problems_are_listed_by_dataset(example, tmp_path):
 
 def test_a_bare_file_gets_a_note_and_no_problem(example):
     inspection = inspect(example / "gamma_jets_1.root")
-    assert "looks like γ+jets" in inspection.text()
+    assert "looks like γ+jets" in describe(inspection)
     assert inspection.problems == []
 
 
@@ -43,7 +44,7 @@ def test_a_bare_file_gets_a_note_and_no_problem(example):
 def test_the_printed_config_works(shared, name, words):
     path = shared / f"public/{name}.root"
     inspection = inspect(path)
-    text = inspection.text()
+    text = describe(inspection)
     assert all(word in text for word in words)
     _, cutflow = skim(path, config=yaml.safe_load(text[text.index("# A config") :]))
     assert cutflow["read"] == inspection.contents["events"][0].entries
@@ -52,14 +53,15 @@ def test_the_printed_config_works(shared, name, words):
 def test_unusable_files(shared):
     inspection = inspect(shared / "public/delphes/uproot-issue513.root")
     assert inspection.config is None
-    assert "ComputeNsubjettiness" in inspection.text()
+    assert "ComputeNsubjettiness" in describe(inspection)
     with pytest.raises(InputError, match="has no tree"):
         inspect(shared / "public/delphes/bad_delphes.root")
 
 
 def test_neither_coffea_nor_torch_is_imported(example):
     code = (
-        "import sys; from conrad_coffea.inputs.inspection.overview import inspect; inspect(sys.argv[1]).text();"
+        "import sys; from conrad_coffea.inputs.inspection import inspect;"
+        "from conrad_coffea.cli.inspecting import describe; describe(inspect(sys.argv[1]));"
         "assert not {'coffea', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, example / "three_prong.root"], check=True)

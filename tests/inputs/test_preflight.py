@@ -1,3 +1,4 @@
+import glob
 import importlib.util
 import pickle
 import threading
@@ -56,7 +57,9 @@ def test_restricted_branches_suffice_and_colons_work(example, tmp_path):
     assert "FatJet.Tau[5]" in info.plan.branches
     runner = processor.Runner(processor.IterativeExecutor(status=False), schema=TreeSchema, metadata_cache={})
     fileset = {"sample": {"files": {info.file.path: info.file.tree}, "metadata": {"delete": "photon"}}}
-    output = runner(fileset, SkimProcessor(Config()), iteritems_options=info.plan.iteritems_options)
+    output = runner(
+        fileset, SkimProcessor(Config()), iteritems_options={"filter_name": list(map(glob.escape, info.plan.branches))}
+    )
     assert output["cutflow"] == skim(path, delete="photon")[1]
 
 
@@ -117,7 +120,7 @@ def test_choice_of_tree(tmp_path):
     setup_fault(path, "several trees: folder/mine, other")
     setup_fault(path, "neither Delphes nor NanoAOD", tree="other")
     info = look(path, tree="other", builtin=False)
-    assert (info.plan.format, info.entries, info.plan.iteritems_options) == (None, 3, {})
+    assert (info.plan.format, info.entries, info.plan.branches) == (None, 3, ())
 
 
 def test_rntuple(tmp_path):

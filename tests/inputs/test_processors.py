@@ -13,8 +13,9 @@ import uproot
 
 from conrad_coffea import InputError
 from conrad_coffea.cli import main
+from conrad_coffea.cli.inspecting import describe
 from conrad_coffea.columnar.userfile import load_processor
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.inputs.inspection import inspect
 from tests.rootfiles import dataset, read, read_delphes, rows, skim
 
 FILES = Path(__file__).parents[1] / "data" / "analyses"
@@ -103,14 +104,14 @@ def test_a_pt_branch_does_not_make_nanoaod(tmp_path):
         expected = ak.drop_none(ak.firsts(file["mini/largeRjet_m"].array())).to_numpy() / 1e3
     np.testing.assert_allclose(analyse("atlas_style", tmp_path)["mass"], expected, rtol=1e-6)
     inspection = inspect(FILES / "atlas_style.root")
-    assert "format   unknown" in inspection.text() and "--processor" in inspection.text()
+    assert "format   unknown" in describe(inspection) and "--processor" in describe(inspection)
     assert (inspection.problems, inspection.config) == ([], None)
 
 
 @pytest.mark.filterwarnings("ignore:Skipping", "ignore:Found duplicate")
 def test_physlite(shared, tmp_path):
     path = shared / "public/ntuples/PHYSLITE_example.root"
-    assert "format   PHYSLITE" in (text := inspect(path).text()) and "PHYSLITESchema" in text
+    assert "format   PHYSLITE" in (text := describe(inspect(path))) and "PHYSLITESchema" in text
     body = "        return {'met': ak.firsts(events.Jets.pt), 'mass': ak.firsts(events.Jets.m)}\n"
     head = "import awkward as ak\nfrom coffea.nanoevents import PHYSLITESchema\n"
     (tmp_path / "atlas.py").write_text(head + CLASS + body + "    schema, features = PHYSLITESchema, ['mass']\n")

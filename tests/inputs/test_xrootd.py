@@ -112,7 +112,7 @@ def test_a_restart_in_mid_file_loses_no_row(server, monkeypatch, pauses, name):
 
 def test_an_outage_is_named_and_what_was_read_is_kept(server, small, tmp_path, monkeypatch, pauses, redone):
     shutil.copy(small / "jets_met_1.root", server.files)
-    datasets, run = {"d": rootfiles.dataset(f"{server.url}/*.root")}, tasks.run_processor
+    datasets, run = {"d": rootfiles.dataset(f"{server.url}/*.root")}, tasks.run_chunk
     began, chunks = time.monotonic(), []
 
     def stopping(*arguments):
@@ -121,7 +121,7 @@ def test_an_outage_is_named_and_what_was_read_is_kept(server, small, tmp_path, m
             server.stop()
         return run(*arguments)
 
-    monkeypatch.setattr(tasks, "run_processor", stopping)
+    monkeypatch.setattr(tasks, "run_chunk", stopping)
     with pytest.raises(InputError, match=r"could not be read to the end: the server failed 4 times.*server is back"):
         rootfiles.read(datasets, tmp_path, chunksize=2500, skip_bad_files=True)
     with pytest.raises(InputError, match=r"cannot be listed \(.*the server failed 4 times, last with .*(onnect|ocket)"):

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 from conrad_coffea.config.documents import describe
-from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.core.errors import InputError, nearest, one_slip_apart
 from conrad_coffea.inputs.fileset.datasets import Role
 
 __all__ = ["declared_sum", "is_skim", "read_metadata", "steering_key"]
@@ -119,21 +119,13 @@ def _check_keys(metadata: dict[str, Any]) -> None:
         if key in RESERVED:
             raise InputError(f'metadata: coffea reserves the key "{key}". Rename it, or move it out of the metadata.')
         word = _fold(key)
-        meant = LOOKALIKES.get(word) or next((KEYS[known] for known in KEYS if _one_slip_apart(word, known)), None)
+        meant = LOOKALIKES.get(word) or next((KEYS[known] for known in KEYS if one_slip_apart(word, known)), None)
         if word in ("weight", "weights") and isinstance(value, bool):
             meant = "weighted"
         if meant and meant not in present:
             raise InputError(
                 f'metadata: unknown key "{key}". Did you mean "{meant}"? If the key is your own, give "{meant}" too.'
             )
-
-
-def _one_slip_apart(first: str, second: str) -> bool:
-    """Whether one letter is added, dropped or changed, or two neighbours are swapped."""
-    while first and first[0] == second[:1]:
-        first, second = first[1:], second[1:]
-    swapped = first[:2][::-1] + first[2:]
-    return first[1:] in (second, second[1:]) or second[1:] == first or swapped == second
 
 
 def _normal_value(key: str, value: Any) -> Any:
@@ -164,7 +156,7 @@ def _uncertainty(own: dict[str, Any]) -> dict[str, float]:
                 )
             return {"uncertainty": _number(value)}
     for key in own:
-        if _fold(key) != "uncertainty" and _one_slip_apart(_fold(key), "uncertainty"):
+        if _fold(key) != "uncertainty" and one_slip_apart(_fold(key), "uncertainty"):
             raise InputError(f'metadata: unknown key "{key}". Did you mean "uncertainty"?')
     return {}
 

@@ -37,7 +37,7 @@ def as_text(value: Any) -> str:
 
 
 def array_kind(dtype: np.dtype[Any], dimensions: int = 0) -> str:
-    is_text = dtype.base.kind in "SU" or (dtype.base.metadata or {}).get("vlen") in (str, bytes)
+    is_text = dtype.base.kind in "SU" or dict[str, object](dtype.base.metadata or {}).get("vlen") in (str, bytes)
     if dtype.base.kind not in "biuf" and not is_text:
         return "values that are neither numbers nor text"
     return (TEXT if is_text else NUMBERS, LISTS, "lists of lists")[min(dimensions + len(dtype.shape), 2)]

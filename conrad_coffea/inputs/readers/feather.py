@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pyarrow as pa
 
 from conrad_coffea.inputs.readers.limits import refuse_length
-from conrad_coffea.inputs.readers.nested import NUMBERS, by_name, extract, leaves, range_index
+from conrad_coffea.inputs.readers.nested import ArrowColumns
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, even_spans, numbered
 from conrad_coffea.inputs.storage.streams import open_bytes
 
@@ -23,9 +23,8 @@ class FeatherSource(Source):
         stream = stack.enter_context(open_bytes(self.path))
         self.stream = stream if "://" in self.path else stack.enter_context(pa.memory_map(self.path))
         self.schema = pa.ipc.open_file(self.stream).schema
-        found, self.index = leaves(self.schema), range_index(self.schema)
-        self.leaves = {leaf.name: leaf for leaf in found}
-        self.columns = by_name((leaf.name, leaf.kind) for leaf in found) | {one.name: NUMBERS for one in self.index}
+        self.stored = ArrowColumns(self.schema)
+        self.columns = self.stored.kinds
 
     def _reader(self, fields: set[str]) -> pa.ipc.RecordBatchFileReader:
         indices = [index for index, name in enumerate(self.schema.names) if name in fields] or [0]
@@ -39,18 +38,16 @@ class FeatherSource(Source):
         return [Span(span.start, span.stop, batch, span.start - edges[batch]) for span, batch in starts]
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
-        stored = [self.leaves[name] for name in names if name in self.leaves]
-        reader, rows = self._reader({leaf.path[0] for leaf in stored}), span.stop - span.start
+        fields = {self.stored.leaves[name][0].path[0] for name in names if name in self.stored.leaves}
+        reader, rows = self._reader(fields), span.stop - span.start
         batches: list[pa.RecordBatch] = []
         for batch in range(span.position or 0, reader.num_record_batches):
             batches.append(reader.get_batch(batch))
             if sum(map(len, batches)) >= span.line + rows:
                 break
         table = pa.Table.from_batches(batches, reader.schema).slice(span.line, rows)
-        columns = {leaf.name: extract(table[leaf.path[0]], leaf.path[1:]) for leaf in stored}
-        return numbered(
-            columns | {one.name: one.rows(span.start, len(table)) for one in self.index if one.name in names}, span
-        )
+        held = range(span.start, span.start + len(table))
+        return numbered({name: self.stored.take(name, table, held) for name in names}, span)
 
 
 READER = FeatherSource

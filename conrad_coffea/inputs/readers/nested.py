@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from conrad_coffea.inputs.readers.limits import refuse_width
 
-__all__ = ["LISTS", "NUMBERS", "TEXT", "Leaf", "by_name", "extract", "kind_of", "leaves", "plain", "range_index"]
+__all__ = ["LISTS", "NUMBERS", "TEXT", "ArrowColumns", "Leaf", "by_name", "extract", "kind_of", "leaves", "plain"]
 
 NUMBERS, TEXT, LISTS = "numbers", "text", "lists"
 AMBIGUOUS = "different things, since several columns have that name"
@@ -25,27 +25,6 @@ class Leaf:
     def name(self) -> str:
         # Awkward wraps an array of optional records in a field without a name.
         return ".".join(filter(None, self.path))
-
-
-@dataclass(frozen=True)
-class RangeIndex:
-    """A named index of evenly spaced numbers, which pandas keeps in a file's metadata and not as a column."""
-
-    name: str
-    start: int
-    step: int
-
-    def rows(self, first: int, count: int) -> pa.Array:
-        return pa.array(self.start + self.step * np.arange(first, first + count))
-
-
-def range_index(schema: pa.Schema) -> list[RangeIndex]:
-    ranges = [one for one in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(one, dict)]
-    return [
-        RangeIndex(str(one["name"]), one["start"], one["step"])
-        for one in ranges
-        if one["name"] not in (None, *schema.names)
-    ]
 
 
 def _is_list(kind: pa.DataType) -> bool:
@@ -110,3 +89,24 @@ def extract(array: Any, path: tuple[str, ...]) -> pa.Array:
         return pa.LargeListArray.from_arrays(offsets, extract(array.flatten(), path))
     # Unlike `field`, `flatten` leaves a field empty where its record is.
     return extract(array.flatten()[array.type.get_field_index(path[0])], path[1:]) if path else array
+
+
+class ArrowColumns:
+    """Those of a file with Arrow's schema. A named index of even steps is one too, which pandas keeps as metadata."""
+
+    def __init__(self, schema: pa.Schema) -> None:
+        found, index = leaves(schema), (schema.pandas_metadata or {}).get("index_columns", ())
+        self.leaves = {leaf.name: (leaf, number) for number, leaf in enumerate(found)}
+        self.index = {str(one["name"]): one for one in index if isinstance(one, dict) and one["name"] is not None}
+        self.kinds = dict.fromkeys(self.index, NUMBERS) | by_name((leaf.name, leaf.kind) for leaf in found)
+
+    def take(self, name: str, table: pa.Table, rows: range) -> pa.Array:
+        """From a table that holds these rows."""
+        if name not in self.leaves:
+            return pa.array(self.index[name]["start"] + self.index[name]["step"] * np.arange(rows.start, rows.stop))
+        top, *path = self.leaves[name][0].path
+        return (
+            extract(table[top], tuple(path))
+            if rows
+            else pa.array([], pa.list_(pa.null()) if self.kinds[name] == LISTS else pa.null())
+        )

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from conrad_coffea.inputs.readers.limits import refuse_width
-from conrad_coffea.inputs.readers.nested import NUMBERS, TEXT, by_name, extract, leaves, range_index
+from conrad_coffea.inputs.readers.nested import TEXT, ArrowColumns
 from conrad_coffea.inputs.readers.source import HEAD, Cells, Source, Span, numbered
 from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
 
@@ -66,34 +66,26 @@ class ParquetSource(Source):
         with open_bytes(self.path) as stream:
             file = _open(stream)
             refuse_width(file.metadata.num_columns)
-            self.metadata, self.schema = file.metadata, file.schema_arrow
-            found = leaves(self.schema)
-            self.leaves = {leaf.name: (leaf, file.schema.column(index).path) for index, leaf in enumerate(found)}
-        self.constants = {key: value for key, value in _partition(self.path).items() if key not in self.leaves}
-        self.columns = by_name((leaf.name, leaf.kind) for leaf in found) | dict.fromkeys(self.constants, TEXT)
-        self.index = range_index(self.schema)
-        self.columns |= {one.name: NUMBERS for one in self.index}
+        self.metadata, self.stored = file.metadata, ArrowColumns(file.schema_arrow)
+        self.constants = {key: value for key, value in _partition(self.path).items() if key not in self.stored.leaves}
+        self.columns = self.stored.kinds | dict.fromkeys(self.constants, TEXT)
         groups = (self.metadata.row_group(group).num_rows for group in range(self.metadata.num_row_groups))
         self.edges = [0, *accumulate(groups)]
         self.entries = self.edges[-1]
-        self.own = b"conrad" in (self.schema.metadata or {})
+        self.own = b"conrad" in (file.schema_arrow.metadata or {})
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
-        stored = {name: self.leaves[name] for name in names if name in self.leaves}
-        paths, row = [path for _, path in stored.values()], span.start
+        numbers = (self.stored.leaves[name][1] for name in names if name in self.stored.leaves)
+        paths, row = [self.metadata.schema.column(number).path for number in numbers], span.start
         batches: list[pa.RecordBatch] = []
         while paths and row < span.stop:
             group = bisect_right(self.edges, row) - 1
             first, stop = self.edges[group], min(span.stop, self.edges[group + 1])
             batches += self._rows(group, paths, row - first, stop - first)
             row = stop
-        fields = pa.schema(self.schema.field(name) for name in {leaf.path[0] for leaf, _ in stored.values()})
-        table = pa.Table.from_batches(batches) if batches else pa.Table.from_batches([], fields)
-        columns = {name: extract(table[leaf.path[0]], leaf.path[1:]) for name, (leaf, _) in stored.items()}
-        for name in self.constants.keys() & names:
-            columns[name] = pa.repeat(pa.scalar(self.constants[name], pa.string()), span.stop - span.start)
-        columns |= {one.name: one.rows(span.start, span.stop - span.start) for one in self.index if one.name in names}
-        return numbered(columns, span)
+        table, rows = pa.Table.from_batches(batches) if batches else None, range(span.start, span.stop)
+        constant = {name: pa.repeat(pa.scalar(value, pa.string()), len(rows)) for name, value in self.constants.items()}
+        return numbered({n: constant[n] if n in constant else self.stored.take(n, table, rows) for n in names}, span)
 
     def _rows(self, group: int, paths: list[str], start: int, stop: int) -> list[pa.RecordBatch]:
         key = (self.path, self.hints.stamp, group, paths)

@@ -2,7 +2,7 @@
 
 import glob
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +14,7 @@ from uproot.source.futures import TrivialFuture
 
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.leaves import Leaves
-from conrad_coffea.events.names import file_name, leaf_name
+from conrad_coffea.events.names import leaf_name
 from conrad_coffea.inputs.readers.memory import to_arrow
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT, extract
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, choose_table, numbered
@@ -22,8 +22,8 @@ from conrad_coffea.inputs.storage.faults import (
     REPLACE,
     BadFile,
     public,
+    reaching,
     reporting_damage,
-    summary,
 )
 from conrad_coffea.inputs.storage.remote import RemoteFile
 from conrad_coffea.inputs.storage.streams import open_bytes
@@ -33,10 +33,6 @@ __all__ = ["READER", "RootSource", "uproot_options"]
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 EVENT_TREES = ("Delphes", "Events")
 BOOKKEEPING_TREES = ("Runs", "LuminosityBlocks", "MetaData", "ParameterSets")
-
-
-def tree_names(directory: Any) -> list[str]:
-    return [name for name, kind in directory.classnames(cycle=False).items() if kind in TREE_CLASSES]
 
 
 class _RemoteBytes(uproot.source.chunk.Source):
@@ -66,21 +62,6 @@ class _RemoteBytes(uproot.source.chunk.Source):
 
 def uproot_options(path: str) -> dict[str, Any]:
     return {"handler": _RemoteBytes} if "://" in path else {}
-
-
-def open_file(path: str) -> Any:
-    if "://" not in path:
-        check_header(Path(path))
-    try:
-        # As a key, the path is not split at its colons.
-        return uproot.open({path: None}, **uproot_options(path))
-    except Exception as error:
-        if "://" not in path or isinstance(error, InputError):
-            raise
-        raise BadFile(
-            f"{file_name(path)} cannot be read from {public(path)} ({summary(error)}). "
-            "Check the server, and that the file is a whole ROOT file."
-        ) from error
 
 
 def check_header(path: Path) -> None:
@@ -113,9 +94,14 @@ class RootSource(Source):
     format, suffixes, signatures, rank = "ROOT", (".root",), (b"root",), 0
 
     def open(self, stack: ExitStack) -> None:
-        self.directory = directory = stack.enter_context(open_file(self.path))
+        if "://" not in self.path:
+            check_header(Path(self.path))
+        with reaching(self.path) if "://" in self.path else nullcontext():
+            # As a key, the path is not split at its colons.
+            directory = stack.enter_context(uproot.open({self.path: None}, **uproot_options(self.path)))
         check_size(self.name, directory.file.source.num_bytes, directory.file.fEND)
-        self.trees = tree_names(directory)
+        self.trees = [name for name, kind in directory.classnames(cycle=False).items() if kind in TREE_CLASSES]
+        self.directory = directory
         self.tree = self._choose()
         self.whole = directory[self.tree]
         self.entries, self.format = (

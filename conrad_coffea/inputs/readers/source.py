@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.core.spelling import Notation
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.readers.limits import refuse_length
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
-from conrad_coffea.inputs.readers.text.spelling import Notation
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.storage.streams import stamp_of
 
@@ -163,17 +163,13 @@ def choose_table(source: Source, keys: list[str], columns: Callable[[str], Colle
     if wanted and wanted not in keys:
         raise InputError(f'{name} has no table "{wanted}". {nearest(wanted, keys)}')
     if not wanted and len(keys) > 1 and names:
-        keys = [key for key in keys if _has_all(columns(key), names)] or keys
+        keys = [key for key in keys if all({n, INDEXED.sub(r"\1", n)} & set(columns(key)) for n in names)] or keys
     if wanted or len(keys) == 1:
         return wanted or keys[0]
     kind = "trees" if source.format == "ROOT" else "tables"
     error = SeveralTables(f'{name} has several {kind}: {", ".join(keys)}. Name one, as in "{name}:{keys[-1]}".')
     error.keys = keys
     raise error
-
-
-def _has_all(columns: Collection[str], names: set[str]) -> bool:
-    return all(name in columns or INDEXED.sub(r"\1", name) in columns for name in names)
 
 
 def _entry(lists: pa.Array, index: int) -> pa.Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
-from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, public
+from conrad_coffea.inputs.storage.faults import public, reaching
 from conrad_coffea.inputs.storage.remote import TIMEOUT, is_web, retrying
 
 __all__ = ["seekable"]
@@ -16,8 +16,7 @@ __all__ = ["seekable"]
 BLOCK = 2**20
 
 
-def _download_if_whole(url: str, copy: Path) -> bool | OSError:
-    """A fault of the disk is returned, since another try would not mend it."""
+def _download_if_whole(url: str, copy: Path) -> bool:
     import requests  # Only a run on URLs pays for its import.
 
     with requests.get(url, headers={"Range": "bytes=0-0"}, stream=True, timeout=TIMEOUT) as response:
@@ -30,25 +29,9 @@ def _download_if_whole(url: str, copy: Path) -> bool | OSError:
         except requests.RequestException:
             raise
         except OSError as error:
-            return error
+            advice = "Make room, or point TMPDIR to another folder."
+            raise InputError(f"{copy} cannot be written: {error.strerror}. {advice}") from error
     return True
-
-
-def _downloaded(url: str, copy: Path) -> bool:
-    try:
-        outcome = retrying(partial(_download_if_whole, url, copy))
-    except Unreachable as error:
-        raise BadFile(
-            f"{copy.name} cannot be read from {public(url)} ({error}). Check the URL and the server."
-        ) from error
-    except OSError:
-        # The reader meets the same refusal, and reports it.
-        return False
-    if isinstance(outcome, OSError):
-        raise InputError(
-            f"{copy} cannot be written: {outcome.strerror}. Make room, or point TMPDIR to another folder."
-        ) from outcome
-    return outcome
 
 
 @contextmanager
@@ -59,4 +42,6 @@ def seekable(path: str) -> Iterator[str]:
         return
     with tempfile.TemporaryDirectory(prefix="conrad-") as folder:
         copy = Path(folder, Path(file_name(path)).name)
-        yield str(copy) if not copy.exists() and _downloaded(path, copy) else path
+        with reaching(path):
+            whole = not copy.exists() and retrying(partial(_download_if_whole, path, copy))
+        yield str(copy) if whole else path

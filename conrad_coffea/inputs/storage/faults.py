@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.names import file_name
 
 __all__ = [
     "REPLACE",
-    "BadChunk",
     "BadFile",
     "Unreachable",
     "causes",
     "public",
+    "reaching",
     "refuse_outage",
     "reporting_damage",
     "summary",
@@ -25,10 +26,6 @@ AGAIN = "Run the command again when the server is back: what has been read is ke
 
 class BadFile(InputError):
     """A missing or damaged file, which a run may skip. A fault in the set-up is a plain `InputError`."""
-
-
-class BadChunk(Exception):
-    """A range of entries that cannot be read, which a run may skip."""
 
 
 class Unreachable(OSError):
@@ -55,6 +52,17 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
         error = error.__cause__
+
+
+@contextmanager
+def reaching(url: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        advice = "Check the URL, the server and your access to it, and that the file is whole."
+        raise BadFile(f"{file_name(url)} cannot be read from {public(url)} ({summary(error)}). {advice}") from error
 
 
 @contextmanager

@@ -15,7 +15,7 @@ import fsspec
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
-from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, causes, public, summary
+from conrad_coffea.inputs.storage.faults import BadFile, Unreachable, causes, public, reaching, summary
 
 __all__ = ["TIMEOUT", "RemoteFile", "connect", "is_web", "retrying"]
 
@@ -103,13 +103,10 @@ class RemoteFile(io.RawIOBase):
             )
         self.system, self.path = connect(url)
         self._let_go()
-        try:
+        with reaching(url):
             info = retrying(lambda: self.system.info(self.path), self._let_go)
             self.info = {key.lower(): value for key, value in info.items()}
             self.size, self.position = int(self.info["size"]), 0
-        except Exception as error:
-            advice = "Check the URL, the server and your access to it."
-            raise BadFile(f"{file_name(url)} cannot be read from {public(url)} ({summary(error)}). {advice}") from error
 
     def _let_go(self) -> None:
         """fsspec-xrootd keeps a handle for each path, which may be dead or belong to a file that has been replaced."""

@@ -21,19 +21,14 @@ VERSIONS = ("etag", "content-md5", "digest", "mtime", "modtime", "lastmodified",
 _resting = threading.local()
 
 
-def _open_local(path: str) -> IO[bytes]:
+def open_bytes(path: str) -> IO[bytes]:
     name = file_name(path)
     try:
-        return Path(path).open("rb")
+        stream = io.BufferedReader(RemoteFile(path), REMOTE_BLOCK) if "://" in path else Path(path).open("rb")  # noqa: SIM115
     except FileNotFoundError as error:
         raise BadFile(f"{name} does not exist (looked for {path}). Check the path.") from error
     except OSError as error:
         raise BadFile(f"{name} cannot be read: {error.strerror} ({path}). Check it and its permissions.") from error
-
-
-def open_bytes(path: str) -> IO[bytes]:
-    name = file_name(path)
-    stream = io.BufferedReader(RemoteFile(path), REMOTE_BLOCK) if "://" in path else _open_local(path)
     start = stream.read(32)
     if not start or start.startswith(b"version https://git-lfs"):
         stream.close()

@@ -11,7 +11,7 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import fingerprint
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.events.names import file_name
+from conrad_coffea.events.names import file_name, is_weight, number_columns
 from conrad_coffea.events.weights import Reweighting
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import declared_sum
@@ -20,7 +20,6 @@ from conrad_coffea.inputs.plans import CheckedFile, FilePlan
 from conrad_coffea.inputs.readers.nested import LISTS
 from conrad_coffea.inputs.readers.source import Cells, Source
 from conrad_coffea.inputs.storage.files import table_identity
-from conrad_coffea.inputs.tables.names import event_numbers, is_weight
 from conrad_coffea.inputs.tables.values import floats, numbers, whole_numbers
 from conrad_coffea.inputs.tables.variations import columns_of, find_variations
 
@@ -49,17 +48,14 @@ class TablePlan(FilePlan):
     @property
     def names(self) -> list[str]:
         named = [*self.variables, *(condition.column for condition in self.where), *columns_of(self.factors.values())]
-        named += [
-            *self.identifiers,
-            *self.numbers,
-            *([self.weight] if self.weight else []),
-            *["event_id"] * self.stored_id,
-        ]
+        named += [*self.identifiers, *self.numbers, *filter(None, [self.weight]), *["event_id"] * self.stored_id]
         return list(dict.fromkeys(named))
 
 
-def _has_hashes(source: Source) -> bool:
+def _from_run(source: Source) -> bool:
     """A user's own `event_id` may start again in each file. A run's is a hash, spread over all 64 bits."""
+    if not source.has("event_id") or source.own:
+        return source.has("event_id")
     with suppress(InputError):
         source.require("event_id", "identifies events")
         values, known = numbers(source.head(["event_id"]), "event_id")
@@ -93,13 +89,9 @@ def _refuse_second_normalisation(source: Source, dataset: Dataset, from_run: boo
 
 def require_named(source: Source, options: TableOptions) -> None:
     """The columns that the metadata names."""
-    for key, names in (
-        ("where", [condition.column for condition in options.where]),
-        ("weight", [options.weight] if options.weight else []),
-        ("event_id", options.event_id or ()),
-    ):
-        for name in names:
-            source.require(name, f"the dataset's {key} names")
+    named = [("where", one.column) for one in options.where] + [("event_id", name) for name in options.event_id or ()]
+    for key, name in named + ([("weight", options.weight)] if options.weight else []):
+        source.require(name, f"the dataset's {key} names")
 
 
 def _numeric(source: Source, names: Iterable[str], convert: Callable[[Cells, str], object]) -> Iterator[str]:
@@ -109,10 +101,6 @@ def _numeric(source: Source, names: Iterable[str], convert: Callable[[Cells, str
             source.require(name, "may hold numbers")
             convert(source.head([name]), name)
             yield name
-
-
-def _from_run(source: Source) -> bool:
-    return source.has("event_id") and (source.own or _has_hashes(source))
 
 
 def weight_doubt(source: Source, dataset: Dataset, used: Collection[str]) -> str | None:
@@ -153,7 +141,7 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
         choice = 'To choose, give "weight": "weight" or "weighted": false in its metadata.'
         remarks.append(f'{dataset.name} is weighted by its column "weight". {choice}')
     unnamed = options.event_id is None and not from_run and dataset.role in ("data", "control")
-    whole = _numeric(source, event_numbers(source.columns) if unnamed else (), whole_numbers)
+    whole = _numeric(source, number_columns(source.columns) if unnamed else (), whole_numbers)
     scaled = dataset.cross_section is not None or dataset.normalised
     plan = TablePlan(
         variables,
@@ -165,7 +153,7 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
         _salt(source, variables),
         dataset.role in ("signal", "background") or (dataset.role == "control" and scaled),
         config.tail_cut,
-        event_numbers(whole),
+        number_columns(whole),
         weight=weight,
         remarks=tuple(remarks),
     )

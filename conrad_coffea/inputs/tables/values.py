@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from conrad_coffea.config.documents import describe
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.spelling import EMPTY, Notation, respell
 from conrad_coffea.inputs.readers.nested import TEXT, kind_of
 from conrad_coffea.inputs.readers.source import Cells
-from conrad_coffea.inputs.readers.text.spelling import EMPTY, Notation, respell
 
 __all__ = ["fault", "floats", "numbers", "texts", "whole_numbers"]
 

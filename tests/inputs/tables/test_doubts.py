@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from conrad_coffea import InputError, run
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.inputs.inspection import inspect
 from tests.tablefiles import CONFIG, dataset, frame, read, write
 
 

@@ -8,7 +8,7 @@ import uproot
 from pyarrow import feather
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.inputs.inspection import inspect
 from tests.inputs.tables.test_hdf5 import Touch
 from tests.tablefiles import IN_MEMORY, WRITERS, arrays, assert_same, dataset, frame, read, rows_of, write
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.inputs.inspection import inspect
 from tests.data.tables.make import FRAME
 from tests.tablefiles import arrays, assert_same, dataset, frame, read, rows_of, write
 

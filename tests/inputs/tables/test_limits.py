@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.inputs.inspection import inspect
 from conrad_coffea.inputs.readers import limits
 from conrad_coffea.inputs.readers.text import delimited, lines
 from tests.tablefiles import dataset, frame, read, rows_of, write

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conrad_coffea import InputError
-from conrad_coffea.inputs.inspection.overview import inspect
+from conrad_coffea.core.spelling import Notation, respell
+from conrad_coffea.inputs.inspection import inspect
 from conrad_coffea.inputs.readers.source import Hints
 from conrad_coffea.inputs.readers.text import delimited
 from conrad_coffea.inputs.readers.text.delimited import DelimitedSource
-from conrad_coffea.inputs.readers.text.spelling import Notation, respell
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.tables.values import floats
 from tests.tablefiles import assert_same, dataset, frame, read, rows_of, write

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.spelling import Notation
 from conrad_coffea.inputs.readers.limits import LONGEST_LINE, MOST_IDLE_LINES, Unreadable
 from conrad_coffea.inputs.readers.nested import TEXT, by_name, plain
 from conrad_coffea.inputs.readers.source import HEAD, Cells, Source, Span
@@ -22,7 +23,6 @@ from conrad_coffea.inputs.readers.text.dialect import (
     find_dialect,
 )
 from conrad_coffea.inputs.readers.text.lines import Lines
-from conrad_coffea.inputs.readers.text.spelling import Notation
 from conrad_coffea.inputs.storage.faults import BadFile
 from conrad_coffea.inputs.storage.streams import put_down, take_up
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+from conrad_coffea.core.spelling import EMPTY, Notation, marks_in, respell
 from conrad_coffea.inputs.readers.limits import refuse_width
-from conrad_coffea.inputs.readers.text.spelling import EMPTY, Notation, marks_in, respell
 
 __all__ = ["RULE", "SPACES", "STARS", "Dialect", "encoding_of", "find_dialect", "split"]
 

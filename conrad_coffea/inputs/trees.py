@@ -1,10 +1,10 @@
 """What is learned from a tree of events before it is read: that it has what the selection needs."""
 
-import glob
 import math
 from dataclasses import dataclass
 from typing import Any
 
+from conrad_coffea.columnar.rntuple import is_flat, needs_preloading
 from conrad_coffea.config.settings import Config
 from conrad_coffea.events.checks import check_filled, check_weights, deletion_hint
 from conrad_coffea.events.leaves import Leaves
@@ -14,7 +14,6 @@ from conrad_coffea.events.selection import Selector
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.plans import FilePlan, Generated
 from conrad_coffea.inputs.readers.root import RootSource
-from conrad_coffea.inputs.trees.rntuple import is_flat, needs_preloading
 
 __all__ = ["SAMPLE", "TreePlan", "plan_tree"]
 
@@ -36,12 +35,6 @@ class TreePlan(FilePlan):
     """It has `run`, `luminosityBlock` and `event`."""
     preloaded: bool = False
     """An RNTuple whose fields the Runner would not find."""
-
-    @property
-    def iteritems_options(self) -> dict[str, Any]:
-        """For the Runner: describing only these branches saves most of its work on each chunk of a whole file."""
-        # Unescaped, the brackets of Tau[5] would be a glob that matches nothing.
-        return {"filter_name": [glob.escape(name) for name in self.branches]} if self.branches else {}
 
 
 def plan_tree(source: RootSource, dataset: Dataset, config: Config, builtin: bool) -> TreePlan:

@@ -8,7 +8,6 @@ import numpy as np
 
 from conrad_coffea.config.loading import RESERVED_COLUMN
 from conrad_coffea.core.arrays import Table
-from conrad_coffea.inputs.tables.names import is_weight
 
 __all__ = ["TAIL_SHARE", "guess_config"]
 
@@ -28,7 +27,7 @@ def guess_config(tables: Sequence[Table]) -> dict[str, Any] | None:
     """None unless the tables have two columns of numbers in common."""
     usable = {}
     for name in tables[0] if tables else ():
-        taken = RESERVED_COLUMN.fullmatch(name) or is_weight(name) or BOOKKEEPING.fullmatch(name.lower())
+        taken = RESERVED_COLUMN.fullmatch(name) or BOOKKEEPING.fullmatch(name.lower())
         if not taken and all(name in table for table in tables):
             values = np.concatenate([table[name] for table in tables])
             if len(np.unique(values := values[np.isfinite(values)])) > 1:

@@ -1,8 +1,10 @@
-"""What `inspect` says of one table or tree. It is opened and checked as a run would, and only its start is read."""
+"""`inspect`: the way of reading, stopped early. Files are opened and checked as in a run, and their start is read."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import get_args
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, get_args
 
 import numpy as np
 
@@ -10,21 +12,25 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.leaves import Leaves
-from conrad_coffea.events.names import Kind, name_format
+from conrad_coffea.events.names import Kind, file_name, leaf_name, name_format
 from conrad_coffea.events.objects import usable
 from conrad_coffea.events.selection import Selector
-from conrad_coffea.inputs.fileset.datasets import Dataset
+from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
+from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.inputs.fileset.options import read_options
+from conrad_coffea.inputs.readers.formats import open_source, reader_of
 from conrad_coffea.inputs.readers.limits import Unreadable
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
 from conrad_coffea.inputs.readers.root import RootSource
-from conrad_coffea.inputs.readers.source import Cells, Source
+from conrad_coffea.inputs.readers.source import Cells, Hints, SeveralTables, Source
 from conrad_coffea.inputs.routing import has_objects
+from conrad_coffea.inputs.storage.faults import reporting_damage
+from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.tables.plan import require_named, weight_doubt
 from conrad_coffea.inputs.tables.values import floats
-from conrad_coffea.inputs.trees.plan import SAMPLE, plan_tree
+from conrad_coffea.inputs.trees import SAMPLE, plan_tree
 
-__all__ = ["Contents", "contents_of", "shared_objects"]
+__all__ = ["Contents", "Inspection", "inspect"]
 
 MOST_SAMPLED = 500
 """Columns. Any further ones are only named."""
@@ -51,22 +57,71 @@ class Contents:
     problem: str | None = None
     """What would stop a skim, or a search of a fileset."""
 
-    def lines(self) -> list[str]:
-        width = max(map(len, self.columns), default=0)
-        facts = [f"  {label:<9}{value}" for label, value in self.facts.items() if value]
-        return facts + [f"    {name:<{width}}  {words}" for name, words in self.columns.items()]
+
+@dataclass
+class Inspection:
+    fileset: Fileset | None
+    """None for bare files."""
+    contents: dict[str, list[Contents]] = field(default_factory=dict)
+    """What could be opened, by dataset."""
+    problems: list[str] = field(default_factory=list)
+    """What would stop a run."""
+    failed: bool = False
+    """A file that opens has been inspected, whatever it holds. A fileset passes only if it could be run."""
+    config: dict[str, Any] | None = None
+    """For the built-in processor. None where no one choice of collections suits all trees of events."""
 
 
-def contents_of(source: Source, dataset: Dataset, bare: bool) -> Contents:
+def inspect(source: str | Path | Mapping[str, Any] | Fileset) -> Inspection:
+    """Look into a fileset, or a file, URL, glob or folder. A single file that cannot be opened raises."""
+    bare = isinstance(source, str | Path) and not str(source).lower().endswith((".json", ".yaml", ".yml"))
+    # Taken for a control, a bare file gets the notes that its metadata would have to answer.
+    bare_fileset = {"events": {"files": [source], "metadata": {"role": "control"}}}
+    fileset = load_fileset(bare_fileset if bare else source, need_roles=False)
+    found = Inspection(None if bare else fileset)
+    for dataset in fileset.datasets:
+        prefix, contents = "" if bare else f"{dataset.name}: ", found.contents.setdefault(dataset.name, [])
+        for file in dataset.files:
+            try:
+                contents += (inside := _look_into(file, dataset, bare))
+                found.problems += [prefix + one.problem for one in inside if one.problem]
+            except InputError as error:
+                if bare and len(dataset.files) == 1:
+                    raise
+                found.problems.append(f"{prefix}{error}")
+                found.failed = True
+    trees = [file for files in found.contents.values() for file in files if not file.columns]
+    if trees and all(file.collections for file in trees):
+        objects = _shared_objects([file.collections for file in [one for one in trees if one.entries] or trees])
+        shown: dict[str, Any] = {"selection": {"jet_pt", "met"}, "tail_cut": True, "features": True}
+        if {"jets", "met"} <= objects.keys():
+            found.config = {"objects": objects} | Config().model_dump(mode="json", include=shown)
+        else:
+            found.problems.append("No jet and MET collections are common to all files. Remake them with the same ones.")
+    found.failed |= bool(found.problems) and not bare
+    return found
+
+
+def _look_into(file: File, dataset: Dataset, bare: bool) -> list[Contents]:
+    hints = Hints(decimal=None if reader_of(file) is RootSource else read_options(dataset).decimal)
+    try:
+        with reporting_damage(file_name(file.path)), open_source(file, hints) as source:
+            return [_contents(source, dataset, bare)]
+    except SeveralTables as error:
+        found = [one for key in error.keys for one in _look_into(replace(file, tree=key), dataset, bare)]
+        # A run chooses among tables by the config's columns, but not among trees of events.
+        if not bare and not any(one.columns for one in found):
+            raise
+        return [replace(one, name=f"{one.name}:{one.tree}") for one in found]
+
+
+def _contents(source: Source, dataset: Dataset, bare: bool) -> Contents:
     """A `bare` file has no metadata, so a doubt about that is no problem."""
     flat = [name for name, kind in source.columns.items() if kind in (NUMBERS, TEXT)]
-    if isinstance(source, RootSource) and (has_objects(source) or (len(flat) < 2 and _format(source))):
+    meagre = len(flat) < 2 and name_format(list(map(leaf_name, source.columns)))
+    if isinstance(source, RootSource) and (has_objects(source) or meagre):
         return _events(source, dataset, bare)
     return _table(source, dataset, flat)
-
-
-def _format(source: RootSource) -> str | None:
-    return name_format(source.first_events(0).keys)
 
 
 def _range(values: Array) -> str:
@@ -119,7 +174,8 @@ def _table(source: Source, dataset: Dataset, flat: list[str]) -> Contents:
 
 
 def _events(source: RootSource, dataset: Dataset, bare: bool) -> Contents:
-    sample, format, entries = source.first_events(SAMPLE), _format(source), source.entries or 0
+    sample, entries = source.first_events(SAMPLE), source.entries or 0
+    format = name_format(sample.keys)
     facts = {"format": format or "unknown", "trees": ", ".join(source.trees), "events": f"{entries:,} in {source.tree}"}
     if format == "PHYSLITE":
         return Contents(source.name, source.tree, entries, facts | {"note": PHYSLITE})
@@ -128,7 +184,7 @@ def _events(source: RootSource, dataset: Dataset, bare: bool) -> Contents:
     found = Contents(
         source.name, source.tree, entries, facts | {"weights": _weights(sample, dataset)}, collections=collections
     )
-    config = Config.model_validate({"objects": shared_objects([collections])})
+    config = Config.model_validate({"objects": _shared_objects([collections])})
     try:
         if entries:
             doubt = plan_tree(source, dataset, config, builtin=True).doubt
@@ -140,7 +196,7 @@ def _events(source: RootSource, dataset: Dataset, bare: bool) -> Contents:
     return found
 
 
-def shared_objects(files: list[dict[Kind, list[str]]]) -> dict[str, str]:
+def _shared_objects(files: list[dict[Kind, list[str]]]) -> dict[str, str]:
     """For each kind of object, the best collection that every file with any such collection has."""
     objects = {}
     for kind in get_args(Kind):

@@ -1,1 +1,0 @@
-"""`conrad inspect`: the way of reading, stopped once the files are checked."""

@@ -1,1 +1,0 @@
-"""From a tree of events, through a coffea processor, to the columns of the search."""
