@@ -133,15 +133,20 @@ def test_an_outage_is_named_and_what_was_read_is_kept(server, small, tmp_path, m
     assert time.monotonic() - began < PATIENCE
 
 
-def test_the_user_s_settings_of_the_client_are_kept():
-    pytest.importorskip("fsspec_xrootd", reason="needs the xrootd extra")
+def test_the_user_s_settings_of_the_client_are_kept_and_an_open_file_lets_it_exit(server):
+    url = f"{server.url}/{write(server.files, 'a.csv', frame()).name}"
     code = (
         "from XRootD import client; from conrad_coffea.inputs.storage import remote;"
-        "client.EnvPutInt('ConnectionRetry', 7); remote.connect('root://127.0.0.1:1//a');"
+        "client.EnvPutInt('ConnectionRetry', 7); "
+        f"file = remote.RemoteFile({url!r}); file.read(10); file.cycle = file;"
         "print(*map(client.EnvGetInt, remote.XROOTD_SETTINGS))"
     )
     environment = os.environ | {"XRD_CONNECTIONWINDOW": "120"}
-    assert subprocess.check_output([sys.executable, "-c", code], env=environment).split() == [b"120", b"7", b"0"]
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, timeout=PATIENCE).split() == [
+        b"120",
+        b"7",
+        b"0",
+    ]
 
 
 def test_roots_is_refused_with_what_to_write():

@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import re
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -95,6 +96,7 @@ class RemoteFile(io.RawIOBase):
     """Each read is a request of its own. After a failure, the file is opened anew."""
 
     def __init__(self, url: str) -> None:
+        self.thread = threading.get_ident()
         if "*" in public(url):
             folder = public(url).partition("*")[0].rpartition("/")[0]
             raise BadFile(
@@ -114,11 +116,10 @@ class RemoteFile(io.RawIOBase):
             self.system.invalidate_cache(self.path)
 
     def close(self) -> None:
-        self._let_go()
+        # The garbage collector closes files too. At exit or in another thread, no answer of the server would arrive.
+        if not (self.closed or sys.is_finalizing()) and self.thread == threading.get_ident():
+            self._let_go()
         super().close()
-
-    def __del__(self) -> None:
-        """By now, the handle may serve another reader of the same file."""
 
     def _fetch(self, start: int, stop: int) -> bytes:
         data: bytes = self.system.cat_file(self.path, start=start, end=stop)

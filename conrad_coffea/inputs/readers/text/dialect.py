@@ -20,11 +20,12 @@ SPACES, STARS = " ", "*"
 DELIMITERS = ("\t", ";", ",", "|", STARS, SPACES)
 """In the order of preference: a comma may be a decimal mark, but a semicolon is not."""
 QUOTED = re.compile(r'"((?:[^"]++|"")*+)"')
-WORD = re.compile(QUOTED.pattern + r"(?![^ \t\n])|([^ \t\n]+)")
+WORD = re.compile(QUOTED.pattern + r"(?!\S)|(\S+)")
 RULE = re.compile(r"[ \t|+:]*(?:[-=]{3,}+[ \t|+:]*)+\n?")
 """A line that is drawn below a header."""
 MOST_TITLE_LINES = 200
 ROWS_FOR_WIDTH = 50
+LONGEST_HEADER = 2**21
 # UTF-32's mark begins like UTF-16's.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -118,8 +119,9 @@ def _is_number(cell: str) -> bool:
 
 
 def _names(line: str, delimiter: str) -> tuple[str, ...]:
-    # NumPy writes its header as a comment.
-    cells = split(line.lstrip("#") if delimiter == SPACES else line.removeprefix("#"), delimiter)
+    # NumPy writes its header as a comment, and does not put its delimiter between the names.
+    words = line[0] == "#" and (delimiter == SPACES or delimiter not in line)
+    cells = split(line.lstrip("#"), SPACES) if words else split(line.removeprefix("#"), delimiter)
     return tuple(unicodedata.normalize("NFC", cell.strip()) for cell in cells)
 
 
@@ -145,8 +147,9 @@ def _names_numbers(names: Sequence[str], body: list[list[str]]) -> bool:
 
 def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tuple[tuple[int, ...], int] | None:
     """The likeliest header's merit, and its index."""
-    body = [split(line, delimiter) for line in lines[-ROWS_FOR_WIDTH:] if line.strip() and not line.startswith("#")]
-    widths = Counter(len(row) for row in body if any(map(_is_number, row)))
+    plain = [line for line in lines[-ROWS_FOR_WIDTH:] if line.strip() and line[0] != "#"]
+    body = [split(line, delimiter) for line in (plain if len(plain) > 1 else plain + list(lines[-2:]))]
+    widths = Counter(len(row) for row in body if any(map(_is_number, filter(None, row))))
     width = max(widths, key=lambda count: (widths[count], count), default=0)
     found, in_rows = [], False
     for index, line in enumerate(lines[:MOST_TITLE_LINES]):
@@ -154,6 +157,8 @@ def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tup
             continue
         names = _names(line, delimiter)
         filled, comment = _filled(names), line.startswith("#")
+        if comment and delimiter not in line and len(names) != width:
+            continue
         numeric, known = any(map(_is_number, filled)), len(wanted.intersection(names))
         likely = len(filled) > 1 and not in_rows and _fits(names, width, delimiter) and not RULE.fullmatch(line)
         if known > 1 or (likely and (not numeric or (len(filled) >= width - 1 and _names_numbers(names, body)))):
@@ -171,7 +176,9 @@ def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tup
 
 def find_dialect(lines: Sequence[str], wanted: Iterable[str]) -> Dialect | None:
     """From a file's first lines. None if no line names columns."""
-    lines = [QUOTED.sub(lambda cell: cell[0] if len(cell[0]) < 1000 else '"text"', line) for line in lines]
+    lines = [
+        QUOTED.sub(lambda cell: cell[0] if len(cell[0]) < 1000 else '"text"', line)[:LONGEST_HEADER] for line in lines
+    ]
     typical = sorted(filter(str.strip, lines), key=len)
     if len(typical) > 1:
         refuse_width(max(len(split(typical[(len(typical) - 1) // 2], delimiter)) for delimiter in DELIMITERS))
