@@ -66,11 +66,12 @@ def check(
     (config, builtin, chunksize), (dataset, options, file) = shared, item
     hints = Hints((config.tail_variable, *config.features), options.decimal) if options else Hints()
     try:
-        with reporting_damage(file_name(file.path)), open_source(file, hints) as source:
+        with open_source(file, hints) as source:
             plan: TablePlan | TreePlan
             if options:
-                plan = plan_table(source, dataset, options, config)
-                stamp = source.stamp(plan.names)
+                with reporting_damage(source.name):
+                    plan = plan_table(source, dataset, options, config)
+                    stamp = source.stamp(plan.names)
             else:
                 assert isinstance(source, RootSource)
                 plan, stamp = plan_tree(source, dataset, config, builtin), source.header_stamp()
@@ -104,10 +105,8 @@ def _cells(piece: Piece, names: list[str]) -> Cells:
 
 def _process(processor: SkimProcessor | UserProcessor | None, config: Config, piece: Piece, plan: TreePlan) -> Skimmed:
     dataset, file, span = piece.dataset, piece.checked.file, piece.span
-    chunk, schema = (
-        ChunkProcessor(processor, config, piece.blind, piece.choices),
-        schema_for(processor, plan.format, plan.numbered),
-    )
+    chunk = ChunkProcessor(processor, config, piece.blind, piece.choices)
+    schema = schema_for(processor, plan.format, plan.numbered)
     with seekable(file.path) as path:
         item = WorkItem(dataset.name, path, file.tree, span.start, span.stop, plan.uuid, dataset.metadata)
         return run_chunk(chunk, item, schema, plan.branches, plan.preloaded, uproot_options(path))

@@ -14,6 +14,7 @@ from conrad_coffea.events.selection import Selector
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.plans import FilePlan, Generated
 from conrad_coffea.inputs.readers.root import RootSource
+from conrad_coffea.inputs.storage.faults import reporting_damage
 
 __all__ = ["SAMPLE", "TreePlan", "plan_tree"]
 
@@ -42,6 +43,9 @@ def plan_tree(source: RootSource, dataset: Dataset, config: Config, builtin: boo
     if selects:
         check_filled(sample, config)
     varied = selects and dataset.role != "data"
+    with reporting_damage(source.name):
+        counted = dataset.cross_section and "Runs" in source.trees
+        generated = _generated(source.directory["Runs"]) if counted else Generated()
     return TreePlan(
         name_format(sample.keys),
         source.directory.file.fUUID,
@@ -49,9 +53,7 @@ def plan_tree(source: RootSource, dataset: Dataset, config: Config, builtin: boo
         all(name in sample for name in EVENT_NUMBERS),
         source.format == "RNTuple" and needs_preloading(source.whole),
         weight=sample.weight,
-        generated=_generated(source.directory["Runs"])
-        if dataset.cross_section and "Runs" in source.trees
-        else Generated(),
+        generated=generated,
         offers=offers(sample, config) if source.entries else {},
         doubt=deletion_hint(sample, config, dataset.role, dataset.delete) if selects else None,
         remarks=tuple(check_weights(sample, config, required=dataset.role == "signal")) if varied else (),

@@ -14,7 +14,7 @@ from conrad_coffea.inputs.readers.memory import MemorySource
 from conrad_coffea.inputs.readers.root import RootSource
 from conrad_coffea.inputs.readers.source import Hints, Source
 from conrad_coffea.inputs.storage.download import seekable
-from conrad_coffea.inputs.storage.faults import BadFile
+from conrad_coffea.inputs.storage.faults import BadFile, reporting_damage
 from conrad_coffea.inputs.storage.files import File, InMemory
 from conrad_coffea.inputs.storage.streams import open_bytes
 
@@ -80,6 +80,8 @@ def open_source(file: File, hints: Hints) -> Iterator[Source]:
     _refuse_other_format(file)
     try:
         with ExitStack() as stack:
-            yield reader_of(file)(replace(file, path=stack.enter_context(seekable(file.path))), hints, stack)
+            with reporting_damage(file_name(file.path)):
+                source = reader_of(file)(replace(file, path=stack.enter_context(seekable(file.path))), hints, stack)
+            yield source
     except Unreadable as error:
         raise InputError(f"{file_name(file.path)}: {error}") from None
