@@ -46,6 +46,14 @@ class Skimmed:
     """Of the generator weights, whether they are used or not. Only where a cross section needs it."""
     used: dict[str, list[str]] = field(default_factory=dict)
     """The collections and leaves that were chosen, by purpose."""
+    dropped: int = 0
+    """A table's rows that `where` did not rule out, but that lack a value."""
+    empty: dict[str, int] = field(default_factory=dict)
+    """How many of those lack one in each column."""
+    near_misses: dict[str, int] = field(default_factory=dict)
+    """By column, the rows whose text is almost that which `where` asks for."""
+    numbers: Array | None = None
+    """A hash of each row's event numbers, where a table has them and its metadata names none. Zero is unknown."""
 
 
 class SkimProcessor(ProcessorABC):

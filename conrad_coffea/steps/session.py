@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,10 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import column_names
 from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.work import Work
-from conrad_coffea.inputs.datasets import Dataset, Fileset, Role
-from conrad_coffea.inputs.filesets import find_signal, load_fileset
-from conrad_coffea.inputs.overlap import without_shared
+from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset, Role
+from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset
 from conrad_coffea.inputs.reading import Events, Reader
-from conrad_coffea.inputs.tables.reading import TableReader
-from conrad_coffea.inputs.tables.routing import table_datasets
+from conrad_coffea.inputs.routing import table_datasets
 from conrad_coffea.output.folder import Output, open_output
 
 __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "defaults_of", "open_session"]
@@ -95,11 +93,12 @@ class Analysis:
                     log.warning('The config\'s "%s" is ignored: %s makes its own.', key, Path(user.path).name)
         else:
             resolved = _for_trees(config, preset, [one for one in fileset.datasets if one.name not in tables])
-        for role in needs:
-            if not fileset.with_role(role):
-                raise InputError(
-                    f'{fileset.source} has no {role} dataset. Add one with "metadata": {{"role": "{role}"}}.'
-                )
+        for role in (role for role in needs if not fileset.with_role(role)):
+            remedy = f'Add one with "metadata": {{"role": "{role}"}}.'
+            if role == "control" and (simulated := fileset.with_role("background")):
+                names = ", ".join(dataset.name for dataset in simulated)
+                remedy += f" Simulation can be the control: give that role to the main backgrounds among {names}."
+            raise InputError(f"{fileset.source} has no {role} dataset. {remedy}")
         return cls(fileset, resolved, user, tables)
 
     def check_injection(self, inject: Mapping[str, int]) -> None:
@@ -112,20 +111,6 @@ class Analysis:
 def check_seed(seed: int) -> None:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"{seed} cannot be a seed. Give a whole number from 0 to 2⁶³ − 1.")
-
-
-def _joined(fileset: Fileset, first: Events, second: Events) -> Events:
-    """With the datasets in the fileset's order."""
-    names = [dataset.name for dataset in fileset.datasets]
-    return Events(
-        fileset.source,
-        tuple(sorted(first.samples + second.samples, key=lambda sample: names.index(sample.name))),
-        {name: (first.cutflow | second.cutflow)[name] for name in names},
-        sorted(first.inputs + second.inputs, key=lambda one: names.index(one.dataset)),
-        first.skipped + second.skipped,
-        first.datasets | second.datasets,
-        first.notes + second.notes,
-    )
 
 
 @dataclass(frozen=True)
@@ -142,13 +127,8 @@ class Session:
     def read(self, *, blind: bool = False, training: bool = True) -> Events:
         analysis = self.analysis
         self._keep_cache_blind(blind)
-        fileset, how = analysis.fileset, (self.execution, self.work, blind, training)
-        parts = []
-        if tables := tuple(one for one in fileset.datasets if one.name in analysis.tables):
-            parts.append(TableReader(replace(fileset, datasets=tables), self.config, *how).read())
-        if trees := tuple(one for one in fileset.datasets if one.name not in analysis.tables):
-            parts.append(Reader(replace(fileset, datasets=trees), self.config, analysis.processor, *how).read())
-        return parts[0] if len(parts) == 1 else without_shared(_joined(fileset, *parts), self.config)
+        how = (self.execution, self.work, blind, training)
+        return Reader(analysis.fileset, analysis.tables, self.config, analysis.processor, *how).read()
 
     def _keep_cache_blind(self, blind: bool) -> None:
         """A blind command keeps the cache only if blind commands alone have filled it."""

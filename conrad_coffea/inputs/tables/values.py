@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from conrad_coffea.config.documents import describe
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.tables.nested import TEXT, kind_of
-from conrad_coffea.inputs.tables.source import Cells
-from conrad_coffea.inputs.tables.spelling import EMPTY, Notation, respell
+from conrad_coffea.core.spelling import EMPTY, Notation, respell
+from conrad_coffea.inputs.readers.nested import TEXT, kind_of
+from conrad_coffea.inputs.readers.source import Cells
 
 __all__ = ["fault", "floats", "numbers", "texts", "whole_numbers"]
 
@@ -75,10 +75,10 @@ def floats(cells: Cells, name: str, needed: Array | None = None) -> Array:
     return np.where(known, values.astype(np.float64), np.nan)
 
 
-def whole_numbers(cells: Cells, name: str, needed: Array) -> tuple[Array, Array]:
+def whole_numbers(cells: Cells, name: str, needed: Array | None = None) -> tuple[Array, Array]:
     """Int64, in which the upper half of uint64 is negative, and which values are there."""
     values, known = numbers(cells, name, needed)
-    values = np.where(known & needed, values, np.zeros_like(values))
+    values = np.where(known if needed is None else known & needed, values, np.zeros_like(values))
     if values.dtype.kind == "f":
         inexact = (values != np.floor(values)) | (np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1))
         if inexact.any():
