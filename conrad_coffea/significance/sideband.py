@@ -36,7 +36,7 @@ class Sideband:
     fitted: Morphed
     """With the priors of the settings."""
     grid: Grid
-    learned: Outside
+    learned: list[Place]
     """The places of the learned components, which no fit uses. A candidate's own sideband bins measure them."""
     changes: Changes
     constant: list[Nuisance]
@@ -88,20 +88,21 @@ def learn_sideband(
     settings: BackgroundSettings, reference: Reference, events: Pooled, cuts: Cuts, variations: Sequence[Variation] = ()
 ) -> Sideband:
     design = nominal_design(reference, events, cuts)
-    zones, priors, learned = design.slicing.zones, Priors.of(settings, design), Outside()
+    zones, priors, learned = design.slicing.zones, Priors.of(settings, design), list[Place]()
+    outside = Outside()
     slices, changes = int(np.sum(zones != TAIL)), Changes.of(design, variations)
-    grid, others = Grid.of(events.x[: design.starts[slices]]), priors.simulation() + changes.nuisances(learned)
-    fitted = fit_morphed(events, design, learned, priors.constant() + priors.drift() + others, slices)
+    grid, others = Grid.of(events.x[: design.starts[slices]]), priors.simulation() + changes.nuisances(outside)
+    fitted = fit_morphed(events, design, outside, priors.constant() + priors.drift() + others, slices)
     anywhere = Hypothesis(0, slices, deficits=True)
     while True:
         priors = priors.with_smooth_sizes_of(fitted.fit)
-        fitted = fit_morphed(events, fitted, learned, priors.constant() + priors.drift() + others, slices)
-        tally, room = Tally(fitted, grid, changes.each, kept=learned), MOST_LEARNED - len(learned.places)
+        fitted = fit_morphed(events, fitted, outside, priors.constant() + priors.drift() + others, slices)
+        tally, room = Tally(fitted, grid, changes.each, kept=outside), MOST_LEARNED - len(learned)
         if not (places := _new_places(tally, anywhere)[:room] if room else []):
             break
-        learned = Outside((*learned.places, *places))
-        others = priors.simulation() + changes.nuisances(learned)
-        fitted = fit_morphed(events, fitted, learned, priors.constant() + priors.drift() + others, slices)
+        learned, outside = learned + places, Outside(learned + places)
+        others = priors.simulation() + changes.nuisances(outside)
+        fitted = fit_morphed(events, fitted, outside, priors.constant() + priors.drift() + others, slices)
     level, change = _local_sizes(tally, priors)
     level, wider = float(np.hypot(settings.level, level)), priors.widened_by(fitted.fit)
     return Sideband(

@@ -61,8 +61,8 @@ class TailSearch:
             hypothesis=replace(self.hypothesis, change=0.0, growth=0.0, migration=0.0),
         )
 
-    def fit(self, start: Morphed, aside: Sequence[Place] = ()) -> Morphed:
-        used = Outside((*self.sideband.learned.places, *aside))
+    def fit(self, start: Morphed, aside: Sequence[Callable[[Pooled], Array]] = ()) -> Morphed:
+        used = Outside((*self.sideband.learned, *aside))
         nuisances = self.nuisances
         if aside and any(one.group == VARIATIONS for one in nuisances):
             varied = {one.name: one for one in self.sideband.changes.nuisances(used)}

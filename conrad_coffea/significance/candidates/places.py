@@ -1,6 +1,6 @@
 """Candidates as places that hold events, wherever those come from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,13 +45,10 @@ class Place:
 class Outside:
     """Tells which events lie in none of some places."""
 
-    places: Sequence[Place] = ()
+    places: Sequence[Callable[[Pooled], Array]] = ()
 
     def __call__(self, events: Pooled) -> Array:
         outside = np.ones(len(events), bool)
         for place in self.places:
             outside &= place(events) == 0
         return outside
-
-    def __add__(self, place: Place) -> "Outside":
-        return Outside((*self.places, place))

@@ -27,8 +27,8 @@ __all__ = ["Described", "describe_excesses", "locate", "region_of"]
 
 MOST_EXCESSES = 4
 FURTHER_FROM = 3.0
-HALO = 0.03
-"""Events with more than this chance to belong to an excess are left out of the search for a further one."""
+HALO = 0.05
+"""Events with more than this chance to belong to an excess are left out of further fits and scans."""
 RIVALS = 20
 
 
@@ -38,6 +38,9 @@ class Described:
     lump: Lump
     purity: float
     """The share of the lump that the sideband does not explain."""
+
+    def covers(self, events: Pooled) -> Array:
+        return np.asarray((self.lump.place(events) > 0) | (self.lump.share(events) > HALO))
 
 
 def _interval(values: Array, weights: Array) -> Interval:
@@ -126,19 +129,17 @@ def describe_excesses(
     """The leading excess, and further ones while the rest is significant. Also the fit without any of them."""
     described = [_described(search, found, clean, [], names)]
 
-    def kept(events: Pooled) -> Array:
-        outside = Outside([one.lump.place for one in described])(events)
-        return np.asarray(outside & np.all([one.lump.share(events) < HALO for one in described], axis=0))
-
-    while found.scan.z > FURTHER_FROM and len(described) < MOST_EXCESSES:
+    while found.scan.z > FURTHER_FROM:
+        kept = Outside([one.covers for one in described])
+        clean = search.fit(clean, kept.places)
+        if len(described) == MOST_EXCESSES:
+            break
         tally = Tally(clean, search.grid, search.sideband.changes.each, search.extrapolation, kept)
         rest = scan(tally, search.hypothesis, search.further(clean, kept), PROMISING)
         if rest.z <= FURTHER_FROM:
             break
-        place = Place.of(rest.best.candidate, search.grid, found.place.slicing, search.hypothesis)
-        found, clean = (
-            Searched(rest, clean, tally, place),
-            search.fit(clean, [*(one.lump.place for one in described), place]),
+        found = Searched(
+            rest, clean, tally, Place.of(rest.best.candidate, search.grid, found.place.slicing, search.hypothesis)
         )
-        described.append(_described(search, found, clean, described, names))
+        described.append(_described(search, found, search.fit(clean, [*kept.places, found.place]), described, names))
     return described, clean

@@ -45,7 +45,7 @@ def fit_learned(sideband: Sideband, fit: Fit, excesses: Outside) -> list[Learned
     below, count, outside = slices < first, len(design.slicing), excesses(events)
     weights, odds = design.weights[: len(slices)] * fit.corrections * ~is_data, fit.odds.astype(float)
     distance = sideband.tail.distance * (np.arange(count) >= first)
-    for place in sideband.learned.places:
+    for place in sideband.learned:
         lump, _ = fit_lump(fit, place, below & (fit.used[: len(slices)] | (place(events) > 0)), odds)
         ratio = np.exp(lump.log_ratio(events))
         under, totals = (np.bincount(slices, one, count) for one in (weights * ratio, weights))
