@@ -31,13 +31,11 @@ from conrad_coffea.steps.testing import prepare_test
 from conrad_coffea.steps.training import cuts_of, train_flow
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
 
-NINE = tuple(range(1, 10))
-THREE = NINE[:3]
 SHAPE_EVENTS = 1220
 """S/√B = 4."""
 DISTORTIONS = [("mass", 0.02, 1), ("mass", 0.05, 1), ("mass", 0.15, 1), ("tau32", 0.01, 1), ("tau32", 0.03, 1)]
 DISTORTIONS += [("mass", 0.05, 2)]
-MORE_DISTORTIONS = [("mass", 0.02, 0), ("tau32", -0.03, 1), ("tau21", 0.03, 1), ("tau21", -0.03, 1)]
+DISTORTIONS += [("mass", 0.02, 0), ("tau32", -0.03, 1), ("tau21", 0.03, 1), ("tau21", -0.03, 1)]
 GROWTH = ("from the cut on", "linear", "quadratic")
 NOISE = tuple(f"noise_{index}" for index in range(15))
 
@@ -80,7 +78,7 @@ def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list
     return found
 
 
-def report(context: StudyContext, events: Snapshot, cases: list[Case], seeds: Sequence[int] = NINE) -> None:
+def report(context: StudyContext, events: Snapshot, cases: list[Case], seeds: Sequence[int]) -> None:
     work = context.session.work
     items = [(seed, train_flow(events.setup(seed), work)) for seed in seeds]
     for case, *found in zip(cases, *work.map(_search, (events, cases), items, cases[0].name), strict=True):
@@ -90,7 +88,7 @@ def report(context: StudyContext, events: Snapshot, cases: list[Case], seeds: Se
             case.name,
             f"{np.median(z):.1f}",
             " ".join(f"{value:.1f}" for value in z),
-            f"{np.std(z, ddof=1):.2f}",
+            f"{np.std(z, ddof=1):.2f}" if len(z) > 1 else "",
             f"{np.median([one.z_stat for one in found]):.1f}",
             ", ".join(f"{name} {failed.count(name)}" for name in sorted(set(failed))) or "none",
         ]
@@ -104,45 +102,44 @@ def injected(context: StudyContext, name: str, *counts: int) -> list[Case]:
 Opener = Callable[..., AbstractContextManager[StudyContext]]
 
 
-def gamma(study: Opener) -> None:
+def gamma(study: Opener, seeds: Sequence[int]) -> None:
     with study("gamma.json") as context:
         cases = [*injected(context, "three_prong", 470, 630, 947), *injected(context, "two_prong", 947)]
         cases.append(replace(cases[0], name="three_prong=470, the same events", drawn_with=1))
         cases += [Case(shape, count=SHAPE_EVENTS, shape=shape) for shape in scenarios.SHAPES]
-        report(context, context.snapshot(), [Case("gamma.json"), *cases])
+        report(context, context.snapshot(), [Case("gamma.json"), *cases], seeds)
 
 
-def others(study: Opener) -> None:
+def others(study: Opener, seeds: Sequence[int]) -> None:
     for fileset in ("diboson.json", "ideal.json"):
         with study(fileset) as context:
-            report(context, context.snapshot(), [Case(fileset)])
+            report(context, context.snapshot(), [Case(fileset)], seeds)
 
 
-def realistic(study: Opener) -> None:
+def realistic(study: Opener, seeds: Sequence[int]) -> None:
     with study("realistic.json", {"luminosity": 2730}) as context:
         events = context.snapshot()
         cases = [*injected(context, "three_prong", 290, 420, 2900, 4200), *injected(context, "two_prong", 420, 4200)]
-        report(context, events, [Case("realistic.json"), *cases])
+        report(context, events, [Case("realistic.json"), *cases], seeds)
         for factors in ([1.3, 1.3, 1.3], [0.7, 0.7, 0.7], [1.3, 0.7, 1.3], [0.7, 1.3, 0.7]):
             scaled = [process.scaled(factor) for process, factor in zip(events.backgrounds, factors, strict=True)]
-            report(context, replace(events, backgrounds=scaled), [Case(f"simulated rates times {factors}")])
-        report(context, replace(events, backgrounds=[]), [Case("no simulation"), cases[1]])
+            report(context, replace(events, backgrounds=scaled), [Case(f"simulated rates times {factors}")], seeds)
+        report(context, replace(events, backgrounds=[]), [Case("no simulation"), cases[1]], seeds)
 
 
-def faults(study: Opener) -> None:
+def faults(study: Opener, seeds: Sequence[int]) -> None:
     with study("gamma.json") as context:
         events = context.snapshot()
         flows: dict[str, Any] = {"untrained": {"epochs": 0}, "underfitted": {"epochs": 1, "learning_rate": 3e-4}}
         for name, flow in flows.items():
-            report(context, replace(events, config=load_config({"flow": flow})), [Case(f"{name} flow")], THREE)
-        for feature, size, power in DISTORTIONS + MORE_DISTORTIONS:
+            report(context, replace(events, config=load_config({"flow": flow})), [Case(f"{name} flow")], seeds)
+        for feature, size, power in DISTORTIONS:
             control = scenarios.distorted(events.control, feature, size, power)
             name = f"control's {feature} {size:+.0%}, {GROWTH[power]}"
-            seeds = NINE if (feature, size, power) in DISTORTIONS else THREE
             report(context, replace(events, control=control), [Case(name)], seeds)
 
 
-def features(study: Opener) -> None:
+def features(study: Opener, seeds: Sequence[int]) -> None:
     with study("gamma.json", {"features": ["mass", "tau21", "tau32", "tau43", "jet_eta"]}) as context:
         events, rng, (case,) = context.snapshot(), np.random.default_rng(0), injected(context, "three_prong", 947)
         data, control, signal = (
@@ -151,13 +148,13 @@ def features(study: Opener) -> None:
         names = (*events.config.features, *NOISE)
         variables = Variables("met", names, EventHash(1, ("met", *names)))
         events = replace(events, variables=variables, data=data, control=control)
-        report(context, events, [Case("20 features"), replace(case, signal=signal)])
+        report(context, events, [Case("20 features"), replace(case, signal=signal)], seeds)
 
 
-def collisions(study: Opener) -> None:
+def collisions(study: Opener, seeds: Sequence[int]) -> None:
     for name in ("z_boson", "two_periods"):
         with study(f"../public/tables/{name}.json", f"../public/tables/{name}.yaml") as context:
-            report(context, context.snapshot(), [Case(name)])
+            report(context, context.snapshot(), [Case(name)], seeds)
 
 
 def main() -> None:
@@ -166,6 +163,7 @@ def main() -> None:
     parser.add_argument("benchmark", type=Path)
     parser.add_argument("-o", "--output", required=True)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--executor", default="futures")
     options = parser.parse_args()
 
@@ -176,7 +174,7 @@ def main() -> None:
 
     print("| Case | Median | By seed | Standard deviation | Median z_stat | Failed checks |\n|---|---|---|---|---|---|")
     for part in options.parts:
-        parts[part](study)
+        parts[part](study, range(1, options.seeds + 1))
 
 
 if __name__ == "__main__":
