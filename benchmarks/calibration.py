@@ -28,8 +28,8 @@ from conrad_coffea.significance.global_test import GlobalTest
 from conrad_coffea.significance.grid import CENTRES
 from conrad_coffea.significance.trials import evidence, global_z, log_terms
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.testing import prepare_test
-from conrad_coffea.steps.training import cuts_of
+from conrad_coffea.steps.test import prepare_test
+from conrad_coffea.steps.train import cuts_of
 from conrad_coffea.studies.context import open_study
 
 EXACT = BackgroundSettings(drift=0, shape=0, learned=0, migration=0, level=0)

@@ -19,9 +19,9 @@ from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.global_test import GlobalTest
 from conrad_coffea.significance.pseudo_experiments import as_data
-from conrad_coffea.steps.pooling import measure_reference, pool_events, pool_signal
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.training import cuts_of
+from conrad_coffea.steps.test import measure_reference, pool_events, pool_signal
+from conrad_coffea.steps.train import cuts_of
 from conrad_coffea.studies.context import Snapshot, choose_signal, open_study
 from conrad_coffea.studies.exclusion import Experiment, build_belt
 from conrad_coffea.studies.mismodelling import mismodelled

@@ -12,7 +12,7 @@ from conrad_coffea import Execution, load_config
 from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.fileset.loading import load_fileset
-from conrad_coffea.steps.training import train_flow
+from conrad_coffea.steps.train import train_flow
 from conrad_coffea.studies.closure import ClosureStudy, study_closure
 from conrad_coffea.studies.comparison import Comparison, Sources, open_comparison
 from conrad_coffea.studies.context import Snapshot

@@ -24,11 +24,10 @@ from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.randomness import EventHash
 from conrad_coffea.significance.events import Pooled
-from conrad_coffea.steps.injection import sample_signal
-from conrad_coffea.steps.pooling import pool_signal
+from conrad_coffea.steps.prepare import sample_signal
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.testing import prepare_test
-from conrad_coffea.steps.training import cuts_of, train_flow
+from conrad_coffea.steps.test import pool_signal, prepare_test
+from conrad_coffea.steps.train import cuts_of, train_flow
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
 
 SHAPE_EVENTS = 1220

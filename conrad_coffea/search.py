@@ -12,21 +12,17 @@ from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
 from conrad_coffea.inputs.reading import Events
+from conrad_coffea.output.reprocessing import are_reprocessed
 from conrad_coffea.output.result import Result
+from conrad_coffea.output.saving import FIXED_FILES, save, save_statistical_models
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.significance.global_test import Outcome
-from conrad_coffea.steps.filling import fill, fill_unscored
-from conrad_coffea.steps.injection import sample_signals, with_signals
-from conrad_coffea.steps.reprocessing import are_reprocessed
-from conrad_coffea.steps.requirements import Setup, check_for_scoring, check_for_search
-from conrad_coffea.steps.sampling import sample_data
-from conrad_coffea.steps.saving import FIXED_FILES, save, save_statistical_models
-from conrad_coffea.steps.scoring import score
+from conrad_coffea.steps.fill import fill, fill_unscored, score
+from conrad_coffea.steps.prepare import Setup, check_for_scoring, check_for_search, sample_signals, with_signals
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
-from conrad_coffea.steps.summarising import plot_data, summarise, summarise_skim
-from conrad_coffea.steps.testing import fitted, prepare_test, run_global_test
-from conrad_coffea.steps.training import cuts_of, train, train_flow
-from conrad_coffea.steps.warming import warm_up
+from conrad_coffea.steps.summarise import plot_data, summarise, summarise_skim
+from conrad_coffea.steps.test import fitted, prepare_test, run_global_test
+from conrad_coffea.steps.train import cuts_of, sample_data, train, train_flow, warm_up
 
 __all__ = ["apply", "demo", "run", "skim"]
 

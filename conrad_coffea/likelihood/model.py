@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier, is_identifier
 from conrad_coffea.likelihood.counting import Counting
-from conrad_coffea.likelihood.signals import EXCESS, RESERVED_NAMES, RESERVED_PREFIX, Nuisance, Signal
+from conrad_coffea.likelihood.signals import EXCESS, RESERVED_NAMES, RESERVED_PREFIX, Signal, SignalNuisance
 
 __all__ = ["CONTROL", "NON_CLOSURE", "REGIONS", "AbcdModel", "build_model", "labelled"]
 
@@ -38,7 +38,7 @@ class AbcdModel:
     log_normals: dict[str, float]
     signal_name: str
     signal: dict[str, float]
-    nuisances: list[Nuisance]
+    nuisances: list[SignalNuisance]
     smallest_mu: float
     largest_mu: float
 

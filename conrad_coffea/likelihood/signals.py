@@ -7,7 +7,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
 from conrad_coffea.likelihood.abcd import Regions
 
-__all__ = ["EXCESS", "RESERVED_NAMES", "RESERVED_PREFIX", "Nuisance", "Signal"]
+__all__ = ["EXCESS", "RESERVED_NAMES", "RESERVED_PREFIX", "Signal", "SignalNuisance"]
 
 # A log-normal cannot reach zero, so a variation that empties a region is held at this factor.
 SMALLEST_FACTOR = 0.01
@@ -17,7 +17,7 @@ RESERVED_PREFIX = "abcd_"
 
 
 @dataclass(frozen=True)
-class Nuisance:
+class SignalNuisance:
     """The factors on the signal in A, B, C and D, at −1σ and at +1σ."""
 
     name: str
@@ -46,14 +46,14 @@ class Signal:
         """The yields, with a region that negative weights took below zero counted as empty."""
         return tuple(max(float(value), 0.0) for value in self.yields.values)
 
-    def nuisances(self) -> list[Nuisance]:
+    def nuisances(self) -> list[SignalNuisance]:
         """The statistical error of the yield in A, then each variation that changes a yield."""
         statistics = 1 + math.sqrt(self.yields.squared_errors[0]) / self.yields.A if self.yields.A > 0 else 1.0
         factors = (statistics, 1.0, 1.0, 1.0)
-        nuisances = [Nuisance(f"{RESERVED_PREFIX}signal_statistics", _mirrored(factors), factors)]
+        nuisances = [SignalNuisance(f"{RESERVED_PREFIX}signal_statistics", _mirrored(factors), factors)]
         for name, sides in sorted(self._sides().items()):
             up = sides.get("up") or _mirrored(sides["down"])
-            nuisances.append(Nuisance(name, sides.get("down") or _mirrored(up), up))
+            nuisances.append(SignalNuisance(name, sides.get("down") or _mirrored(up), up))
         return [nuisance for nuisance in nuisances if {*nuisance.down, *nuisance.up} != {1.0}]
 
     def _sides(self) -> dict[str, dict[str, tuple[float, ...]]]:

@@ -43,7 +43,7 @@ class Result(stored.Result):
         return draw_panel(self._plot_data(), name, ax)
 
     def _plot_data(self) -> PlotData:
-        from conrad_coffea.output.histograms import read_histograms
+        from conrad_coffea.output.histograms.files import read_histograms
 
         folder = self._folder
         if folder is None:

@@ -15,11 +15,11 @@ from conrad_coffea.core.arrays import Table, above, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.steps.requirements import check_for_search
+from conrad_coffea.steps.prepare import check_for_search
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed, defaults_of
-from conrad_coffea.steps.training import train_flow
+from conrad_coffea.steps.train import train_flow
 from conrad_coffea.studies.context import Snapshot, StudyContext, choose_signal, open_study
-from conrad_coffea.studies.trials import Mixture, Trial, Yields, mix_in, run_trial
+from conrad_coffea.studies.trials import SplitSignal, Trial, Yields, mix_in, run_trial
 
 __all__ = ["BENCHMARK_SIGNIFICANCE", "TEMPLATES", "Comparison", "Conditions", "Sources", "open_comparison", "tail_rows"]
 
@@ -68,7 +68,7 @@ class Comparison:
             raise InputError("This study needs signal in the data. Inject at least one event.")
         return self.count(BENCHMARK_SIGNIFICANCE) if inject is None else inject
 
-    def mixture(self, seed: int, count: int) -> Mixture:
+    def mixture(self, seed: int, count: int) -> SplitSignal:
         return mix_in(self.context.setup.reseeded(seed), self.conditions.signal, self.signal, count)
 
     def flow(self, template: str, seed: int) -> Flow:

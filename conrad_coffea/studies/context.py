@@ -19,9 +19,9 @@ from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.steps.requirements import Setup, check_for_search
+from conrad_coffea.steps.prepare import Setup, check_for_search
 from conrad_coffea.steps.session import Analysis, Session, open_session
-from conrad_coffea.steps.training import train_flow
+from conrad_coffea.steps.train import train_flow
 
 __all__ = ["Simulated", "Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
 

@@ -13,13 +13,12 @@ from conrad_coffea.execution.pools import Execution
 from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.signals import Signal
+from conrad_coffea.output.working_points import counting
 from conrad_coffea.significance.trials import global_z
-from conrad_coffea.steps.counting import measure
-from conrad_coffea.steps.inference import counting
-from conrad_coffea.steps.pooling import pool_signal
+from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.testing import fitted, prepare_test
-from conrad_coffea.steps.training import train
+from conrad_coffea.steps.test import fitted, pool_signal, prepare_test
+from conrad_coffea.steps.train import train
 from conrad_coffea.studies.context import choose_signal, open_study
 from conrad_coffea.studies.exclusion import Experiment, build_belt
 from conrad_coffea.studies.neyman import Limit

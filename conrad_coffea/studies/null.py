@@ -11,13 +11,13 @@ from conrad_coffea.core.arrays import above, concatenate, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.requirements import FEWEST
 from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.models.randomness import is_held_out
 from conrad_coffea.significance.background.reference import Reference
-from conrad_coffea.steps.pooling import measure_reference, pool_events
-from conrad_coffea.steps.requirements import FEWEST
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.training import cuts_of, train_flow
+from conrad_coffea.steps.test import measure_reference, pool_events
+from conrad_coffea.steps.train import cuts_of, train_flow
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study, unweighted
 from conrad_coffea.studies.mismodelling import mismodelled
 

@@ -14,9 +14,9 @@ from conrad_coffea.models.trees.classifier import folds_of, raw_scores
 from conrad_coffea.models.trees.templates import without_negative_weights
 from conrad_coffea.studies.comparison import tail_rows
 from conrad_coffea.studies.context import Snapshot
-from conrad_coffea.studies.trials import SCANNED_FPRS, Mixture
+from conrad_coffea.studies.trials import SCANNED_FPRS, SplitSignal
 
-__all__ = ["Reference", "Roc", "run_reference"]
+__all__ = ["Baseline", "Roc", "run_reference"]
 
 FEWEST_SIGNAL = 10
 
@@ -31,14 +31,14 @@ class Roc:
 
 
 @dataclass(frozen=True)
-class Reference:
+class Baseline:
     seed: int
     classifier: ClassifierSettings
-    mixture: Mixture
+    mixture: SplitSignal
     supervised: bool
 
 
-def run_reference(snapshot: Snapshot, reference: Reference) -> Roc:
+def run_reference(snapshot: Snapshot, reference: Baseline) -> Roc:
     """Train on the half of the tail on which the paper's recipe trains, and test on the other."""
     variables, rng = snapshot.setup(reference.seed).variables, generator(reference.seed, Stream.TREES)
 

@@ -11,7 +11,7 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
 from conrad_coffea.studies.comparison import Comparison, Conditions, Sources, open_comparison
-from conrad_coffea.studies.references import Reference, Roc, run_reference
+from conrad_coffea.studies.references import Baseline, Roc, run_reference
 from conrad_coffea.studies.spread import Spread, over_seeds, show
 from conrad_coffea.studies.trials import FEWEST_BACKGROUND, SCANNED_FPRS, Yields
 
@@ -75,7 +75,7 @@ def sic_curve(rocs: Sequence[Roc]) -> SicCurve:
 def _references(comparison: Comparison, count: int, *, supervised: bool) -> list[Roc]:
     settings = comparison.conditions.recipes["paper"]
     items = [
-        Reference(seed, settings, comparison.mixture(seed, count), supervised) for seed in comparison.conditions.seeds
+        Baseline(seed, settings, comparison.mixture(seed, count), supervised) for seed in comparison.conditions.seeds
     ]
     label = LABELS["supervised" if supervised else "ideal_x"]
     return list(comparison.context.session.work.map(run_reference, comparison.snapshots["ideal"], items, label))

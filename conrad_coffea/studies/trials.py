@@ -10,14 +10,13 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.likelihood.abcd import Regions
 from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.steps.counting import measure
-from conrad_coffea.steps.injection import sample_signal, with_signals
-from conrad_coffea.steps.requirements import Setup
-from conrad_coffea.steps.testing import run_global_test
-from conrad_coffea.steps.training import train
+from conrad_coffea.steps.fill import measure
+from conrad_coffea.steps.prepare import Setup, sample_signal, with_signals
+from conrad_coffea.steps.test import run_global_test
+from conrad_coffea.steps.train import train
 from conrad_coffea.studies.context import Snapshot
 
-__all__ = ["FEWEST_BACKGROUND", "SCANNED_FPRS", "Mixture", "Trial", "Yields", "mix_in", "run_trial"]
+__all__ = ["FEWEST_BACKGROUND", "SCANNED_FPRS", "SplitSignal", "Trial", "Yields", "mix_in", "run_trial"]
 
 SCANNED_FPRS = tuple(float(f"{rate:.2g}") for rate in np.geomspace(1e-4, 1, 41)[:-1])
 """The working points of a trial: ten a decade."""
@@ -26,17 +25,17 @@ FEWEST_BACKGROUND = 10
 
 
 @dataclass(frozen=True)
-class Mixture:
+class SplitSignal:
     """A signal dataset, split into the events that join the data and those that measure efficiencies."""
 
     injected: Table
     spare: Table
 
 
-def mix_in(setup: Setup, name: str, signal: Table, count: int) -> Mixture:
+def mix_in(setup: Setup, name: str, signal: Table, count: int) -> SplitSignal:
     injected = sample_signal(setup, Sample.in_memory(name, "signal", signal), count)
     keys = setup.variables.event_hash.keys
-    return Mixture(injected, take(signal, ~np.isin(keys(signal), keys(injected))))
+    return SplitSignal(injected, take(signal, ~np.isin(keys(signal), keys(injected))))
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Trial:
     seed: int
     flow: Flow
     classifier: ClassifierSettings
-    mixture: Mixture | None
+    mixture: SplitSignal | None
     """None without signal, so that all signals share that trial."""
     complete: bool
     """Also measure κ and the global significance, which the paper's recipe does without."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.steps.duplicates import refuse_duplicates
+from conrad_coffea.inputs.duplicates import refuse_duplicates
 from tests.rootfiles import dataset, event, photon, read, rows, write_nanoaod
 
 VARIED = {"systematics": {"met_scale": 0.01}}

@@ -5,7 +5,7 @@ from conrad_coffea.core.names import identifier, nuisance_of
 from conrad_coffea.likelihood.abcd import Regions
 from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.model import build_model
-from conrad_coffea.likelihood.signals import Nuisance, Signal
+from conrad_coffea.likelihood.signals import Signal, SignalNuisance
 
 EXACT = Regions(100, 10, 0, -1, (0, 0, 0, 0))
 
@@ -19,9 +19,9 @@ def test_variations_are_paired_or_mirrored():
         "no_effect": EXACT,
     }
     assert Signal("s", EXACT, variations).nuisances() == [
-        Nuisance("jes", (0.9, 0.01, 1, 1), (1.2, 1, 1, 1)),
-        Nuisance("met", (0.5, 1, 1, 1), (2, 1, 1, 1)),
-        Nuisance("pileup", (0.8, 0.5, 1, 1), (1.25, 2, 1, 1)),
+        SignalNuisance("jes", (0.9, 0.01, 1, 1), (1.2, 1, 1, 1)),
+        SignalNuisance("met", (0.5, 1, 1, 1), (2, 1, 1, 1)),
+        SignalNuisance("pileup", (0.8, 0.5, 1, 1), (1.25, 2, 1, 1)),
     ]
     assert Signal("s", EXACT).rates == (100, 10, 0, 0)
 

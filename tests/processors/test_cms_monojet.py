@@ -9,7 +9,7 @@ from coffea.processor import ProcessorABC
 from conrad_coffea import Config
 from conrad_coffea.columnar.skimming import to_skimmed
 from conrad_coffea.columnar.userfile import load_processor, schema_for
-from conrad_coffea.steps.duplicates import refuse_duplicates
+from conrad_coffea.inputs.duplicates import refuse_duplicates
 from tests.rootfiles import (
     as_nanoaod,
     branches_of,

@@ -4,7 +4,7 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.provenance import Reading
-from conrad_coffea.output.histograms import read_histograms
+from conrad_coffea.output.histograms.files import read_histograms
 from conrad_coffea.report.captions import caption
 from conrad_coffea.report.catalogue import plan
 from conrad_coffea.report.figures import compose, draw

@@ -5,8 +5,7 @@ from conrad_coffea import Config, InputError
 from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.models.randomness import EventHash
-from conrad_coffea.steps.injection import sample_signal
-from conrad_coffea.steps.requirements import Setup
+from conrad_coffea.steps.prepare import Setup, sample_signal
 
 SETUP = Setup("datasets.json", Config(), Variables("met", ("mass",), EventHash(1, ("met", "mass"))), [], [])
 

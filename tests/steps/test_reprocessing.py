@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from conrad_coffea.core.arrays import concatenate, take
 from conrad_coffea.output.columns import stored_data
-from conrad_coffea.steps.reprocessing import NUMBERS, share_events
+from conrad_coffea.output.reprocessing import NUMBERS, share_events
 from tests.searches import ROOT
 
 COLUMNS = ("m", "a", "b", "c")

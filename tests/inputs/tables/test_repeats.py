@@ -6,7 +6,7 @@ import pytest
 
 from conrad_coffea import InputError
 from conrad_coffea.inputs import repeats
-from conrad_coffea.steps.duplicates import refuse_duplicates
+from conrad_coffea.inputs.duplicates import refuse_duplicates
 from conrad_coffea.steps.session import Analysis, open_session
 from tests.tablefiles import CONFIG, dataset, frame, read, rows_of, write
 

@@ -1,4 +1,4 @@
-"""From samples to the global test: data, control and simulation in one pool, in the test's coordinates."""
+"""Test: pool data, control and simulation, and run the global test on them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, mix, take
+from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.trained import Variables
+from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.points import Points
@@ -16,11 +17,11 @@ from conrad_coffea.models.randomness import is_held_out
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from conrad_coffea.significance.background.reference import Reference, prepare_reference
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
-from conrad_coffea.significance.global_test import GlobalTest
+from conrad_coffea.significance.global_test import GlobalTest, Outcome
 from conrad_coffea.significance.slicing import Cuts
-from conrad_coffea.steps.requirements import Setup
+from conrad_coffea.steps.prepare import Setup
 
-__all__ = ["measure_reference", "pool_events", "pool_signal"]
+__all__ = ["fitted", "measure_reference", "pool_events", "pool_signal", "prepare_test", "run_global_test"]
 
 REFERENCE_EVENTS = 300_000
 SIDEBAND_A_TAIL_EVENT = 2
@@ -122,3 +123,24 @@ def pool_events(
     events = pooled("nominal")
     extrapolation = None if cuts.blind else extrapolate(reference, events, cuts.tail_cut)
     return GlobalTest(setup.config.background, reference, cuts, variables.tail, events, variations, extrapolation)
+
+
+def fitted(setup: Setup, test: GlobalTest) -> Outcome:
+    try:
+        return test.run()
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"{setup.source}: the background model cannot be fitted to the data. Compare the data with the control and "
+            "the simulation in the plots of conrad skim, and check their selections and weights."
+        ) from error
+
+
+def prepare_test(setup: Setup, flow: Flow, cuts: Cuts, work: Work, flow_fraction: float | None = None) -> GlobalTest:
+    return pool_events(setup, measure_reference(setup, flow, work), cuts, work, flow_fraction)
+
+
+def run_global_test(setup: Setup, model: TrainedSearch, work: Work) -> Outcome | None:
+    """None without both data and a control. Nothing here was trained on the data, so they may be any events."""
+    if not (setup.data and setup.control):
+        return None
+    return fitted(setup, prepare_test(setup, model.flow, model.cuts, work, model.flow_fraction))

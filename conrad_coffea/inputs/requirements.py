@@ -1,64 +1,37 @@
 """Whether the events can carry a search. All of this runs before any training."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Array, above, fingerprint, mix
+from conrad_coffea.core.arrays import Array, above
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.reading import Events
-from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.significance.background.drift import OUTER_EVENTS, has_hard_end
 from conrad_coffea.significance.slicing import Cuts
-from conrad_coffea.steps.duplicates import refuse_duplicates, repeats
 
-__all__ = ["FEWEST", "Setup", "check_for_scoring", "check_for_search", "validation_cut"]
+__all__ = [
+    "FEWEST",
+    "as_counts",
+    "backgrounds",
+    "refuse_constant",
+    "refuse_empty",
+    "refuse_extrapolation",
+    "refuse_narrow_validation",
+    "refuse_thin_control",
+    "refuse_too_few",
+    "validation_cut",
+]
 
 FEWEST = 200
 """Events in the tail and in the sideband, of the data and of the control."""
 VALIDATION_SHARE = 0.25
-SOME_EVENTS = 100_000
-MOST_FOR_THE_FLOW = 0.7
-MOST_TIES = 1e-3
 MOST_SIMULATED = 2.0
 MOST_BEYOND = 20
 """Events outside the control's range of M, for each one that is expected there."""
-
-
-@dataclass(frozen=True)
-class Setup:
-    """Events that are fit to be searched."""
-
-    source: str
-    config: Config
-    variables: Variables
-    data: list[Sample]
-    control: list[Sample]
-    blind: bool = False
-    backgrounds: list[Sample] = field(default_factory=list)
-
-    @property
-    def samples(self) -> list[Sample]:
-        return self.data + self.control + self.backgrounds
-
-    @property
-    def seed(self) -> int:
-        return self.variables.event_hash.seed
-
-    @property
-    def flow_fraction(self) -> float:
-        """Of the control. A small one gives more, or the seed's choice of events would move `z_global`."""
-        wanted = self.config.flow.min_events / max(sum(sample.rows for sample in self.control), 1)
-        return max(self.config.flow.fraction, min(wanted, MOST_FOR_THE_FLOW))
-
-    def reseeded(self, seed: int) -> "Setup":
-        return replace(
-            self, variables=replace(self.variables, event_hash=replace(self.variables.event_hash, seed=seed))
-        )
 
 
 def _ranges(samples: list[Sample], *columns: str) -> list[tuple[float, float]]:
@@ -67,7 +40,7 @@ def _ranges(samples: list[Sample], *columns: str) -> list[tuple[float, float]]:
     return [(one.min(), one.max()) for one in ends.swapaxes(0, 1)] if len(ends) else [(1.0, 1.0)] * len(columns)
 
 
-def _as_counts(source: str, data: list[Sample]) -> list[Sample]:
+def as_counts(source: str, data: list[Sample]) -> list[Sample]:
     """The data with unit weights. A weight common to all events means nothing, and any other is refused."""
     [(low, high)] = _ranges(data, "weight")
     if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
@@ -83,7 +56,7 @@ def _names(samples: list[Sample]) -> str:
     return ", ".join(sample.name for sample in samples)
 
 
-def _refuse_empty(events: Events, samples: list[Sample]) -> None:
+def refuse_empty(events: Events, samples: list[Sample]) -> None:
     if samples and not any(sample.rows for sample in samples):
         flow = ", ".join(f"{cut} {count}" for cut, count in events.cutflow[samples[0].name].items() if cut != "tail")
         raise InputError(
@@ -91,8 +64,8 @@ def _refuse_empty(events: Events, samples: list[Sample]) -> None:
         )
 
 
-def _refuse_too_few(events: Events, samples: list[Sample], config: Config, blind: bool) -> None:
-    _refuse_empty(events, samples)
+def refuse_too_few(events: Events, samples: list[Sample], config: Config, blind: bool) -> None:
+    refuse_empty(events, samples)
     role, names = samples[0].role, _names(samples)
     sums = np.zeros((2, 2))
     for table in tables(samples):
@@ -117,7 +90,7 @@ def validation_cut(config: Config, m: Array) -> float:
     return float(min(np.quantile(sideband, 1 - VALIDATION_SHARE, method="lower"), highest_possible))
 
 
-def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config, cut: float) -> None:
+def refuse_narrow_validation(source: str, samples: list[Sample], config: Config, cut: float) -> None:
     cuts, variable = [cut, config.tail_cut], config.tail_variable
     zones = (np.bincount(np.searchsorted(cuts, table[variable]), minlength=3) for table in tables(samples))
     under, over, _ = np.sum(list(zones), axis=0)
@@ -128,7 +101,7 @@ def _refuse_narrow_validation(source: str, samples: list[Sample], config: Config
         )
 
 
-def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
+def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
     """Only a control that was cut short. Data beyond the end of one that peters out may be a signal, and are listed."""
     [(low, high)], outside = _ranges(control, variable), 0
     for sign, end in ((-1, low), (1, high)):
@@ -144,7 +117,7 @@ def _refuse_extrapolation(source: str, data: list[Sample], control: list[Sample]
         )
 
 
-def _refuse_thin_control(source: str, control: list[Sample], variable: str, cuts: Cuts) -> None:
+def refuse_thin_control(source: str, control: list[Sample], variable: str, cuts: Cuts) -> None:
     counts = sum(np.bincount(cuts.zones(table[variable]), table["weight"] > 0, 3) for table in tables(control))
     for zone, count in zip(("lower sideband", "validation region", "tail"), np.ravel(counts), strict=True):
         if count < FEWEST / 4:
@@ -154,7 +127,7 @@ def _refuse_thin_control(source: str, control: list[Sample], variable: str, cuts
             )
 
 
-def _backgrounds(events: Events, data: list[Sample]) -> list[Sample]:
+def backgrounds(events: Events, data: list[Sample]) -> list[Sample]:
     """Those with events. Together they must leave the control something to stand for."""
     samples = [sample for sample in events.with_role("background") if sample.rows]
     totals = {sample.name: sum(float(table["weight"].sum()) for table in tables([sample])) for sample in samples}
@@ -169,44 +142,7 @@ def _backgrounds(events: Events, data: list[Sample]) -> list[Sample]:
     return samples
 
 
-def check_for_search(events: Events, config: Config, seed: int, blind: bool = False) -> Setup:
-    data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
-    _refuse_too_few(events, data, config, blind)
-    _refuse_too_few(events, control, config, blind=False)
-    some = lowest(tables(data), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
-    cut = validation_cut(config, some[config.tail_variable].astype(float))
-    for samples in (data, control):
-        _refuse_narrow_validation(events.source, samples, config, cut)
-    refuse_duplicates(events.source, data + control)
-    _refuse_extrapolation(events.source, data, control, config.tail_variable)
-    for feature, (low, high) in zip(config.features, _ranges(control, *config.features), strict=True):
+def refuse_constant(source: str, control: list[Sample], features: tuple[str, ...]) -> None:
+    for feature, (low, high) in zip(features, _ranges(control, *features), strict=True):
         if low == high:
-            raise InputError(f'{events.source}: the feature "{feature}" is constant in the control. Remove it.')
-    columns = (config.tail_variable, *config.features)
-    both = data + control
-    ties = sum(count for *_, count in repeats(both, lambda table: fingerprint(*(table[name] for name in columns))))
-    # Events with equal values would share their folds, and then not be independent draws.
-    coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
-    event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns)
-    return Setup(
-        events.source,
-        config,
-        Variables(config.tail_variable, config.features, event_hash),
-        data,
-        control,
-        blind,
-        _backgrounds(events, data),
-    )
-
-
-def check_for_scoring(events: Events, config: Config, variables: Variables, cuts: Cuts) -> Setup:
-    """Trained models take any number of events, and any role may be absent."""
-    data, control = _as_counts(events.source, events.with_role("data")), events.with_role("control")
-    _refuse_empty(events, data)
-    _refuse_empty(events, control)
-    refuse_duplicates(events.source, data + control)
-    if data and control:
-        _refuse_thin_control(events.source, control, variables.tail, cuts)
-    if control:
-        _refuse_extrapolation(events.source, data, control, variables.tail)
-    return Setup(events.source, config, variables, data, control, cuts.blind, _backgrounds(events, data))
+            raise InputError(f'{source}: the feature "{feature}" is constant in the control. Remove it.')

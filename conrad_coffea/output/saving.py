@@ -10,11 +10,11 @@ from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.likelihood.datacard import datacard
 from conrad_coffea.likelihood.workspace import workspace
 from conrad_coffea.output.folder import Output
-from conrad_coffea.output.histograms import write_histograms
+from conrad_coffea.output.histograms.files import write_histograms
+from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.result import Result, in_folder
+from conrad_coffea.output.working_points import counting
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.steps.counting import EventCounts
-from conrad_coffea.steps.inference import counting
 
 __all__ = ["FIXED_FILES", "save", "save_statistical_models"]
 

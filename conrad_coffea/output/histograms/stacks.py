@@ -8,11 +8,11 @@ import hist
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, above
+from conrad_coffea.output.histograms.chunks import Weighted
+from conrad_coffea.output.histograms.features import FeatureHistograms, categories, weighted
+from conrad_coffea.output.histograms.regions import MODELLED, label
 from conrad_coffea.significance.excess.findings import Component, Contributor
 from conrad_coffea.significance.global_test import Outcome
-from conrad_coffea.steps.counting import MODELLED, label
-from conrad_coffea.steps.histogramming import FeatureHistograms, categories, weighted
-from conrad_coffea.steps.weighting import Weighted
 
 __all__ = ["Stacks"]
 

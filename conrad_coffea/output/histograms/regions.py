@@ -10,17 +10,15 @@ from scipy.sparse import csr_array
 
 from conrad_coffea.columnar.histograms import abcd, fill_regions, fpr_bins, region_histogram
 from conrad_coffea.core.names import nuisance_of
-from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.likelihood.abcd import Regions, kappa
 from conrad_coffea.likelihood.signals import RESERVED_PREFIX, Signal
+from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.significance.model import BackgroundModel, Fitted
 from conrad_coffea.significance.slicing import TAIL, VALIDATION
-from conrad_coffea.steps.scoring import score
-from conrad_coffea.steps.weighting import Weighted, weigh
 
-__all__ = ["EventCounts", "label", "measure"]
+__all__ = ["EventCounts", "label"]
 
 MODELLED = ("control", "background")
 
@@ -114,13 +112,3 @@ class EventCounts:
             for sample in self.samples
             if sample.role == "signal"
         ]
-
-
-def measure(
-    model: TrainedSearch, background: BackgroundModel | None, samples: list[Sample], fprs: Iterable[float], work: Work
-) -> EventCounts:
-    """Score and count, keeping no columns."""
-    counts = EventCounts(model, background, samples, fprs)
-    for chunk in weigh(model, background, samples, score(model, samples, work)):
-        counts.fill(chunk)
-    return counts

@@ -13,9 +13,9 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.likelihood.abcd import Regions, kappa, plain_prediction
+from conrad_coffea.output.histograms.chunks import Weighted
+from conrad_coffea.output.histograms.regions import MODELLED, EventCounts
 from conrad_coffea.significance.slicing import TAIL, VALIDATION
-from conrad_coffea.steps.counting import MODELLED, EventCounts
-from conrad_coffea.steps.weighting import Weighted
 
 __all__ = ["FeatureHistograms", "ScoreHistograms", "categories", "weighted"]
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from conrad_coffea.formats.result import WorkingPoint
 from conrad_coffea.likelihood.abcd import Estimate, Regions, closure_uncertainty, contamination, non_closure
 from conrad_coffea.likelihood.counting import Counting, evaluate
-from conrad_coffea.steps.counting import EventCounts
+from conrad_coffea.output.histograms.regions import EventCounts
 
 __all__ = ["counting", "working_point"]
 

@@ -12,15 +12,15 @@ from conrad_coffea.execution.cache import versions
 from conrad_coffea.formats.result import Injection, Result, Step
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, tables
+from conrad_coffea.output.histograms.features import FeatureHistograms
+from conrad_coffea.output.histograms.regions import EventCounts
+from conrad_coffea.output.verdict import verdict
+from conrad_coffea.output.working_points import working_point
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.significance.global_test import Outcome
-from conrad_coffea.steps.counting import EventCounts
-from conrad_coffea.steps.filling import Filled
-from conrad_coffea.steps.histogramming import FeatureHistograms
-from conrad_coffea.steps.inference import working_point
+from conrad_coffea.steps.fill import Filled
 from conrad_coffea.steps.session import Session
-from conrad_coffea.steps.training import CALIBRATION_EVENTS
-from conrad_coffea.steps.verdict import verdict
+from conrad_coffea.steps.train import CALIBRATION_EVENTS
 
 __all__ = ["plot_data", "summarise", "summarise_skim"]
 

@@ -1,26 +1,40 @@
-"""Training: the flow on its share of the control, then the trees on the data in z."""
+"""Train: the flow on its share of the control, then the trees on the data in z."""
 
 import logging
 import math
+from collections.abc import Callable
+from importlib import import_module
 from itertools import groupby
 
 import numpy as np
 
 from conrad_coffea.config.settings import ClassifierSettings, FlowSettings
-from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.arrays import Array, Table, concatenate
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.inputs.requirements import FEWEST, validation_cut
+from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow, Member
 from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
+from conrad_coffea.models.kernels import compile_flow, count_below
 from conrad_coffea.models.points import Points
+from conrad_coffea.models.randomness import Stream, is_held_out, uniform
 from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
 from conrad_coffea.models.trees.forest import Forest
 from conrad_coffea.significance.slicing import Cuts
-from conrad_coffea.steps.requirements import FEWEST, Setup, validation_cut
-from conrad_coffea.steps.sampling import sample_control, sample_data, sample_watched
+from conrad_coffea.steps.prepare import Setup
 
-__all__ = ["CALIBRATION_EVENTS", "cuts_of", "train", "train_flow"]
+__all__ = [
+    "CALIBRATION_EVENTS",
+    "cuts_of",
+    "sample_control",
+    "sample_data",
+    "sample_watched",
+    "train",
+    "train_flow",
+    "warm_up",
+]
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +43,8 @@ MEMBERS_A_TASK = 5
 EVENTS_A_TASK = 200_000
 LONG_TRAINING = 50_000
 """Batches times layers, beyond which the training time is announced."""
+WATCHED_EVENTS = 10_000
+NEEDED_LATER = ("conrad_coffea.steps.test", "sklearn.ensemble", "conrad_coffea.report.figures")
 
 
 def _train_member(shared: tuple[FlowSample, FlowSample, FlowSettings, int], member: int) -> Member:
@@ -114,3 +130,47 @@ def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:
 def cuts_of(setup: Setup, m: Array) -> Cuts:
     """For data with these values of the tail variable."""
     return Cuts(validation_cut(setup.config, m), setup.config.tail_cut, setup.blind)
+
+
+def _sample(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array], count: int) -> Table:
+    def priority(table: Table) -> Array:
+        points = setup.variables.points(table)
+        return np.where(keep(points), uniform(points.keys, Stream.DRAW), np.inf)
+
+    return lowest(tables(samples), priority, count)
+
+
+def sample_control(setup: Setup, *, held_out: bool, count: int) -> Points:
+    def keep(points: Points) -> Array:
+        return np.asarray(is_held_out(points.keys, setup.flow_fraction) == held_out)
+
+    return setup.variables.points(_sample(setup, setup.control, keep, count))
+
+
+def sample_watched(setup: Setup) -> Points:
+    """Held-out events for the training curves. They are the last to be given to a flow, whatever its fraction."""
+    keys = setup.variables.event_hash.keys
+    last = lowest(tables(setup.control), lambda table: -uniform(keys(table), Stream.STEP), WATCHED_EVENTS)
+    points = setup.variables.points(last)
+    return points[is_held_out(points.keys, setup.flow_fraction)]
+
+
+def sample_data(setup: Setup) -> Points:
+    """At most `max_events`, of which the tail may take half."""
+    config = setup.config
+    tail = _sample(setup, setup.data, lambda points: points.m > config.tail_cut, config.max_events // 2)
+    room = config.max_events - len(tail["weight"])
+    sideband = _sample(setup, setup.data, lambda points: points.m <= config.tail_cut, room)
+    return setup.variables.points(concatenate([tail, sideband]))
+
+
+def _load_the_rest() -> None:
+    for name in NEEDED_LATER:
+        import_module(name)
+    count_below(np.zeros(1), np.zeros(1))  # The first call of any kernel starts Numba.
+
+
+def warm_up(work: Work) -> None:
+    """The second job occupies the worker that would else wait for the other's flow."""
+    work.warm_up(compile_flow)
+    work.warm_up(_load_the_rest)

@@ -1,0 +1,1 @@
+"""The histograms that a run fills, and their files."""
