@@ -23,12 +23,13 @@ from conrad_coffea.models.points import Points
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from conrad_coffea.significance.candidates.profiles import profiles
 from conrad_coffea.significance.candidates.shapes import BUMP, kernels
+from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.events import CONTROL, DATA, Pooled
-from conrad_coffea.significance.global_test import GlobalTest
+from conrad_coffea.significance.global_test import global_scan
 from conrad_coffea.significance.grid import CENTRES
 from conrad_coffea.significance.trials import evidence, global_z, log_terms
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.test import prepare_test
+from conrad_coffea.steps.test import measure_reference, pool_events
 from conrad_coffea.steps.train import cuts_of
 from conrad_coffea.studies.context import open_study
 
@@ -40,7 +41,7 @@ STRENGTH = 5.5
 """The mean local significance that importance sampling plants."""
 
 
-def _conditioned(test: GlobalTest, events: Pooled, condition: str, rng: np.random.Generator) -> Pooled:
+def _conditioned(test: Channel, events: Pooled, condition: str, rng: np.random.Generator) -> Pooled:
     """Each leaves the control's weighted density equal to the data's."""
     control, chance, high = events.source == CONTROL, rng.random(len(events)), events.u[:, 0] > 1
     if condition == "point masses":
@@ -57,7 +58,7 @@ def _conditioned(test: GlobalTest, events: Pooled, condition: str, rng: np.rando
     return events
 
 
-def _toys(shared: tuple[GlobalTest, int], first: int) -> list[float]:
+def _toys(shared: tuple[Channel, int], first: int) -> list[float]:
     (test, events), found = shared, []
     for index in range(first, first + TOYS_A_TASK):
         rng = np.random.default_rng(index)
@@ -66,7 +67,7 @@ def _toys(shared: tuple[GlobalTest, int], first: int) -> list[float]:
         drawn = replace(drawn, source=sources)
         drawn = _conditioned(test, drawn, CONDITIONS[index % len(CONDITIONS)], rng) if events else drawn
         extrapolation = extrapolate(test.reference, drawn, test.cuts.tail_cut)
-        found.append(replace(test, events=drawn, extrapolation=extrapolation).scan().z)
+        found.append(global_scan([replace(test, events=drawn, extrapolation=extrapolation)]).z)
     return found
 
 
@@ -75,7 +76,7 @@ def pseudo_experiments(options: argparse.Namespace) -> None:
     with open_study(analysis, options.output, "calibration.json", Execution(executor=options.executor)) as context:
         setup, flow, work = replace(context.setup, backgrounds=[]), context.flow(1), context.session.work
         cuts = cuts_of(setup, context.table(setup.data)[setup.variables.tail].astype(float))
-        test = prepare_test(setup, flow, cuts, work)
+        test = pool_events(setup, measure_reference(setup, flow, work), cuts, work)
         pool = test.events[test.events.source == CONTROL] if events else test.events
         shared = replace(test, settings=EXACT, events=pool, extrapolation=None), events
         z = np.concatenate(list(work.map(_toys, shared, range(0, options.toys, TOYS_A_TASK), "Pseudo-experiments")))

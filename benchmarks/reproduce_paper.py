@@ -12,7 +12,7 @@ from conrad_coffea import Execution, load_config
 from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.fileset.loading import load_fileset
-from conrad_coffea.steps.train import train_flow
+from conrad_coffea.steps.train import train_flows
 from conrad_coffea.studies.closure import ClosureStudy, study_closure
 from conrad_coffea.studies.comparison import Comparison, Sources, open_comparison
 from conrad_coffea.studies.context import Snapshot
@@ -50,7 +50,7 @@ def fit_flow(shared: tuple[Snapshot, int], settings: FlowSettings) -> FlowFit:
     snapshot, seed = shared
     setup = replace(snapshot, config=snapshot.config.model_copy(update={"flow": settings})).setup(seed)
     start = time.thread_time()
-    (member,) = train_flow(setup, Work()).members
+    (member,) = train_flows([setup], Work())[0].members
     return FlowFit(settings.epochs, member.held_out_loss[-1], time.thread_time() - start)
 
 

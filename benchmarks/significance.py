@@ -24,10 +24,11 @@ from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.randomness import EventHash
 from conrad_coffea.significance.events import Pooled
+from conrad_coffea.significance.global_test import global_test
 from conrad_coffea.steps.prepare import sample_signal
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.test import pool_signal, prepare_test
-from conrad_coffea.steps.train import cuts_of, train_flow
+from conrad_coffea.steps.test import pool, pool_signal
+from conrad_coffea.steps.train import cuts_of, train_flows
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
 
 SHAPE_EVENTS = 1220
@@ -59,7 +60,7 @@ class Found:
 def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list[Found]:
     (events, cases), (seed, flow) = shared, item
     setup, m = events.setup(seed), events.data[events.variables.tail].astype(float)
-    test = prepare_test(setup, flow, cuts_of(setup, m), Work())
+    test = pool(setup, flow, Work())
     found = []
     for case in cases:
         mixed, chooser = test, case.drawn_with or seed
@@ -69,17 +70,17 @@ def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list
         elif case.count:
             drawn = sample_signal(setup.reseeded(chooser), Sample.in_memory("", "signal", case.signal), case.count)
         if case.count:
-            added, _ = pool_signal(setup, test.reference, Sample.in_memory("", "data", drawn))
+            added, _ = pool_signal(setup, test.reference, [Sample.in_memory("", "data", drawn)])
             mixed = replace(test, events=Pooled.join([test.events, added]), cuts=cuts_of(setup, np.append(m, added.m)))
-        outcome = mixed.run()
-        assert outcome.scan and outcome.z_stat is not None
-        found.append(Found(outcome.scan.z, outcome.z_stat, [one.name for one in outcome.checks if not one.passed]))
+        outcome = global_test([mixed])
+        assert outcome.z is not None and outcome.z_stat is not None
+        found.append(Found(outcome.z, outcome.z_stat, [one.name for one in outcome.checks if not one.passed]))
     return found
 
 
 def report(context: StudyContext, events: Snapshot, cases: list[Case], seeds: Sequence[int]) -> None:
     work = context.session.work
-    items = [(seed, train_flow(events.setup(seed), work)) for seed in seeds]
+    items = [(seed, train_flows([events.setup(seed)], work)[0]) for seed in seeds]
     for case, *found in zip(cases, *work.map(_search, (events, cases), items, cases[0].name), strict=True):
         z = [one.z_global for one in found]
         failed = [name for one in found for name in one.failed]

@@ -17,11 +17,14 @@ from .events.schema import TreeSchema as TreeSchema
 from .execution.pools import Execution as Execution
 from .output.result import Result as Result
 from .search import apply as apply
+from .search import confirm as confirm
 from .search import demo as demo
 from .search import run as run
 from .search import skim as skim
 from .studies.closure import study_closure as study_closure
+from .studies.hepdata import hepdata as hepdata
 from .studies.injection import study_injection as study_injection
 from .studies.limit import limit as limit
 from .studies.null import study_null as study_null
+from .studies.reach import reach as reach
 from .studies.sic import study_sic as study_sic

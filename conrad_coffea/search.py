@@ -1,6 +1,6 @@
 """The search from end to end, and its shorter forms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -8,23 +8,24 @@ from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.provenance import Reading
+from conrad_coffea.formats.frozen import load_frozen
 from conrad_coffea.formats.result import RESULT_FILE
-from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, load_trained
-from conrad_coffea.inputs.reading import Events
+from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, channel_folder
 from conrad_coffea.output.reprocessing import are_reprocessed
 from conrad_coffea.output.result import Result
-from conrad_coffea.output.saving import FIXED_FILES, save, save_statistical_models
+from conrad_coffea.output.saving import FIXED_FILES, save
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.significance.global_test import Outcome
-from conrad_coffea.steps.fill import fill, fill_unscored, score
-from conrad_coffea.steps.prepare import Setup, check_for_scoring, check_for_search, sample_signals, with_signals
+from conrad_coffea.significance.confirmation import confirmation
+from conrad_coffea.significance.outcome import Outcome
+from conrad_coffea.steps.earlier import EarlierRun
+from conrad_coffea.steps.fill import fill, fill_unscored
+from conrad_coffea.steps.prepare import Setup, inject_signals, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
-from conrad_coffea.steps.summarise import plot_data, summarise, summarise_skim
-from conrad_coffea.steps.test import fitted, prepare_test, run_global_test
-from conrad_coffea.steps.train import cuts_of, sample_data, train, train_flow, warm_up
+from conrad_coffea.steps.summarise import summarise, summarise_skim
+from conrad_coffea.steps.test import fitting, pool, pool_for, run_test
+from conrad_coffea.steps.train import train, train_flows, warm_up
 
-__all__ = ["apply", "demo", "run", "skim"]
+__all__ = ["apply", "confirm", "demo", "run", "skim"]
 
 EXAMPLE = Path(__file__).parent / "example" / "datasets.json"
 DEMO_SIGNAL = {"three_prong": 335}
@@ -56,26 +57,24 @@ def run(
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
         warm_up(session.work)
-        setup = check_for_search(events, session.config, seed, blind)
-        setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
-        model, outcome = _train_and_test(session, setup)
-        samples = setup.samples + events.with_role("signal")
-        filled = fill(session, model, outcome, samples, score(model, samples, session.work))
-        notes = save_statistical_models(session.output, filled.counts, session.config)
-        result = summarise("run", session, events, filled, outcome, notes)
-        return save(session.output, plot_data(result, filled), session.work)
+        setups = inject_signals(prepare(events, session.config, seed, blind), inject or {}, events.cutflow)
+        models, outcome = _train_and_test(session, setups)
+        filled = fill(session, setups, models, outcome)
+        return save(session.output, summarise("run", session, events, setups, outcome, filled), session.work)
 
 
-def _train_and_test(session: Session, setup: Setup) -> tuple[TrainedSearch, Outcome]:
+def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
     """The global test needs no trees, so a small one runs while they train."""
     work = session.work
-    flow = train_flow(setup, work)
-    test = prepare_test(setup, flow, cuts_of(setup, sample_data(setup).m), work)
-    beside = work if len(test.events) <= SMALL_TEST else Work()
-    with beside.meanwhile(partial(fitted, setup, test)) as outcome:
-        model = train(setup, flow, work)
-        session.output.write(MODEL_FILE, archive.dumps(model))
-        return model, outcome()
+    flows = train_flows(setups, work)
+    channels = [pool(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
+    beside = work if sum(len(one.events) for one in channels) <= SMALL_TEST else Work()
+    with beside.meanwhile(partial(run_test, session.analysis.fileset.source, channels)) as outcome:
+        models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
+        for setup, model in zip(setups, models, strict=True):
+            for folder in {channel_folder(setup.channel), *[""] * (len(setups) == 1)}:
+                session.output.within(folder).write(MODEL_FILE, archive.dumps(model))
+        return models, outcome()
 
 
 def skim(
@@ -107,60 +106,51 @@ def apply(
     execution: Execution | None = None,
 ) -> Result:
     """Score and count other files with the models and config of the run in `trained`."""
-    model, earlier = load_trained(trained), Result.load(trained)
-    _refuse_mixed_runs(trained, model, earlier)
-    if earlier.processor and not processor:
-        raise InputError(f"{trained} was run with the processor {earlier.processor}. Give it again with --processor.")
-    analysis = Analysis.load(datasets, earlier.config, processor=processor, needs=("data",) if inject else ())
+    earlier = EarlierRun.load(trained)
+    analysis = earlier.analysis(datasets, processor, ("data",) if inject else ())
     analysis.check_injection(inject or {})
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
-        events = session.read(blind=earlier.blind)
-        setup = check_for_scoring(events, session.config, model.variables, model.cuts)
-        setup = with_signals(setup, sample_signals(setup, events, inject or {}), events.cutflow)
-        outcome = run_global_test(setup, model, session.work)
-        samples = setup.samples + events.with_role("signal")
-        filled = fill(session, model, outcome, samples, score(model, samples, session.work))
-        filled.counts.reprocessed = reprocessed = are_reprocessed(Path(trained).expanduser(), model, setup.data)
-        notes = list(_differences(earlier, analysis, events, reprocessed))
-        notes += save_statistical_models(session.output, filled.counts, session.config)
-        result = summarise("apply", session, events, filled, outcome, notes)
-        return save(session.output, plot_data(result, filled), session.work)
+        events = session.read(blind=earlier.result.blind)
+        setups = inject_signals(prepare_for(earlier.models, events, session.config), inject or {}, events.cutflow)
+        models = [earlier.models[setup.channel] for setup in setups]
+        outcome = run_test(events.source, pool_for(models, setups, session.work))
+        filled = fill(session, setups, models, outcome)
+        for setup, model, part in zip(setups, models, filled[0], strict=True):
+            part.counts.reprocessed = are_reprocessed(earlier.folder, model, setup.data)
+        notes = [*earlier.differences(analysis, events), *earlier.repeats(events, [one.counts for one in filled[0]])]
+        return save(session.output, summarise("apply", session, events, setups, outcome, filled, notes), session.work)
+
+
+def confirm(
+    trained: str | Path,
+    datasets: FilesetSource,
+    output: str | Path,
+    *,
+    inject: Mapping[str, int] | None = None,
+    processor: str | Path | None = None,
+    execution: Execution | None = None,
+) -> Result:
+    """Test the leading excess of the run in `trained`, frozen, on other data. `z_global` pays no trials factor."""
+    earlier = EarlierRun.load(trained)
+    frozen, analysis = load_frozen(earlier.folder), earlier.analysis(datasets, processor, ("data", "control"))
+    analysis.check_injection(inject or {})
+    with open_session(analysis, output, RESULT_FILE, execution) as session:
+        _spare_trained_run(session)
+        events = session.read()
+        setups = earlier.unseen(prepare_for(earlier.models, events, session.config))
+        setups = inject_signals(setups, inject or {}, events.cutflow)
+        members, shortfalls, notes = earlier.carried_over(frozen, setups)
+        models = [earlier.models[setup.channel] for setup in setups]
+        with fitting(events.source):
+            outcome = confirmation(pool_for(models, setups, session.work), frozen, members, shortfalls)
+        filled, notes = fill(session, setups, models, outcome), [*notes, *earlier.differences(analysis, events)]
+        return save(session.output, summarise("confirm", session, events, setups, outcome, filled, notes), session.work)
 
 
 def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = None) -> Result:
     """Search the simulated sample inside the package, with a three-prong signal of about 3σ mixed in."""
     return run(EXAMPLE, output, inject=DEMO_SIGNAL, execution=execution)
-
-
-def _met_collections(datasets: Mapping[str, Reading]) -> set[str]:
-    return {reading.collections["met"] for reading in datasets.values() if "met" in reading.collections}
-
-
-def _differences(earlier: Result, analysis: Analysis, events: Events, reprocessed: bool) -> Iterator[str]:
-    if (analysis.processor.digest if analysis.processor else None) != earlier.processor_digest:
-        yield "The processor is not the one that the models trained with. They need each column to mean the same."
-    before, now = _met_collections(earlier.datasets), _met_collections(events.datasets)
-    if before and now - before:
-        trained_on, read_with = (", ".join(sorted(names)) for names in (before, now))
-        yield f"The models trained on {trained_on}, but these files were read with {read_with}."
-    if reprocessed:
-        yield (
-            "The data hold training events whose values have changed, as in a reprocessing. z_global is valid, but "
-            "there is no local significance, workspace or datacard. Use conrad run for those."
-        )
-    elif {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in earlier.inputs}:
-        yield (
-            "Some files are not those of the training. New events are fine. But training events whose values have "
-            "changed, as in a reprocessing, fall into other folds, which inflates A and z_local, but not z_global."
-        )
-
-
-def _refuse_mixed_runs(folder: str | Path, model: TrainedSearch, result: Result) -> None:
-    config, variables, cuts = result.config, model.variables, model.cuts
-    described = (config.tail_variable, config.features, config.tail_cut, result.seed, result.blind)
-    if described != (variables.tail, variables.features, cuts.tail_cut, variables.event_hash.seed, cuts.blind):
-        raise InputError(f"{folder}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again.")
 
 
 def _spare_trained_run(session: Session) -> None:

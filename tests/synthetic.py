@@ -7,9 +7,10 @@ import numpy as np
 
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.models.points import Points
+from conrad_coffea.significance import global_test as tests
 from conrad_coffea.significance.background.reference import prepare_reference
+from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
-from conrad_coffea.significance.global_test import GlobalTest
 from conrad_coffea.significance.slicing import Cuts
 
 CUT = 1000.0
@@ -54,6 +55,14 @@ def joined(*parts):
     return Points(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("m", "x", "keys", "weights")))
 
 
+class Searchable(Channel):
+    def run(self):
+        return tests.global_test([self])
+
+    def scan(self):
+        return tests.global_scan([self])
+
+
 def global_test(data, control, simulated=(), varied=(), blind=False, flow=None, **settings):
     """`simulated` are the processes' events, and `varied` is (name, sign, source, events) for each variation."""
     features = data.x.shape[1]
@@ -68,4 +77,4 @@ def global_test(data, control, simulated=(), varied=(), blind=False, flow=None, 
     sources = [(data, DATA), (control, CONTROL), *((points, at) for at, points in enumerate(simulated, SIMULATED))]
     variations = tuple(Variation(name, sign, Pooled.join([placed(points, at)])) for name, sign, at, points in varied)
     pooled = Pooled.join([placed(*source) for source in sources])
-    return GlobalTest(BackgroundSettings(**settings), reference, Cuts(860, CUT, blind), "met", pooled, variations)
+    return Searchable(BackgroundSettings(**settings), reference, Cuts(860, CUT, blind), "met", pooled, variations)

@@ -26,6 +26,9 @@ def _call(command: str, options: dict[str, Any]) -> int:
 
         inspect_all(options["sources"])
         return 0
+    if command == "hepdata":
+        print(conrad_coffea.hepdata(**options).summary())
+        return 0
     names = {field.name for field in dataclasses.fields(conrad_coffea.Execution)} & options.keys()
     execution = conrad_coffea.Execution(progress=not options.pop("quiet", False), **{n: options.pop(n) for n in names})
     if command == "demo":

@@ -124,12 +124,30 @@ def parser() -> argparse.ArgumentParser:
 
     _studies(commands)
 
-    limit = _analysis(_command(commands, "limit", "upper limits (CLs) on a signal"))
-    limit.add_argument("--signal", required=True, metavar="NAME")
+    confirm = _command(commands, "confirm", "a run's leading excess, frozen, on other data")
+    confirm.add_argument("trained", metavar="RUN_DIR", help="the output folder of conrad run")
+    _inject(_analysis(confirm, config=False, preset=False))
+
+    reach = _analysis(
+        _command(commands, "reach", "the signal that a discovery takes, and expected limits; always blind")
+    )
+    limit = _analysis(_command(commands, "limit", "upper limits (CLs) on signals, or in regions"))
+    for command in (reach, limit):
+        command.add_argument("--signal", action="append", metavar="NAME", help="can be repeated (default: all)")
+        _seed(command)
+    limit.add_argument(
+        "--region", action="append", dest="regions", metavar="CUTS", help='such as "met > 1200, 250 < mass <= 350"'
+    )
+    limit.add_argument(
+        "--against", metavar="KEY", help="the number in the signals' metadata along which they are drawn"
+    )
     limit.add_argument(
         "--fpr", type=float, help="the working point whose counts are reported (default: the one nearest 0.01)"
     )
     _injections(limit)
-    limit.add_argument("--toys", type=int, metavar="N", help="pseudo-experiments at each injection (default: 40)")
-    _seed(limit)
+    limit.add_argument("--toys", type=int, metavar="N", help="has no effect")
+
+    hepdata = _command(commands, "hepdata", "a HEPData submission of regions, yields, limits and reach")
+    hepdata.add_argument("folders", nargs="+", metavar="FOLDER", help="the output folders of run, limit and reach")
+    hepdata.add_argument("-o", "--output", required=True, metavar="DIR", help="the output folder")
     return top

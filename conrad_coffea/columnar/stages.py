@@ -47,9 +47,9 @@ class LatentStage:
         self._saved = saved
 
     @classmethod
-    def load(cls, run: str | Path) -> Self:
-        """From the folder that `conrad run` wrote."""
-        return cls(archive.dumps(load_trained(run)))
+    def load(cls, run: str | Path, channel: str | int = "") -> Self:
+        """From the folder that `conrad run` wrote. A run with channels has a model for each."""
+        return cls(archive.dumps(load_trained(run, str(channel))))
 
     @property
     def _model(self) -> TrainedSearch:

@@ -149,7 +149,9 @@ def _normalise_mapping(value: Any, annotation: Any, place: Place) -> dict[str, A
 def _normalise_list(value: Any, annotation: Any, place: Place) -> list[Any]:
     arguments = get_args(annotation)
     any_length = get_origin(annotation) is list or arguments[-1] is Ellipsis
-    items = [value] if isinstance(value, str | int | float) else value
+    items = (
+        [] if value is None and place == ("channel_by",) else [value] if isinstance(value, str | int | float) else value
+    )
     if not isinstance(items, list | tuple) or not (any_length or len(items) == len(arguments)):
         wanted = "a list" if any_length else f"a list of {len(arguments)}"
         raise InputError(_fault(place, f"expected {wanted}, but found {describe(value)}. Write it as [a, b]."))
@@ -175,6 +177,8 @@ def _explain(fault: Mapping[str, Any]) -> str:
     cause = fault["msg"].replace("Input should", "It should")
     if fault["type"] in ("float_parsing", "int_parsing"):
         cause = f"{cause.partition(',')[0]}, without units, commas or arithmetic"
+    if fault["loc"] == ("luminosity",) and isinstance(fault["input"], Mapping):
+        cause += ". Those of channels go under channel_luminosity"
     if fault["input"] is None:
         return _fault(fault["loc"], "it has no value. Give one, or remove the key to take the default.")
     return _fault(fault["loc"], f"{describe(fault['input'])} is not valid. {cause}.")

@@ -1,8 +1,8 @@
 """The analysis as one validated object."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from conrad_coffea.config.events import Objects, Selection, Systematics
 from conrad_coffea.config.section import Fraction, Section
@@ -86,6 +86,8 @@ class Config(Section):
     features: tuple[str, ...] = ("mass", "tau21", "tau32")
     working_points: tuple[Fraction, ...] = (0.1, 0.01, 0.001)
     luminosity: float | None = Field(default=None, gt=0)
+    channel_by: tuple[str, ...] = ()
+    channel_luminosity: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
     max_events: int = Field(default=1_000_000, ge=2000)
     flow: FlowSettings = FlowSettings()
     classifier: ClassifierSettings = ClassifierSettings()
@@ -93,6 +95,23 @@ class Config(Section):
     background: BackgroundSettings = BackgroundSettings()
     systematics: Systematics = Systematics()
     plots: Plots = Plots()
+
+    @field_validator("channel_luminosity", mode="before")
+    @classmethod
+    def _take_years_as_names(cls, given: Any) -> Any:
+        return {str(name): value for name, value in given.items()} if isinstance(given, dict) else given
+
+    def for_channel(self, channel: str) -> "Config":
+        """As if that channel were searched alone. Without its name, the luminosity is that of all channels."""
+        own = self.channel_luminosity.get(channel) if channel else sum(self.channel_luminosity.values())
+        name = f"{self.name}_{channel}" if self.name and channel else self.name
+        changes: dict[str, Any] = {
+            "luminosity": own or self.luminosity,
+            "name": name,
+            "channel_by": (),
+            "channel_luminosity": {},
+        }
+        return self.model_copy(update=changes) if self.channel_by else self
 
 
 PRESETS: dict[str, dict[str, Any]] = {

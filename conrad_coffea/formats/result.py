@@ -9,9 +9,18 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.significance.excess.findings import Check, Component, Contributor, Excess, Pull, Region
+from conrad_coffea.significance.excess.findings import (
+    Box,
+    Check,
+    Component,
+    Contributor,
+    Excess,
+    Goodness,
+    Pull,
+    Region,
+)
 
-__all__ = ["RESULT_FILE", "Injection", "Result", "Step", "WorkingPoint"]
+__all__ = ["RESULT_FILE", "Figures", "Injection", "Result", "Step", "WorkingPoint"]
 
 FORMAT = 2
 RESULT_FILE = "result.json"
@@ -61,11 +70,9 @@ class Step:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result:
-    """The fields are the file format. Users get the subclass in `output.result`, which also plots itself."""
+class Figures:
+    """Of a whole search, or of one of its channels alone."""
 
-    format: int = FORMAT
-    command: str
     verdict: str = ""
     z_global: float | None = None
     p_global: float | None = None
@@ -73,6 +80,10 @@ class Result:
     losses: dict[str, float] = field(default_factory=dict)
     """By group of nuisances: the local significance that it alone takes from the candidate behind `z_stat`."""
     excesses: list[Excess] = field(default_factory=list)
+    leading: Excess | None = None
+    """The leading candidate, also where it is too weak to be among the `excesses`."""
+    survey: list[Box] = field(default_factory=list)
+    goodness: Goodness | None = None
     hidden: Region | None = None
     """Where the excess lies that has a `z_stat` of five or more, if `z_global` has not."""
     contributors: list[Contributor] = field(default_factory=list)
@@ -81,6 +92,7 @@ class Result:
     stray_events: int = 0
     components: list[Component] = field(default_factory=list)
     nuisances: list[Pull] = field(default_factory=list)
+    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
     checks_passed: bool | None = None
     checks: list[Check] = field(default_factory=list)
     working_points: list[WorkingPoint] = field(default_factory=list)
@@ -90,9 +102,18 @@ class Result:
     steps: list[Step] = field(default_factory=list)
     blind: bool = False
     injected: dict[str, Injection] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Figures):
+    """The fields are the file format. Users get the subclass in `output.result`, which also plots itself."""
+
+    format: int = FORMAT
+    command: str
+    channels: dict[str, Figures] = field(default_factory=dict)
     cutflow: dict[str, dict[str, int | None]]
     means: dict[str, dict[str, float | None]]
-    notes: list[str] = field(default_factory=list)
     skipped: list[Skipped]
     seed: int | None = None
     config: Config

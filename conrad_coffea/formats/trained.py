@@ -9,6 +9,7 @@ import numpy as np
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.names import folder_name
 from conrad_coffea.formats.migration import FORMAT, migrated
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.points import Points
@@ -16,9 +17,9 @@ from conrad_coffea.models.randomness import EventHash, is_held_out
 from conrad_coffea.models.trees.classifier import Classifier
 from conrad_coffea.significance.slicing import Cuts
 
-__all__ = ["MODEL_FILE", "TrainedSearch", "Variables", "load_trained"]
+__all__ = ["CHANNELS", "MODEL_FILE", "TrainedSearch", "Variables", "channel_folder", "load_trained"]
 
-MODEL_FILE = "models/model.npz"
+MODEL_FILE, CHANNELS = "models/model.npz", "channels"
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,20 @@ def _latent_columns(points: Points) -> Table:
     return {f"z_{axis}": np.ascontiguousarray(z) for axis, z in enumerate(points.x.T)}
 
 
-def load_trained(path: str | Path) -> TrainedSearch:
+def channel_folder(channel: str) -> str:
+    """Inside a run's."""
+    return f"{CHANNELS}/{folder_name(channel)}" if channel else ""
+
+
+def load_trained(path: str | Path, channel: str = "") -> TrainedSearch:
     """From a run's folder, its `models` folder or the file itself."""
-    path = Path(path).expanduser()
+    run = Path(path).expanduser()
+    path, known = run / channel_folder(channel), sorted(one.parts[-3] for one in run.glob(f"{CHANNELS}/*/{MODEL_FILE}"))
+    if (known or channel) and not (path / MODEL_FILE).exists():
+        asked = f'no model for the channel "{channel}"' if channel else "a model for each of its channels"
+        raise InputError(
+            f"{run} has {asked}. " + (f"Choose among {', '.join(known)}." if known else "It has no channels.")
+        )
     if path.is_dir():
         path /= MODEL_FILE if (path / "models").is_dir() else Path(MODEL_FILE).name
     try:

@@ -88,7 +88,15 @@ class Collected:
     def sample(self, scale: float) -> Sample:
         dataset, variations = self.dataset, tuple(sorted(self.variations))
         chunks = tuple(Chunk(public(one.file.file.path), one.rows, partial(self._uniform, one)) for one in self.parts)
-        return Sample(dataset.name, dataset.role, chunks, scale, variations, uncertainty=dataset.uncertainty)
+        return Sample(
+            dataset.name,
+            dataset.role,
+            chunks,
+            scale,
+            variations,
+            uncertainty=dataset.uncertainty,
+            metadata=dataset.metadata,
+        )
 
     def cutflow(self, blind: bool) -> dict[str, int | None]:
         hidden = blind and self.dataset.role == "data"

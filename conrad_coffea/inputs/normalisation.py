@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.inputs.collecting import Collected
+from conrad_coffea.inputs.fileset.channels import channel_of
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import declared_sum, is_skim
 from conrad_coffea.inputs.plans import CheckedFile
@@ -28,13 +29,17 @@ class Normalisation:
     notes: tuple[str, ...] = ()
 
 
+def _luminosity(dataset: Dataset, config: Config) -> float | None:
+    return config.for_channel(channel_of(dataset.metadata, config)).luminosity
+
+
 def require_yield(source: str, dataset: Dataset, config: Config) -> None:
     """A simulated background is compared with the data's counts, so its weights must be expected events."""
     if dataset.role != "background" or dataset.normalised:
         return
     wanted = {
         'a "cross_section" (in pb) in its metadata': dataset.cross_section,
-        'a "luminosity" (in 1/fb) in the config': config.luminosity,
+        'a "luminosity" (in 1/fb) in the config': _luminosity(dataset, config),
     }
     if lacking := [words for words, value in wanted.items() if value is None]:
         raise InputError(
@@ -61,7 +66,7 @@ def normalise(source: str, found: Collected, config: Config, shares_files: bool)
             f"{source}: {dataset.name} has a cross section, but {words} sum to {total:g}. "
             "Add files, or remove the dataset."
         )
-    scale = dataset.cross_section * PER_FEMTOBARN * (config.luminosity or 1.0) / total
+    scale = dataset.cross_section * PER_FEMTOBARN * (_luminosity(dataset, config) or 1.0) / total
     return Normalisation(scale, total, words, tuple(notes))
 
 

@@ -1,6 +1,6 @@
 """Events that are in both the data and the control, as where two triggers fire on one collision."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, take
-from conrad_coffea.inputs.samples import Chunk, Events, Sample
+from conrad_coffea.inputs.samples import Events, Sample, tables
 
-__all__ = ["without_shared"]
+__all__ = ["without", "without_shared"]
 
 HELD_AT_ONCE = 2_000_000
 CUT = "not_in_data"
@@ -31,8 +31,8 @@ def without_shared(events: Events, config: Config) -> Events:
     for sample in events.samples:
         shared = shared_ids(data, sample) if sample.role == "control" else np.empty(0, np.uint64)
         if 0 < len(shared) <= few(min(sample.rows, sum(one.rows for one in data))):
-            chunks, in_tail = zip(*(thinned(chunk, shared, config) for chunk in sample.chunks), strict=True)
-            before, sample = sample.rows, replace(sample, chunks=chunks)
+            before, sample = sample.rows, sample.changed(partial(without, shared))
+            in_tail = (int(above(table[config.tail_variable], config.tail_cut).sum()) for table in tables([sample]))
             cuts = {name: count for name, count in cutflow[sample.name].items() if name not in ("selected", "tail")}
             cutflow[sample.name] = cuts | {CUT: sample.rows, "selected": sample.rows, "tail": sum(in_tail)}
             notes.append(
@@ -57,12 +57,5 @@ def shared_ids(data: list[Sample], control: Sample) -> Array:
     return np.concatenate(found)
 
 
-def thinned(chunk: Chunk, shared: Array, config: Config) -> tuple[Chunk, int]:
-    """The chunk without these events, and how many of the rest are in the tail."""
-    load = partial(load_without, chunk.load, shared)
-    values = load()["nominal"][config.tail_variable]
-    return replace(chunk, rows=len(values), load=load), int(above(values, config.tail_cut).sum())
-
-
-def load_without(load: Callable[[], dict[str, Table]], shared: Array) -> dict[str, Table]:
-    return {name: take(table, ~np.isin(table["event_id"], shared)) for name, table in load().items()}
+def without(shared: Array, table: Table) -> Table:
+    return take(table, ~np.isin(table["event_id"], shared))

@@ -1,13 +1,16 @@
 """Selected events as a stream of chunks, so that no process needs them all at once."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.inputs.fileset.datasets import Role
+from conrad_coffea.inputs.fileset.metadata import declared_group
 
 __all__ = ["Chunk", "Events", "Sample", "lowest", "tables"]
 
@@ -18,6 +21,10 @@ class Chunk:
     rows: int
     load: Callable[[], dict[str, Table]]
     """The columns under "nominal", and under the name of each variation."""
+
+
+def _changed(load: Callable[[], dict[str, Table]], change: Callable[[Table], Table]) -> dict[str, Table]:
+    return {name: change(table) for name, table in load().items()}
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Sample:
     """The signal dataset from which these events were mixed into the data."""
     uncertainty: float | None = None
     """Of a simulated background's yield, relative. None takes the config's default."""
+    metadata: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def in_memory(cls, name: str, role: Role, table: Table) -> "Sample":
@@ -44,6 +52,21 @@ class Sample:
     @property
     def rows(self) -> int:
         return sum(chunk.rows for chunk in self.chunks)
+
+    @property
+    def group(self) -> str:
+        """A control's group, or the name of the signal that this dataset is a part of."""
+        own = self.metadata.get("delete") or "none" if self.role == "control" else self.name
+        return declared_group(self.metadata) or own
+
+    def changed(self, change: Callable[[Table], Table]) -> "Sample":
+        """With this done to each stored table."""
+        loads = [partial(_changed, chunk.load, change) for chunk in self.chunks]
+        chunks = (
+            Chunk(one.file, len(load()["nominal"]["weight"]), load)
+            for one, load in zip(self.chunks, loads, strict=True)
+        )
+        return replace(self, chunks=tuple(chunks))
 
     def load(self, chunk: Chunk) -> dict[str, Table]:
         return {

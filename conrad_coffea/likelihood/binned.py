@@ -4,8 +4,9 @@
                         + φ · migrated_b + ν · unsimulated_b · exp(growth_b · η) + μ · signal_b)
     control_b ~ Poisson(γ_b · exposure_b + pedestal_b)
 
-θ, η and φ are unit normal, with φ ≥ 0. γ_b ≥ 0 is the background in bin b, ν lies between 0 and 1, and μ ≥ 0. Every
-term is one of HistFactory's: γ, ν and μ are norm factors, θ and η log-normal modifiers, and φ a linear one.
+θ, η and φ are unit normal, with φ ≥ 0. γ_b ≥ 0 is the background in bin b, ν lies between 0 and 1, and μ ≥ 0. Each
+channel has its own η, φ and ν. Every term is one of HistFactory's: γ, ν and μ are norm factors, θ and η log-normal
+modifiers, and φ a linear one.
 """
 
 from collections.abc import Sequence
@@ -16,10 +17,20 @@ from scipy.special import xlogy
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["BinnedFit", "BinnedModel", "Discovery", "deficit_significance", "discovery", "fit_binned"]
+__all__ = [
+    "STRENGTH",
+    "BinnedFit",
+    "BinnedModel",
+    "Discovery",
+    "asimov",
+    "deficit_significance",
+    "discovery",
+    "fit_binned",
+    "half_event",
+]
 
-GROWTH, MIGRATED, UNSIMULATED, STRENGTH = range(-4, 0)
-"""The places of η, φ, ν and μ among the parameters, which start with θ."""
+STRENGTH = -1
+"""The place of μ among the parameters: θ, η, φ, ν and μ."""
 TOLERANCE = 1e-4
 """Of the log likelihood."""
 MOST_STEPS = 200
@@ -30,7 +41,7 @@ TINY = 1e-12
 
 @dataclass(frozen=True)
 class BinnedModel:
-    """All by (candidate, bin), and `shifts` by (candidate, bin, θ). A bin without events has no effect."""
+    """By (candidate, bin) unless stated. A bin without events has no effect."""
 
     data: Array
     control: Array
@@ -38,11 +49,24 @@ class BinnedModel:
     pedestal: Array
     offset: Array
     shifts: Array
+    """By (candidate, bin, θ)."""
     migrated: Array
     unsimulated: Array
     growth: Array
+    """These three by (candidate, bin, channel)."""
     signal: Array
-    """Sums to one over the bins, so that μ counts events."""
+    """For μ = 1, which is one event in the tail."""
+    signal_shifts: Array
+    """Of its logarithm, by (candidate, bin, θ), or without any θ if nothing acts on it."""
+    centres: Array
+    """Of the priors of θ, η and φ, by (candidate, parameter), or without any parameter if all are zero."""
+
+    @property
+    def places(self) -> tuple[slice, slice, slice, slice]:
+        """Of θ, η, φ and ν among the parameters."""
+        first, each = self.shifts.shape[2], self.growth.shape[2]
+        eta, phi, nu = (slice(first + at * each, first + (at + 1) * each) for at in range(3))
+        return slice(0, first), eta, phi, nu
 
     def __getitem__(self, rows: Array | slice) -> "BinnedModel":
         return BinnedModel(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -62,52 +86,61 @@ class BinnedFit:
     """The events of the control and the simulation that are expected in the data, by (candidate, bin)."""
     others: Array
     """Those that migrated, or that nobody simulated."""
+    control: Array
+    """The count that is expected in the control."""
     slope: Array
     curvature: Array
     """The gradient of −log L and its Fisher information, with γ profiled."""
 
-    def covariance(self, candidate: int) -> Array:
-        """Of one candidate's parameters. ν is held, as it mostly rests on a bound."""
-        curvature = self.curvature[candidate].copy()
-        curvature[UNSIMULATED], curvature[:, UNSIMULATED], curvature[UNSIMULATED, UNSIMULATED] = 0, 0, 1 / TINY
-        return np.linalg.inv(curvature)
+    def variances(self, model: BinnedModel) -> Array:
+        """The covariance of the parameters, by candidate. ν is held, as it mostly rests on a bound."""
+        held = np.zeros(self.parameters.shape[1], bool)
+        held[model.places[-1]] = True
+        return np.linalg.inv(np.where(held[:, None] | held, np.diag(held / TINY), self.curvature))
+
+
+def _exp(exponents: Array) -> Array:
+    return np.asarray(np.exp(np.clip(exponents, -40, 40)))
 
 
 def _at(model: BinnedModel, parameters: Array) -> BinnedFit:
     """The best γ of each bin is the root of a quadratic."""
-    theta, growth = parameters[:, :GROWTH], np.exp(np.clip(model.growth * parameters[:, GROWTH, None], -40, 40))
-    factor = np.exp(np.clip(model.offset + (model.shifts @ theta[:, :, None])[:, :, 0], -40, 40))
-    grown = model.unsimulated * growth
-    unsimulated = parameters[:, UNSIMULATED, None] * grown
-    others = unsimulated + parameters[:, MIGRATED, None] * model.migrated
-    added = others + parameters[:, STRENGTH, None] * model.signal
+    (theta, eta, phi, nu), strength = (parameters[:, None, one] for one in model.places), parameters[:, STRENGTH, None]
+    factor = _exp(model.offset + (model.shifts @ theta.swapaxes(1, 2))[:, :, 0])
+    grown, signal, varied = model.unsimulated * _exp(model.growth * eta), model.signal, model.signal_shifts.size
+    signal = signal * _exp((model.signal_shifts @ theta.swapaxes(1, 2))[:, :, 0]) if varied else signal
+    others = np.sum(nu * grown + phi * model.migrated, axis=2)
+    added = others + strength * signal
     n, k, total = model.data, model.control, factor + model.exposure
     x, y = added / factor, model.pedestal / model.exposure
     linear, constant = total * (x + y) - n - k, total * x * y - n * y - k * x
     root = np.sqrt(np.maximum(linear**2 - 4 * total * constant, 0))
     gamma = np.maximum(np.where(linear > 0, -2 * constant / (linear + root + TINY), (root - linear) / (2 * total)), 0)
     background = factor * gamma
-    in_data, in_control = background + added + TINY, gamma * model.exposure + model.pedestal + TINY
+    in_data, in_control = (background + added).clip(0) + TINY, gamma * model.exposure + model.pedestal + TINY
     poisson = in_data - n + xlogy(n, n / in_data) + in_control - k + xlogy(k, k / in_control)
-    constrained = np.arange(parameters.shape[1]) < parameters.shape[1] + UNSIMULATED
-    last = np.stack([unsimulated * model.growth, model.migrated, grown, model.signal], axis=2)
-    derivatives = np.concatenate([background[:, :, None] * model.shifts, last], axis=2)
+    constrained = np.arange(parameters.shape[1]) < model.places[-1].start
+    pulls = constrained * (parameters - model.centres if model.centres.size else parameters)
+    by_theta = background[:, :, None] * model.shifts
+    by_theta += (strength * signal)[:, :, None] * model.signal_shifts if varied else 0
+    derivatives = np.concatenate([by_theta, nu * grown * model.growth, model.migrated, grown, signal[:, :, None]], 2)
     variance = in_data + (gamma > 0) * in_control * (factor / model.exposure) ** 2
     # A bin that expects nothing would pin a parameter at its bound, however many events the other bins ask for.
     weighted = derivatives / np.maximum(variance, 0.05)[:, :, None]
     return BinnedFit(
         parameters,
-        2 * poisson.sum(axis=1) + np.sum(parameters[:, constrained] ** 2, axis=1),
+        2 * poisson.sum(axis=1) + np.sum(pulls**2, axis=1),
         background,
         others,
-        ((1 - n / in_data)[:, None, :] @ derivatives)[:, 0] + constrained * parameters,
+        in_control,
+        ((1 - n / in_data)[:, None, :] @ derivatives)[:, 0] + pulls,
         weighted.transpose(0, 2, 1) @ derivatives + np.diag(constrained + TINY),
     )
 
 
 def _step(model: BinnedModel, fit: BinnedFit, lower: Array, upper: Array) -> Array:
     """Fisher scoring in the parameters that no bound holds."""
-    at, slope, unit = fit.parameters, fit.slope, np.eye(len(lower))
+    at, slope, unit = fit.parameters, fit.slope, np.eye(lower.shape[1])
     held = ((at <= lower) & (slope >= 0)) | ((at >= upper) & (slope <= 0))
     for _ in range(2):
         curvature = np.where(held[:, :, None] | held[:, None, :], unit, fit.curvature * (1 + 1e-9 * unit))
@@ -116,26 +149,28 @@ def _step(model: BinnedModel, fit: BinnedFit, lower: Array, upper: Array) -> Arr
         if not blocked.any():
             break
         held |= blocked
-    change = np.abs(model.shifts @ step[:, :GROWTH, None])[:, :, 0] + np.abs(model.growth * step[:, GROWTH, None])
-    step /= np.maximum(change.max(axis=1, keepdims=True) / LARGEST_STEP, 1)
+    theta, eta, *_ = model.places
+    change = np.abs(model.shifts @ step[:, theta, None]) + np.abs(model.growth @ step[:, eta, None])
+    step /= np.maximum(change.max(axis=1) / LARGEST_STEP, 1)
     room = np.where(step > 0, upper - at, at - lower) / np.maximum(np.abs(step), TINY)
     return np.asarray(step * np.where(room > 0, room, 1).min(axis=1, keepdims=True).clip(max=1))
 
 
-def fit_binned(model: BinnedModel, signal: bool, start: Array | None = None) -> BinnedFit:
-    """The maximum of the likelihood, with μ free or at zero."""
-    count = model.shifts.shape[2] - GROWTH
-    lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
-    lower[MIGRATED:], upper[UNSIMULATED:] = 0, (1, np.inf if signal else 0)
-    if start is None:
-        start = np.zeros((len(model.data), count))
-        start[:, UNSIMULATED] = 1
-    best, active, length = _at(model, start.copy()), np.arange(len(start)), np.ones(len(start))
+def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array | None = None) -> BinnedFit:
+    """The maximum of the likelihood, with μ at `strength`, or free."""
+    *_, phi, nu = model.places
+    lower, upper = np.multiply.outer([-np.inf, np.inf], np.ones((len(model.data), nu.stop + 1)))
+    lower[:, phi.start :], upper[:, nu] = 0, 1
+    if strength is not None:
+        lower[:, STRENGTH] = upper[:, STRENGTH] = strength
+    start = np.clip(np.where(np.isfinite(upper), upper, 0) if start is None else start, lower, upper)
+    best, active, length = _at(model, start), np.arange(len(start)), np.ones(len(start))
     for _ in range(MOST_STEPS):
         part, here = model[active], BinnedFit(*(getattr(best, field.name)[active] for field in fields(best)))
-        step = _step(part, here, lower, upper)
+        low, high = lower[active], upper[active]
+        step = _step(part, here, low, high)
         moved = here.parameters + length[active, None] * step
-        tried = _at(part, np.where(moved < lower + 1e-9, lower, np.where(moved > upper - 1e-9, upper, moved)))
+        tried = _at(part, np.where(moved < low + 1e-9, low, np.where(moved > high - 1e-9, high, moved)))
         better = tried.deviance <= here.deviance
         for field in fields(best):
             getattr(best, field.name)[active[better]] = getattr(tried, field.name)[better]
@@ -147,6 +182,12 @@ def fit_binned(model: BinnedModel, signal: bool, start: Array | None = None) -> 
     return best
 
 
+def asimov(model: BinnedModel) -> BinnedModel:
+    """With the counts that its fit without signal expects, and the priors centred on that fit."""
+    null = fit_binned(model, 0.0)
+    return replace(model, data=null.background + null.others, control=null.control, centres=null.parameters)
+
+
 @dataclass(frozen=True)
 class Discovery:
     z: Array
@@ -155,21 +196,22 @@ class Discovery:
     """With μ free."""
 
 
-def _with_half_an_event_less(model: BinnedModel) -> BinnedModel:
-    """The continuity correction: half an event goes from the data to the control (method.md, eq. 3)."""
-    shares = model.signal * (model.data > 0)
-    moved = 0.5 * shares / (shares.sum(axis=1, keepdims=True) + TINY)
-    return replace(model, data=model.data - moved, control=model.control + moved)
+def half_event(model: BinnedModel) -> Array:
+    """For the continuity correction (method.md, eq. 3): half an event, shared as the signal is."""
+    shares = model.signal.clip(0) * (model.data > 0)
+    return np.asarray(np.minimum(0.5 * shares / (shares.sum(axis=1, keepdims=True) + TINY), model.data))
 
 
 def discovery(model: BinnedModel, asymptotic: bool = False) -> Discovery:
     """The root of the profile likelihood ratio, which is zero without an excess.
 
-    The asymptotic figure is pyhf's. It is too large with few events, so by default the counts are corrected first.
+    The asymptotic figure is pyhf's. It is too large with few events, so by default half an event first goes from the
+    data to the control.
     """
-    model = model if asymptotic else _with_half_an_event_less(model)
-    null = fit_binned(model, signal=False)
-    free = fit_binned(model, signal=True, start=null.parameters)
+    moved = 0.0 if asymptotic else half_event(model)
+    model = replace(model, data=model.data - moved, control=model.control + moved)
+    null = fit_binned(model, 0.0)
+    free = fit_binned(model, None, null.parameters)
     return Discovery(np.sqrt(np.maximum(null.deviance - free.deviance, 0)), free)
 
 
@@ -179,6 +221,6 @@ def deficit_significance(model: BinnedModel, depths: Array) -> Array:
     moved = np.minimum(0.5 * shares / (shares.sum(axis=1, keepdims=True) + TINY), model.control)
     model = replace(model, data=model.data + moved, control=model.control - moved)
     with_dip = replace(model, shifts=np.concatenate([-30 * depths[:, :, None], model.shifts], axis=2))
-    null = fit_binned(model, signal=False)
-    free = fit_binned(with_dip, signal=False, start=np.pad(null.parameters, ((0, 0), (1, 0))))
+    null = fit_binned(model, 0.0)
+    free = fit_binned(with_dip, 0.0, start=np.pad(null.parameters, ((0, 0), (1, 0))))
     return np.asarray(np.sqrt(np.maximum(null.deviance - free.deviance, 0)) * (free.parameters[:, 0] > 0))

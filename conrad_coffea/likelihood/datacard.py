@@ -4,7 +4,7 @@ from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
 from conrad_coffea.likelihood.signals import Signal
 
-__all__ = ["datacard"]
+__all__ = ["RULE", "aligned", "datacard", "number"]
 
 RULE = "-" * 60
 
@@ -20,16 +20,16 @@ def datacard(counting: Counting, signal: Signal | None = None, *, label: str = "
     signal_bins = [name for name in REGIONS if name == "A" or model.signal[name]]
     background_bins = list(model.observed)
     background_rates = [model.background[name] / model.kappa if name == CONTROL else 1 for name in background_bins]
-    observations = [["bin", *model.observed], ["observation", *map(_number, model.observed.values())]]
+    observations = [["bin", *model.observed], ["observation", *map(number, model.observed.values())]]
     processes = [
         ["bin", *signal_bins, *background_bins],
         ["process", *[model.signal_name] * len(signal_bins), *["background"] * len(background_bins)],
         ["process", *["0"] * len(signal_bins), *["1"] * len(background_bins)],
-        ["rate", *(_number(model.signal[name]) for name in signal_bins), *map(_number, background_rates)],
+        ["rate", *(number(model.signal[name]) for name in signal_bins), *map(number, background_rates)],
         *_log_normals(model, signal_bins),
     ]
-    table = _aligned(processes)
-    limits = f"--rMin {_number(model.smallest_mu)} --rMax {model.largest_mu:.3g}"
+    table = aligned(processes)
+    limits = f"--rMin {number(model.smallest_mu)} --rMax {model.largest_mu:.3g}"
     lines = [
         "# A: tail, high score. B: sideband, high score. C: tail, low score. D: sideband, low score.",
         f"# The default range of r may be too narrow: pass {limits} to combine.",
@@ -37,7 +37,7 @@ def datacard(counting: Counting, signal: Signal | None = None, *, label: str = "
         "jmax 1",
         "kmax *",
         RULE,
-        *_aligned(observations),
+        *aligned(observations),
         RULE,
         *table[:4],
         RULE,
@@ -50,13 +50,13 @@ def datacard(counting: Counting, signal: Signal | None = None, *, label: str = "
 def _log_normals(model: AbcdModel, signal_bins: list[str]) -> list[list[str]]:
     on_signal = {
         nuisance.name: [
-            "-" if down == up == 1 else f"{_number(down)}/{_number(up)}"
+            "-" if down == up == 1 else f"{number(down)}/{number(up)}"
             for region, down, up in zip(REGIONS, nuisance.down, nuisance.up, strict=True)
             if region in signal_bins
         ]
         for nuisance in model.nuisances
     }
-    on_background = {name: _number(factor) for name, factor in model.log_normals.items()}
+    on_background = {name: number(factor) for name, factor in model.log_normals.items()}
     return [
         [
             f"{name} lnN",
@@ -73,21 +73,21 @@ def _rate_parameters(model: AbcdModel, label: str) -> list[str]:
     lines = [f"{own['A']} rateParam A background (@0*@1/@2) {own['B']},{own['C']},{own['D']}"]
     for name in "BCD":
         # The formula divides by D, so the ranges stop short of zero.
-        bounds = f"[1e-06,{_number(2 * total + 100)}]"
-        lines.append(f"{own[name]} rateParam {name} background {_number(model.background[name])} {bounds}")
+        bounds = f"[1e-06,{number(2 * total + 100)}]"
+        lines.append(f"{own[name]} rateParam {name} background {number(model.background[name])} {bounds}")
     if CONTROL in model.observed:
         largest = model.kappa * (10 + (model.observed["A"] + 50) / model.background[CONTROL])
         lines += [
-            f"{own['kappa']} rateParam {name} background {_number(model.kappa)} [0,{_number(largest)}]"
+            f"{own['kappa']} rateParam {name} background {number(model.kappa)} [0,{number(largest)}]"
             for name in ("A", CONTROL)
         ]
     return lines
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return f"{value:.10g}"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -15,7 +15,7 @@ from conrad_coffea.core.names import folder_name
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.output.folder import Output
 
-__all__ = ["ColumnWriter", "stored_data"]
+__all__ = ["ColumnWriter", "stored_columns"]
 
 FORMAT = 1
 
@@ -35,11 +35,11 @@ class ColumnWriter:
         self.written[sample.name] += 1
 
 
-def stored_data(folder: Path, names: Sequence[str]) -> Iterator[Table]:
-    """Those of these columns that a run wrote for its data. Foreign and damaged files are left out."""
+def stored_columns(folder: Path, role: str, names: Sequence[str]) -> Iterator[Table]:
+    """Those of these columns that a run wrote for the datasets of a role. Foreign and damaged files are left out."""
     for path in sorted(folder.glob("columns/*/part-*.parquet")):
         with suppress(OSError, pa.ArrowException, *DAMAGE), path.open("rb") as stream:
             file = pq.ParquetFile(stream)
-            if json.loads(file.schema_arrow.metadata[b"conrad"])["role"] == "data":
+            if json.loads(file.schema_arrow.metadata[b"conrad"])["role"] == role:
                 stored = file.read([name for name in names if name in file.schema_arrow.names])
                 yield {name: stored[name].to_numpy() for name in stored.column_names}

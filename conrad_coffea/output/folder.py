@@ -6,6 +6,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from pathlib import Path, PurePosixPath
 
 from filelock import FileLock, Timeout
@@ -41,6 +42,12 @@ class Output:
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
+    def within(self, name: str) -> "Output":
+        """For writing the files of a subfolder."""
+        inner = copy(self)
+        inner.staging = self.staging / name
+        return inner
+
     def write(self, name: str, content: str | bytes) -> None:
         self.path(name).write_bytes(content.encode() if isinstance(content, str) else content)
 
@@ -53,7 +60,10 @@ class Output:
             return {}
 
     def owns(self, name: str) -> bool:
-        return name in self._manifest().get(self.summary, []) and (self.folder / name).exists()
+        """Whether it wrote a file of this name, in any subfolder."""
+        return any(
+            one.endswith(name) and (self.folder / one).exists() for one in self._manifest().get(self.summary, [])
+        )
 
     def require_ours(self, names: list[str]) -> None:
         ours = {name for names in self._manifest().values() for name in names}

@@ -1,4 +1,4 @@
-"""Training events that come back with changed values. They fall into other folds, and meet trees that saw them."""
+"""A run's events that come back, also with changed values. They would meet trees, or an excess, that saw them."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,14 +9,16 @@ from scipy.stats import rankdata
 
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.events.names import EVENT_NUMBERS
-from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.output.columns import stored_data
+from conrad_coffea.output.columns import stored_columns
 
-__all__ = ["are_reprocessed", "share_events"]
+__all__ = ["are_reprocessed", "share_events", "were_seen"]
 
 COMPARED = 5000
 """Events of highest M, from each sample."""
+CHANCE = 2e-3
+"""The share of the events that may have the very values of another by accident."""
 SIGNIFICANT = 5.0
 FEWEST = int(SIGNIFICANT**2)
 """Shared events that can reach that significance."""
@@ -63,23 +65,39 @@ def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
     return max(twins, *(_namesakes(old, new, columns[0], names) for names in (NUMBERS, ("event_id",)))) > SIGNIFICANT
 
 
-def are_reprocessed(trained: Path, model: TrainedSearch, data: list[Sample]) -> bool:
-    """Whether the data hold changed copies of the events in the columns of the run in `trained`, if it has any."""
-    variables = model.variables
+def _overlap(run: Path, variables: Variables, cut: float, samples: list[Sample], role: str) -> tuple[bool, bool]:
+    """Whether, above the cut, the samples hold events of this role in a run's columns: as they were, and changed."""
     columns = (variables.tail, *variables.features)
 
-    def highest(stream: Iterable[Table]) -> Table:
-        searched = (take(table, above(table[variables.tail], model.cuts.cut)) for table in stream)
-        return lowest(searched, lambda table: -table[variables.tail].astype(float), COMPARED)
+    def searched(stream: Iterable[Table]) -> list[Table]:
+        names = (*columns, "event_id", *NUMBERS)
+        return [
+            take({name: one[name] for name in names if name in one}, above(one[variables.tail], cut)) for one in stream
+        ]
 
-    old, new = highest(stored_data(trained, (*columns, "event_id", *NUMBERS))), highest(tables(data))
-    if not (old and new):
-        return False
-    keys = [variables.event_hash.keys(table) for table in (old, new)]
+    sides = searched(stored_columns(run, role, (*columns, "event_id", *NUMBERS))), searched(tables(samples))
+    if not all(sides):
+        return False, False
+    keys = [np.concatenate([variables.event_hash.keys(table) for table in side]) for side in sides]
     unchanged = np.intersect1d(keys[0], keys[1])
+    old, new = (lowest(side, lambda table: -table[variables.tail].astype(float), COMPARED) for side in sides)
     ends = [table[variables.tail][-1] for table in (old, new) if len(table[variables.tail]) == COMPARED]
     old, new = (
-        take(table, ~np.isin(own, unchanged) & (table[variables.tail] >= max(ends, default=-np.inf)))
-        for table, own in zip((old, new), keys, strict=True)
+        take(
+            table,
+            ~np.isin(variables.event_hash.keys(table), unchanged)
+            & (table[variables.tail] >= max(ends, default=-np.inf)),
+        )
+        for table in (old, new)
     )
-    return share_events(old, new, columns)
+    return len(unchanged) > max(CHANCE * min(map(len, keys)), 1), share_events(old, new, columns)
+
+
+def are_reprocessed(run: Path, model: TrainedSearch, data: list[Sample]) -> bool:
+    """Whether the data hold changed copies of the events in a run's columns, if it has any."""
+    return _overlap(run, model.variables, model.cuts.cut, data, "data")[1]
+
+
+def were_seen(run: Path, model: TrainedSearch, samples: list[Sample]) -> bool:
+    """Whether samples of one role hold events of a run's tail, changed or not."""
+    return bool(samples) and any(_overlap(run, model.variables, model.cuts.tail_cut, samples, samples[0].role))

@@ -6,8 +6,10 @@ from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.work import Work
+from conrad_coffea.formats.frozen import FROZEN_FILE
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.likelihood.datacard import datacard
+from conrad_coffea.likelihood.export import Exported
 from conrad_coffea.likelihood.workspace import workspace
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms.files import write_histograms
@@ -15,14 +17,16 @@ from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.result import Result, in_folder
 from conrad_coffea.output.working_points import counting
 from conrad_coffea.report.plot_data import PlotData
+from conrad_coffea.significance.confirmation import Frozen
+from conrad_coffea.significance.outcome import Outcome
 
-__all__ = ["FIXED_FILES", "save", "save_statistical_models"]
+__all__ = ["FIXED_FILES", "save", "save_abcd", "save_excess", "save_numbers"]
 
 CONFIG_FILE, REPORT_FILE = "config.resolved.yaml", "report.html"
 FIXED_FILES = [CONFIG_FILE, REPORT_FILE, "histograms.json", "histograms.root"]
 
 
-def save_statistical_models(output: Output, counts: EventCounts, config: Config) -> list[str]:
+def save_abcd(output: Output, counts: EventCounts, config: Config) -> list[str]:
     """A workspace and a datacard for each working point and signal. Returns why any is missing."""
     notes = []
     searched = counts.has("data") and counts.has("control") and not (counts.model.cuts.blind or counts.reprocessed)
@@ -42,6 +46,22 @@ def save_statistical_models(output: Output, counts: EventCounts, config: Config)
     return notes
 
 
+def save_excess(output: Output, outcome: Outcome, config: Config) -> None:
+    """The leading candidate: its likelihood for pyhf and Combine, and its bins for `conrad confirm`."""
+    if leading := outcome.leading:
+        names, label = [one.name for one in outcome.channels], config.name or archive.digest(leading.exported.data)[:8]
+        exported = Exported(leading.exported, leading.likelihood.labels([names[at] for at in leading.channels], label))
+        output.write("statistics/excess.json", archive.to_json(exported.workspace()))
+        output.write("statistics/excess.txt", exported.datacard())
+        output.write(FROZEN_FILE, archive.to_json(Frozen.of(leading, names)))
+
+
+def save_numbers(output: Output, plot_data: PlotData) -> None:
+    write_histograms(output, plot_data)
+    output.write(CONFIG_FILE, dump_config(plot_data.result.config))
+    output.write(RESULT_FILE, archive.to_json(plot_data.result))
+
+
 def _draw(plot_data: PlotData, name: str) -> dict[str, bytes]:
     from conrad_coffea.report.figures import draw  # Only a process that draws pays for matplotlib.
 
@@ -56,8 +76,6 @@ def save(output: Output, plot_data: PlotData, work: Work) -> Result:
         pictures[name] = files["png"]
         for suffix, content in files.items():
             output.write(f"plots/{name}.{suffix}", content)
-    write_histograms(output, plot_data)
-    output.write(CONFIG_FILE, dump_config(plot_data.result.config))
     output.write(REPORT_FILE, html(plot_data.result, pictures))
-    output.write(RESULT_FILE, archive.to_json(plot_data.result))
+    save_numbers(output, plot_data)
     return in_folder(plot_data.result, output.folder)

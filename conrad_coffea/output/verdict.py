@@ -1,34 +1,39 @@
 """The answer in words."""
 
-from conrad_coffea.formats.result import Result
-from conrad_coffea.significance.background.nuisances import DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
+from conrad_coffea.formats.result import Figures
+from conrad_coffea.significance.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
 from conrad_coffea.significance.excess.checks import SIGNIFICANT
 
 __all__ = ["verdict"]
 
 DISCOVERY = 5.0
 NOTABLE_LOSS = 1.0
+DISAGREEMENT = 0.01
 CAUSES = {
     DRIFT: "a possible drift between the control and the background",
     SIMULATION: "the uncertain rates, slopes and scales of the simulated backgrounds",
     LEARNED: "differences that the sideband shows too, and that may grow in the tail",
     MIGRATION: "sideband events that a mismeasured tail variable may bring into the tail",
+    CONTROLS: "a difference between the control groups there",
     VARIATIONS: "your variations of the control and the backgrounds",
 }
 
 
-def _significance(result: Result) -> str:
+def _significance(result: Figures, frozen: bool) -> str:
     z = result.z_global
     if result.blind:
         return "Blind: the tail was not looked at."
     if z is None:
         return "No global significance: that needs both data and a control sample."
+    if frozen:
+        found = "The excess is confirmed" if z > SIGNIFICANT else "The excess is not confirmed"
+        return f"{found}: {z:.1f}σ at its frozen place, with no trials factor."
     if z <= SIGNIFICANT:
         return f"No significant excess: global significance {z:.1f}σ."
     return f"{'A discovery-level excess' if z >= DISCOVERY else 'Evidence of an excess'}: global significance {z:.1f}σ."
 
 
-def _excess(result: Result) -> str:
+def _excess(result: Figures) -> str:
     if not result.excesses or (result.z_global or 0) <= SIGNIFICANT:
         return ""
     first, *others = result.excesses
@@ -42,7 +47,16 @@ def _excess(result: Result) -> str:
     return f"About {first.events:,.0f} ± {first.error:,.0f} events{where}. Its core has {region.describe()}.{more}"
 
 
-def _systematics(result: Result) -> str:
+def _channels(result: Figures) -> str:
+    first = result.excesses[0] if result.excesses and (result.z_global or 0) > SIGNIFICANT else None
+    if not first or first.agreement is None:
+        return ""
+    each = ", ".join(f"{name} {one.z_local:.1f}σ" for name, one in first.channels.items())
+    agree = "agree" if first.agreement > DISAGREEMENT else "do not agree"
+    return f"The channels {agree} on its strength (p = {first.agreement:.2g}; locally {each})."
+
+
+def _systematics(result: Figures) -> str:
     exact, z = result.z_stat, result.z_global
     if exact is None or z is None or not result.losses:
         return ""
@@ -53,18 +67,25 @@ def _systematics(result: Result) -> str:
     return f"An exact background model would give {exact:.1f}σ{where}; the difference goes mostly to {cause}."
 
 
-def _strays(result: Result) -> str:
+def _strays(result: Figures) -> str:
     count = result.stray_events
     return f"Data events that lie far beyond all background: {count:,}. The report lists them." if count else ""
 
 
-def _checks(result: Result) -> str:
-    if failed := [check.name for check in result.checks if not check.passed]:
+def _checks(result: Figures) -> str:
+    if failed := list(dict.fromkeys(check.name for check in result.checks if not check.passed)):
         return f"FAILED CHECK: {', '.join(failed)}. Do not trust this result until that is understood."
     return "All checks passed." if result.checks else ""
 
 
-def verdict(result: Result) -> str:
+def verdict(result: Figures, frozen: bool = False) -> str:
     injected = any(count.tail + count.sideband for count in result.injected.values())
-    parts = [_significance(result), _excess(result), _systematics(result), _strays(result), _checks(result)]
+    parts = [
+        _significance(result, frozen),
+        _excess(result),
+        _channels(result),
+        _systematics(result),
+        _strays(result),
+        _checks(result),
+    ]
     return " ".join(filter(None, [*parts, "Simulated signal was mixed into the data." * injected]))

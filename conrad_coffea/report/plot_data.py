@@ -51,7 +51,11 @@ class PlotData:
         """The figures for which there is something to draw, in the report's order."""
         latents = self.histograms.get("latents")
         drawable = {
-            **{f"stack_{region}": True for region in reversed(self._filled("stack", "region"))},
+            **{
+                f"stack_{region}": True
+                for region in reversed(self._filled("stack", "region"))
+                if region != "validation"
+            },
             "nuisances": bool(self.result.nuisances),
             "score": bool(self.scan),
             "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),

@@ -31,6 +31,8 @@ class Pooled:
     """A hash that the event shares with its variations."""
     trained: Array
     """Whether the flow may have trained on the event."""
+    group: Array
+    """Of the control's events: the place of their control group."""
 
     def __len__(self) -> int:
         return len(self.m)

@@ -1,157 +1,112 @@
-"""The test behind `z_global`, from pooled events to all that is reported."""
+"""The test behind `z_global`, from the channels' pooled events to all that is reported."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from conrad_coffea.config.settings import BackgroundSettings
-from conrad_coffea.core.arrays import Array
-from conrad_coffea.significance.background.extrapolation import Extrapolation
+from conrad_coffea.core.threads import one_thread
 from conrad_coffea.significance.background.morphing import Morphed
-from conrad_coffea.significance.background.nuisances import DRIFT, LEARNED, SIMULATION, VARIATIONS
-from conrad_coffea.significance.background.reference import Reference
-from conrad_coffea.significance.candidates.places import Outside
+from conrad_coffea.significance.candidates.counts import Tally
+from conrad_coffea.significance.candidates.places import Outside, Pattern
 from conrad_coffea.significance.candidates.scan import Scan
-from conrad_coffea.significance.events import DATA, Pooled, Variation
-from conrad_coffea.significance.excess import checks, impacts
-from conrad_coffea.significance.excess.description import Described, describe_excesses, locate, region_of
-from conrad_coffea.significance.excess.findings import Check, Excess, Interval, Pull, Region
-from conrad_coffea.significance.excess.learned import Learned, fit_learned
-from conrad_coffea.significance.excess.strays import reach_of_background
-from conrad_coffea.significance.model import BackgroundModel
-from conrad_coffea.significance.sideband import Sideband, learn_sideband
-from conrad_coffea.significance.slicing import Cuts
+from conrad_coffea.significance.channel import Channel
+from conrad_coffea.significance.controls import Comparison, compare_controls, controls_check
+from conrad_coffea.significance.excess.checks import SIGNIFICANT, Closure
+from conrad_coffea.significance.excess.description import Described, Measured, describe, describe_further, measure
+from conrad_coffea.significance.excess.impacts import impacts, losses
+from conrad_coffea.significance.excess.regions import best_box, goodness, region_of, survey
+from conrad_coffea.significance.outcome import ChannelOutcome, Outcome, assess
+from conrad_coffea.significance.sideband import learn_sideband
 from conrad_coffea.significance.tail import SET_ASIDE_FROM, TailSearch
+from conrad_coffea.significance.trials import global_z
 
-__all__ = ["GlobalTest", "Outcome"]
+__all__ = ["Unblinded", "blind_test", "global_scan", "global_test", "tail_search"]
 
 HIDDEN_FROM = 5.0
 """The `z_stat` from which an excess that the systematics take is described all the same."""
-CORE = 2 / 3
-"""Of the excess."""
+
+
+def tail_search(channels: Sequence[Channel], comparisons: Sequence[list[Comparison]] = ()) -> TailSearch:
+    comparisons = comparisons or list(map(compare_controls, channels))
+    return TailSearch.of(channels, [[one.place for one in own if abs(one.z) > SIGNIFICANT] for own in comparisons])
+
+
+@one_thread
+def global_scan(channels: Sequence[Channel]) -> Scan:
+    """The global significance alone."""
+    return tail_search(channels).search()[0].scan
+
+
+@one_thread
+def blind_test(channel: Channel) -> ChannelOutcome:
+    sideband = learn_sideband(channel)
+    made = [Closure.of(sideband).check(channel.names), *controls_check(compare_controls(channel), None)]
+    return assess(channel, sideband, sideband.fitted, made)
 
 
 @dataclass(frozen=True)
-class Outcome:
-    background: BackgroundModel
-    checks: list[Check]
-    nuisances: list[Pull]
-    learned: list[dict[str, Interval]]
-    """Where each learned component lies."""
-    reach: Array
-    """Of the background, by (M and features, low or high end)."""
-    scan: Scan | None = None
-    """None for a blind search."""
-    z_stat: float | None = None
-    losses: dict[str, float] = field(default_factory=dict)
-    hidden: Region | None = None
-    excess_from: float | None = None
-    """Events above this fitted log(data / background) make up the core of the excess."""
+class Unblinded:
+    """All that comes before the data's tail is fitted."""
 
-    @property
-    def excesses(self) -> list[Excess]:
-        return [one.excess for one in self.background.excesses]
+    search: TailSearch
+    comparisons: list[list[Comparison]]
+    closures: list[Closure]
 
+    @classmethod
+    def of(cls, channels: Sequence[Channel]) -> "Unblinded":
+        search = tail_search(channels, comparisons := list(map(compare_controls, channels)))
+        return cls(search, comparisons, [Closure.of(one.sideband) for one in search.parts])
 
-@dataclass(frozen=True)
-class GlobalTest:
-    settings: BackgroundSettings
-    reference: Reference
-    cuts: Cuts
-    tail_variable: str
-    events: Pooled
-    variations: tuple[Variation, ...] = ()
-    extrapolation: Extrapolation | None = None
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.tail_variable, *self.reference.features
-
-    def _sideband(self) -> Sideband:
-        return learn_sideband(self.settings, self.reference, self.events, self.cuts, self.variations)
-
-    def scan(self) -> Scan:
-        """The global significance alone."""
-        with threadpool_limits(1, "blas"):
-            sideband = self._sideband()
-            return TailSearch.of(self.events, sideband, self.extrapolation).search(sideband.fitted)[0].scan
-
-    def run(self) -> Outcome:
-        # The number of threads would change how sums are rounded.
-        with threadpool_limits(1, "blas"):
-            sideband = self._sideband()
-            closure = checks.Closure.of(sideband)
-            if self.cuts.blind:
-                return self._outcome(sideband, sideband.fitted, closure.check(self.names), [], {})
-            return self._unblinded(sideband, closure)
-
-    def _unblinded(self, sideband: Sideband, closure: checks.Closure) -> Outcome:
-        search = TailSearch.of(self.events, sideband, self.extrapolation)
-        found, fitted = search.search(sideband.fitted)
-        z, correlations, described = found.scan.z, impacts.correlations(search, found), list[Described]()
-        if z > SET_ASIDE_FROM:
-            described, fitted = describe_excesses(search, found, fitted, self.names)
-        significant = [one.lump.place for one in described if z > checks.SIGNIFICANT]
-        # A significant excess must not pull the background up, and a fluctuation must not be taken out of it.
-        fitted = search.fit(fitted) if described and not significant else fitted
-        outcome = self._outcome(
-            sideband, fitted, closure.check(self.names, significant, z), described, correlations, Outside(significant)
-        )
-        scan, exactly = found.scan, search.without_systematics()
-        del found
-        exact, _ = exactly.search(fitted, [scan.best.candidate])
-        if exact.scan.z >= HIDDEN_FROM > z:
-            outcome = replace(outcome, hidden=region_of(exact.tally, exactly.hypothesis, exact.place, self.names))
-        core = self._core(outcome.background) if described else None
-        return replace(outcome, scan=scan, z_stat=exact.scan.z, losses=impacts.losses(search, exact), excess_from=core)
-
-    def _core(self, model: BackgroundModel) -> float:
-        ratios = np.sort(
-            model.log_excess(self.events[(self.events.source == DATA) & (self.events.m > self.cuts.tail_cut)])
-        )
-        below = np.cumsum(-np.expm1(-ratios))
-        return float(ratios[np.searchsorted(below, (1 - CORE) * below[-1])]) * (1 - 1e-5)
-
-    def _located(self, learned: Learned) -> dict[str, Interval]:
-        """A bump is the data's, and a dip the background's."""
-        own = (self.events.source == DATA) == (learned.lump.sign > 0)
-        events = self.events[own & (self.events.m <= self.cuts.tail_cut)]
-        return locate(events, np.abs(events.weights) * learned.lump.share(events), self.names)
-
-    def _outcome(
-        self,
-        sideband: Sideband,
-        fitted: Morphed,
-        closure: Check,
-        described: Sequence[Described],
-        impact: dict[str, float],
-        aside: Outside | None = None,
+    def report(
+        self, z: float, leading: Measured, tallies: list[Tally], fits: list[Morphed], described: list[Described]
     ) -> Outcome:
-        learned, pulls = (
-            fit_learned(sideband, fitted.fit, aside or Outside()),
-            impacts.pulls(fitted.fit.posterior, impact),
+        """The leading candidate's likelihood is from `tallies`, and `fits` are without any significant excess."""
+        search, pattern, channels = self.search, leading.place.pattern, []
+        for at, (part, fitted, tally, closure) in enumerate(
+            zip(search.parts, fits, tallies, self.closures, strict=True)
+        ):
+            own = [one for one in described if at in one.channels]
+            places = [one.lump.place for one in own if z > SIGNIFICANT]
+            made = [closure.check(search.names, places, z)]
+            channels.append(
+                assess(part.channel, part.sideband, fitted, made, own, impacts(tally, pattern), Outside(places))
+            )
+        boxes, fit = survey(search, tallies, pattern.axes), goodness(search, tallies)
+        return Outcome(
+            channels, z, leading=leading, excesses=[one.excess for one in described], survey=boxes, goodness=fit
         )
-        size = self.settings.learned
-        pulls += [
-            Pull(f"learned component {at}", LEARNED, one.pull, one.error, size, None)
-            for at, one in enumerate(learned, 1)
-            if size
+
+    def completed(self, outcome: Outcome, excess: Pattern | None, by_channel: Sequence[tuple[float, float]]) -> Outcome:
+        """With the control groups compared at any `excess`, and with each channel's own `z_global` and `z_stat`."""
+        channels = [
+            replace(one, checks=one.checks + controls_check(comparisons, excess), z=z, z_stat=z_stat)
+            for one, comparisons, (z, z_stat) in zip(outcome.channels, self.comparisons, by_channel, strict=True)
         ]
-        made = [
-            checks.independence_check(self.events, self.cuts, self.names),
-            closure,
-            *checks.pull_check(
-                "drift",
-                [pull for pull in pulls if pull.group == DRIFT],
-                "Correct the control, or raise background.drift if such a drift is plausible.",
-            ),
-            *checks.pull_check(
-                "simulation",
-                [pull for pull in pulls if pull.group in (SIMULATION, VARIATIONS)],
-                "Check the cross sections, the luminosity and the variations.",
-            ),
-        ]
-        model = BackgroundModel.of(fitted.fit, self.events, learned, described)
-        return Outcome(model, made, pulls, list(map(self._located, learned)), reach_of_background(self.events))
+        return replace(outcome, channels=channels)
+
+
+@one_thread
+def global_test(channels: Sequence[Channel]) -> Outcome:
+    if channels[0].cuts.blind:
+        return Outcome(list(map(blind_test, channels)))
+    unblinded = Unblinded.of(channels)
+    search, exactly = unblinded.search, unblinded.search.without_systematics()
+    found, fits = search.search()
+    scan, leading = (
+        found.scan,
+        measure(search, found.tallies, found.place, found.scan.best.channels, best_box(search, found)),
+    )
+    described = [describe(search, leading, fits)] if scan.z > SET_ASIDE_FROM else []
+    # A significant excess must not pull the background up, and a fluctuation must not be taken out of it.
+    if scan.z > SIGNIFICANT:
+        described, fits = describe_further(search, described[0], fits)
+    elif described:
+        fits = search.fit(fits)
+    outcome = unblinded.report(scan.z, leading, found.tallies, fits, described)
+    del found
+    exact, _ = exactly.search(fits, [scan.best.candidate])
+    if exact.scan.z >= HIDDEN_FROM > scan.z:
+        outcome = replace(outcome, hidden=region_of(exact.members, best_box(exactly, exact), search.names))
+    outcome = replace(outcome, z_stat=exact.scan.z, evidence=scan.evidence, losses=losses(search, exact))
+    excess = leading.place.pattern if scan.z > SIGNIFICANT else exact.place.pattern if outcome.hidden else None
+    own = [(global_z(one), global_z(other)) for one, other in zip(scan.by_channel, exact.scan.by_channel, strict=True)]
+    return unblinded.completed(outcome, excess, own)

@@ -33,20 +33,23 @@ class Grid:
         fractions = ndtr(np.linspace(-reach, reach, CELLS - 1))
         return cls(np.array([round_quantiles(np.sort(values), fractions) for values in x.T]))
 
+    def labelled(self, axis: int) -> tuple[Array, Array]:
+        """The distinct edges, and the cells that they part. Equal values that span several lie in the middle one."""
+        _, first, repeats = np.unique(self.edges[axis].astype(np.float32), return_index=True, return_counts=True)
+        return self.edges[axis, first], np.append(first + repeats // 2, CELLS - 1).astype(np.uint8)
+
     def __call__(self, x: Array) -> Array:
-        """By (feature, event). Where equal values span several cells, they lie in the middle one."""
+        """By (feature, event)."""
         cells = np.empty(x.shape[::-1], np.uint8)
-        for row, edges, values in zip(cells, self.edges, x.T, strict=True):
-            distinct, first, repeats = np.unique(edges.astype(np.float32), return_index=True, return_counts=True)
-            labels = np.append(first + repeats // 2, CELLS - 1).astype(np.uint8)
-            row[:] = labels[count_below(distinct.astype(float), values.astype(float))]
+        for axis, (row, values) in enumerate(zip(cells, x.T, strict=True)):
+            distinct, labels = self.labelled(axis)
+            row[:] = labels[count_below(distinct.astype(np.float32).astype(float), values.astype(float))]
         return cells
 
     def bounds(self, axis: int, first: int, last: int) -> tuple[float | None, float | None]:
         """The cuts, low < x ≤ high, that hold these cells."""
-        distinct, start, repeats = np.unique(self.edges[axis], return_index=True, return_counts=True)
-        labels = start + repeats // 2
-        below, within = distinct[labels < first], distinct[labels <= last]
+        distinct, labels = self.labelled(axis)
+        below, within = distinct[labels[:-1] < first], distinct[labels[:-1] <= last]
         return float(below[-1]) if len(below) else None, float(within[-1]) if last < CELLS - 1 and len(within) else None
 
 

@@ -46,8 +46,6 @@ class BackgroundModel:
     """By (slice, function). The rates are in the basis' mixture, and the learned components in `learned`."""
     learned: Sequence[Learned]
     excesses: Sequence[Described]
-    priors: Array
-    """The change of β with each unit-normal parameter of the systematics, by (slice, function, parameter)."""
     errors: dict[str, tuple[Array, Array]]
     """By group of nuisances: two factors of what it adds to the covariance of β."""
 
@@ -79,7 +77,6 @@ class BackgroundModel:
             np.pad(beta, ((0, 0), (0, count))),
             (),
             (),
-            jacobian[:, :, groups != CONSTANT],
             errors,
         )
         if design.events is not nominal:
@@ -116,6 +113,12 @@ class BackgroundModel:
     def log_excess(self, events: Pooled) -> Array:
         shares = (one.purity * one.lump.share(events).clip(max=1 - 1e-6) for one in self.excesses)
         return np.asarray(sum((-np.log1p(-share) for share in shares), np.zeros(len(events))))
+
+    def variances(self, gradients: Array) -> Array:
+        """What the systematics give figures that have these gradients, by (…, slice, function)."""
+        flat = gradients.reshape(*gradients.shape[:-2], -1).astype(np.float32)
+        parts = (np.sum((flat @ whole) * (flat @ own), axis=-1).clip(0) for whole, own in self.errors.values())
+        return np.asarray(sum(parts, np.zeros(flat.shape[:-1])))
 
     def uncertainties(self, gradient: Array) -> dict[str, float]:
         """Each group's share in the error of a figure that has this gradient in β. The shares add in quadrature."""

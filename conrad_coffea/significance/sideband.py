@@ -5,20 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.background.fit import Nuisance
 from conrad_coffea.significance.background.morphing import Morphed, fit_morphed, nominal_design
 from conrad_coffea.significance.background.nuisances import Priors
-from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.significance.background.variations import Changes
 from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Outside, Place
 from conrad_coffea.significance.candidates.profiles import Hypothesis
 from conrad_coffea.significance.candidates.scan import PROMISING, scan
-from conrad_coffea.significance.events import Pooled, Variation
+from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.grid import Grid, random_blocks
-from conrad_coffea.significance.slicing import LOWER, TAIL, Cuts
+from conrad_coffea.significance.slicing import LOWER, TAIL, Slicing
 from conrad_coffea.significance.trials import evidence, global_z
 
 __all__ = ["Sideband", "learn_sideband"]
@@ -71,34 +69,34 @@ def _local_sizes(tally: Tally, priors: Priors) -> tuple[float, float]:
     return _overdispersion(levels), _overdispersion(changes) / max(float(validation - lower), 0.05)
 
 
-def _new_places(tally: Tally, hypothesis: Hypothesis) -> list[Place]:
+def _new_places(tally: Tally) -> list[Place]:
     """The significant bumps and dips, of which no two overlap much."""
-    design, found = tally.fit.design, scan(tally, hypothesis, floor=PROMISING)
+    design, found = tally.fit.design, scan([tally], floor=PROMISING)
     events, places, taken = design.events[: len(tally.kept)], list[Place](), ~tally.kept
     for summit in found.summits:
         if (global_z(evidence(np.array([summit.log_term]))) if places else found.z) > LEARNED_FROM:
-            heights = (place := Place.of(summit.candidate, tally.grid, design.slicing, hypothesis))(events)
+            heights = (place := Place.of(summit.candidate, tally.grid, design.slicing, tally.hypothesis))(events)
             if not places or heights @ (taken & tally.kept) < 0.05 * (heights @ tally.kept):
                 places.append(place)
                 taken |= heights > 0
     return places
 
 
-def learn_sideband(
-    settings: BackgroundSettings, reference: Reference, events: Pooled, cuts: Cuts, variations: Sequence[Variation] = ()
-) -> Sideband:
-    design = nominal_design(reference, events, cuts)
+def learn_sideband(channel: Channel, common: Slicing | None = None) -> Sideband:
+    """`common` has the slices of all channels together."""
+    settings, events = channel.settings, channel.events
+    design = nominal_design(channel.reference, events, channel.cuts, common)
     zones, priors, learned = design.slicing.zones, Priors.of(settings, design), list[Place]()
     outside = Outside()
-    slices, changes = int(np.sum(zones != TAIL)), Changes.of(design, variations)
+    slices, changes = int(np.sum(zones != TAIL)), Changes.of(design, channel.variations)
     grid, others = Grid.of(events.x[: design.starts[slices]]), priors.simulation() + changes.nuisances(outside)
     fitted = fit_morphed(events, design, outside, priors.constant() + priors.drift() + others, slices)
     anywhere = Hypothesis(0, slices, deficits=True)
     while True:
         priors = priors.with_smooth_sizes_of(fitted.fit)
         fitted = fit_morphed(events, fitted, outside, priors.constant() + priors.drift() + others, slices)
-        tally, room = Tally(fitted, grid, changes.each, kept=outside), MOST_LEARNED - len(learned)
-        if not (places := _new_places(tally, anywhere)[:room] if room else []):
+        tally, room = Tally(fitted, grid, anywhere, changes.each, kept=outside), MOST_LEARNED - len(learned)
+        if not (places := _new_places(tally)[:room] if room else []):
             break
         learned, outside = learned + places, Outside(learned + places)
         others = priors.simulation() + changes.nuisances(outside)
@@ -121,6 +119,8 @@ def learn_sideband(
             settings.learned,
             settings.migration,
             priors.distance,
+            controls=len(channel.groups) > 1,
+            starts=np.searchsorted((common or design.slicing).tail_edges, [*design.slicing.tail_edges, np.inf]),
         ),
         Hypothesis(
             int(np.sum(zones == LOWER)), slices, level, 0.0, settings.learned, 0.0, priors.distance, deficits=True

@@ -47,10 +47,14 @@ def round_quantiles(values: Array, fractions: Array) -> Array:
     return np.asarray((np.ceil(distinct * scales - 1e-4) / scales)[places])
 
 
-def _edges(data: Array, control: Array, fractions: Array | tuple[float, ...]) -> list[float]:
-    """Those quantiles of both together that leave no part short of data or control. Both must be sorted."""
+def _edges(
+    data: Array, control: Array, fractions: Array | tuple[float, ...], given: Array | None = None
+) -> list[float]:
+    """Those quantiles of both together, or `given` edges, that leave no part short of either. Both must be sorted."""
     kept, below, both = [], np.array([0, 0]), np.sort(np.concatenate([data, control]), kind="stable")
-    for edge in np.unique(round_quantiles(both, np.array(fractions))) if len(data) else ():
+    for edge in (
+        () if not len(data) else np.unique(round_quantiles(both, np.array(fractions))) if given is None else given
+    ):
         reached = np.array([np.searchsorted(m, edge, side="right") for m in (data, control)])
         if min(*(reached - below), len(data) - reached[0], len(control) - reached[1]) >= FEWEST_A_SLICE:
             kept.append(float(edge))
@@ -70,11 +74,13 @@ class Slicing:
     """Both rise, and hold the two cuts. Each slice's edge is also a bin's."""
 
     @classmethod
-    def fit(cls, data: Array, control: Array, cuts: Cuts) -> "Slicing":
+    def fit(cls, data: Array, control: Array, cuts: Cuts, common: "Slicing | None" = None) -> "Slicing":
+        """In the tail, a channel's edges are among the `common` ones of all channels."""
         data, control = np.sort(data), np.sort(control)
         slices = [cuts.validation_cut, cuts.tail_cut]
         for ends, fractions in zip(pairwise([-np.inf, *slices, np.inf]), SLICE_EDGES, strict=True):
-            slices += _edges(_between(data, *ends), _between(control, *ends), fractions)
+            given = common.tail_edges[1:] if common and ends[0] == cuts.tail_cut else None
+            slices += _edges(_between(data, *ends), _between(control, *ends), fractions, given)
         bins = list(slices)
         for ends in pairwise([-np.inf, *sorted(slices), np.inf]):
             inside = _between(data, *ends), _between(control, *ends)
@@ -84,6 +90,11 @@ class Slicing:
 
     def __len__(self) -> int:
         return len(self.slice_edges) + 1
+
+    @property
+    def tail_edges(self) -> Array:
+        """The lower edge of each slice of the tail."""
+        return np.asarray(self.slice_edges[self.slice_edges >= self.cuts.tail_cut])
 
     def bins(self, m: Array) -> Array:
         return np.searchsorted(self.bin_edges, m)

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["evidence", "global_z", "log_terms"]
+__all__ = ["evidence", "global_z", "log_term_for", "log_terms"]
 
 MARGIN = 1.5
 """Covers the sum of independent terms, and of correlated ones, whose tail is up to 1.2 times that of one term."""
@@ -27,6 +27,11 @@ def log_terms(z: Array, log_prior: Array) -> Array:
 def evidence(terms: Array) -> float:
     """log Σ t²/(1 + t) from log t. Terms far below one would only add the logarithm of their number, so they fade."""
     return float(logsumexp(2 * terms - np.logaddexp(0, terms))) if len(terms) else LEAST_EVIDENCE
+
+
+def log_term_for(z: float) -> float:
+    """The single term that gives this global significance, if that is well above zero."""
+    return float(math.log(MARGIN) + log_ndtr(z) - log_ndtr(-z))
 
 
 def global_z(log_evidence: float) -> float:

@@ -11,16 +11,18 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.output.columns import ColumnWriter
+from conrad_coffea.output.histograms.bins import ExcessBins
 from conrad_coffea.output.histograms.chunks import Scored, Weighted
-from conrad_coffea.output.histograms.features import FeatureHistograms, ScoreHistograms
+from conrad_coffea.output.histograms.features import FeatureHistograms, ScoreHistograms, value_axes
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.histograms.stacks import Stacks
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED
-from conrad_coffea.significance.global_test import Outcome
 from conrad_coffea.significance.model import BackgroundModel
+from conrad_coffea.significance.outcome import Outcome
+from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.session import Session
 
-__all__ = ["Filled", "fill", "fill_unscored", "measure", "score", "weigh"]
+__all__ = ["Filled", "fill", "fill_unscored", "measure"]
 
 
 @dataclass(frozen=True)
@@ -32,25 +34,38 @@ class Filled:
 
 
 def fill(
-    session: Session, model: TrainedSearch, outcome: Outcome | None, samples: list[Sample], scored: Iterable[Scored]
-) -> Filled:
-    background = outcome.background if outcome else None
-    counts = EventCounts(model, background, samples, session.config.working_points)
-    features, columns = FeatureHistograms(samples, session.config), ColumnWriter(session.output)
-    scores = ScoreHistograms(counts, features, outcome.excess_from if outcome else None)
-    stacks = Stacks(outcome, features, model.cuts.blind) if outcome else None
-    for chunk in weigh(model, background, samples, scored):
-        counts.fill(chunk)
-        scores.fill(chunk)
-        features.fill(chunk.sample, chunk.table)
-        columns.write(chunk.sample, chunk.table)
-        if stacks:
-            stacks.fill(chunk)
-    return Filled(counts, features, scores, stacks)
+    session: Session, setups: list[Setup], models: list[TrainedSearch], outcome: Outcome
+) -> tuple[list[Filled], ExcessBins | None]:
+    """One pass over the events of each channel."""
+    everything, found = [one for setup in setups for one in setup.samples + setup.signals], []
+    axes, columns = value_axes(everything, session.config), ColumnWriter(session.output)
+    bins, tested = (
+        ExcessBins(outcome, everything) if outcome.leading else None,
+        {one.name: one for one in outcome.channels},
+    )
+    for setup, model in zip(setups, models, strict=True):
+        samples, own = setup.samples + setup.signals, tested.get(setup.channel)
+        counts = EventCounts(model, own.background if own else None, samples, session.config.working_points)
+        features = FeatureHistograms(samples, setup.config, axes)
+        scores = ScoreHistograms(counts, features, own.excess_from if own else None)
+        stacks = Stacks(own, features, model.cuts.blind) if own else None
+        for chunk in weigh(model, counts.background, samples, score(model, samples, session.work)):
+            counts.fill(chunk)
+            scores.fill(chunk)
+            features.fill(chunk.sample, chunk.table)
+            if stacks:
+                stacks.fill(chunk)
+            if bins:
+                bins.fill(setup.channel, chunk, model.variables.points(chunk.table))
+            fitted = {"fitted_weight": chunk.fitted.weights} if chunk.fitted else {}
+            columns.write(chunk.sample, chunk.table | fitted | chunk.table)
+        found.append(Filled(counts, features, scores, stacks))
+    return found, bins
 
 
 def fill_unscored(session: Session, samples: list[Sample]) -> FeatureHistograms:
-    features, columns = FeatureHistograms(samples, session.config), ColumnWriter(session.output)
+    features = FeatureHistograms(samples, session.config, value_axes(samples, session.config))
+    columns = ColumnWriter(session.output)
     for sample in samples:
         for table in tables([sample]):
             features.fill(sample, table)

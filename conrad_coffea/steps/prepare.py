@@ -2,30 +2,33 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, mix, take
-from conrad_coffea.core.errors import InputError
-from conrad_coffea.formats.trained import Variables
+from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs import requirements
 from conrad_coffea.inputs.duplicates import refuse_duplicates, repeats
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.inputs.splitting import balanced, by_channel, by_group
 from conrad_coffea.models.randomness import EventHash, Stream, uniform
-from conrad_coffea.significance.slicing import Cuts
 
-__all__ = ["Setup", "check_for_scoring", "check_for_search", "sample_signal", "sample_signals", "with_signals"]
+__all__ = ["Setup", "inject_signals", "prepare", "prepare_for", "sample_signal", "with_signals"]
 
 SOME_EVENTS = 100_000
 MOST_FOR_THE_FLOW = 0.7
 MOST_TIES = 1e-3
+CHANNEL = "origin_ channel"
+"""A column that no user can have, and that breaks no ties."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """Events that are fit to be searched."""
+    """The events of one channel, fit to be searched."""
 
     source: str
     config: Config
@@ -34,6 +37,8 @@ class Setup:
     control: list[Sample]
     blind: bool = False
     backgrounds: list[Sample] = field(default_factory=list)
+    signals: list[Sample] = field(default_factory=list)
+    channel: str = ""
 
     @property
     def samples(self) -> list[Sample]:
@@ -55,16 +60,17 @@ class Setup:
         )
 
 
-def check_for_search(events: Events, config: Config, seed: int, blind: bool = False) -> Setup:
+def _for_search(channel: str, events: Events, config: Config, seed: int, blind: bool) -> Setup:
     data, control = requirements.as_counts(events.source, events.with_role("data")), events.with_role("control")
     requirements.refuse_too_few(events, data, config, blind)
-    requirements.refuse_too_few(events, control, config, blind=False)
+    for group in by_group(control).values():
+        requirements.refuse_too_few(events, group, config, blind=False)
     some = lowest(tables(data), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
     cut = requirements.validation_cut(config, some[config.tail_variable].astype(float))
     for samples in (data, control):
         requirements.refuse_narrow_validation(events.source, samples, config, cut)
-    refuse_duplicates(events.source, data + control)
-    requirements.refuse_extrapolation(events.source, data, control, config.tail_variable)
+    for group in by_group(control).values():
+        requirements.refuse_extrapolation(events.source, data, group, config.tail_variable)
     requirements.refuse_constant(events.source, control, config.features)
     columns = (config.tail_variable, *config.features)
     both = data + control
@@ -77,23 +83,48 @@ def check_for_search(events: Events, config: Config, seed: int, blind: bool = Fa
         config,
         Variables(config.tail_variable, config.features, event_hash),
         data,
-        control,
+        balanced(control, config.tail_variable),
         blind,
         requirements.backgrounds(events, data),
+        events.with_role("signal"),
+        channel,
     )
 
 
-def check_for_scoring(events: Events, config: Config, variables: Variables, cuts: Cuts) -> Setup:
-    """Trained models take any number of events, and any role may be absent."""
+def _for_scoring(channel: str, events: Events, config: Config, model: TrainedSearch) -> Setup:
     data, control = requirements.as_counts(events.source, events.with_role("data")), events.with_role("control")
     requirements.refuse_empty(events, data)
-    requirements.refuse_empty(events, control)
-    refuse_duplicates(events.source, data + control)
-    if data and control:
-        requirements.refuse_thin_control(events.source, control, variables.tail, cuts)
-    if control:
-        requirements.refuse_extrapolation(events.source, data, control, variables.tail)
-    return Setup(events.source, config, variables, data, control, cuts.blind, requirements.backgrounds(events, data))
+    for group in by_group(control).values():
+        requirements.refuse_empty(events, group)
+        if data:
+            requirements.refuse_thin_control(events.source, group, config.tail_variable, model.cuts)
+        requirements.refuse_extrapolation(events.source, data, group, config.tail_variable)
+    control, others = (
+        balanced(control, config.tail_variable),
+        (requirements.backgrounds(events, data), events.with_role("signal")),
+    )
+    return Setup(events.source, config, model.variables, data, control, model.cuts.blind, *others, channel)
+
+
+def prepare(events: Events, config: Config, seed: int, blind: bool = False) -> list[Setup]:
+    """By channel, for a search that trains."""
+    setups = [
+        _for_search(name, own, config.for_channel(name), seed, blind)
+        for name, own in by_channel(events, config).items()
+    ]
+    refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"))
+    return setups
+
+
+def prepare_for(models: Mapping[str, TrainedSearch], events: Events, config: Config) -> list[Setup]:
+    """Trained models take any number of events, and any role or channel may be absent."""
+    setups = []
+    for name, own in by_channel(events, config).items():
+        if name not in models:
+            raise InputError(f"{own.source}: the run has no model for it. {nearest(name, models)}")
+        setups.append(_for_scoring(name, own, config.for_channel(name), models[name]))
+    refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"))
+    return setups
 
 
 def sample_signal(setup: Setup, signal: Sample, count: int) -> Table:
@@ -122,11 +153,31 @@ def sample_signal(setup: Setup, signal: Sample, count: int) -> Table:
     return drawn | {"weight": np.ones(len(drawn["weight"]))}
 
 
-def sample_signals(setup: Setup, events: Events, counts: Mapping[str, int]) -> dict[str, Table]:
-    signals = [sample for sample in events.with_role("signal") if sample.name in counts]
-    if signals:
-        refuse_duplicates(setup.source, setup.data + setup.control + signals)
-    return {sample.name: sample_signal(setup, sample, int(counts[sample.name])) for sample in signals}
+def inject_signals(setups: list[Setup], counts: Mapping[str, int], datasets: Iterable[str] = ()) -> list[Setup]:
+    """With so many tail events of each signal, a dataset or a group, in the data of all channels together."""
+    drawn: list[dict[str, Table]] = [{} for _ in setups]
+    parts = {
+        name: [(at, one) for at, setup in enumerate(setups) for one in setup.signals if name in (one.name, one.group)]
+        for name in counts
+    }
+    if signals := {id(one): one for own in parts.values() for _, one in own}:
+        refuse_duplicates(
+            setups[0].source, [*(one for setup in setups for one in setup.data + setup.control), *signals.values()]
+        )
+    for name, own in parts.items():
+        marked = [one.changed(partial(_marked, at, one.scale)) for at, one in own]
+        whole = Sample(name, "signal", tuple(chunk for one in marked for chunk in one.chunks))
+        table = sample_signal(
+            max(setups, key=lambda one: len(one.variables.event_hash.columns)), whole, int(counts[name])
+        )
+        channels = table.pop(CHANNEL)
+        for at in {at for at, _ in own}:
+            drawn[at][name] = take(table, channels == at)
+    return [with_signals(setup, own, datasets) for setup, own in zip(setups, drawn, strict=True)]
+
+
+def _marked(channel: int, scale: float, table: Table) -> Table:
+    return table | {"weight": table["weight"] * scale, CHANNEL: np.full(len(table["weight"]), channel)}
 
 
 def with_signals(setup: Setup, drawn: Mapping[str, Table], datasets: Iterable[str] = ()) -> Setup:

@@ -16,6 +16,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.features import column_names
 from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.fileset.channels import check_channels
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset, Role
 from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset
 from conrad_coffea.inputs.reading import Events, Reader
@@ -99,6 +100,7 @@ class Analysis:
                 names = ", ".join(dataset.name for dataset in simulated)
                 remedy += f" Simulation can be the control: give that role to the main backgrounds among {names}."
             raise InputError(f"{fileset.source} has no {role} dataset. {remedy}")
+        check_channels(fileset, resolved, needs)
         return cls(fileset, resolved, user, tables)
 
     def check_injection(self, inject: Mapping[str, int]) -> None:

@@ -1,7 +1,7 @@
-"""What was read, counted and found, as a `Result` and as the data behind its plots."""
+"""Summarise: what was read, counted and found, as a result and as the data behind its plots."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -9,28 +9,34 @@ from scipy.special import ndtr
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import above
 from conrad_coffea.execution.cache import versions
-from conrad_coffea.formats.result import Injection, Result, Step
+from conrad_coffea.formats.result import Figures, Injection, Result, Step
+from conrad_coffea.formats.trained import channel_folder
+from conrad_coffea.inputs.fileset.metadata import declared_group
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, tables
-from conrad_coffea.output.histograms.features import FeatureHistograms
+from conrad_coffea.output.histograms.bins import ExcessBins
+from conrad_coffea.output.histograms.features import FeatureHistograms, added, means
 from conrad_coffea.output.histograms.regions import EventCounts
+from conrad_coffea.output.histograms.stacks import MOST_CONTRIBUTORS
+from conrad_coffea.output.saving import save_abcd, save_excess, save_numbers
 from conrad_coffea.output.verdict import verdict
 from conrad_coffea.output.working_points import working_point
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.significance.global_test import Outcome
+from conrad_coffea.significance.outcome import ChannelOutcome, Outcome
 from conrad_coffea.steps.fill import Filled
+from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.session import Session
 from conrad_coffea.steps.train import CALIBRATION_EVENTS
 
-__all__ = ["plot_data", "summarise", "summarise_skim"]
+__all__ = ["summarise", "summarise_skim"]
 
 
-def _result(command: str, session: Session, events: Events, features: FeatureHistograms) -> Result:
+def _result(command: str, session: Session, events: Events, features: Sequence[FeatureHistograms]) -> Result:
     processor = session.analysis.processor
     return Result(
         command=command,
         cutflow=events.cutflow,
-        means=features.means(),
+        means=means(features),
         skipped=events.skipped,
         config=session.config,
         processor=processor.path if processor else None,
@@ -51,7 +57,7 @@ def _reading_notes(events: Events) -> list[str]:
 def summarise_skim(session: Session, events: Events, features: FeatureHistograms, blind: bool) -> Result:
     selected = f"{sum(sample.rows for sample in events.samples):,} events selected."
     return replace(
-        _result("skim", session, events, features),
+        _result("skim", session, events, [features]),
         verdict=selected + (" Blind: the data's tail was not looked at." if blind else ""),
         blind=blind,
         notes=_reading_notes(events),
@@ -75,67 +81,150 @@ def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterat
         yield "Half of the events train the trees, and only the other half are in A, B, C and D."
     if counts.has("data") and not counts.has("control"):
         yield "Without a control sample there is no κ, no local significance and no check."
-    control = sum(sample.rows for sample in counts.samples if sample.role == "control")
+    parts = [sample for sample in counts.samples if sample.role == "control"]
+    if len({one.group for one in parts}) == 1 < len(parts) and not any(declared_group(one.metadata) for one in parts):
+        yield (
+            f"The controls {', '.join(one.name for one in parts)} are pooled, as parts of one sample. If each stands "
+            'for the whole background, give them different values of "control_group" to have them compared.'
+        )
+    control = sum(sample.rows for sample in parts)
     held_out = control * (1 - counts.model.flow_fraction)
     for fpr in config.working_points if command == "run" else ():
         if fpr * min(held_out, CALIBRATION_EVENTS) < 10:
             yield f"Fewer than ten control events set the cut at FPR {fpr:g}, so its true rate may be far from that."
 
 
-def _with_outcome(result: Result, outcome: Outcome, filled: Filled) -> Result:
-    assert filled.stacks
-    result = replace(
-        result,
-        checks=outcome.checks,
-        checks_passed=all(check.passed for check in outcome.checks),
-        nuisances=outcome.nuisances,
-        components=filled.stacks.components(),
-        strays=[one for _, one in filled.stacks.strays],
-        stray_events=filled.stacks.stray_events,
-    )
-    if (scan := outcome.scan) is None:
-        return result
-    return replace(
-        result,
-        z_global=scan.z,
-        p_global=float(ndtr(-scan.z)),
-        z_stat=outcome.z_stat,
-        steps=[Step(0, "scan", scan.evidence, scan.z)],
-        losses=outcome.losses,
-        excesses=outcome.excesses,
-        hidden=outcome.hidden,
-        contributors=filled.stacks.contributors,
-    )
-
-
-def summarise(
-    command: str, session: Session, events: Events, filled: Filled, outcome: Outcome | None, notes: Sequence[str]
-) -> Result:
-    counts, cuts = filled.counts, filled.counts.model.cuts
-    fprs = session.config.working_points if counts.has("data") else ()
-    result = replace(
-        _result(command, session, events, filled.features),
+def _figures(command: str, setup: Setup, filled: Filled, own: ChannelOutcome | None) -> Figures:
+    """Of one channel."""
+    counts, cuts, stacks = filled.counts, filled.counts.model.cuts, filled.stacks
+    fprs = setup.config.working_points if counts.has("data") else ()
+    figures = Figures(
         working_points=[] if cuts.blind else [working_point(counts, fpr) for fpr in fprs],
         validation_points=[working_point(counts, fpr, validation=True) for fpr in fprs],
         validation_cut=cuts.validation_cut,
         blind=cuts.blind,
-        injected={sample.injected: _injection(sample, session.config) for sample in counts.samples if sample.injected},
-        notes=[*notes, *_reading_notes(events), *_counting_notes(command, session.config, counts)],
-        seed=counts.model.variables.event_hash.seed,
+        injected={sample.injected: _injection(sample, setup.config) for sample in counts.samples if sample.injected},
+        notes=list(_counting_notes(command, setup.config, counts)),
     )
-    result = _with_outcome(result, outcome, filled) if outcome else result
-    return replace(result, verdict=verdict(result))
+    if not (own and stacks):
+        return figures
+    return replace(
+        figures,
+        z_global=own.z,
+        p_global=None if own.z is None else float(ndtr(-own.z)),
+        z_stat=own.z_stat,
+        checks=own.checks,
+        checks_passed=all(check.passed for check in own.checks),
+        nuisances=own.nuisances,
+        correlations=own.correlations,
+        components=stacks.components(),
+        contributors=stacks.contributors,
+        strays=[one for _, one in stacks.strays],
+        stray_events=stacks.stray_events,
+    )
 
 
-def plot_data(result: Result, filled: Filled) -> PlotData:
+def _together(channels: Mapping[str, Figures], outcome: Outcome) -> Figures:
+    """The lists of several channels as one, with each entry marked by its channel."""
+    each, checks = channels.items(), outcome.checks
+    injected = [pair for own in channels.values() for pair in own.injected.items()]
+    contributors = sorted((one for _, own in each for one in own.contributors), key=lambda one: -one.share)
+    return Figures(
+        blind=any(own.blind for _, own in each),
+        injected={
+            name: Injection(*np.sum([(one.tail, one.sideband) for key, one in injected if key == name], 0).tolist())
+            for name, _ in injected
+        },
+        checks=checks,
+        checks_passed=all(check.passed for check in checks) if checks else None,
+        nuisances=[replace(one, name=f"{name}: {one.name}") for name, own in each for one in own.nuisances],
+        correlations={
+            f"{name}: {first}": {f"{name}: {second}": value for second, value in row.items()}
+            for name, own in each
+            for first, row in own.correlations.items()
+        },
+        components=[replace(one, name=f"{name}: {one.name}") for name, own in each for one in own.components],
+        contributors=contributors[:MOST_CONTRIBUTORS],
+        strays=[one for _, own in each for one in own.strays],
+        stray_events=sum(own.stray_events for _, own in each),
+        notes=[f"{name}: {note}" for name, own in each for note in own.notes],
+    )
+
+
+def _answered(figures: Figures, outcome: Outcome) -> Figures:
+    if outcome.z is None or outcome.leading is None:
+        return figures
+    return replace(
+        figures,
+        z_global=outcome.z,
+        p_global=float(ndtr(-outcome.z)),
+        z_stat=outcome.z_stat,
+        steps=[Step(0, "scan", outcome.evidence, outcome.z)],
+        losses=outcome.losses,
+        excesses=outcome.excesses,
+        leading=(outcome.excesses or [outcome.leading.excess])[0],
+        survey=outcome.survey,
+        goodness=outcome.goodness,
+        hidden=outcome.hidden,
+    )
+
+
+def _with(result: Result, figures: Figures, notes: Sequence[str] = ()) -> Result:
+    result = replace(result, **{field.name: getattr(figures, field.name) for field in fields(Figures)})
+    return replace(result, verdict=verdict(result, result.command == "confirm"), notes=[*notes, *figures.notes])
+
+
+def _plot_data(result: Result, filled: Filled) -> PlotData:
     counts, model = filled.counts, filled.counts.model
     rates = counts.regions.axes["fpr"].edges[1:-1].tolist() if counts.has("data") else []
     forests = [fold.forest for fold in model.classifier.forests]
-    stacks = filled.stacks.histograms if filled.stacks else {}
+    stacks = filled.stacks.histograms | filled.stacks.bands() if filled.stacks else {}
     return PlotData(
         result,
         filled.features.histograms | filled.scores.finished() | stacks | {"regions": counts.regions},
         scan=[working_point(counts, fpr, validation=result.blind) for fpr in rates],
         flow_losses=[(member.training_loss, member.held_out_loss) for member in model.flow.members],
         tree_losses=[trees.losses for forest in forests for trees in forest.members if trees.losses],
+    )
+
+
+def summarise(
+    command: str,
+    session: Session,
+    events: Events,
+    setups: list[Setup],
+    outcome: Outcome,
+    filled: tuple[list[Filled], ExcessBins | None],
+    notes: Sequence[str] = (),
+) -> PlotData:
+    """Also writes the statistical models, and the folder of each channel."""
+    (parts, bins), output, tested = filled, session.output, {one.name: one for one in outcome.channels}
+    base = replace(
+        _result(command, session, events, [one.features for one in parts]),
+        seed=parts[0].counts.model.variables.event_hash.seed,
+    )
+    channels, drawn = {}, []
+    for setup, part in zip(setups, parts, strict=True):
+        figures, folder = (
+            _figures(command, setup, part, tested.get(setup.channel)),
+            output.within(channel_folder(setup.channel)),
+        )
+        missing = save_abcd(output if len(setups) == 1 else folder, part.counts, setup.config)
+        own = _with(replace(base, config=setup.config), replace(figures, notes=missing + figures.notes))
+        channels[setup.channel] = Figures(**{field.name: getattr(own, field.name) for field in fields(Figures)})
+        drawn.append(_plot_data(own, part))
+        if setup.channel:
+            save_numbers(folder, drawn[-1])
+    save_excess(output, outcome, session.config)
+    figures, plots = (
+        (channels[setups[0].channel], drawn[0]) if len(setups) == 1 else (_together(channels, outcome), None)
+    )
+    result = replace(base, channels=channels if session.config.channel_by else {})
+    result = _with(result, _answered(figures, outcome), [*notes, *_reading_notes(events)])
+    summed = dict.fromkeys(name for one in drawn for name in one.histograms if "/" in name and not plots)
+    plots = plots or PlotData(
+        result, {name: added([one.histograms[name] for one in drawn if name in one.histograms]) for name in summed}
+    )
+    return replace(
+        plots, result=result, histograms=plots.histograms | ({"excess_bins": bins.histogram} if bins else {})
     )

@@ -1,6 +1,7 @@
 """Test: pool data, control and simulation, and run the global test on them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,21 @@ from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.inputs.splitting import by_group
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.points import Points
 from conrad_coffea.models.randomness import is_held_out
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from conrad_coffea.significance.background.reference import Reference, prepare_reference
+from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
-from conrad_coffea.significance.global_test import GlobalTest, Outcome
+from conrad_coffea.significance.global_test import global_test
+from conrad_coffea.significance.outcome import Outcome
 from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.prepare import Setup
+from conrad_coffea.steps.train import cuts_of, sample_data
 
-__all__ = ["fitted", "measure_reference", "pool_events", "pool_signal", "prepare_test", "run_global_test"]
+__all__ = ["fitting", "measure_reference", "pool", "pool_events", "pool_for", "pool_signal", "run_test"]
 
 REFERENCE_EVENTS = 300_000
 SIDEBAND_A_TAIL_EVENT = 2
@@ -69,20 +74,24 @@ def measure_reference(setup: Setup, flow: Flow, work: Work) -> Reference:
     return reference
 
 
-def _place(shared: tuple[Variables, Reference, float], item: tuple[Table, int]) -> Pooled:
-    (variables, reference, flow_fraction), (table, source) = shared, item
+def _place(shared: tuple[Variables, Reference, float], item: tuple[Table, int, int]) -> Pooled:
+    (variables, reference, flow_fraction), (table, source, group) = shared, item
     points = variables.points(table)
     placed = reference.place(replace(points, keys=_keys(variables, table)), reference.flow(points).x, source)
     trained = ~is_held_out(points.keys, flow_fraction) & (source == CONTROL)
-    return replace(placed, ids=_ids(variables, table), trained=trained)
+    return replace(placed, ids=_ids(variables, table), trained=trained, group=placed.group + np.int8(group))
 
 
-def pool_signal(setup: Setup, reference: Reference, signal: Sample) -> tuple[Pooled, tuple[Variation, ...]]:
+def pool_signal(setup: Setup, reference: Reference, parts: Sequence[Sample]) -> tuple[Pooled, tuple[Variation, ...]]:
+    """Of the datasets of one signal in a channel. One that lacks a variation enters it as it is."""
+
     def pooled(variation: str) -> Pooled:
-        chunks = (signal.load(chunk).get(variation) for chunk in signal.chunks)
-        return Pooled.join([_place((setup.variables, reference, 0.0), (one, DATA)) for one in chunks if one])
+        loaded = (one.load(chunk) for one in parts for chunk in one.chunks)
+        chunks = [own.get(variation, own["nominal"]) for own in loaded] or [take(next(tables(setup.control)), slice(0))]
+        return Pooled.join([_place((setup.variables, reference, 0.0), (one, DATA, 0)) for one in chunks])
 
-    return pooled("nominal"), tuple(Variation(*nuisance_of(name), pooled(name)) for name in signal.variations)
+    names = sorted({name for one in parts for name in one.variations})
+    return pooled("nominal"), tuple(Variation(*nuisance_of(name), pooled(name)) for name in names)
 
 
 def _kept_shares(setup: Setup) -> list[float]:
@@ -97,22 +106,24 @@ def _kept_shares(setup: Setup) -> list[float]:
 
 def pool_events(
     setup: Setup, reference: Reference, cuts: Cuts, work: Work, flow_fraction: float | None = None
-) -> GlobalTest:
+) -> Channel:
     """`flow_fraction` is the share of the control that the flow trained on, if that was in another run."""
     shared = setup.variables, reference, flow_fraction or setup.flow_fraction
-    variables, shares = setup.variables, _kept_shares(setup)
+    variables, shares, groups = setup.variables, _kept_shares(setup), tuple(by_group(setup.control))
 
     def thinned(table: Table, source: int) -> Table:
         sideband = ~above(table[variables.tail], cuts.tail_cut)
         weights = table["weight"] * np.where(sideband, shares[DATA] / shares[source], 1.0)
         return take(table | {"weight": weights}, ~sideband | (mix(_ids(variables, table)) / 2.0**64 <= shares[source]))
 
-    def items(variation: str) -> Iterator[tuple[Table, int]]:
+    def items(variation: str) -> Iterator[tuple[Table, int, int]]:
         for source, samples in _sources(setup):
             if variation == "nominal" or any(variation in sample.variations for sample in samples):
                 for sample in samples:
+                    group = groups.index(sample.group) if source == CONTROL else 0
                     for loaded in map(sample.load, sample.chunks):
-                        yield thinned(_needed(variables, loaded.get(variation, loaded["nominal"])), source), source
+                        table = _needed(variables, loaded.get(variation, loaded["nominal"]))
+                        yield thinned(table, source), source, group
 
     def pooled(variation: str) -> Pooled:
         placed = work.map(_place, shared, items(variation), "Pooling events", keep=False)
@@ -122,25 +133,34 @@ def pool_events(
     variations = tuple(Variation(*nuisance_of(name), pooled(name)) for name in names)
     events = pooled("nominal")
     extrapolation = None if cuts.blind else extrapolate(reference, events, cuts.tail_cut)
-    return GlobalTest(setup.config.background, reference, cuts, variables.tail, events, variations, extrapolation)
+    inputs = setup.config.background, reference, cuts, variables.tail, events, variations, extrapolation
+    return Channel(*inputs, setup.channel, groups, shares[DATA])
 
 
-def fitted(setup: Setup, test: GlobalTest) -> Outcome:
+@contextmanager
+def fitting(source: str) -> Iterator[None]:
     try:
-        return test.run()
+        yield
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         raise InputError(
-            f"{setup.source}: the background model cannot be fitted to the data. Compare the data with the control and "
+            f"{source}: the background model cannot be fitted to the data. Compare the data with the control and "
             "the simulation in the plots of conrad skim, and check their selections and weights."
         ) from error
 
 
-def prepare_test(setup: Setup, flow: Flow, cuts: Cuts, work: Work, flow_fraction: float | None = None) -> GlobalTest:
-    return pool_events(setup, measure_reference(setup, flow, work), cuts, work, flow_fraction)
+def pool(setup: Setup, flow: Flow, work: Work) -> Channel:
+    return pool_events(setup, measure_reference(setup, flow, work), cuts_of(setup, sample_data(setup).m), work)
 
 
-def run_global_test(setup: Setup, model: TrainedSearch, work: Work) -> Outcome | None:
-    """None without both data and a control. Nothing here was trained on the data, so they may be any events."""
-    if not (setup.data and setup.control):
-        return None
-    return fitted(setup, prepare_test(setup, model.flow, model.cuts, work, model.flow_fraction))
+def pool_for(models: Sequence[TrainedSearch], setups: Sequence[Setup], work: Work) -> list[Channel]:
+    """The channels that have data and a control. The test takes nothing that was trained on data, so any will do."""
+    return [
+        pool_events(setup, measure_reference(setup, model.flow, work), model.cuts, work, model.flow_fraction)
+        for model, setup in zip(models, setups, strict=True)
+        if setup.data and setup.control
+    ]
+
+
+def run_test(source: str, channels: Sequence[Channel]) -> Outcome:
+    with fitting(source):
+        return global_test(channels) if channels else Outcome([])

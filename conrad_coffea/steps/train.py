@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from importlib import import_module
-from itertools import groupby
+from itertools import groupby, product
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.requirements import FEWEST, validation_cut
 from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.models.flow.ensemble import Flow, Member
+from conrad_coffea.models.flow.ensemble import Flow, Member, Preprocessing
 from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
 from conrad_coffea.models.kernels import compile_flow, count_below
 from conrad_coffea.models.points import Points
@@ -28,11 +28,9 @@ from conrad_coffea.steps.prepare import Setup
 __all__ = [
     "CALIBRATION_EVENTS",
     "cuts_of",
-    "sample_control",
     "sample_data",
-    "sample_watched",
     "train",
-    "train_flow",
+    "train_flows",
     "warm_up",
 ]
 
@@ -44,13 +42,14 @@ EVENTS_A_TASK = 200_000
 LONG_TRAINING = 50_000
 """Batches times layers, beyond which the training time is announced."""
 WATCHED_EVENTS = 10_000
-NEEDED_LATER = ("conrad_coffea.steps.test", "sklearn.ensemble", "conrad_coffea.report.figures")
+NEEDED_LATER = ("sklearn.ensemble", "conrad_coffea.report.figures")
 
 
-def _train_member(shared: tuple[FlowSample, FlowSample, FlowSettings, int], member: int) -> Member:
+def _train_member(shared: tuple[list[list[FlowSample]], FlowSettings, int], item: tuple[int, int]) -> Member:
     from conrad_coffea.models.flow.training import train_member  # Only a process that trains pays for torch.
 
-    return train_member(*shared, member)
+    (samples, settings, seed), (channel, member) = shared, item
+    return train_member(samples[channel][0], samples[channel][1], settings, seed, member)
 
 
 def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
@@ -59,23 +58,31 @@ def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
     return seconds_to_train(sample, settings)
 
 
-def train_flow(setup: Setup, work: Work) -> Flow:
-    settings = setup.config.flow
-    training = sample_control(setup, held_out=False, count=settings.max_events)
+def _flow_samples(setup: Setup) -> tuple[Preprocessing, FlowSample, FlowSample]:
+    training = sample_control(setup, held_out=False, count=setup.config.flow.max_events)
     if len(training) < FEWEST / 2:
         raise InputError(
             f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
         )
-    preprocessing, *samples = prepare_flow(training, sample_watched(setup))
-    work = work.needing("torch", "nflows")
-    if len(training) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
-        (seconds,) = work.map(_time_member, samples[0], [settings], "Timing the flow")
-        minutes = seconds * math.ceil(settings.members / work.pool.slots) / 60
+    return prepare_flow(training, sample_watched(setup))
+
+
+def train_flows(setups: list[Setup], work: Work) -> list[Flow]:
+    """One for each channel, side by side."""
+    settings, prepared, work = setups[0].config.flow, list(map(_flow_samples, setups)), work.needing("torch", "nflows")
+    samples, items = [list(one[1:]) for one in prepared], list(product(range(len(setups)), range(settings.members)))
+    largest = max((one for one, _ in samples), key=lambda one: len(one.weights))
+    if len(largest.weights) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
+        (seconds,) = work.map(_time_member, largest, [settings], "Timing the flow")
+        minutes = seconds * math.ceil(len(items) / work.pool.slots) / 60
         log.warning(
             "Training the flows is expected to take about %.0f minutes. flow.epochs shortens it.", max(minutes, 1)
         )
-    shared = (samples[0], samples[1], settings.model_copy(update={"members": 1}), setup.seed)
-    return Flow(preprocessing, tuple(work.map(_train_member, shared, range(settings.members), "Training flows")))
+    shared = samples, settings.model_copy(update={"members": 1}), setups[0].seed
+    members = list(work.map(_train_member, shared, items, "Training flows"))
+    return [
+        Flow(one[0], tuple(members[at * settings.members :][: settings.members])) for at, one in enumerate(prepared)
+    ]
 
 
 def _map(flow: Flow, points: Points) -> Points:

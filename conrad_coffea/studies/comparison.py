@@ -15,9 +15,9 @@ from conrad_coffea.core.arrays import Table, above, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.steps.prepare import check_for_search
+from conrad_coffea.steps.prepare import prepare
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed, defaults_of
-from conrad_coffea.steps.train import train_flow
+from conrad_coffea.steps.train import train_flows
 from conrad_coffea.studies.context import Snapshot, StudyContext, choose_signal, open_study
 from conrad_coffea.studies.trials import SplitSignal, Trial, Yields, mix_in, run_trial
 
@@ -74,7 +74,9 @@ class Comparison:
     def flow(self, template: str, seed: int) -> Flow:
         if (template, seed) not in self._flows:
             ideal = replace(self.snapshots["ideal"].setup(seed), source=self.context.setup.source)
-            flow = self.context.flow(seed) if template == "control" else train_flow(ideal, self.context.session.work)
+            flow = (
+                self.context.flow(seed) if template == "control" else train_flows([ideal], self.context.session.work)[0]
+            )
             self._flows[template, seed] = flow
         return self._flows[template, seed]
 
@@ -94,7 +96,7 @@ class Comparison:
 def _with_ideal_control(context: StudyContext, ideal: Analysis) -> tuple[StudyContext, Table]:
     fileset = replace(ideal.fileset, datasets=tuple(ideal.fileset.with_role("control")))
     events = replace(context.session, analysis=replace(ideal, fileset=fileset)).read()
-    check_for_search(
+    prepare(
         replace(events, samples=(*context.events.with_role("data"), *events.samples)),
         context.setup.config,
         seed=1,

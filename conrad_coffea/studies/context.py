@@ -19,11 +19,13 @@ from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.steps.prepare import Setup, check_for_search
-from conrad_coffea.steps.session import Analysis, Session, open_session
-from conrad_coffea.steps.train import train_flow
+from conrad_coffea.significance.channel import Channel
+from conrad_coffea.steps.prepare import Setup, prepare
+from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
+from conrad_coffea.steps.test import pool
+from conrad_coffea.steps.train import train_flows
 
-__all__ = ["Simulated", "Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
+__all__ = ["FORMAT", "Simulated", "Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
 
 FORMAT = 2
 
@@ -69,7 +71,22 @@ class Snapshot:
 class StudyContext:
     session: Session
     events: Events
-    setup: Setup
+    setups: list[Setup]
+
+    @property
+    def setup(self) -> Setup:
+        """For a study of the method, which takes one channel."""
+        if len(self.setups) > 1:
+            raise InputError(
+                f"{self.events.source}: a study takes one channel, and these datasets have {len(self.setups)}. "
+                "Give it the datasets of one, or a config without channel_by."
+            )
+        return self.setups[0]
+
+    def pooled(self) -> tuple[list[Flow], list[Channel]]:
+        """What the test of `conrad run` takes."""
+        flows = train_flows(self.setups, work := self.session.work)
+        return flows, [pool(setup, flow, work) for setup, flow in zip(self.setups, flows, strict=True)]
 
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
@@ -113,17 +130,18 @@ class StudyContext:
 
     def flow(self, seed: int, config: Config | None = None) -> Flow:
         """The flow that `conrad run` trains with this seed. It is reused if the output folder has it."""
-        return train_flow(replace(self.setup.reseeded(seed), config=config or self.setup.config), self.session.work)
+        setup = replace(self.setup.reseeded(seed), config=config or self.setup.config)
+        return train_flows([setup], self.session.work)[0]
 
-    def save(self, numbers: Any, plots: Mapping[str, Mapping[str, bytes]]) -> None:
-        """Write a dataclass as the study's JSON file, and each plot's files by suffix."""
+    def save(self, numbers: Any, plots: Mapping[str, Mapping[str, bytes]], file: str | None = None) -> None:
+        """Write a dataclass as the study's JSON file, or as another, and each plot's files by suffix."""
         output = self.session.output
         for name, files in plots.items():
             for suffix, content in files.items():
                 output.write(f"plots/{name}.{suffix}", content)
-        origin = {"config": self.setup.config, "versions": versions(), "inputs": self.events.inputs}
+        origin = {"config": self.session.config, "versions": versions(), "inputs": self.events.inputs}
         document = {"format": FORMAT, **archive.to_plain(numbers), **origin, "skipped": self.events.skipped}
-        output.write(output.summary, archive.to_json(document))
+        output.write(file or output.summary, archive.to_json(document))
 
 
 def unweighted(table: Table, most: int, rng: np.random.Generator) -> Table:
@@ -144,8 +162,14 @@ def choose_signal(analysis: Analysis, name: str | None) -> str:
 
 @contextmanager
 def open_study(
-    analysis: Analysis, output: str | Path, summary: str, execution: Execution | None, blind: bool = False
+    analysis: Analysis,
+    output: str | Path,
+    summary: str,
+    execution: Execution | None,
+    blind: bool = False,
+    seed: int = 1,
 ) -> Iterator[StudyContext]:
+    check_seed(seed)
     with open_session(analysis, output, summary, execution) as session:
         events = session.read(blind=blind)
-        yield StudyContext(session, events, check_for_search(events, session.config, seed=1, blind=blind))
+        yield StudyContext(session, events, prepare(events, session.config, seed, blind))

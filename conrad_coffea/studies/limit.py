@@ -1,95 +1,227 @@
-"""Upper limits on one signal's yield in the tail, and on its cross section."""
+"""Upper limits: on the fileset's signals, or without any on the events in regions that plain cuts define."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from conrad_coffea.config.cuts import read_cuts
 from conrad_coffea.config.settings import Config
+from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.names import folder_name
+from conrad_coffea.core.threads import one_thread
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.inputs.fileset.loading import find_signal
+from conrad_coffea.likelihood.binned import BinnedModel
 from conrad_coffea.likelihood.counting import Counting
+from conrad_coffea.likelihood.export import Exported
+from conrad_coffea.likelihood.limits import Exclusion, Limit, upper_limits
 from conrad_coffea.likelihood.signals import Signal
+from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.output.working_points import counting
-from conrad_coffea.significance.trials import global_z
+from conrad_coffea.significance.candidates.counts import Tally
+from conrad_coffea.significance.candidates.places import Bounds
+from conrad_coffea.significance.channel import Channel
+from conrad_coffea.significance.excess.findings import Region
+from conrad_coffea.significance.excess.regions import box_likelihood, broad_boxes, counted
+from conrad_coffea.significance.global_test import tail_search
+from conrad_coffea.significance.outcome import Outcome
+from conrad_coffea.significance.sensitivity.reach import first_estimate
+from conrad_coffea.significance.sensitivity.signals import tailor
+from conrad_coffea.significance.tail import TailSearch
 from conrad_coffea.steps.fill import measure
-from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.test import fitted, pool_signal, prepare_test
+from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
+from conrad_coffea.steps.test import fitting, run_test
 from conrad_coffea.steps.train import train
-from conrad_coffea.studies.context import choose_signal, open_study
-from conrad_coffea.studies.exclusion import Experiment, build_belt
-from conrad_coffea.studies.neyman import Limit
+from conrad_coffea.studies.context import StudyContext, open_study
+from conrad_coffea.studies.signals import SignalModel, batches, load_signal, scanned_key, signal_names
 
-__all__ = ["LimitStudy", "Point", "limit"]
+__all__ = ["LimitStudy", "Point", "RegionLimit", "SignalLimit", "limit"]
 
-FEWEST_TOYS = 8
 USUAL_FPR = 0.01
+CURVE = np.linspace(0.05, 1.6, 32)
+"""The amounts at which CLs is given, in units of the observed limit."""
+PER_FEMTOBARN = 1000.0
+MOST_PRINTED = 12
+
+
+@dataclass(frozen=True)
+class SignalLimit:
+    tail_yield: Limit
+    cross_section: Limit | None
+    """In pb, where the dataset has a cross section and the config a luminosity."""
+    nominal_cross_section: float | None
+    parameters: dict[str, float]
+    curve: list[tuple[float, float]]
+    """Events in the tail, and their CLs."""
+
+
+@dataclass(frozen=True)
+class RegionLimit(Region):
+    """On a signal that lies in the region alone."""
+
+    name: str
+    events: Limit
+    visible_cross_section: Limit | None
+    """In pb."""
 
 
 @dataclass(frozen=True)
 class Point:
     injected: int
     z_global: list[float]
-    """Of each pseudo-experiment."""
+    """One estimate of what this amount would give."""
     cls: float
-    """The share of them that this amount does not lift above the data."""
-    signal: Signal
+    signal: Signal | None
     """The yields at the working point for one signal event in the tail, under the data's trees."""
     excluded: Limit
-    """The study's `tail_yield`, to which all points contribute."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LimitStudy:
-    signal: str
     seed: int
     fpr: float
-    tail_yield: Limit
-    cross_section: Limit | None
-    """In pb, where the dataset has a cross section and the config a luminosity."""
-    counting: Counting
-    points: list[Point]
-    z_global: float
+    z_global: float | None
     """Of the data."""
     failed_checks: list[str]
+    counting: Counting | None
+    """Of the working point. Several channels have none in common."""
+    signals: dict[str, SignalLimit]
+    regions: list[RegionLimit]
+    against: str | None = None
+    """The parameter along which the signals lie."""
+    signal: str | None = None
+    tail_yield: Limit | None = None
+    cross_section: Limit | None = None
+    points: list[Point] = field(default_factory=list)
+    """These four are of the first signal."""
 
     def summary(self) -> str:
-        lines = [
-            f"95% CLs limits on {self.signal}, from {len(self.points)} injections. The data have {self.z_global:.1f}σ."
-        ]
-        for title, found in (("Events in the tail", self.tail_yield), ("Cross section in pb", self.cross_section)):
-            if found:
-                lowest, low, median, high, highest = (f"{value:.4g}" for value in found.expected)
-                lines.append(
-                    f"{title}: observed {found.observed:.4g}, expected {median} "
-                    f"(68%: {low} to {high}; 95%: {lowest} to {highest})."
-                )
-        if self.cross_section is None:
+        def line(title: str, found: Limit) -> str:
+            lowest, low, median, high, highest = (f"{value:.4g}" for value in found.expected)
+            bands = f"68%: {low} to {high}; 95%: {lowest} to {highest}"
+            return f"{title}: observed {found.observed:.4g}, expected {median} ({bands})."
+
+        lines = [f"95% CLs limits. The data have a global significance of {self.z_global:.1f}σ."]
+        for name, one in self.signals.items():
+            lines += [name, line("  Events in the tail", one.tail_yield)]
+            lines += [line("  Cross section in pb", one.cross_section)] if one.cross_section else []
+        if any(one.cross_section is None for one in self.signals.values()):
             lines.append("A limit on the cross section needs the dataset's cross section and the config's luminosity.")
-        if self.tail_yield.observed > self.points[-1].injected:
-            lines.append("The observed limit lies above every injection. Add larger ones to be sure of it.")
+        for region in self.regions[:MOST_PRINTED]:
+            lines += [
+                f"{region.name}: {region.observed:,} events, {region.expectation} expected",
+                line("  Events", region.events),
+            ]
+            lines += [line("  Visible cross section in pb", one) for one in [region.visible_cross_section] if one]
+        if len(self.regions) > MOST_PRINTED:
+            lines.append(f"The file has all {len(self.regions)} regions.")
         if self.failed_checks:
             lines.append(f"FAILED CHECK: {', '.join(self.failed_checks)}. See conrad run before you trust this limit.")
         return "\n".join(lines)
 
 
+@dataclass(frozen=True)
+class Solved:
+    limit: SignalLimit
+    points: list[Point]
+    workspace: dict[str, Any]
+
+
+def _fitted(channels: list[Channel]) -> tuple[TailSearch, list[Tally]]:
+    search = tail_search(channels)
+    return search, search.tallies(search.search()[1])
+
+
+def _limits(model: BinnedModel) -> list[Limit]:
+    return [Limit.of(observed, expected) for observed, *expected in upper_limits(model).T]
+
+
+def _solve(search: TailSearch, tallies: list[Tally], signal: SignalModel, amounts: list[int]) -> Solved:
+    tailored = tailor(search, tallies, signal.events)
+    model, rough = tailored.likelihood.model, first_estimate(tallies, tailored)
+    (found,) = _limits(model)
+    curve = CURVE * min(found.observed, rough.amounts[-1])
+    amounts = amounts or np.unique(np.ceil(curve[5::6])).astype(int).tolist()
+    cls = Exclusion(model).cls(np.zeros(len(curve) + len(amounts), int), np.append(curve, amounts)).tolist()
+    points = [
+        Point(amount, [float(np.interp(amount, rough.amounts, rough.z))], value, None, found)
+        for amount, value in zip(amounts, cls[len(curve) :], strict=True)
+    ]
+    cross_section = found.scaled(signal.pb_an_event) if signal.pb_an_event else None
+    own = SignalLimit(
+        found, cross_section, signal.cross_section, signal.parameters, list(zip(curve.tolist(), cls, strict=False))
+    )
+    labels = tailored.likelihood.labels(
+        [one.channel.name for one in search.parts], archive.digest(model.data)[:8], tailored.names
+    )
+    return Solved(own, points, Exported(model, labels).workspace())
+
+
+@one_thread
+def _of_signals(shared: tuple[list[Channel], list[int]], signals: list[SignalModel]) -> list[Solved]:
+    search, tallies = _fitted(shared[0])
+    return [_solve(search, tallies, one, shared[1]) for one in signals]
+
+
+@one_thread
+def _of_regions(shared: tuple[list[Channel], float | None], named: dict[str, Bounds]) -> list[RegionLimit]:
+    """Without names, broad boxes along each feature."""
+    (search, tallies), luminosity, found = _fitted(shared[0]), shared[1], []
+    own = [([cuts], box_likelihood(tallies, cuts, search.names).model) for cuts in named.values()]
+    for cuts, model in own or broad_boxes(search, tallies):
+        for bounds, counts, events in zip(cuts, counted(model), _limits(model), strict=True):
+            visible = events.scaled(1 / (luminosity * PER_FEMTOBARN)) if luminosity else None
+            found.append(RegionLimit(bounds, *counts, Region(bounds, *counts).selection, events, visible))
+    return [replace(one, name=name) for one, name in zip(found, named, strict=False)] or found
+
+
+def _at_working_point(
+    context: StudyContext, flow: Flow, outcome: Outcome, signals: list[SignalModel], fpr: float
+) -> tuple[Counting, dict[str, Signal]]:
+    setup, work = context.setup, context.session.work
+    totals = {one.name: one.in_tail for one in signals}
+    units = [
+        replace(one, name=name, scale=one.scale / totals[name])
+        for one in setup.signals
+        for name in {one.name, one.group} & totals.keys()
+    ]
+    counts = measure(train(setup, flow, work), outcome.channels[0].background, [*setup.samples, *units], [fpr], work)
+    return counting(counts, fpr), {one.name: one for one in counts.signals(fpr)}
+
+
 def _plots(config: Config, study: LimitStudy) -> dict[str, dict[str, bytes]]:
     if not config.plots.draw:
         return {}
-    from conrad_coffea.report.study_limit import limit_figure  # Matplotlib is slow to import.
+    from conrad_coffea.report import study_limit  # Matplotlib is slow to import.
 
-    cls = {point.injected: point.cls for point in study.points}
-    return {f"limit_{study.signal}": limit_figure(config, study.signal, cls, study.tail_yield, study.cross_section)}
+    plots = {
+        f"limit_{name}": study_limit.limit_figure(config, name, one.curve, one.tail_yield, one.cross_section)
+        for name, one in study.signals.items()
+    }
+    if key := study.against:
+        in_pb = all(one.cross_section for one in study.signals.values())
+        rows = [
+            (one.parameters[key], (in_pb and one.cross_section) or one.tail_yield, one.nominal_cross_section)
+            for one in study.signals.values()
+        ]
+        plots["limits"] = study_limit.scan_figure(config, key, rows, in_pb)
+    if study.regions:
+        plots["limit_regions"] = study_limit.regions_figure(config, {one.name: one.events for one in study.regions})
+    return plots
 
 
 def limit(
     datasets: FilesetSource,
     output: str | Path,
     *,
-    signal: str | None = None,
+    signal: str | Sequence[str] | None = None,
+    regions: Sequence[str] = (),
+    against: str | None = None,
     config: ConfigSource = None,
     preset: str | None = None,
     processor: str | Path | None = None,
@@ -99,50 +231,67 @@ def limit(
     toys: int = 40,
     execution: Execution | None = None,
 ) -> LimitStudy:
-    """Observed and expected 95% CLs limits, written to `limit_SIGNAL.json` and `plots/`.
+    """Observed and expected 95% CLs limits on the named signals, by default on all, and in `regions` of plain cuts.
 
-    The whole search is repeated on `toys` pseudo-experiments at each of `injections` (signal events in the tail).
-    `fpr` only chooses the working point whose counts are reported, by default the one nearest 1%.
+    Each signal gets `limit_SIGNAL.json`, and unless one alone is named, `limit.json` has them all. `against` is the key
+    of their metadata along which they are drawn. `injections` are amounts of signal at which CLs is given, and `fpr`
+    the working point whose counts are. Neither changes a limit, and `toys` has no effect.
     """
     analysis = Analysis.load(datasets, config, preset, processor)
-    name, settings = choose_signal(analysis, signal), analysis.config
-    check_seed(seed)
+    names, settings = signal_names(analysis, signal), analysis.config.for_channel("")
+    variables = settings.tail_variable, *settings.features
+    named = {
+        text: read_cuts(text, variables, settings.tail_cut)
+        for text in ([regions] if isinstance(regions, str) else regions)
+    }
     for count in () if injections is None else injections:
-        analysis.check_injection({name: count})
-    if fpr is None:
-        fpr = min(settings.working_points, key=lambda point: abs(math.log(point / USUAL_FPR)))
+        analysis.check_injection(dict.fromkeys(names, count))
+    amounts = [] if injections is None else sorted({int(count) for count in injections} - {0})
+    if injections is not None and not amounts:
+        raise InputError("The list of injections is empty. Give at least one number of events above zero.")
+    fpr = min(settings.working_points, key=lambda point: abs(math.log(point / USUAL_FPR))) if fpr is None else fpr
     if not 0 < fpr < 1:
         raise InputError(f"{fpr:g} cannot be a false-positive rate. Give a fraction between 0 and 1, such as 0.01.")
-    if toys < FEWEST_TOYS:
-        raise InputError(f"{toys} pseudo-experiments cannot give a limit. Ask for at least {FEWEST_TOYS}.")
-    with open_study(analysis, output, f"limit_{name}.json", execution) as context:
-        if (rows := sum(sample.rows for sample in context.setup.data)) > settings.max_events:
-            raise InputError(
-                f"{context.setup.source}: a limit must count all {rows:,} data events, but max_events is "
-                f"{settings.max_events:,}. Raise it."
+    summary = f"limit_{names[0]}.json" if signal is not None and len(names) == 1 else "limit.json"
+    with open_study(analysis, output, summary, execution, seed=seed) as context, fitting(context.events.source):
+        (flows, channels), work = context.pooled(), context.session.work
+        signals = [load_signal(context, channels, name) for name in names]
+        key, tasks = scanned_key(signals, against), [named] if named or not names else []
+        with work.meanwhile(partial(run_test, context.events.source, channels)) as tested:
+            solved = [
+                one
+                for part in work.map(_of_signals, (channels, amounts), batches(signals), "Limits on signals")
+                for one in part
+            ]
+            boxes = [
+                one
+                for part in work.map(_of_regions, (channels, settings.luminosity), tasks, "Limits in regions")
+                for one in part
+            ]
+            outcome = tested()
+        counts, yields = (
+            _at_working_point(context, flows[0], outcome, signals, fpr) if len(flows) == 1 and names else (None, {})
+        )
+        failed = list(dict.fromkeys(check.name for check in outcome.checks if not check.passed))
+        study = LimitStudy(
+            seed=seed, fpr=fpr, z_global=outcome.z, failed_checks=failed, counting=counts, signals={}, regions=[]
+        )
+        for name, one in reversed(list(zip(names, solved, strict=True))):
+            points = [replace(point, signal=yields.get(name)) for point in one.points]
+            study = replace(
+                study,
+                signal=name,
+                tail_yield=one.limit.tail_yield,
+                cross_section=one.limit.cross_section,
+                points=points,
             )
-        setup, sample, work = context.setup.reseeded(seed), context.signal(name), context.session.work
-        if not sample.rows:
-            raise InputError(f"{setup.source}: no events of {name} are left after the cuts. Loosen the selection.")
-        model = train(setup, context.flow(seed), work)
-        test = prepare_test(setup, model.flow, model.cuts, work)
-        outcome = fitted(setup, test)
-        assert outcome.scan
-        experiment = Experiment(test, outcome.background, seed, name, *pool_signal(setup, test.reference, sample))
-        belt = build_belt(experiment, outcome.scan.evidence, toys, work, injections)
-        found, crossings = belt.limits(outcome.scan.evidence), belt.crossings(outcome.scan.evidence)
-        expected = float(experiment.signal.weights[experiment.in_tail(experiment.signal)].sum())
-        one_event = replace(sample, scale=sample.scale / expected)
-        counts = measure(model, outcome.background, [*setup.samples, one_event], [fpr], work)
-        points = [
-            Point(
-                amount, list(map(global_z, column)), float(np.mean(crossings > amount)), counts.signals(fpr)[0], found
-            )
-            for amount, column in zip(belt.amounts.tolist(), belt.evidences.T.tolist(), strict=True)
-        ]
-        nominal = find_signal(analysis.fileset, name).cross_section
-        cross_section = found.scaled(nominal / expected) if nominal and settings.luminosity else None
-        failed = [check.name for check in outcome.checks if not check.passed]
-        study = LimitStudy(name, seed, fpr, found, cross_section, counting(counts, fpr), points, outcome.scan.z, failed)
+            context.save(replace(study, signals={name: one.limit}), {}, f"limit_{name}.json")
+            context.session.output.write(f"statistics/limit_{folder_name(name)}.json", archive.to_json(one.workspace))
+        study = replace(
+            study,
+            signals={name: one.limit for name, one in zip(names, solved, strict=True)},
+            regions=boxes,
+            against=key,
+        )
         context.save(study, _plots(settings, study))
         return study

@@ -15,9 +15,10 @@ from conrad_coffea.inputs.requirements import FEWEST
 from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.models.randomness import is_held_out
 from conrad_coffea.significance.background.reference import Reference
+from conrad_coffea.significance.global_test import global_scan
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
 from conrad_coffea.steps.test import measure_reference, pool_events
-from conrad_coffea.steps.train import cuts_of, train_flow
+from conrad_coffea.steps.train import cuts_of, train_flows
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study, unweighted
 from conrad_coffea.studies.mismodelling import mismodelled
 
@@ -70,9 +71,9 @@ def _toy(shared: tuple[Snapshot, Reference, Source, int, int], item: tuple[int, 
         toy = replace(pool, data=unweighted(pool.data, events, rng), control=control)
     setup = toy.setup(int(rng.integers(2**62)))
     if new_flow:
-        reference = measure_reference(setup, train_flow(setup, Work()), Work())
+        reference = measure_reference(setup, train_flows([setup], Work())[0], Work())
     cuts = cuts_of(setup, toy.data[toy.variables.tail].astype(float))
-    return pool_events(setup, reference, cuts, Work()).scan().z
+    return global_scan([pool_events(setup, reference, cuts, Work())]).z
 
 
 def _below_the_cut(context: StudyContext) -> StudyContext:
@@ -89,7 +90,9 @@ def _below_the_cut(context: StudyContext) -> StudyContext:
     control, backgrounds = (
         [below(one) for one in samples if one.rows] for samples in (setup.control, setup.backgrounds)
     )
-    return replace(context, setup=replace(setup, config=config, control=control, backgrounds=backgrounds, blind=False))
+    return replace(
+        context, setups=[replace(setup, config=config, control=control, backgrounds=backgrounds, blind=False)]
+    )
 
 
 def study_null(

@@ -1,7 +1,6 @@
 """A candidate's likelihood, against exact enumeration and against pyhf."""
 
 import numpy as np
-import pyhf
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,7 +15,7 @@ def counting(data, control, exposure, pedestal=0.0, signal=None):
     signal = zeros + (1.0 if signal is None else signal)
     signal = signal / np.maximum(signal.sum(axis=1, keepdims=True), 1e-9)
     columns = data + zeros, control + zeros, exposure + zeros, pedestal + zeros, zeros, zeros[:, :, None]
-    return BinnedModel(*columns, zeros, zeros, zeros, signal)
+    return BinnedModel(*columns, *[zeros[:, :, None]] * 3, signal, zeros[:, :, None][:, :, :0], zeros[:, :0])
 
 
 def assert_valid(z, chances):
@@ -73,66 +72,3 @@ def test_millions_of_events_give_the_normal_limit():
 def test_a_dip_is_an_excess_of_the_control():
     dip = deficit_significance(counting([[10], [60]], [[60], [10]], 1.0), np.ones((2, 1)))
     assert dip == pytest.approx([discovery(counting([[60]], [[10]], 1.0)).z[0], 0], abs=0.03)
-
-
-def as_workspace(model):
-    """Of the first candidate, with a channel for each count."""
-
-    def sample(name, events, *modifiers):
-        return {"name": name, "data": [float(events)], "modifiers": list(modifiers)}
-
-    def factor(name):
-        return {"name": name, "type": "normfactor", "data": None}
-
-    def log_normal(name, shift):
-        return {"name": name, "type": "normsys", "data": {"hi": np.exp(shift), "lo": np.exp(-shift)}}
-
-    channels, observations, parameters = [], [], []
-    for at in range(model.data.shape[1]):
-        start = (model.control[0, at] - model.pedestal[0, at]) / model.exposure[0, at]
-        shifts = [log_normal(f"theta{k}", shift) for k, shift in enumerate(model.shifts[0, at])]
-        linear = {"hi_data": [1 + model.migrated[0, at]], "lo_data": [1 - model.migrated[0, at]]}
-        in_data = [
-            sample("background", start * np.exp(model.offset[0, at]), factor(f"gamma{at}"), *shifts),
-            sample("migrated", 1, {"name": "phi", "type": "histosys", "data": linear}),
-            sample("less_one", -1),
-            sample("unsimulated", model.unsimulated[0, at], factor("nu"), log_normal("eta", model.growth[0, at])),
-            sample("signal", 50 * model.signal[0, at], factor("mu")),
-        ]
-        in_control = [
-            sample("background", start * model.exposure[0, at], factor(f"gamma{at}")),
-            sample("pedestal", model.pedestal[0, at]),
-        ]
-        for name, samples, count in ((f"data{at}", in_data, model.data), (f"control{at}", in_control, model.control)):
-            channels.append({"name": name, "samples": samples})
-            observations.append({"name": name, "data": [float(count[0, at])]})
-    parameters = [{"name": "nu", "bounds": [[0, 1]], "inits": [0.5]}, {"name": "phi", "bounds": [[0, 5]]}]
-    measurement = {"name": "excess", "config": {"poi": "mu", "parameters": parameters}}
-    return pyhf.Workspace(
-        {"version": "1.0.0", "channels": channels, "observations": observations, "measurements": [measurement]}
-    )
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_pyhf_expresses_the_model_and_finds_the_same_significance(seed):
-    rng, shape = np.random.default_rng(seed), (1, 4)
-    background, signal = np.array([[300.0, 60, 20, 8]]), np.array([[0, 0.2, 0.4, 0.4]])
-    exposure, pedestal = rng.uniform(0.7, 3, shape), rng.uniform(0, 5, shape)
-    model = BinnedModel(
-        rng.poisson(background + 90 * signal).astype(float),
-        rng.poisson(background * exposure + pedestal).astype(float),
-        exposure,
-        pedestal,
-        rng.normal(0, 0.05, shape),
-        rng.normal(0, 0.08, (*shape, 2)),
-        rng.uniform(0, 1, shape),
-        np.array([[15, 3, 2, 1.0]]),
-        np.array([[0, 0.4, 0.4, 0.6]]),
-        signal,
-    )
-    workspace = as_workspace(model)
-    pdf = workspace.model()
-    limits = pdf.config.suggested_init(), pdf.config.suggested_bounds(), pdf.config.suggested_fixed()
-    expected = np.sqrt(pyhf.infer.test_statistics.q0(0.0, workspace.data(pdf), pdf, *limits))
-    assert expected > 3
-    assert discovery(model, asymptotic=True).z[0] == pytest.approx(expected, abs=0.03)

@@ -4,11 +4,11 @@ import pytest
 from matplotlib.figure import Figure
 
 from conrad_coffea.report.study_limit import plot_cls, plot_limit
-from conrad_coffea.studies.neyman import Limit
+from conrad_coffea.likelihood.limits import Limit
 
 
 def test_cls_is_drawn_with_the_limits():
-    ax = plot_cls({200: 0.0, 100: 0.6}, Limit(150, (80, 100, 130, 170, 300)), ax=Figure().subplots())
+    ax = plot_cls([(100, 0.6), (200, 0.0)], Limit(150, (80, 100, 130, 170, 300)), ax=Figure().subplots())
     curve, level, median, observed = ax.lines
     assert curve.get_xydata().tolist() == [[100, 0.6], [200, 0]]
     assert level.get_ydata()[0] == pytest.approx(0.05)
@@ -18,7 +18,7 @@ def test_cls_is_drawn_with_the_limits():
 
 
 def test_infinite_limits_are_named_and_open_bands_run_to_the_frame():
-    ax = plot_cls({100: 0.9}, Limit(math.inf, (80, *[math.inf] * 4)), ax=Figure().subplots())
+    ax = plot_cls([(100, 0.9)], Limit(math.inf, (80, *[math.inf] * 4)), ax=Figure().subplots())
     assert "Observed limit: out of reach" in ax.get_legend_handles_labels()[1]
     (band,) = ax.patches
     assert band.get_x() + band.get_width() == pytest.approx(ax.get_xlim()[1])

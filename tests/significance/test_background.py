@@ -19,7 +19,7 @@ def rng():
 
 
 def pulls(outcome):
-    return {pull.name: pull for pull in outcome.nuisances}
+    return {pull.name: pull for pull in outcome.channels[0].nuisances}
 
 
 def failed(outcome):
@@ -34,7 +34,7 @@ def scaled(points, size, growth="linear"):
 @pytest.mark.parametrize("growth", GROWTH)
 def test_a_drift_of_any_shape_in_m_is_no_discovery(growth, rng):
     outcome = global_test(scaled(events(rng, EVENTS), 0.025, growth), events(rng, EVENTS)).run()
-    assert outcome.scan.z < 2.5 < 4 < outcome.z_stat
+    assert outcome.z < 2.5 < 4 < outcome.z_stat
     assert max(outcome.losses, key=outcome.losses.get) == "drift"
     assert failed(outcome) == []
 
@@ -63,14 +63,16 @@ def test_another_spectrum_and_another_shape_fake_nothing(rng):
     data = events(rng, EVENTS, fall=220)
     data.x[:, 0] *= 1.2
     outcome = global_test(data, events(rng, EVENTS), drift=0).run()
-    assert max(outcome.scan.z, outcome.z_stat) < 2.5
+    assert max(outcome.z, outcome.z_stat) < 2.5
 
 
 def test_a_component_that_nobody_simulated_is_learned_and_described(rng):
     data = joined(events(rng, EVENTS), peak(rng, 3000, 85, 0.4, fall=210))
     outcome = global_test(data, events(rng, EVENTS)).run()
-    assert outcome.scan.z < 2 < outcome.z_stat
-    assert (outcome.learned[0]["mass"].peak, outcome.learned[0]["tau"].peak) == pytest.approx((85, 0.4), rel=0.08)
+    assert outcome.z < 2 < outcome.z_stat
+    assert (outcome.channels[0].learned[0]["mass"].peak, outcome.channels[0].learned[0]["tau"].peak) == pytest.approx(
+        (85, 0.4), rel=0.08
+    )
     assert failed(outcome) == []
 
 
@@ -78,8 +80,8 @@ def test_a_large_signal_that_shows_in_the_sideband_is_not_absorbed(rng):
     below = peak(rng, 700, 250, 0.45)
     data = joined(events(rng, EVENTS), signal(rng, 2000), replace(below, m=rng.uniform(850, CUT, 700).round()))
     outcome = global_test(data, events(rng, EVENTS)).run()
-    assert outcome.learned
-    assert outcome.scan.z > 5
+    assert outcome.channels[0].learned
+    assert outcome.z > 5
     assert sum(one.events for one in outcome.excesses) == pytest.approx(2000, rel=0.2)
 
 
@@ -90,8 +92,8 @@ def test_a_simulated_process_gets_its_rate_from_the_data(rate, rng):
     control, simulated = events(rng, 40_000), peak(rng, 6000, 170, 0.4, fall=600, weight=0.25)
     test = global_test(data, control, [simulated])
     outcome = test.run()
-    assert outcome.scan.z < 2.5 < 4 < global_test(data, control, learned=0).scan().z
-    weights = outcome.background(test.events).weights
+    assert outcome.z < 2.5 < 4 < global_test(data, control, learned=0).scan().z
+    weights = outcome.channels[0].background(test.events).weights
     assert weights[test.events.source == SIMULATED].sum() == pytest.approx(1500 * rate, rel=0.1)
     assert weights[test.events.source != DATA].sum() == pytest.approx(len(data), rel=0.005)
     assert failed(outcome) == []
@@ -102,7 +104,7 @@ def test_a_simulated_peak_that_moves_in_the_data_is_no_discovery(rng):
     outcome = global_test(
         joined(events(rng, 40_000), moved), events(rng, 40_000), [peak(rng, 30_000, 170, 0.4, fall=300, weight=0.2)]
     ).run()
-    assert outcome.scan.z < 2.5
+    assert outcome.z < 2.5
     assert pulls(outcome)["process 0 tau scale"].pull > 0.7
 
 
@@ -133,7 +135,7 @@ def test_a_sharp_variation_of_the_control_takes_its_own_excess_and_no_other(rng)
     extra = events(rng, 40_000)
     data = joined(events(rng, 40_000), extra[(np.abs(extra.x[:, 0] - 120) < 8) & (extra.m > CUT)])
     outcome = global_test(data, control, varied=varied).run()
-    assert outcome.scan.z < 2.5 < 5 < outcome.z_stat
+    assert outcome.z < 2.5 < 5 < outcome.z_stat
     assert max(outcome.losses, key=outcome.losses.get) == "variations"
     assert pulls(outcome)["trigger"].pull > 0.3
     assert global_test(joined(data, signal(rng, 300)), control, varied=varied).scan().z > 5
@@ -153,7 +155,7 @@ def test_latents_that_move_with_m_fail_the_check(rng):
         points.x[:, 0] *= 900 / points.m
     outcome = global_test(data, control).run()
     assert failed(outcome) == ["independence"]
-    assert outcome.scan.z < 3
+    assert outcome.z < 3
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -162,14 +164,14 @@ def test_the_fit_converges_on_tall_peaks_anywhere(seed):
     rng = np.random.default_rng(seed)
     tall = signal(rng, 1000, rng.uniform(40, 400), rng.uniform(0.2, 0.9))
     outcome = global_test(joined(events(rng, 10_000), tall), events(rng, 10_000)).run()
-    assert outcome.scan.z > 3
+    assert outcome.z > 3
     assert sum(one.events for one in outcome.excesses) == pytest.approx(1000, rel=0.1)
 
 
 def test_a_signal_beyond_the_control_is_found_although_the_sideband_shows_it(rng):
     below = replace(peak(rng, 40, 600, 0.6), m=rng.uniform(950, CUT, 40).round())
     outcome = global_test(joined(events(rng, 4000), signal(rng, 360, 600, 0.6), below), events(rng, 4000)).run()
-    assert outcome.scan.z > 5
+    assert outcome.z > 5
     assert failed(outcome) == []
     assert (outcome.excesses[0].events, outcome.excesses[0].location["mass"].peak) == pytest.approx(
         (360, 600), rel=0.06
@@ -179,7 +181,7 @@ def test_a_signal_beyond_the_control_is_found_although_the_sideband_shows_it(rng
 @pytest.mark.parametrize("fall", [100, 150, 230])
 def test_a_background_beyond_the_control_passes(fall, rng):
     outcome = global_test(joined(events(rng, 4000), peak(rng, 400, 600, 0.6, fall=fall)), events(rng, 4000)).run()
-    assert outcome.scan.z < 3
+    assert outcome.z < 3
     assert failed(outcome) == []
 
 
@@ -192,8 +194,8 @@ def test_a_signal_that_pulls_a_simulated_rate_before_it_is_learned_is_not_lost(m
     real.x[:, 0], simulated.x[:, 0] = 1.3 * real.x[:, 0], 1.3 * simulated.x[:, 0]
     data = joined(events(rng, 20_000), real, signal(rng, 4000, mass, 0.6), below)
     outcome = global_test(data, events(rng, 30_000), [simulated]).run()
-    assert outcome.scan.z > 5
-    assert outcome.background.basis.mixture.rates.mean() == pytest.approx(0, abs=0.6)
+    assert outcome.z > 5
+    assert outcome.channels[0].background.basis.mixture.rates.mean() == pytest.approx(0, abs=0.6)
 
 
 @pytest.mark.parametrize("factor", [2, 4])
@@ -202,7 +204,7 @@ def test_a_sharp_ratio_that_is_the_same_at_every_m_is_no_discovery(factor, rng):
     control = events(rng, 40_000)
     control = control[(control.x[:, 0] < 200) | (rng.random(len(control)) < 1 / factor)]
     outcome = global_test(events(rng, 40_000), control).run()
-    assert outcome.scan.z < 3
+    assert outcome.z < 3
     assert failed(outcome) == []
 
 
@@ -210,9 +212,9 @@ def test_a_change_within_the_sideband_widens_the_uncertainty(rng):
     data, control = events(rng, EVENTS), events(rng, EVENTS)
     shape = np.cos(2 * (data.x[:, 1] - 0.6) / 0.1) * np.tanh(2 * np.log(10 * data.x[:, 0] / data.m))
     test = global_test(data[2 * rng.random(EVENTS) < 1 + np.tanh((data.m - 780) / 150) * shape], control)
-    assert learn_sideband(test.settings, test.reference, test.events, test.cuts).priors.settings.shape > 0.02
+    assert learn_sideband(test).priors.settings.shape > 0.02
     outcome = test.run()
-    assert outcome.scan.z < 3 < 5 < outcome.z_stat
+    assert outcome.z < 3 < 5 < outcome.z_stat
     assert outcome.hidden.observed > outcome.hidden.expected + 3 * outcome.hidden.expected_error
 
 
@@ -221,7 +223,7 @@ def test_a_drift_that_carries_events_past_the_controls_last_is_no_discovery(rng)
     for points in (data, control):
         points.x[:, 1] = 0.8 - rng.gamma(3, 0.06, EVENTS)
     outcome = global_test(scaled(data, 0.03), control).run()
-    assert outcome.scan.z < 3 < 8 < outcome.z_stat
+    assert outcome.z < 3 < 8 < outcome.z_stat
 
 
 def test_events_with_a_mismeasured_m_are_no_discovery(rng):
@@ -233,5 +235,5 @@ def test_events_with_a_mismeasured_m_are_no_discovery(rng):
     data = following(EVENTS)
     data = replace(data, m=(data.m + (rng.random(EVENTS) < 0.004) * rng.exponential(250, EVENTS)).round(1))
     outcome = global_test(data, following(EVENTS)).run()
-    assert outcome.scan.z < 3 < 5 < outcome.z_stat
+    assert outcome.z < 3 < 5 < outcome.z_stat
     assert max(outcome.losses, key=outcome.losses.get) == "migration"

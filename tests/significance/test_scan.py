@@ -18,7 +18,7 @@ def rng():
 def test_a_resonance_is_found_counted_and_placed(rng):
     outcome = global_test(joined(events(rng, 40_000), signal(rng, 200)), events(rng, 40_000)).run()
     (excess,) = outcome.excesses
-    assert 6.5 < outcome.scan.z <= outcome.z_stat + 0.3
+    assert 6.5 < outcome.z <= outcome.z_stat + 0.3
     assert excess.events == pytest.approx(200, abs=2.5 * excess.error)
     assert excess.error < 35
     assert excess.location["mass"].peak == pytest.approx(250, abs=15)

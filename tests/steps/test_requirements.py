@@ -16,7 +16,7 @@ def small(tmp_path_factory):
 
 @pytest.fixture
 def refusal(small, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("conrad_coffea.search.train_flow", lambda *_: pytest.fail("The training began."))
+    monkeypatch.setattr("conrad_coffea.search.train_flows", lambda *_: pytest.fail("The training began."))
 
     def refusal(*options, config=None, **datasets):
         fileset = {name: entry for name, entry in (small | datasets).items() if entry}

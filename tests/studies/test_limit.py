@@ -1,63 +1,115 @@
+"""Limits, reach, and their HEPData submission."""
+
 import json
+import tarfile
 
 import numpy as np
 import pytest
+import yaml
 
-from conrad_coffea import InputError, limit, run, skim
-from tests.searches import read_columns, small_fileset
+from conrad_coffea import InputError, hepdata, limit, reach, run
+from conrad_coffea.config.cuts import read_cuts
+from tests.analyses import CONFIG, background, resonance, table
+from tests.refits import pyhf_cls
 
-CROSS_SECTION, LUMINOSITY, GENERATED = 0.02, 100, 4000
+CROSS_SECTION, MASSES = 0.02, (150, 250, 350)
+REGION = "met > 1130, 200 < mass <= 300.5 and tau < 0.5"
+
+
+def spilling(mass):
+    """A fifth of its events lie in the sideband, and a weight varies those above 1200."""
+    events = resonance(mass, 2000, mass)
+    events.loc[:399, "met"] -= 420
+    return events.assign(up=1 + 0.3 * (events.met > 1200), down=1 - 0.3 * (events.met > 1200))
+
+
+def fileset(data=None):
+    signals = {f"x{mass}": table("signal", spilling(mass), mass=mass, width=7, xsec=CROSS_SECTION) for mass in MASSES}
+    return {
+        "data": table("data", background(1) if data is None else data),
+        "control": table("control", background(2)),
+    } | signals
 
 
 @pytest.fixture(scope="module")
 def options(tmp_path_factory, quick, inline):
-    datasets = small_fileset(tmp_path_factory.mktemp("files"))
-    datasets["three_prong"]["metadata"]["cross_section"] = CROSS_SECTION
-    config = quick | {"features": ["mass", "tau32"], "luminosity": LUMINOSITY, "systematics": {"met_scale": 0.03}}
-    return {"datasets": datasets, "output": tmp_path_factory.mktemp("limit"), "config": config, "execution": inline}
+    config = quick | CONFIG | {"systematics": {"weights": {"theory": ["up", "down"]}}}
+    return {"datasets": fileset(), "output": tmp_path_factory.mktemp("limit"), "config": config, "execution": inline}
 
 
 @pytest.fixture(scope="module")
-def study(options):
-    return limit(**options | {"config": options["config"] | {"plots": {"draw": True}}}, toys=12)
+def drawing(options):
+    return options | {"config": options["config"] | {"plots": {"draw": True}}}
 
 
-def test_the_limit_lies_where_cls_falls(study, options):
-    found = study.tail_yield
-    assert list(found.expected) == sorted(found.expected)
-    assert 0 < found.expected[0] <= found.observed < study.points[-1].injected * 1.2
-    assert study.points[0].cls > 0.3
-    assert all(point.cls <= 0.1 for point in study.points if point.injected > found.observed)
-    assert np.median(study.points[-1].z_global) > np.median(study.points[0].z_global) + 2
-    assert (
-        json.loads((options["output"] / "limit_three_prong.json").read_text())["tail_yield"]["observed"]
-        == found.observed
-    )
-    assert (options["output"] / "plots" / "limit_three_prong.pdf").is_file()
+@pytest.fixture(scope="module")
+def study(drawing):
+    return limit(**drawing, regions=[REGION])
+
+
+@pytest.fixture(scope="module")
+def blind(drawing):
+    return reach(**drawing)
+
+
+def test_every_signal_has_its_limit_where_its_curve_crosses(study, options):
+    assert (study.against, list(study.signals)) == ("mass", [f"x{mass}" for mass in MASSES])
+    for name, one in study.signals.items():
+        found, (amounts, cls) = one.tail_yield, np.array(one.curve).T
+        assert np.all(np.diff(found.expected) > 0.1 * found.expected[0])
+        assert np.interp(found.observed, amounts, cls) == pytest.approx(0.05, abs=0.002)
+        share = np.mean(spilling(round(one.parameters["mass"])).met > 1000)
+        assert one.cross_section.observed * 10_000 * share == pytest.approx(found.observed)
+        assert (
+            json.loads((options["output"] / f"limit_{name}.json").read_text())["tail_yield"]["observed"]
+            == found.observed
+        )
+        assert (options["output"] / "plots" / f"limit_{name}.pdf").is_file()
+    assert (options["output"] / "plots/limits.png").is_file()
     assert "Cross section" in study.summary()
 
 
-def test_it_is_the_search_of_conrad_run(study, options, tmp_path):
+def test_pyhf_agrees_with_a_limit(study, options):
+    path = options["output"] / "statistics/limit_x150.json"
+    assert pyhf_cls(path, study.tail_yield.observed)[0] == pytest.approx(0.05, abs=0.015)
+    samples = {one["name"]: one["samples"][0] for one in json.loads(path.read_text())["channels"]}
+    assert any(one["name"] == "signal" and one["data"][0] > 0.02 for name, one in samples.items() if "sideband" in name)
+    assert any("theory" in [modifier["name"] for modifier in one["modifiers"]] for one in samples.values())
+
+
+def test_released_arguments_and_fields(study, options, tmp_path):
+    one = limit(**options | {"output": tmp_path}, signal="x150", toys=12, injections=[5, 400], fpr=0.1)
+    assert one.tail_yield == study.tail_yield
+    assert [point.injected for point in one.points] == [5, 400]
+    assert one.points[0].cls > 0.05 > one.points[1].cls
+    assert np.median(one.points[1].z_global) > 5
+    signal = one.points[0].signal
+    assert pytest.approx(1) == signal.yields.A + signal.yields.C
     result = run(**options | {"output": tmp_path})
-    assert study.z_global == result.z_global
-    assert study.counting.data.A == result.working_points[1].A
-    assert (
-        run(**options | {"output": tmp_path}, inject={"three_prong": 2 * round(study.tail_yield.observed)}).z_global > 3
+    assert (one.z_global, one.counting.data.A) == (result.z_global, result.working_points[0].A)
+
+
+def test_a_signal_in_the_data_is_not_excluded(options, tmp_path):
+    data = table("data", background(1), spilling(250)[::10].drop(columns=["up", "down"]) * [1, 1.001, 1])
+    found = limit(**options | {"output": tmp_path, "datasets": fileset() | {"data": data}}, signal=["x250"]).tail_yield
+    assert found.expected[4] < 160 < found.observed < 280
+
+
+def test_regions(study, options, tmp_path):
+    (region,), events = study.regions, background(1).astype("f4")
+    assert region.observed == len(events.query("met > 1130 and 200 < mass <= 300.5 and tau < 0.5"))
+    assert region.events.expected[2] == pytest.approx(2 * np.sqrt(region.expected + region.expected_error**2), rel=0.45)
+    assert region.visible_cross_section.observed == pytest.approx(region.events.observed / 10_000)
+    plain = limit(**options | {"output": tmp_path, "datasets": dict(list(fileset().items())[:2])})
+    assert not plain.signals
+    assert sum(one.observed for one in plain.regions if one.cuts["met"] == (1000, None)) == 2 * np.sum(
+        events.met > 1000
     )
 
 
-def test_efficiencies_are_shares_of_the_tail(study):
-    signal = study.points[0].signal
-    tails = {name: regions.A + regions.C for name, regions in signal.variations.items()}
-    assert pytest.approx(1) == signal.yields.A + signal.yields.C
-    assert tails["met_scale_down"] < 1 < tails["met_scale_up"]
-
-
-def test_cross_section(study, options, tmp_path):
-    skim(**options | {"output": tmp_path})
-    acceptance = (read_columns(tmp_path, "three_prong")["met"] > 1000).sum() / GENERATED
-    events = study.cross_section.observed * 1000 * LUMINOSITY * acceptance
-    assert events == pytest.approx(study.tail_yield.observed, rel=1e-3)
+def test_cuts_on_whole_numbers_keep_their_meaning():
+    low, high = read_cuts("2 <= jets < 4", ["met", "jets"], 1000)["jets"]
+    assert [count for count in range(6) if low < count <= high] == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -65,10 +117,68 @@ def test_cross_section(study, options, tmp_path):
     [
         ({"fpr": 1}, "rate"),
         ({"injections": []}, "empty"),
-        ({"injections": [10**6]}, "at most"),
-        ({"toys": 2}, "at least 8"),
+        ({"signal": "x15"}, "x150"),
+        ({"against": "width"}, "another number"),
+        ({"regions": ["met > 1200"]}, "cuts on no feature"),
+        ({"regions": ["mas > 100"]}, 'Did you mean "mass"'),
+        ({"regions": ["mass > 100 GeV"]}, "where a number belongs"),
+        ({"regions": ["met < 900, mass > 1"]}, "holds nothing"),
     ],
 )
-def test_faults(options, change, message):
+def test_faults(options, tmp_path, change, message):
     with pytest.raises(InputError, match=message):
-        limit(**options | change)
+        limit(**options | {"output": tmp_path} | change)
+
+
+def test_the_reach_is_what_an_injection_gives(blind, study, options, tmp_path):
+    one = blind.signals["x250"]
+    assert one.expected_limit[2] < one.events_3_sigma < one.events_5_sigma
+    assert one.expected_limit == pytest.approx(study.signals["x250"].tail_yield.expected, rel=0.35)
+    assert one.cross_section_5_sigma / one.events_5_sigma == pytest.approx(
+        study.signals["x250"].cross_section.observed / study.signals["x250"].tail_yield.observed
+    )
+    assert blind.expected_events == pytest.approx(np.sum(background(1).met > 1000), rel=0.08)
+    inject = {"x250": round(one.events_5_sigma)}
+    z = [
+        run(**options | {"output": tmp_path, "datasets": fileset(background(seed))}, inject=inject, seed=seed).z_global
+        for seed in range(10, 15)
+    ]
+    assert np.median(z) == pytest.approx(5, abs=1.2)
+
+
+def test_the_map_needs_more_events_where_there_is_more_background(blind, options):
+    tiles = [one for one in blind.map if one.events_5_sigma]
+    assert {one.width for one in tiles} == {"narrow", "medium", "broad"}
+    assert all(one.events_5_sigma > 5 * np.sqrt(one.background) + 10 for one in tiles)
+    assert np.corrcoef(np.log([[one.background + 1, one.events_5_sigma] for one in tiles]).T)[0, 1] > 0.6
+    assert (options["output"] / "plots/reach_map.png").is_file()
+    assert "5σ from" in blind.summary()
+
+
+def test_the_datas_tail_changes_nothing_in_the_reach(options, tmp_path):
+    changed = background(1).query("met <= 1000 or tau > 0.6")
+    for name, data in (("all", background(1)), ("changed", changed)):
+        reach(**options | {"output": tmp_path / name, "datasets": fileset(data)}, signal="x350")
+    assert (tmp_path / "all/reach.json").read_text() == (tmp_path / "changed/reach.json").read_text()
+
+
+def test_hepdata_accepts_the_submission(study, blind, options, tmp_path):
+    from hepdata_validator.full_submission_validator import FullSubmissionValidator
+
+    result = run(**options)
+    assert {"Yields", "Limits on signals", "Model-independent limits", "Reach", "Reach map"} < set(
+        hepdata(options["output"], tmp_path).tables
+    )
+    assert FullSubmissionValidator().validate(archive=str(tmp_path / "submission.tar.gz"))
+    with tarfile.open(tmp_path / "submission.tar.gz") as archive:
+        assert "1_excess.json" in archive.getnames()
+        limits, yields = (
+            yaml.safe_load(archive.extractfile(name)) for name in ("limits_on_signals.yaml", "yields.yaml")
+        )
+    assert [one["value"] for one in limits["independent_variables"][0]["values"]] == list(MASSES)
+    assert limits["dependent_variables"][0]["values"][0]["value"] == pytest.approx(study.tail_yield.observed, rel=1e-4)
+    assert [one["value"] for one in yields["dependent_variables"][0]["values"]] == [
+        one.observed for one in result.survey
+    ]
+    with pytest.raises(InputError, match="holds no unblinded result"):
+        hepdata(tmp_path / "nothing", tmp_path)

@@ -14,7 +14,7 @@ from conrad_coffea.config.documents import describe, read_document
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
 from conrad_coffea.inputs.fileset.locations import expand, split_tree
-from conrad_coffea.inputs.fileset.metadata import read_metadata, steering_key
+from conrad_coffea.inputs.fileset.metadata import declared_group, read_metadata, steering_key
 from conrad_coffea.inputs.readers.formats import READERS, by_suffix
 from conrad_coffea.inputs.readers.memory import is_table
 from conrad_coffea.inputs.readers.root import RootSource
@@ -49,8 +49,9 @@ def load_fileset(source: str | Path | Mapping[str, Any] | BaseModel | Fileset, *
 
 
 def find_signal(fileset: Fileset, name: str) -> Dataset:
-    """The signal dataset called `name`."""
-    signals = {dataset.name: dataset for dataset in fileset.with_role("signal")}
+    """The signal dataset called `name`, or the first of that `signal_group`."""
+    signals = {declared_group(one.metadata) or one.name: one for one in reversed(fileset.with_role("signal"))}
+    signals |= {one.name: one for one in fileset.with_role("signal")}
     if name in signals:
         return signals[name]
     roles = {dataset.name: dataset.role for dataset in fileset.datasets}

@@ -11,7 +11,7 @@ from conrad_coffea.config.documents import describe
 from conrad_coffea.core.errors import InputError, nearest, one_slip_apart
 from conrad_coffea.inputs.fileset.datasets import Role
 
-__all__ = ["declared_sum", "is_skim", "read_metadata", "steering_key"]
+__all__ = ["declared_group", "declared_sum", "is_skim", "read_metadata", "steering_key"]
 
 # Keys are compared in lower case and without separators.
 KEYS = {
@@ -83,6 +83,12 @@ def read_metadata(given: Any, *, need_role: bool) -> dict[str, Any]:
 def is_skim(metadata: Mapping[str, Any]) -> bool | None:
     """PocketCoffea's `isSkim`, if it is there."""
     return BOOLEANS.get(str(_lookup(metadata, "isskim")).lower())
+
+
+def declared_group(metadata: Mapping[str, Any]) -> str | None:
+    """The `control_group` of a control, or the `signal_group` of a signal."""
+    value = _lookup(metadata, f"{metadata.get('role')}group")
+    return None if value is None else str(value)
 
 
 def declared_sum(metadata: Mapping[str, Any]) -> float | Literal["read"] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -17,7 +18,7 @@ from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.output.histograms.regions import MODELLED, EventCounts
 from conrad_coffea.significance.slicing import TAIL, VALIDATION
 
-__all__ = ["FeatureHistograms", "ScoreHistograms", "categories", "weighted"]
+__all__ = ["FeatureHistograms", "ScoreHistograms", "added", "categories", "means", "value_axes", "weighted"]
 
 BINS = 40
 RANGE_EVENTS = 20_000
@@ -41,35 +42,55 @@ def weighted(*axes: hist.axis.StrCategory | hist.axis.Regular) -> hist.Hist[Any]
     return hist.Hist(*axes, storage=hist.storage.Weight())
 
 
+def added(parts: Sequence[hist.Hist[Any]]) -> hist.Hist[Any]:
+    """Of histograms that may differ in their categories, which come before their last axis."""
+    unions = [list(dict.fromkeys(one for part in parts for one in part.axes[at])) for at in range(parts[0].ndim - 1)]
+    total = weighted(
+        *(categories(axis.name, union) for axis, union in zip(parts[0].axes, unions, strict=False)), parts[0].axes[-1]
+    )
+    for part in parts:
+        places = np.ix_(*([union.index(one) for one in axis] for axis, union in zip(part.axes, unions, strict=False)))
+        for name in ("value", "variance"):
+            total.view(flow=True)[name][places] += part.view(flow=True)[name]
+    return total
+
+
+def value_axes(samples: Sequence[Sample], config: Config) -> dict[str, hist.axis.Regular]:
+    """For the tail variable and each feature."""
+    some = {name: np.empty(0) for name in (config.tail_variable, *config.features)}
+    if filled := [sample for sample in samples if sample.rows]:
+        stream = ({name: table[name] for name in some} for table in tables(filled))
+        some = lowest(stream, lambda table: fingerprint(*table.values()).astype(float), RANGE_EVENTS)
+    return {name: _axis(values, name) for name, values in some.items()}
+
+
 class FeatureHistograms:
     """Each dataset's tail variable and features, by (dataset, region, value), and their means."""
 
-    def __init__(self, samples: list[Sample], config: Config) -> None:
-        self.config, self.names = config, (config.tail_variable, *config.features)
-        some = {name: np.empty(0) for name in self.names}
-        if filled := [sample for sample in samples if sample.rows]:
-            stream = ({name: table[name] for name in self.names} for table in tables(filled))
-            some = lowest(stream, lambda table: fingerprint(*table.values()).astype(float), RANGE_EVENTS)
-        self.axes = {name: _axis(some[name], name) for name in self.names}
+    def __init__(self, samples: list[Sample], config: Config, axes: dict[str, hist.axis.Regular]) -> None:
+        self.config, self.axes, self.names = config, axes, tuple(axes)
         datasets = categories("dataset", [sample.name for sample in samples])
         regions = categories("region", ["sideband", "tail"])
         self.histograms = {f"feature/{name}": weighted(datasets, regions, axis) for name, axis in self.axes.items()}
-        self._sums = {sample.name: np.zeros(len(self.names) + 1) for sample in samples}
+        self.sums = {sample.name: np.zeros(len(self.names) + 1) for sample in samples}
 
     def fill(self, sample: Sample, table: Table) -> None:
         tail, weights = above(table[self.config.tail_variable], self.config.tail_cut), table["weight"]
         for name in self.names:
             for region, rows in (("sideband", ~tail), ("tail", tail)):
                 self.histograms[f"feature/{name}"].fill(sample.name, region, table[name][rows], weight=weights[rows])
-        self._sums[sample.name] += [weights.sum(), *(weights @ table[name] for name in self.names)]
+        self.sums[sample.name] += [weights.sum(), *(weights @ table[name] for name in self.names)]
 
-    def means(self) -> dict[str, dict[str, float | None]]:
-        return {
-            dataset: {
-                name: float(value / total) if total else None for name, value in zip(self.names, sums, strict=True)
-            }
-            for dataset, (total, *sums) in self._sums.items()
+
+def means(parts: Sequence[FeatureHistograms]) -> dict[str, dict[str, float | None]]:
+    """By dataset and variable."""
+    found: dict[str, dict[str, float | None]] = {}
+    for dataset in dict.fromkeys(name for part in parts for name in part.sums):
+        total, *sums = np.sum([part.sums[dataset] for part in parts if dataset in part.sums], axis=0)
+        found[dataset] = {
+            name: float(one / total) if total else None for name, one in zip(parts[0].names, sums, strict=True)
         }
+    return found
 
 
 class ScoreHistograms:

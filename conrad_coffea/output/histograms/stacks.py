@@ -6,26 +6,32 @@ from typing import Any
 
 import hist
 import numpy as np
+from scipy.sparse import csr_array
 
-from conrad_coffea.core.arrays import Array, above
+from conrad_coffea.core.arrays import Array, Table, above
 from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.output.histograms.features import FeatureHistograms, categories, weighted
 from conrad_coffea.output.histograms.regions import MODELLED, label
 from conrad_coffea.significance.excess.findings import Component, Contributor
-from conrad_coffea.significance.global_test import Outcome
+from conrad_coffea.significance.model import Fitted
+from conrad_coffea.significance.outcome import ChannelOutcome
+from conrad_coffea.significance.slicing import TAIL, VALIDATION
 
-__all__ = ["Stacks"]
+__all__ = ["MOST_CONTRIBUTORS", "Stacks"]
 
-REGIONS = ["sideband", "tail"]
+REGIONS = ["sideband", "tail", "validation"]
 MOST_CONTRIBUTORS = 20
 ORIGIN = "origin_"
 
 
 class Stacks:
-    """`stack/NAME` has the axes component, region and value. `excess` is the fitted one, on top of the background."""
+    """`stack/NAME` has the axes component, region and value. `excess` is the fitted one, on top of the background.
 
-    def __init__(self, outcome: Outcome, features: FeatureHistograms, blind: bool) -> None:
-        self.outcome, self.config, self.regions = outcome, features.config, REGIONS[: 1 if blind else 2]
+    The validation region is a part of the sideband.
+    """
+
+    def __init__(self, outcome: ChannelOutcome, features: FeatureHistograms, blind: bool) -> None:
+        self.outcome, self.config, self.regions = outcome, features.config, REGIONS[:: 1 + blind]
         simulated = [f"background:{process.name}" for process in outcome.background.reference.processes]
         self._learned = [f"learned:{index + 1}" for index in range(len(outcome.learned))]
         self._modelled = ["control", *simulated, *self._learned]
@@ -33,6 +39,10 @@ class Stacks:
         self.histograms: dict[str, hist.Hist[Any]] = {
             f"stack/{name}": weighted(*axes, axis) for name, axis in features.axes.items()
         }
+        self._gradients = {
+            name: np.zeros((axis.extent, *outcome.background.beta.shape)) for name, axis in features.axes.items()
+        }
+        """Of the background's yield with the model's coefficients, by (bin, slice, function)."""
         self.contributors: list[Contributor] = []
         self.strays: list[tuple[float, Contributor]] = []
         self.stray_events = 0
@@ -45,16 +55,40 @@ class Stacks:
         if sample.role in MODELLED:
             parts = {label(sample): fitted.weights * (1 - fitted.learned.sum(axis=1))}
             parts |= {name: fitted.weights * share for name, share in zip(self._learned, fitted.learned.T, strict=True)}
+            self._fill_gradients(table, fitted)
         else:
             # From the data's events, as the background may have none where the excess lies.
             parts["excess"] = -np.expm1(-fitted.excess)
             self._keep_contributors(chunk, tail * parts["excess"])
             self._keep_strays(chunk, parts["excess"])
-        for region, rows in zip(self.regions, (~tail, tail), strict=False):
+        validation = self.outcome.background.basis.mixture.slicing.zones[fitted.slices] == VALIDATION
+        for region in self.regions:
+            rows = np.flatnonzero({"sideband": ~tail, "tail": tail, "validation": validation}[region])
             for name, histogram in self.histograms.items():
                 values = table[name.removeprefix("stack/")][rows]
                 for component, weights in parts.items():
                     histogram.fill(component, region, values, weight=weights[rows])
+
+    def _fill_gradients(self, table: Table, fitted: Fitted) -> None:
+        rows, weights = np.arange(len(fitted.weights)), fitted.weights.astype(np.float32)
+        for name, sums in self._gradients.items():
+            cells = (self.histograms[f"stack/{name}"].axes["value"].index(table[name]) + 1) * sums.shape[
+                1
+            ] + fitted.slices
+            sums += (csr_array((weights, (cells, rows)), (sums[..., 0].size, len(rows))) @ fitted.functions).reshape(
+                sums.shape
+            )
+
+    def bands(self) -> dict[str, hist.Hist[Any]]:
+        """`band/NAME` is the background by region and value, with the variance of its systematics."""
+        model, found = self.outcome.background, {}
+        zones = model.basis.mixture.slicing.zones
+        inside = {"sideband": zones != TAIL, "tail": zones == TAIL, "validation": zones == VALIDATION}
+        for name, sums in self._gradients.items():
+            gradients = np.array([sums * inside[region][:, None] for region in self.regions])
+            found[f"band/{name}"] = band = weighted(*self.histograms[f"stack/{name}"].axes[1:])
+            band.view(flow=True)[...] = np.stack([gradients[..., 0].sum(axis=2), model.variances(gradients)], axis=-1)
+        return found
 
     def _event(self, chunk: Weighted, row: int, share: float) -> Contributor:
         table, names = chunk.table, (self.config.tail_variable, *self.config.features)
@@ -68,8 +102,8 @@ class Stacks:
         )
 
     def _keep_strays(self, chunk: Weighted, shares: Array) -> None:
-        """Ranked by how far they lie beyond the background's reach, in units of that whole range."""
-        columns, (low, high) = (self.config.tail_variable, *self.config.features), self.outcome.reach.T[:, :, None]
+        """Ranked by how far they lie beyond the background's extent, in units of that whole range."""
+        columns, (low, high) = (self.config.tail_variable, *self.config.features), self.outcome.extent.T[:, :, None]
         values = np.array([chunk.table[name] for name in columns])
         beyond = np.max(np.maximum(low - values, values - high) / (high - low + 1e-30), axis=0)
         rows = np.flatnonzero(beyond > 0)
@@ -91,7 +125,7 @@ class Stacks:
         totals = self.histograms[f"stack/{self.config.tail_variable}"].values(flow=True).sum(axis=2)[1:-1]
         locations = dict(zip(self._learned, self.outcome.learned, strict=True))
         components = []
-        for key, (sideband, *tail) in zip(self._modelled, totals.tolist(), strict=True):
+        for key, (sideband, *tail, _) in zip(self._modelled, totals.tolist(), strict=True):
             kind, _, name = key.partition(":")
             name = f"learned component {name}" if kind == "learned" else name or kind
             components.append(Component(name, kind, sideband, tail[0] if tail else None, locations.get(key, {})))

@@ -7,9 +7,9 @@ m + β·(c − m) (method.md, eq. 6). The flow has trained on part of m, so c sh
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.threads import one_thread
 from conrad_coffea.models.flow.inverse import features_at
 from conrad_coffea.models.points import Points
 from conrad_coffea.significance.background.reference import Reference
@@ -48,6 +48,7 @@ class Extrapolation:
         return beta, beta * (1 - shared)
 
 
+@one_thread
 def _carried(reference: Reference, sideband: Pooled, tail: Pooled) -> Pooled:
     """Each event keeps its latents, and takes the M of an event of the tail."""
     count = min(len(sideband), CARRIED_AN_EVENT * len(tail), MOST_NUMBERS // tail.x.shape[1])
@@ -91,9 +92,7 @@ def extrapolate(reference: Reference, events: Pooled, cut: float) -> Extrapolati
     """Both figures are taken one standard error on the side of less trust."""
     control, above = events.source == CONTROL, events.m > cut
     tail = events[control & above]
-    # The number of threads would change how sums are rounded.
-    with threadpool_limits(1, "blas"):
-        carried = _carried(reference, events[control & ~above], tail)
+    carried = _carried(reference, events[control & ~above], tail)
     carried = replace(carried, weights=carried.weights * tail.weights.sum() / carried.weights.sum())
     sums = _moments(carried, tail)
     regions, sizes, variance, mismatch, shared = sums[:, sums[2] > 0]

@@ -145,6 +145,14 @@ class Fit:
             factors[rows] *= _exp(design.basis(events[rows], index) @ beta[index])
         return np.asarray(factors)
 
+    def pull_of(self, added: Pooled, weights: Array) -> tuple[Array, Array]:
+        """What further data would add, to first order: each one's residual, and the slope in the posterior's ξ."""
+        design = Design(self.design.basis, added, self.design.samples, self.design.expanded_at)
+        fresh = np.zeros(self.slices, bool)
+        corrections, gradient = _pass(design, weights, self.beta - design.expanded_at, self.gram.copy(), fresh)
+        residuals = weights * _terms(design, slice(None), corrections)[0]
+        return residuals, np.einsum("sf,sfp->p", gradient, self.posterior.whitened)
+
     def widened(self, nuisances: Sequence[Nuisance]) -> Posterior:
         """For these nuisances, among which are the fit's own, without another pass over the events."""
         return _expansion(

@@ -36,6 +36,7 @@ class Morphed:
     fit: Fit
     moves: Moves
     """What was done to the events of the fit's design."""
+    used: Callable[[Pooled], Array]
 
     def alike(self, events: Pooled) -> Pooled:
         """Other background events, moved and weighted as the fit's own."""
@@ -44,8 +45,8 @@ class Morphed:
         return replace(events, weights=events.weights * self.fit.factors(events))
 
 
-def nominal_design(reference: Reference, events: Pooled, cuts: Cuts) -> Design:
-    slicing = Slicing.fit(events.m[events.source == DATA], events.m[events.source == CONTROL], cuts)
+def nominal_design(reference: Reference, events: Pooled, cuts: Cuts, common: Slicing | None = None) -> Design:
+    slicing = Slicing.fit(events.m[events.source == DATA], events.m[events.source == CONTROL], cuts, common)
     ends = pairwise([0, *np.searchsorted(events.m, slicing.slice_edges, side="right"), len(events)])
     quartiles = [events.m[[(start * (4 - k) + (stop - 1) * k) // 4 for k in (1, 2, 3)]] for start, stop in ends]
     rates = np.zeros((len(slicing), len(reference.processes)))
@@ -133,4 +134,4 @@ def fit_morphed(
         basis = replace(design.basis, mixture=Mixture.of(shifted, design.slicing, rates, rows))
         design = Design(basis, shifted, design.samples, beta, _origins(design, events, shifted, moves))
         found = fit(design, rows, nuisances, slices, found)
-    return Morphed(found, moves)
+    return Morphed(found, moves, used)

@@ -13,12 +13,12 @@ from conrad_coffea.significance.background.fit import Fit, Nuisance
 from conrad_coffea.significance.events import CONTROL, SIMULATED
 from conrad_coffea.significance.slicing import TAIL
 
-__all__ = ["CONSTANT", "DRIFT", "LEARNED", "MIGRATION", "SIMULATION", "VARIATIONS", "Priors"]
+__all__ = ["CONSTANT", "CONTROLS", "DRIFT", "LEARNED", "MIGRATION", "SIMULATION", "VARIATIONS", "Priors"]
 
 CONSTANT = "constant"
 """The group of what does not change with M, and of the spectrum of M. `z_stat` keeps it."""
 DRIFT, SIMULATION, LEARNED, VARIATIONS = "drift", "simulation", "learned", "variations"
-MIGRATION = "migration"
+MIGRATION, CONTROLS = "migration", "controls"
 CALIBRATION = 0.03
 """The prior of a scale or an offset that is the same at every M."""
 SMOOTH_SIZES, USUAL_SIZE = 0.02 * 2.0 ** np.arange(8), 0.16

@@ -73,6 +73,7 @@ class Reference:
             points.keys,
             points.keys,
             np.zeros(len(points), bool),
+            np.zeros(len(points), np.int8),
         )
 
 

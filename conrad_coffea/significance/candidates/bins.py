@@ -7,16 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import xlogy
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.likelihood.binned import BinnedModel
 from conrad_coffea.significance.background.extrapolation import Extrapolation
 from conrad_coffea.significance.background.fit import Posterior
-from conrad_coffea.significance.candidates.constraint import from_other_events
-from conrad_coffea.significance.candidates.counts import Sum, Tally
-from conrad_coffea.significance.candidates.profiles import GROUPS, STEPS, Hypothesis
-from conrad_coffea.significance.candidates.proposals import Candidate
-from conrad_coffea.significance.candidates.shapes import HEIGHTS
+from conrad_coffea.significance.candidates.constraint import Constraint
+from conrad_coffea.significance.candidates.counts import Counts, Sum, Tally
+from conrad_coffea.significance.candidates.profiles import GROUP_NAMES, GROUPS, STEPS, Hypothesis
 
 __all__ = ["Binned", "binned"]
 
@@ -24,39 +23,54 @@ NORMALISATION = 3.0
 """The prior of the logarithm of a group's transfer factor, which leaves the spectrum of M free."""
 HARDER = 1 / 3
 """Mismeasured events fall off more slowly in M than the rest, by this share of the spectrum's logarithmic slope."""
-LEVEL, CHANGE, DIP = range(-(OWN := 3), 0)
+OWN = ("level", "change", "dip", "controls")
+LEVEL, CHANGE, DIP, CONTROLS = range(-len(OWN), 0)
 """The places of a candidate's own nuisance parameters among the θ."""
+DISAGREEMENT = 2.0
+"""The local significance from which control groups differ."""
 TINY = 1e-9
 
 
 @dataclass(frozen=True)
 class Binned:
+    """In one channel."""
+
     model: BinnedModel
-    """Its last θ are the groups' transfer factors, and then its own. Those before are the global fit's."""
+    """Its θ start with two for each variation: what the global fit cannot follow of it, and then what it can."""
+    names: list[str]
+    """Of the other θ."""
     heights: Array
     """The ratio of signal to background, up to a factor, by (candidate, bin)."""
+    sums: Array
+    """By (candidate, bin, `Sum`)."""
+    constraint: Constraint
     loadings: Array
-    """Of the nuisances that have a summary on the global fit's θ, by (candidate, nuisance, θ)."""
-    variances: Array
-    """Of those nuisances, without the bins' counts."""
+    """Of the constraint's rows on the first θ, by (candidate, row, θ)."""
 
 
-def _grouped(
-    tally: Tally, posterior: Posterior, hypothesis: Hypothesis, candidates: Sequence[Candidate]
-) -> tuple[Array, Array]:
+def _grouped(counts: Counts, posterior: Posterior, shapes: Sequence[int], members: Array) -> tuple[Array, Array]:
     """The sums, and Σ information · d log(background)/dξ, by (candidate, group, level, part, column)."""
-    shapes = list(dict.fromkeys(one.shape for one in candidates))
-    counts, places, stop = tally.count(shapes), {shape: at for at, shape in enumerate(shapes)}, hypothesis.stop
+    stop = members.shape[2]
     sums, functions = (np.moveaxis(one[:, :, :stop], 2, 0) for one in (counts.sums, counts.functions))
     responses = functions.reshape(stop, -1, functions.shape[-1]) @ posterior.whitened[:stop]
-    members = hypothesis.groups[:, None, :] == np.arange(GROUPS)[:, None]
 
     def grouped(values: Array) -> Array:
-        values = values.reshape(stop, len(shapes), -1)
-        found = [members[one.profile].astype(values.dtype) @ values[:, places[one.shape]] for one in candidates]
-        return np.array(found).reshape(len(candidates), GROUPS, *sums.shape[2:4], -1)
+        values = values.reshape(stop, len(counts.sums), -1)
+        found = [one.astype(values.dtype) @ values[:, shape] for one, shape in zip(members, shapes, strict=True)]
+        return np.array(found).reshape(len(members), GROUPS, *sums.shape[2:4], -1)
 
     return grouped(sums), grouped(responses)
+
+
+def _loadings(constraint: Constraint, bins: int) -> Array:
+    """On unit-normal parameters: the variations' two, and the eigenvectors of what they leave of the bins."""
+    covariance, varied = constraint.covariance.astype(float), slice(bins, bins + len(constraint.variations))
+    followed = np.linalg.solve(np.linalg.cholesky(covariance[:, varied, varied]), covariance[:, varied]).swapaxes(1, 2)
+    rest = covariance[:, :, :bins] - followed @ followed[:, :bins].swapaxes(1, 2)
+    variances, axes = np.linalg.eigh(rest[:, :bins])
+    errors = np.sqrt(variances.clip(0))[:, None, :]
+    others = np.concatenate([axes * errors, rest[:, bins:] @ axes / np.maximum(errors, 1e-4)], axis=1)
+    return np.concatenate([constraint.missed, followed, others], axis=2)
 
 
 def _control(sums: Array, heights: Array, extrapolation: Extrapolation | None) -> tuple[Array, Array, Array]:
@@ -102,49 +116,75 @@ def _migration(hypothesis: Hypothesis, yields: Array) -> Array:
     return np.asarray(hypothesis.migration * searched * (yields[searched].sum() / above) ** HARDER)
 
 
+def _disagreement(level: float, shape: Array, sums: Array, groups: Array, unit: Array) -> Array:
+    """How much more background the highest control group expects in the tail, as far as that is significant.
+
+    A difference that the sideband shows too does not count. `groups` is by (candidate, group, level, control group).
+    """
+    control, heights = groups.sum(axis=3, keepdims=True), (STEPS[:, None] * shape)[..., None]
+    expected = control * groups.sum(axis=2, keepdims=True) / (control.sum(axis=2, keepdims=True) + TINY)
+    seen, due, whole = (np.sum(heights * one.clip(0), axis=(1, 2)) + TINY for one in (groups, expected, control))
+    scale = whole / (np.sum(heights**2 * control.clip(0) * unit[..., None], axis=(1, 2)) + TINY)
+    prior = 1 / max(level, 1e-3) ** 2
+    below, usual = (scale * (shape @ one[:, 0].clip(0)) + prior for one in (groups, expected))
+    chance, events = np.clip(due / whole * below / usual, TINY, 1 - TINY), scale * whole
+    share = np.clip((scale * seen - 0.5) / events, chance, 1)
+    deviance = 2 * events * (xlogy(share, share / chance) + xlogy(1 - share, (1 - share) / (1 - chance)))
+    significant = np.sqrt(np.clip(1 - DISAGREEMENT**2 * (1 + scale * due / usual) / (deviance + TINY), 0, 1))
+    part = whole / np.maximum(np.sum(heights * sums[..., Sum.SIZES, None], axis=(1, 2)), whole)
+    return np.asarray(np.log1p((seen / whole / chance - 1) * significant * part).max(axis=1))
+
+
 def binned(
-    tally: Tally, hypothesis: Hypothesis, candidates: Sequence[Candidate], posterior: Posterior | None = None
+    tally: Tally, counts: Counts, shapes: Sequence[int], groups: Array, shape: Array, posterior: Posterior | None = None
 ) -> Binned:
-    """For candidates of one family. `posterior` replaces the fit's own."""
-    posterior, count, shape = posterior or tally.fit.posterior, len(candidates), HEIGHTS[candidates[0].shape.family]
-    parts, responses = _grouped(tally, posterior, hypothesis, candidates)
-    mean, covariance = from_other_events(parts, responses, posterior, tally.changes)
+    """A candidate is one of the counts' `shapes`, whose levels have the heights `shape`, with a group for each slice.
+
+    `posterior` replaces the fit's own.
+    """
+    posterior, hypothesis, count = posterior or tally.fit.posterior, tally.hypothesis, len(shapes)
+    members = groups[:, None, :] == np.arange(GROUPS)[:, None]
+    parts, responses = _grouped(counts, posterior, shapes, members)
+    constraint = Constraint(parts, responses, posterior, tally.changes)
     sums, inner = parts.sum(axis=3), GROUPS * (len(shape) - 1)
     heights = np.broadcast_to(STEPS[:, None] * shape, sums.shape[:3])
     background, unit, pedestal = _control(sums, heights, tally.extrapolation)
-    data, signal = sums[..., Sum.DATA].round(), heights * sums[..., Sum.POOLED].clip(0)
-    signal /= signal.sum(axis=(1, 2), keepdims=True) + TINY
-    variances, axes = np.linalg.eigh(covariance[:, :inner, :inner].astype(float))
-    errors = np.sqrt(variances.clip(TINY**2))[:, None, :]
-    offset, shifts = np.zeros(data.shape), np.zeros((*data.shape, inner + GROUPS + OWN))
-    offset[:, :, 1:] = mean[:, :inner].reshape(count, GROUPS, -1)
-    shifts[:, :, 1:, :inner] = (axes * errors).reshape(count, GROUPS, -1, inner)
-    shifts[..., inner:-OWN] = NORMALISATION * np.eye(GROUPS)[:, None, :]
+    data, pooled = sums[..., Sum.DATA].round(), sums[..., Sum.POOLED].clip(0)
+    # Where there is no event at all, a signal is spread as the channel's events are.
+    events = heights * (pooled + 1e-8 * pooled.sum(axis=2, keepdims=True))
+    signal, loadings = events / (events.sum(axis=(1, 2), keepdims=True) + 1e-30), _loadings(constraint, inner)
+    fitted = loadings.shape[2]
+    offset, shifts = np.zeros(data.shape), np.zeros((*data.shape, fitted + GROUPS + len(OWN)))
+    offset[:, :, 1:] = constraint.mean[:, :inner].reshape(count, GROUPS, -1)
+    shifts[:, :, 1:, :fitted] = loadings[:, :inner].reshape(count, GROUPS, -1, fitted)
+    shifts[..., fitted : fitted + GROUPS] = NORMALISATION * np.eye(GROUPS)[:, None, :]
     migrated, unsimulated, growth = np.zeros((3, *data.shape))
     if hypothesis.first:
-        members = hypothesis.groups[[one.profile for one in candidates]][:, None, :] == np.arange(GROUPS)[:, None]
         totals, yields = tally.yields[: hypothesis.stop], members @ tally.yields[: hypothesis.stop] + TINY
         distance = members @ (totals * hypothesis.distance[: hypothesis.stop]) / yields
         distance = (distance - distance[:, :1])[:, :, None]
         # The priors are those of the places where the signal lies.
-        own = shape / (np.sum(signal * shape, axis=(1, 2))[:, None] + TINY)
+        own = (shape / (np.sum(signal * shape, axis=(1, 2), keepdims=True) + TINY)).clip(max=8)
         expected = background[:, 0].clip(0)
-        shifts[..., LEVEL] = (_level(hypothesis, shape, data[:, 0], expected, unit[:, 0])[:, None] * own.clip(max=8))[
-            :, None, :
-        ]
-        shifts[..., CHANGE] = hypothesis.change * distance * own.clip(max=8)[:, None, :]
-        migrated = (
-            background[:, :1].clip(0)
-            / yields[:, :1, None]
-            * (members @ (totals * _migration(hypothesis, totals)))[:, :, None]
-        )
+        shifts[..., LEVEL] = _level(hypothesis, shape, data[:, 0], expected, unit[:, 0])[:, None, None] * own
+        shifts[..., CHANGE] = hypothesis.change * distance * own
+        if hypothesis.controls:
+            size = _disagreement(hypothesis.level, shape, sums, sums[..., tally.groups], unit)
+            shifts[..., CONTROLS] = size[:, None, None] * own * np.sqrt(STEPS[:, None])
+        shares = members @ (totals * _migration(hypothesis, totals))
+        migrated = background[:, :1].clip(0) / yields[:, :1, None] * shares[:, :, None]
         unsimulated = ((data[:, 0] - expected).clip(0) * (shape > 0))[:, None, :] * (yields / yields[:, :1])[:, :, None]
         growth = growth + hypothesis.growth * distance
         shifts[:, 0, 1:, DIP] = np.log((data[:, 0] + unit[:, 0]) / (expected + unit[:, 0])).clip(max=0)[:, 1:]
-    control = (background / unit + pedestal).clip(0)
-    columns = data, control, 1 / unit, pedestal.clip(0), offset, shifts, migrated, unsimulated, growth, signal
-    model = BinnedModel(*(one.reshape(count, -1, *one.shape[3:]) for one in columns))
-    loadings = covariance[:, inner:, :inner] @ axes / np.maximum(errors, 1e-4)
-    return Binned(
-        model, heights.reshape(count, -1), loadings, np.diagonal(covariance[:, inner:, inner:], axis1=1, axis2=2)
+
+    def flat(values: Array) -> Array:
+        return values.reshape(count, heights[0].size, *values.shape[3:])
+
+    control, own_terms = (
+        (background / unit + pedestal).clip(0),
+        (one[..., None] for one in (migrated, unsimulated, growth)),
     )
+    columns = data, control, 1 / unit, pedestal.clip(0), offset, shifts, *own_terms, events, shifts[..., :0]
+    model = BinnedModel(*map(flat, columns), np.zeros((count, 0)))  # type: ignore[call-arg]
+    names = [*(f"fit_{inner - at}" for at in range(inner)), *(f"transfer_{name}" for name in GROUP_NAMES), *OWN]
+    return Binned(model, names, flat(heights), flat(sums), constraint, loadings)

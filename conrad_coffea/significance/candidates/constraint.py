@@ -14,66 +14,61 @@ from conrad_coffea.significance.background.nuisances import VARIATIONS
 from conrad_coffea.significance.background.variations import Change
 from conrad_coffea.significance.candidates.counts import Sum
 
-__all__ = ["from_other_events"]
+__all__ = ["Constraint"]
 
 LEAST_LEFT = 1e-3
 """Of the information on any combination of the bins, that the other events and the priors are taken to hold."""
 TINY = 1e-9
 
 
-def _unfollowed(whole: Array, means: Array, posterior: Posterior, changes: Sequence[Change]) -> tuple[Array, Array]:
-    """What the fit's functions miss of each variation, by (candidate, group, level, variation), and its fitted pull."""
-    owners = {one.name: at for at, one in enumerate(posterior.nuisances) if one.group == VARIATIONS}
-    events = whole[..., Sum.SIZES] + whole[..., Sum.SECOND] / (whole[..., Sum.POOLED] + TINY) + TINY
-    missed, pulls = np.zeros((*means.shape[:3], len(changes))), np.zeros(len(changes))
-    for at, change in enumerate(changes):
-        if change.name in owners:
-            (own,) = np.flatnonzero(posterior.owners == owners[change.name])
-            missed[..., at] = whole[..., len(Sum) + at] / events - means @ posterior.cholesky[own]
-            pulls[at] = posterior.theta[own]
-    return missed, pulls
+class Constraint:
+    """A normal distribution whose rows are the bins' log corrections, the user's variations, and further summaries.
 
-
-def from_other_events(
-    sums: Array, responses: Array, posterior: Posterior, changes: Sequence[Change]
-) -> tuple[Array, Array]:
-    """The mean and covariance of the log corrections from level one on, relative to the rest of their group.
-
-    For a single candidate, the nuisances' summaries follow the bins.
+    The corrections are those from level one on, relative to the rest of their group. Only a single candidate has the
+    summaries of all nuisances.
     """
-    count, whole = len(sums), sums.sum(axis=3)
 
-    def relative(values: Array) -> Array:
-        filled = whole[:, :, 1:, Sum.EVENTS, None] > 0
-        return np.asarray((values[:, :, 1:] - values[:, :, :1]) * filled).reshape(
-            count, filled[0].size, values.shape[-1]
-        )
+    def __init__(self, sums: Array, responses: Array, posterior: Posterior, changes: Sequence[Change]) -> None:
+        count, whole = len(sums), sums.sum(axis=3)
 
-    means = responses.sum(axis=3) / (whole[..., Sum.INFORMATION, None] + TINY).astype(np.float32)
-    missed, fitted = _unfollowed(whole, means, posterior, changes)
-    information = sums[..., 0, Sum.INFORMATION].clip(0)
-    residuals, errors = sums[..., 0, Sum.RESIDUAL].reshape(count, -1), np.sqrt(information + TINY).reshape(count, -1)
-    means, missed, in_bins = (
-        relative(means),
-        relative(missed),
-        errors[..., None] * missed.reshape(*errors.shape, len(fitted)),
-    )
-    if count == 1:
+        def relative(values: Array) -> Array:
+            filled = whole[:, :, 1:, Sum.EVENTS, None] > 0
+            change = (values[:, :, 1:] - values[:, :, :1]) * filled
+            return np.asarray(change).reshape(count, filled[0].size, values.shape[-1])
+
+        owners = {one.name: at for at, one in enumerate(posterior.nuisances) if one.group == VARIATIONS}
+        columns = {one.name: at for at, one in enumerate(changes, len(Sum)) if one.name in owners}
+        self.variations = tuple(columns)
+        varied = np.searchsorted(posterior.owners, [owners[name] for name in columns])
+        means = responses.sum(axis=3) / (whole[..., Sum.INFORMATION, None] + TINY).astype(np.float32)
+        events = whole[..., Sum.SIZES] + whole[..., Sum.SECOND] / (whole[..., Sum.POOLED] + TINY) + TINY
+        missed = whole[..., list(columns.values())] / events[..., None] - means @ posterior.cholesky[varied].T
+        self._errors = np.sqrt(sums[..., 0, Sum.INFORMATION].clip(0) + TINY).reshape(count, -1)
+        in_bins = self._errors[..., None] * missed.reshape(*self._errors.shape, len(varied))
         summaries = [
             one.summary @ posterior.root[posterior.owners == at]
-            for at, one in enumerate(posterior.nuisances)
+            for at, one in enumerate(posterior.nuisances if count == 1 else ())
             if one.summary is not None
         ]
-        means = np.concatenate([means, np.reshape(summaries, (1, -1, means.shape[-1]))], axis=1)
-        missed = np.pad(missed, ((0, 0), (0, len(summaries)), (0, 0)))
-    own = responses[..., 0, :].reshape(*errors.shape, -1) / errors[..., None].astype(np.float32)
-    taken, axes = np.linalg.eigh((own @ own.transpose(0, 2, 1)).astype(float))
-    left, slope = np.maximum(1 - taken, LEAST_LEFT), (posterior.slope @ posterior.root).astype(np.float32)
-    overlaps = (means @ own.transpose(0, 2, 1)) @ axes
-    pulls = (own @ slope - residuals / errors)[:, None, :] @ axes
-    # What the fit misses in these bins, it wrongly expects of the other events.
-    missed = missed + overlaps / left[:, None, :] @ axes.transpose(0, 2, 1) @ in_bins
-    mean = means @ slope + np.sum(overlaps * pulls / left[:, None, :], axis=2) + missed @ fitted
-    # No other event measures what the fit misses of a variation, so that part keeps its whole prior.
-    factors = np.concatenate([means, overlaps / np.sqrt(left[:, None, :]), missed], axis=2)
-    return mean, factors @ factors.transpose(0, 2, 1)
+        further = np.vstack([posterior.root[varied], *summaries]).astype(np.float32)
+        self._means = np.concatenate([relative(means), np.broadcast_to(further, (count, *further.shape))], axis=1)
+        self._own = responses[..., 0, :].reshape(*self._errors.shape, -1) / self._errors[..., None].astype(np.float32)
+        taken, self._axes = np.linalg.eigh((self._own @ self._own.transpose(0, 2, 1)).astype(float))
+        left = np.maximum(1 - taken, LEAST_LEFT)[:, None, :]
+        overlaps = (self._means @ self._own.transpose(0, 2, 1)) @ self._axes
+        self._gains = overlaps / left
+        # What the fit misses in these bins, it wrongly expects of the other events.
+        self.missed = np.pad(relative(missed), ((0, 0), (0, len(further)), (0, 0)))
+        """The part of each variation that the fit's functions cannot follow, by (candidate, row, variation)."""
+        self.missed += self._gains @ self._axes.transpose(0, 2, 1) @ in_bins
+        self.mean = self.moved_by(posterior.slope @ posterior.root, sums[..., 0, Sum.RESIDUAL].reshape(count, -1))
+        self.mean += self.missed @ posterior.theta[varied]
+        self.mean[:, self.missed.shape[1] - len(further) :][:, : len(varied)] += posterior.theta[varied]
+        factors = np.concatenate([self._means, overlaps / np.sqrt(left)], axis=2)
+        self.covariance = factors @ factors.transpose(0, 2, 1)
+
+    def moved_by(self, slope: Array, residuals: Array) -> Array:
+        """How far events that give the fit this slope in ξ, and these residuals by (candidate, bin), move each row."""
+        slope = slope.astype(np.float32)
+        pulls = (self._own @ slope - residuals / self._errors)[:, None, :] @ self._axes
+        return np.asarray(self._means @ slope + np.sum(self._gains * pulls, axis=2))

@@ -1,7 +1,8 @@
 """The events in each level of some shapes, by slice of M: all that the candidates' likelihoods are built from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -11,20 +12,25 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.background.extrapolation import Extrapolation
 from conrad_coffea.significance.background.morphing import Morphed
 from conrad_coffea.significance.background.variations import Change
+from conrad_coffea.significance.candidates.places import Pattern
+from conrad_coffea.significance.candidates.profiles import Hypothesis
+from conrad_coffea.significance.candidates.residuals import Others, Residuals
 from conrad_coffea.significance.candidates.shapes import HEIGHTS, Shape, levels, support
 from conrad_coffea.significance.events import CONTROL, Pooled
 from conrad_coffea.significance.grid import Grid
 
-__all__ = ["Counts", "Others", "Sum", "Tally"]
+__all__ = ["Counts", "Sum", "Tally"]
 
 ROWS_AT_ONCE = 65_536
 MOST_LEVELS = 4_000_000
+USUAL_SIZE = np.array(30.0)
+"""Of a candidate, in control events."""
 MERGED_FROM = 8
 """The number of shapes from which it pays to sum the events of each cell first."""
 
 
 class Sum(IntEnum):
-    """What is summed over a bin's events. The changes by the user's variations follow."""
+    """What is summed over a bin's events. The changes by the user's variations follow, and then the control groups."""
 
     EVENTS = 0
     DATA = 1
@@ -51,15 +57,6 @@ class Counts:
     sums: Array
     functions: Array
     """Σ information · function."""
-
-
-@dataclass(frozen=True)
-class Others:
-    """Background events that are not the fit's own: carried from the sideband, or varied."""
-
-    cells: Array
-    slices: Array
-    weights: Array
 
 
 def _by_level(
@@ -96,17 +93,22 @@ class Tally:
         self,
         morphed: Morphed,
         grid: Grid,
+        hypothesis: Hypothesis,
         changes: Sequence[Change] = (),
         extrapolation: Extrapolation | None = None,
         kept: Callable[[Pooled], Array] | None = None,
     ) -> None:
         self.fit, self.grid, self.changes, self.extrapolation = morphed.fit, grid, changes, extrapolation
+        self.hypothesis, self.used = hypothesis, morphed.used
         design, size = self.fit.design, len(self.fit.corrections)
+        groups = int(design.events.group.max()) + 1
+        self.groups = slice(first := len(Sum) + len(changes), first + groups * (groups > 1))
+        """The columns of the control groups, if there are several."""
         self.cells = grid(design.events.x[:size])
         self.kept = kept(design.events[:size]) if kept else np.ones(size, bool)
         self.parts = 1 if self.fit.used[:size].all() else 2
         self._slots = design.slices[:size].astype(np.int16) * self.parts + ~self.fit.used[:size]
-        self._totals = np.zeros((self.fit.slices * self.parts, len(Sum) + len(changes) + len(design.basis)))
+        self._totals = np.zeros((self.fit.slices * self.parts, self.groups.stop + len(design.basis)))
         for index, rows, block in design.blocks(self.fit.slices):
             parts = (self._slots[rows] % self.parts == np.arange(self.parts)[:, None]) & self.kept[rows]
             columns = self._columns(rows)
@@ -129,7 +131,18 @@ class Tally:
                     control * (totals > 0),
                 )
             self._totals[:: self.parts, column] += totals
-            self.others[column] = Others(grid(events.x), slices, weights)
+            self.others[column] = Others(events.m, events.x, grid(events.x), slices, weights)
+
+    def under(self, **priors: float) -> "Tally":
+        """With other priors in its hypothesis."""
+        other = copy(self)
+        other.hypothesis = replace(self.hypothesis, **priors)  # type: ignore[arg-type]
+        return other
+
+    def residuals(self) -> Residuals:
+        share, gain = self.extrapolation.trust(USUAL_SIZE, np.zeros(())) if self.extrapolation else np.zeros(2)
+        carried = self.others.get(Sum.CARRIED)
+        return Residuals.of(self.fit, self.cells, self.hypothesis, self.kept, carried, (float(share), float(gain)))
 
     def _columns(self, rows: slice | Array) -> Array:
         fit, design = self.fit, self.fit.design
@@ -150,7 +163,11 @@ class Tally:
             fit.information[rows],
             fit.residuals[rows],
         ]
-        return np.array([*columns, *(weights * change.own[rows] for change in self.changes)], np.float32).T
+        columns += [weights * change.own[rows] for change in self.changes]
+        columns += [
+            columns[Sum.CONTROL] * (design.events.group[rows] == at) for at in range(self.groups.stop - len(columns))
+        ]
+        return np.array(columns, np.float32).T
 
     def _values(self, rows: Array) -> Array:
         columns, done = self._columns(rows) * self.kept[rows, None], 0
@@ -161,15 +178,33 @@ class Tally:
             np.multiply(block, columns[own, Sum.INFORMATION, None], values[own, columns.shape[1] :])
         return values
 
-    def count(self, shapes: Sequence[Shape]) -> Counts:
-        """Of shapes of one family. Level zero holds the rest of each slice."""
-        inside = _by_level(shapes, self.cells, self._slots, len(self._totals), self._values)
+    def count(self, shapes: Sequence[Shape], merged: Array | None = None) -> Counts:
+        """Of shapes of one family. Where none of them parts some cells, `merged` gives one cell for all of those."""
+        cells = self.cells if merged is None else merged[self.cells]
+        inside = _by_level(shapes, cells, self._slots, len(self._totals), self._values)
         for column, one in self.others.items():
-            cells, slots, weights = one.cells, one.slices * self.parts, one.weights[:, None]
-            inside[..., column] += _by_level(shapes, cells, slots, len(self._totals), weights.__getitem__)[..., 0]
+            cells, slots = one.cells if merged is None else merged[one.cells], one.slices * self.parts
+            inside[..., column] += _by_level(shapes, cells, slots, len(self._totals), one.weights[:, None].__getitem__)[
+                ..., 0
+            ]
+        return self._with_the_rest(inside)
+
+    def count_in(self, pattern: Pattern) -> Counts:
+        events, slicing, slots = self.fit.design.events[: len(self.kept)], self.fit.design.slicing, len(self._totals)
+        found = pattern.counted_levels(events.m, events.x, slicing).astype(int)
+        inside, rows = np.zeros((len(pattern.heights) * slots, self._totals.shape[1])), np.flatnonzero(found)
+        for part in np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1):
+            ones, bins = np.ones(len(part), np.float32), found[part] * slots + self._slots[part]
+            inside += csc_array((ones, bins, np.arange(len(part) + 1)), (len(inside), len(part))) @ self._values(part)
+        for column, one in self.others.items():
+            bins = pattern.counted_levels(one.m, one.x, slicing).astype(int) * slots + one.slices * self.parts
+            inside[:, column] += np.bincount(bins, one.weights, len(inside))
+        return self._with_the_rest(inside.reshape(1, -1, *self._totals.shape)[:, 1:])
+
+    def _with_the_rest(self, inside: Array) -> Counts:
+        """Level zero holds the rest of each slice."""
         rest = self._totals - inside.sum(axis=1, keepdims=True)
         # Rounding must not leave something where there is no event.
         found = np.concatenate([rest * (rest[..., :1] > 0.5), inside], axis=1)
         found = found.reshape(*found.shape[:2], -1, self.parts, found.shape[-1])
-        size = len(Sum) + len(self.changes)
-        return Counts(found[..., :size], found[..., size:].astype(np.float32))
+        return Counts(found[..., : self.groups.stop], found[..., self.groups.stop :].astype(np.float32))

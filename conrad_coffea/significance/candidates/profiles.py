@@ -9,13 +9,19 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.candidates.shapes import Kernels
 
-__all__ = ["GROUPS", "STEPS", "Hypothesis", "profiles"]
+__all__ = ["GROUPS", "GROUP_NAMES", "STEPS", "Hypothesis", "group_of", "profiles"]
 
 STEPS = np.array([0, 0, 0.2, 0.5, 1.0])
 """The signal's height in each group of slices. The first group is the sideband."""
+GROUP_NAMES = ("sideband", "tail_off", "tail_low", "tail_mid", "tail_high")
 GROUPS = len(STEPS)
 THRESHOLDS = (0.1, 0.33, 0.7)
 FLAT, RISING, ABOVE, PEAKED, BROAD, WINDOW = 0.25, 0.2, 0.1, 0.2, 0.15, 0.1
+
+
+def group_of(steps: Array) -> Array:
+    """Of searched slices in which a profile has these values."""
+    return 1 + np.searchsorted(THRESHOLDS, steps)
 
 
 @cache
@@ -58,18 +64,28 @@ class Hypothesis:
     """Of each slice from the sideband, with the tail at one."""
     deficits: bool = False
     """Whether dips are sought too, with half of the prior."""
+    controls: bool = False
+    """Whether a difference between control groups is an uncertainty."""
+    starts: Array | None = None
+    """Among the searched slices that the channels have in common: where each of these starts, and then their number."""
+
+    @property
+    def slots(self) -> Array:
+        return np.arange(self.stop - self.first + 1) if self.starts is None else self.starts
 
     @property
     def profiles(self) -> Kernels:
-        """Without a sideband, there is only the flat one."""
-        return (
-            profiles(self.stop - self.first)
-            if self.first
-            else Kernels(np.ones((1, self.stop), np.float32), np.zeros(1), np.zeros(1, int))
-        )
+        """Over the common slices. Without a sideband, there is only the flat one."""
+        if self.first:
+            return profiles(int(self.slots[-1]))
+        return Kernels(np.ones((1, self.stop), np.float32), np.zeros(1), np.zeros(1, int))
+
+    @property
+    def steps(self) -> Array:
+        """The profiles by (profile, searched slice). A slice that holds several common ones takes the highest."""
+        return np.asarray(np.maximum.reduceat(self.profiles.values, self.slots[:-1], axis=1))
 
     @property
     def groups(self) -> Array:
         """By (profile, slice)."""
-        own = 1 + np.searchsorted(THRESHOLDS, self.profiles.values)
-        return np.pad(own, ((0, 0), (self.first, 0)))
+        return np.pad(group_of(self.steps), ((0, 0), (self.first, 0)))

@@ -8,15 +8,25 @@ from scipy.special import xlogy
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.significance.background.fit import Fit
-from conrad_coffea.significance.candidates.counts import Others
 from conrad_coffea.significance.candidates.profiles import Hypothesis
 from conrad_coffea.significance.events import CONTROL
 from conrad_coffea.significance.grid import CELLS
 
-__all__ = ["M_AXIS", "Residuals"]
+__all__ = ["M_AXIS", "Others", "Residuals"]
 
 M_AXIS = -1
 MOST_DENSE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Others:
+    """Background events that are not the fit's own: carried from the sideband, or varied."""
+
+    m: Array
+    x: Array
+    cells: Array
+    slices: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -63,8 +73,8 @@ class Residuals:
             information = np.pad(information, (0, len(carried.slices)))
         if first:
             totals = fit.gram[: hypothesis.stop, 0, 0] + 1e-9
-            slots = np.where(slices >= first, slices - first, profiles.shape[1])
-            profiles = np.column_stack([profiles, -(profiles @ totals[first:]) / totals[:first].sum()])
+            slots = np.pad(hypothesis.slots, (first, 0), "maximum")[slices]
+            profiles = np.column_stack([profiles, -(hypothesis.steps @ totals[first:]) / totals[:first].sum()])
         else:
             slots, profiles = np.zeros_like(slices), profiles[:, :1]
         cells, shape = np.vstack([cells, slots.astype(np.uint8)]), (*[CELLS] * len(cells), profiles.shape[1])
@@ -85,6 +95,19 @@ class Residuals:
             profiles.astype(np.float32),
             hypothesis,
         )
+
+    @classmethod
+    def join(cls, parts: Sequence["Residuals"]) -> "Residuals":
+        """Of several channels."""
+        if len(parts) == 1:
+            return parts[0]
+        sizes = [float(one.information.sum()) + 1e-9 for one in parts]
+        cells, values, information = (
+            np.concatenate([getattr(one, name) for one in parts], -1) for name in ("cells", "values", "information")
+        )
+        chance = float(np.average([one.chance for one in parts], weights=sizes))
+        profiles = np.average([one.profiles for one in parts], 0, sizes).astype(np.float32)
+        return cls(cells, values, information, chance, profiles, parts[0].hypothesis)
 
     @property
     def features(self) -> int:

@@ -20,6 +20,7 @@ __all__ = [
     "HEIGHTS",
     "MOST_AXES",
     "RIDGE",
+    "THRESHOLDS",
     "Kernels",
     "Shape",
     "kernels",

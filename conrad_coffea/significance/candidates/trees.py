@@ -1,13 +1,15 @@
 """Boosted trees as proposers, for an excess that shows only in four or more features at once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from conrad_coffea.config.settings import ClassifierSettings
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.models.points import Contrast
 from conrad_coffea.models.trees.boosting import fit_forest
 from conrad_coffea.significance.background.fit import Fit
+from conrad_coffea.significance.candidates.profiles import Hypothesis
 from conrad_coffea.significance.candidates.proposals import Candidate, nearest
 from conrad_coffea.significance.candidates.shapes import BOX, MOST_AXES, Shape
 from conrad_coffea.significance.grid import CELLS, CENTRES, Grid
@@ -23,20 +25,26 @@ LOOSEST = 0.6
 """The share of the background above which a cut is left out."""
 
 
-def proposed_by_trees(fit: Fit, grid: Grid, first: int) -> Iterator[Candidate]:
-    """Boxes around the data that the trees tell best from the fitted background, in the slices from `first` on.
+def _tail(fit: Fit, grid: Grid, hypothesis: Hypothesis) -> tuple[Array, Array, Array, Array]:
+    """By event: its cells, its slice as a number near one, whether it is data, and its weight."""
+    design, first, slots = fit.design, hypothesis.first, hypothesis.slots
+    rows = slice(design.starts[first], None)
+    m = np.linspace(-3.5, 3.5, slots[-1])[slots[design.slices[rows] - first]]
+    return grid(design.events.x[rows]).T, m, design.is_data[rows], (design.sizes * fit.corrections)[rows]
+
+
+def proposed_by_trees(fits: Sequence[Fit], grid: Grid, hypotheses: Sequence[Hypothesis]) -> Iterator[Candidate]:
+    """Boxes around the data that the trees tell best from the fitted background, in the tail of some channels.
 
     The trees may overtrain as they like: a box pays the prior of its description, whoever proposed it.
     """
-    design, rows = fit.design, slice(fit.design.starts[first], None)
-    if design.events.x.shape[1] < FROM_FEATURES:
+    if len(grid.edges) < FROM_FEATURES:
         return
-    cells, is_data = grid(design.events.x[rows]).T, design.is_data[rows]
-    values = np.column_stack([CENTRES[cells], np.linspace(-3.5, 3.5, fit.slices - first)[design.slices[rows] - first]])
-    weights, stride = (design.sizes * fit.corrections)[rows][~is_data], -(-int(is_data.sum()) // MOST_EVENTS)
-    forest = fit_forest(
-        Contrast(values[is_data][::stride], values[~is_data], weights), TREES, np.random.default_rng(0), 1
-    )
+    parts = [_tail(fit, grid, hypothesis) for fit, hypothesis in zip(fits, hypotheses, strict=True)]
+    cells, m, is_data, weights = map(np.concatenate, zip(*parts, strict=True))
+    values, stride = np.column_stack([CENTRES[cells], m]), -(-int(is_data.sum()) // MOST_EVENTS)
+    contrast = Contrast(values[is_data][::stride], values[~is_data], weights[~is_data])
+    forest = fit_forest(contrast, TREES, np.random.default_rng(0), 1)
     order = np.argsort(-forest(values[is_data]), kind="stable")
     below = np.cumsum([np.bincount(column, minlength=CELLS) for column in cells.T], axis=1) / len(cells)
     for count in HIGHEST:

@@ -15,7 +15,7 @@ from conrad_coffea.significance.excess.findings import Check, Pull
 from conrad_coffea.significance.sideband import Sideband
 from conrad_coffea.significance.slicing import LOWER, VALIDATION, Cuts
 
-__all__ = ["SIGNIFICANT", "Closure", "independence_check", "pull_check"]
+__all__ = ["SIGNIFICANT", "Closure", "independence_check", "pull_check", "signed"]
 
 SIGNIFICANT = 3.0
 """The global significance from which a deviation is called one."""
@@ -49,7 +49,7 @@ def independence_check(events: Pooled, cuts: Cuts, names: Sequence[str]) -> Chec
     return Check("independence", True, z_worst, f"The latents depend little on {names[0]} in the control: {found}.")
 
 
-def _signed(found: Scan) -> float:
+def signed(found: Scan) -> float:
     return math.copysign(found.z, found.best.candidate.sign) if found.z > 0 else 0.0
 
 
@@ -63,8 +63,8 @@ class Closure:
 
     @classmethod
     def of(cls, sideband: Sideband, kept: Outside | None = None) -> "Closure":
-        tally = Tally(sideband.fitted, sideband.grid, sideband.changes.each, kept=kept)
-        return cls(sideband, _signed(scan(tally, sideband.validation, floor=PROMISING)))
+        tally = Tally(sideband.fitted, sideband.grid, sideband.validation, sideband.changes.each, kept=kept)
+        return cls(sideband, signed(scan([tally], floor=PROMISING)))
 
     def _leaks(self, place: Place, heights: Array) -> bool:
         """Whether the validation region shows far less of this excess than the tail does."""
@@ -72,7 +72,7 @@ class Closure:
         zones = design.slicing.zones[design.slices]
         ratios = [
             (heights[rows] @ design.is_data[rows] + 1) / (heights[rows] @ (design.sizes * ~design.is_data)[rows] + 1)
-            for rows in (zones == LOWER, zones == VALIDATION, place.profile[design.slices] > 0.3)
+            for rows in (zones == LOWER, zones == VALIDATION, place.pattern.steps(design.events.m) > 0.3)
         ]
         return bool(ratios[1] - ratios[0] < LEAKAGE * (ratios[2] - ratios[0]) or ratios[2] > OVERWHELMING)
 
@@ -81,7 +81,7 @@ class Closure:
         region = f"{design.slicing.cuts.validation_cut:g} < {names[0]} ≤ {design.slicing.cuts.tail_cut:g}"
         if abs(z) <= SIGNIFICANT:
             return Check("closure", True, z, f"The data agree with the background model in {region} ({z:+.1f}σ).")
-        whole = [replace(place, profile=np.ones(len(place.profile))) for place in excesses]
+        whole = [replace(place.pattern, m_edges=np.empty(0), profile=np.ones(1)) for place in excesses]
         leaking = [one for place, one in zip(excesses, whole, strict=True) if self._leaks(place, one(design.events))]
         rest = Closure.of(self.sideband, Outside(leaking)).z if leaking else z
         if abs(rest) <= max(SIGNIFICANT, LEAKAGE * z_global * bool(leaking)):

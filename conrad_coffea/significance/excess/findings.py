@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-__all__ = ["Check", "Component", "Contributor", "Excess", "Interval", "Pull", "Region"]
+__all__ = ["Box", "Check", "Component", "Contributor", "Excess", "Goodness", "Interval", "Pull", "Region", "Share"]
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,34 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Box(Region):
+    """With its signed local significance, and 95% CLs limits on a signal that lies in it alone, in events."""
+
+    z_local: float
+    limit: float
+    expected_limit: float
+
+
+@dataclass(frozen=True)
+class Goodness:
+    chi2: float
+    ndof: int
+    p: float
+
+
+@dataclass(frozen=True)
+class Share:
+    """A candidate in one channel alone: its fitted strength, and the counts in the excess's region."""
+
+    events: float
+    error: float
+    z_local: float
+    observed: int
+    expected: float
+    expected_error: float
+
+
+@dataclass(frozen=True)
 class Excess:
     events: float
     error: float
@@ -71,6 +99,11 @@ class Excess:
     """Those on which its candidate depends."""
     region: Region | None = None
     z_asymptotic: float | None = None
+    by_m: list[Region] = field(default_factory=list)
+    """The region's cuts on the features, in the sideband and in each range of the tail."""
+    channels: dict[str, Share] = field(default_factory=dict)
+    agreement: float | None = None
+    """The p-value of one strength in all channels."""
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def fit_learned(sideband: Sideband, fit: Fit, excesses: Outside) -> list[Learned
     weights, odds = design.weights[: len(slices)] * fit.corrections * ~is_data, fit.odds.astype(float)
     distance = sideband.tail.distance * (np.arange(count) >= first)
     for place in sideband.learned:
-        lump, _ = fit_lump(fit, place, below & (fit.used[: len(slices)] | (place(events) > 0)), odds)
+        lump, _ = fit_lump(place, [(fit, below & (fit.used[: len(slices)] | (place(events) > 0)), odds)])
         ratio = np.exp(lump.log_ratio(events))
         under, totals = (np.bincount(slices, one, count) for one in (weights * ratio, weights))
         steady = under[:first].sum() / totals[:first].sum() * totals / np.maximum(under, 1e-9)

@@ -1,5 +1,6 @@
 """An excess as a smooth ratio to the background, which describes it. No significance rests on this fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,13 +36,13 @@ class Lump:
 
     @property
     def sign(self) -> int:
-        return self.place.candidate.sign
+        return self.place.sign
 
     def log_ratio(self, events: Pooled) -> Array:
         """log r."""
         y = _coordinates(self.place, self.axes, _cells(self.place, self.axes, events))
         squares = np.sum(np.einsum("ij,jn->in", self.shape, y) ** 2, axis=0)
-        inside = (events.m > self.place.slicing.cuts.tail_cut) | bool(self.place.profile[0])
+        inside = (events.m > self.place.slicing.cuts.tail_cut) | self.place.at_every_m
         return np.where(inside, self.height - squares / 2, -np.inf)
 
     def share(self, events: Pooled) -> Array:
@@ -51,7 +52,7 @@ class Lump:
 
 def _cells(place: Place, axes: tuple[int, ...], events: Pooled) -> Array:
     cells = Grid(place.grid.edges[list(axes)])(events.x[:, axes])
-    return cells if place.profile[0] else np.vstack([cells, place.slicing.slices(events.m).astype(np.uint8)])
+    return cells if place.at_every_m else np.vstack([cells, place.slicing.slices(events.m).astype(np.uint8)])
 
 
 def _coordinates(place: Place, axes: tuple[int, ...], cells: Array) -> Array:
@@ -59,20 +60,23 @@ def _coordinates(place: Place, axes: tuple[int, ...], cells: Array) -> Array:
     return np.vstack([CENTRES[cells[: len(axes)]], cells[len(axes) :] / 3, np.ones(cells.shape[1])])
 
 
-def fit_lump(fit: Fit, place: Place, kept: Array, odds: Array) -> tuple[Lump, float]:
-    """To the `kept` events, which are data with these `odds` without it. Also the error of the lump's events."""
-    design, sign, features = fit.design, place.candidate.sign, fit.design.events.x.shape[1]
-    axes = tuple(range(features)) if features <= ALL_FEATURES_UP_TO else place.candidate.shape.axes
-    rows = np.flatnonzero(kept)
-    events, odds, is_data = design.events[rows], odds[rows], design.is_data[rows]
-    cells = _cells(place, axes, events)
+def _compared(place: Place, axes: tuple[int, ...], fit: Fit, kept: Array, odds: Array) -> tuple[Array, ...]:
+    design, rows = fit.design, np.flatnonzero(kept)
+    events, is_data = design.events[rows], design.is_data[rows]
+    counts = np.where(is_data, 1, design.sizes[rows] / design.units[rows])
+    return _cells(place, axes, events), is_data, counts, counts * odds[rows] / (1 + odds[rows]), counts * place(events)
+
+
+def fit_lump(place: Place, channels: Sequence[tuple[Fit, Array, Array]]) -> tuple[Lump, float]:
+    """To each fit's kept events, which are data with the given odds without it. Also the error of the lump's events."""
+    sign, features = place.sign, len(place.grid.edges)
+    axes = tuple(range(features)) if features <= ALL_FEATURES_UP_TO else place.pattern.axes
+    parts = [_compared(place, axes, *one) for one in channels]
+    cells, *columns = (np.concatenate(one, axis=-1) for one in zip(*parts, strict=True))
     _, first, which = np.unique(
         np.ravel_multi_index(tuple(cells), (CELLS,) * len(cells)), return_index=True, return_inverse=True
     )
-    counts = np.where(is_data, 1, design.sizes[rows] / design.units[rows])
-    data, total, expected, inside = (
-        np.bincount(which, one) for one in (is_data, counts, counts * odds / (1 + odds), counts * place(events))
-    )
+    data, total, expected, inside = (np.bincount(which, one) for one in columns)
     seen, log_odds = data if sign > 0 else total - data, sign * np.log(expected / (total - expected + 1e-9) + 1e-9)
     y = _coordinates(place, axes, cells[:, first])
     centre = y[:-1] @ inside / inside.sum()

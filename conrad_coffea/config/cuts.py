@@ -1,0 +1,58 @@
+"""Plain cuts as users write them: "met > 1200, 250 < mass <= 350"."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from conrad_coffea.core.errors import InputError, nearest
+
+__all__ = ["read_cuts"]
+
+FLIPPED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
+EXAMPLE = 'Write cuts such as "met > 1200, 250 < mass <= 350".'
+
+
+def _number(text: str, word: str) -> float:
+    try:
+        if np.isfinite(value := float(word)):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f'The region "{text}" has "{word}" where a number belongs. {EXAMPLE}')
+
+
+def read_cuts(text: str, names: Sequence[str], tail_cut: float) -> dict[str, tuple[float | None, float | None]]:
+    """As low < value ≤ high, in the columns' single precision. `names` are those of M and the features."""
+    lows, highs = {names[0]: [float(tail_cut)]}, dict[str, list[float]]()
+    for part in re.split(r",|&+|\band\b", text.replace("≤", "<=").replace("≥", ">=")):
+        words = [word.strip() for word in re.split(r"(<=|>=|==|<|>)", part)]
+        if len(words) not in (3, 5):
+            raise InputError(f'The region "{text}" cannot be read at "{part.strip()}". {EXAMPLE}')
+        for left, sign, right in (words[at : at + 3] for at in range(0, len(words) - 2, 2)):
+            name, sign, word = (
+                (right, FLIPPED[sign], left)
+                if re.match(r"[-+.\d]", left) and left not in names
+                else (left, sign, right)
+            )
+            if name not in names:
+                raise InputError(f'The region "{text}" cuts on "{name}", which is not searched. {nearest(name, names)}')
+            value = _number(text, word)
+            below = float(np.nextafter(np.float32(value), np.float32(-np.inf)))
+            if sign in (">", ">=", "=="):
+                lows.setdefault(name, []).append(value if sign == ">" else below)
+            if sign in ("<", "<=", "=="):
+                highs.setdefault(name, []).append(below if sign == "<" else value)
+    cuts = {
+        name: (max(lows.get(name, []), default=None), min(highs.get(name, []), default=None))
+        for name in names
+        if name in lows | highs
+    }
+    if any(low is not None and high is not None and low >= high for low, high in cuts.values()):
+        raise InputError(f'The region "{text}" holds nothing above {names[0]} = {tail_cut:g}. Widen its cuts.')
+    if len(cuts) < 2:
+        raise InputError(
+            f'The region "{text}" cuts on no feature. The spectrum of {names[0]} is free, so only a region in the '
+            "features can have a limit: add such a cut."
+        )
+    return cuts

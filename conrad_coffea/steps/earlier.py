@@ -1,0 +1,129 @@
+"""An earlier run whose models a command takes, and how the new events relate to its own."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.formats.provenance import Reading
+from conrad_coffea.formats.result import RESULT_FILE
+from conrad_coffea.formats.trained import CHANNELS, MODEL_FILE, TrainedSearch, load_trained
+from conrad_coffea.inputs.fileset.datasets import Role
+from conrad_coffea.inputs.overlap import without
+from conrad_coffea.inputs.samples import Events
+from conrad_coffea.output.columns import stored_columns
+from conrad_coffea.output.histograms.regions import EventCounts
+from conrad_coffea.output.reprocessing import were_seen
+from conrad_coffea.output.result import Result
+from conrad_coffea.significance.confirmation import Frozen
+from conrad_coffea.steps.prepare import Setup
+from conrad_coffea.steps.session import Analysis, FilesetSource
+
+__all__ = ["EarlierRun"]
+
+
+def _met_collections(datasets: Mapping[str, Reading]) -> set[str]:
+    return {reading.collections["met"] for reading in datasets.values() if "met" in reading.collections}
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    folder: Path
+    result: Result
+    models: dict[str, TrainedSearch]
+    """By channel."""
+
+    @classmethod
+    def load(cls, trained: str | Path) -> "EarlierRun":
+        folder = Path(trained).expanduser()
+        names = list(Result.load(folder).channels) if (folder / CHANNELS).is_dir() else []
+        models, result = {name: load_trained(folder, name) for name in names or [""]}, Result.load(folder)
+        config = result.config
+        for model in models.values():
+            variables, cuts = model.variables, model.cuts
+            described = (config.tail_variable, config.features, config.tail_cut, result.seed, result.blind)
+            if described != (variables.tail, variables.features, cuts.tail_cut, variables.event_hash.seed, cuts.blind):
+                raise InputError(
+                    f"{trained}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again."
+                )
+        return cls(folder, result, models)
+
+    def analysis(self, datasets: FilesetSource, processor: str | Path | None, needs: tuple[Role, ...]) -> Analysis:
+        if self.result.processor and not processor:
+            raise InputError(
+                f"{self.folder} was run with the processor {self.result.processor}. Give it again with --processor."
+            )
+        return Analysis.load(datasets, self.result.config, processor=processor, needs=needs)
+
+    def differences(self, analysis: Analysis, events: Events) -> Iterator[str]:
+        if (analysis.processor.digest if analysis.processor else None) != self.result.processor_digest:
+            yield "The processor is not the one that the models trained with. They need each column to mean the same."
+        before, now = _met_collections(self.result.datasets), _met_collections(events.datasets)
+        if before and now - before:
+            trained_on, read_with = (", ".join(sorted(names)) for names in (before, now))
+            yield f"The models trained on {trained_on}, but these files were read with {read_with}."
+
+    def repeats(self, events: Events, counts: Sequence[EventCounts]) -> Iterator[str]:
+        if any(one.reprocessed for one in counts):
+            yield (
+                "The data hold training events whose values have changed, as in a reprocessing. z_global is valid, but "
+                "the working points have no local significance, workspace or datacard. Use conrad run for those."
+            )
+        elif {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in self.result.inputs}:
+            yield (
+                "Some files are not those of the training. New events are fine. But training events whose values have "
+                "changed, as in a reprocessing, fall into other folds, which inflates A and z_local, but not z_global."
+            )
+
+    def unseen(self, setups: list[Setup]) -> list[Setup]:
+        """Data that overlap the run's are refused. The signals lose the events that were injected there."""
+        stored = [table["event_id"] for table in stored_columns(self.folder, "data", ["event_id"])]
+        selected = {
+            one.dataset: self.result.cutflow[one.dataset]["selected"] or 0
+            for one in self.result.inputs
+            if one.role == "data"
+        }
+        if sum(map(len, stored)) < sum(selected.values()):
+            raise InputError(
+                f"{self.folder} lacks some of its columns, which show whether the new data are independent of it. "
+                "Copy its folder columns too, or repeat the run."
+            )
+        for setup in setups:
+            for sample in setup.data:
+                if were_seen(self.folder, self.models[setup.channel], [sample]):
+                    raise InputError(
+                        f"{setup.source}: {sample.name} holds events of the run in {self.folder}, as they were or "
+                        "reprocessed. An excess cannot be confirmed on the events that it was found in: give only new "
+                        "data. To search old and new together, use conrad run."
+                    )
+        fresh = partial(without, np.concatenate(stored))
+        return [replace(setup, signals=[one.changed(fresh) for one in setup.signals]) for setup in setups]
+
+    def carried_over(self, frozen: Frozen, setups: list[Setup]) -> tuple[tuple[int, ...], list[Array], list[str]]:
+        """The channels in which the excess is tested, the shortfall of each one's background, and notes."""
+        members = tuple(at for at, setup in enumerate(setups) if setup.channel in frozen.shortfalls)
+        if not members:
+            raise InputError(
+                f'{setups[0].source}: the excess of {self.folder} lies in the channel "{min(frozen.shortfalls)}" '
+                "alone, and these datasets have no such channel. Give new data of that channel."
+            )
+        shortfalls, notes = [], []
+        for setup in setups:
+            model = self.models[setup.channel]
+            shared = [
+                any(were_seen(self.folder, model, [one]) for one in own) for own in (setup.control, setup.backgrounds)
+            ]
+            shortfalls.append(
+                np.array(shared) @ frozen.shortfalls.get(setup.channel, 0 * next(iter(frozen.shortfalls.values())))
+            )
+            notes += [
+                f"The {kind} shares events with the first run. The background was raised by what a fluctuation of "
+                f"those could have given to the first excess. An independent {kind} makes the test more powerful."
+                for kind, same in zip(("control", "simulation"), shared, strict=True)
+                if same
+            ]
+        return members, shortfalls, list(dict.fromkeys(notes))

@@ -1,0 +1,141 @@
+"""An excess from the run that finds it to its refit and its confirmation."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from conrad_coffea import InputError, confirm, run
+from tests.analyses import CONFIG, background, resonance, table
+from tests.refits import cabinetry_significance, datacard_significance, pyhf_significance, workspace_of
+from tests.searches import ROOT, read_columns, read_histograms
+
+
+@pytest.fixture(scope="module")
+def search(tmp_path_factory, quick, inline):
+    def search(*data):
+        folder, datasets = (
+            tmp_path_factory.mktemp("run"),
+            {"data": table("data", *data), "control": table("control", background(2))},
+        )
+        return folder, run(datasets, folder, config=quick | CONFIG, execution=inline)
+
+    return search
+
+
+@pytest.fixture(scope="module")
+def found(search):
+    return search(background(1), resonance(3, 90))
+
+
+@pytest.fixture(scope="module")
+def nothing(search):
+    return search(background(1))
+
+
+def assert_refits(folder, excess):
+    path = folder / "statistics/excess.json"
+    for z in (
+        pyhf_significance(path),
+        cabinetry_significance(path),
+        datacard_significance(path.with_suffix(".txt").read_text()),
+    ):
+        assert z == pytest.approx(excess.z_local, abs=0.3)
+        assert z == pytest.approx(excess.z_asymptotic, abs=0.1)
+
+
+def test_the_files_give_the_local_significance(found, nothing):
+    assert found[1].z_global > 5
+    assert found[1].leading == found[1].excesses[0]
+    assert not nothing[1].excesses
+    for folder, result in (found, nothing):
+        assert_refits(folder, result.leading)
+
+
+def test_forty_events_in_an_empty_place_refit_too(search):
+    folder, result = search(background(1), resonance(3, 40, mass=600, tau=0.1))
+    assert result.excesses[0].region.expected < 3
+    assert_refits(folder, result.excesses[0])
+
+
+def test_the_columns_and_the_histogram_hold_the_counts_of_the_workspace(found):
+    folder, result = found
+    data, control, histogram = (
+        read_columns(folder, "data"),
+        read_columns(folder, "control"),
+        read_histograms(folder)["excess_bins"],
+    )
+    counts = {
+        name.rpartition("data_")[2]: seen
+        for name, (seen,) in workspace_of(folder / "statistics/excess.json").observations.items()
+    }
+    for at, name in enumerate(histogram.axes["bin"]):
+        assert np.sum(data["bin"] == at) == histogram["data", name].value == counts.get(name, 0)
+        assert control["fitted_weight"][control["bin"] == at].sum() == pytest.approx(histogram["control", name].value)
+    assert control["fitted_weight"].sum() == pytest.approx(15_000, rel=0.01)
+    for box in (*result.survey, *result.leading.by_m):
+        inside = [
+            (data[name] > np.float32(low if low is not None else -np.inf))
+            & (data[name] <= np.float32(high if high is not None else np.inf))
+            for name, (low, high) in box.cuts.items()
+        ]
+        assert np.all(inside, axis=0).sum() == box.observed
+
+
+def test_the_survey_of_a_null_result_is_unit_normal_or_narrower(nothing):
+    result = nothing[1]
+    pulls = [
+        (box.observed - box.expected) / np.hypot(box.expected_error, box.expected**0.5)
+        for box in result.survey
+        if box.expected > 10
+    ]
+    assert 0.7 < np.std(pulls) < 1.3
+    assert max(abs(box.z_local) for box in result.survey) < 3.7
+    assert all(box.limit > max(box.observed - box.expected, 2.5) for box in result.survey)
+    assert result.goodness.p > 0.001
+
+
+@pytest.fixture
+def again(tmp_path, inline):
+    def again(folder, *data, control=5, **options):
+        datasets = {
+            "new": table("data", *data),
+            "other": table("control", background(control)),
+            "x": table("signal", resonance(9, 500)),
+        }
+        return confirm(folder, datasets, tmp_path / "confirm", execution=inline, **options)
+
+    return again
+
+
+def test_an_excess_is_confirmed_without_a_trials_factor(found, again, tmp_path):
+    result = again(found[0], background(4), inject={"x": 45})
+    assert result.z_global == result.excesses[0].z_local > 3.5
+    assert result.verdict.startswith("The excess is confirmed")
+    assert result.leading.region.cuts == found[1].leading.region.cuts
+    assert pyhf_significance(tmp_path / "confirm/statistics/excess.json") == pytest.approx(result.z_global, abs=0.3)
+    assert abs(again(found[0], background(4)).z_global) < 2.5
+
+
+def test_a_fluctuation_of_a_shared_control_does_not_confirm_itself(nothing, again):
+    results = [again(nothing[0], background(seed), control=2) for seed in range(10, 14)]
+    assert np.mean([one.z_global for one in results]) < 1
+    assert any("shares events with the first run" in note for note in results[0].notes)
+
+
+@pytest.mark.parametrize("change", [lambda old: old, lambda old: old[::10], lambda old: old * [1.001, 1.01, 0.99]])
+def test_the_same_events_are_refused(found, again, change):
+    with pytest.raises(InputError, match="new holds events of the run"):
+        again(found[0], background(4), change(background(1)))
+
+
+def test_runs_that_cannot_be_confirmed(found, again, tmp_path):
+    with pytest.raises(InputError, match="Repeat the run with this version"):
+        again(ROOT / "tests/data/format2", background(4))
+    copy = shutil.copytree(found[0], tmp_path / "copy", ignore=shutil.ignore_patterns("columns", ".conrad"))
+    with pytest.raises(InputError, match="lacks some of its columns"):
+        again(copy, background(4))
+    (copy / "statistics/excess_bins.json").write_text(json.dumps({"format": 9}))
+    with pytest.raises(InputError, match="Upgrade"):
+        again(copy, background(4))
