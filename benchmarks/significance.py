@@ -10,6 +10,7 @@ import argparse
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,8 @@ class Case:
     shape: str | None = None
     drawn_with: int | None = None
     """The seed that draws the signal, if not the search's."""
+    above: float | None = None
+    """The cut above which its events are counted, if not the search's."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,10 @@ def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list
             rng = np.random.default_rng(chooser)
             drawn = scenarios.excess(case.shape, events.data, setup.config.tail_cut, case.count, rng)
         elif case.count:
-            drawn = sample_signal(setup.reseeded(chooser), Sample.in_memory("", "signal", case.signal), case.count)
+            config = setup.config.model_copy(update={"tail_cut": case.above or setup.config.tail_cut})
+            drawn = sample_signal(
+                replace(setup.reseeded(chooser), config=config), Sample.in_memory("", "signal", case.signal), case.count
+            )
         if case.count:
             added, _ = pool_signal(setup, test.reference, [Sample.in_memory("", "data", drawn)])
             mixed = replace(test, events=Pooled.join([test.events, added]), cuts=cuts_of(setup, np.append(m, added.m)))
@@ -108,6 +114,14 @@ def gamma(study: Opener, seeds: Sequence[int]) -> None:
         cases.append(replace(cases[0], name="three_prong=470, the same events", drawn_with=1))
         cases += [Case(shape, count=SHAPE_EVENTS, shape=shape) for shape in scenarios.SHAPES]
         report(context, context.snapshot(), [Case("gamma.json"), *cases], seeds)
+
+
+def lower_cut(study: Opener, seeds: Sequence[int]) -> None:
+    """The same signal events as with the usual cut."""
+    with study("gamma.json") as context:
+        (case,) = injected(context, "three_prong", 630)
+    with study("gamma.json", {"tail_cut": 850}) as context:
+        report(context, context.snapshot(), [replace(case, name="three_prong=630, tail_cut 850", above=1000)], seeds)
 
 
 def others(study: Opener, seeds: Sequence[int]) -> None:
@@ -154,11 +168,14 @@ def features(study: Opener, seeds: Sequence[int]) -> None:
 def collisions(study: Opener, seeds: Sequence[int]) -> None:
     for name in ("z_boson", "two_periods"):
         with study(f"../public/tables/{name}.json", f"../public/tables/{name}.yaml") as context:
-            report(context, context.snapshot(), [Case(name)], seeds)
+            report(context, events := context.snapshot(), [Case(name)], seeds)
+            for order in list(permutations(events.config.features))[1:] if name == "z_boson" else ():
+                variables = replace(events.variables, features=order)
+                report(context, replace(events, variables=variables), [Case(f"{name}: {', '.join(order)}")], seeds)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (gamma, others, realistic, faults, features, collisions)}
+    parts = {part.__name__: part for part in (gamma, lower_cut, others, realistic, faults, features, collisions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmark", type=Path)
     parser.add_argument("-o", "--output", required=True)

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.likelihood.binned import STRENGTH, TINY, BinnedModel, asimov, discovery, fit_binned
 
-__all__ = ["BANDS", "Exclusion", "Limit", "expected_significance", "expected_limits", "strength_for", "upper_limits"]
+__all__ = ["BANDS", "Exclusion", "Limit", "expected_limits", "expected_significance", "strength_for", "upper_limits"]
 
 BANDS = (-2, -1, 0, 1, 2)
 LEVEL = 0.95

@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.threads import one_thread
 from conrad_coffea.significance.background.extrapolation import extrapolate
-from conrad_coffea.significance.candidates.shapes import HEIGHTS, RIDGE, levels, support
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.events import CONTROL, DATA, Pooled
 from conrad_coffea.significance.global_test import tail_search
@@ -16,15 +14,11 @@ from conrad_coffea.significance.model import BackgroundModel
 from conrad_coffea.significance.resampling import evenly, net_weights
 from conrad_coffea.significance.sensitivity.signals import SignalEvents
 from conrad_coffea.significance.slicing import TAIL, VALIDATION
-from conrad_coffea.significance.tail import Searched
-from conrad_coffea.significance.trials import evidence, global_z, log_terms
 
 __all__ = ["median_z", "with_expected_tail"]
 
 USUAL_SIZE = np.array(100.0)
 """Of a signal's region, in control events."""
-DRAWS = 400
-MOST_EVENTS = 20_000
 
 
 def with_expected_tail(channel: Channel, model: BackgroundModel) -> Channel:
@@ -48,46 +42,9 @@ def with_expected_tail(channel: Channel, model: BackgroundModel) -> Channel:
     return unblinded.with_events(evenly(expected, expected.weights))
 
 
-def _correlations(found: Searched) -> tuple[Array, Array, Array]:
-    """Of the candidates like the leading one: their significances, log priors, and a factor of their correlations."""
-    best = found.scan.best
-    kind = best.channels, best.candidate.shape.family, best.candidate.shape.family != RIDGE or best.candidate.shape.axes
-    alike = [
-        one
-        for one in found.scan.tested
-        if (one.channels, one.candidate.shape.family, kind[1] != RIDGE or one.candidate.shape.axes) == kind
-    ]
-    shapes, heights = [one.candidate.shape for one in alike], []
-    for tally in found.members:
-        fit, first = tally.fit, tally.fit.design.starts[tally.hypothesis.first]
-        rows = first + support(shapes, tally.cells[:, first:])
-        stride = len(rows) // MOST_EVENTS + 1
-        rows = rows[::stride]
-        steps = tally.hypothesis.steps[[one.candidate.profile for one in alike]][
-            :, fit.design.slices[rows] - tally.hypothesis.first
-        ]
-        heights.append(
-            HEIGHTS[kind[1]][levels(shapes, tally.cells[:, rows])] * steps * np.sqrt(stride * fit.information[rows])
-        )
-    units = np.hstack(heights)
-    units /= np.linalg.norm(units, axis=1, keepdims=True) + 1e-12
-    variances, axes = np.linalg.eigh(units @ units.T)
-    z, terms = np.array([(one.z_local, one.log_term) for one in alike]).T
-    return z, terms - log_terms(z, np.zeros(len(z))), axes * np.sqrt(variances.clip(0))
-
-
 @one_thread
 def median_z(channels: Sequence[Channel], signals: Sequence[SignalEvents], amount: float) -> float:
-    """The whole search with so many signal events in the tail, and then with the noise that real data would have.
-
-    Noise lifts the best of many candidates, so the median lies above the significance of the expected data.
-    """
-    mixed = [
-        one.with_events(evenly(own.events, amount * own.events.weights))
-        for one, own in zip(channels, signals, strict=True)
-    ]
-    found, _ = tail_search(mixed, [[] for _ in mixed]).search()
-    z, priors, factor = _correlations(found)
-    noise = np.random.default_rng(0).standard_normal((DRAWS // 2, len(z))) @ factor.T
-    drawn = [evidence(log_terms(z + one, priors)) for one in (*noise, *-noise)]
-    return global_z(found.scan.evidence + float(np.median(drawn)) - evidence(log_terms(z, priors)))
+    """The whole search, with so many signal events in the tail of the expected data."""
+    added = [evenly(own.events, amount * own.events.weights) for own in signals]
+    mixed = [one.with_events(own) for one, own in zip(channels, added, strict=True)]
+    return tail_search(mixed, [[] for _ in mixed]).search()[0].scan.z
