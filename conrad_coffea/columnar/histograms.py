@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import awkward as ak
 import hist
 import numpy as np
 
@@ -12,7 +13,7 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.likelihood.abcd import Regions
 
-__all__ = ["ZONES", "abcd", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
+__all__ = ["ZONES", "abcd", "fill_lazily", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
 
 ZONES = ("lower", "validation", "tail")
 """The sideband is the first two together."""
@@ -41,6 +42,19 @@ def fill_regions(histogram: hist.Hist[Any], scores: Array, zones: Array, weights
     view = histogram.view()[place]
     for field, power in (("value", 1), ("variance", 2)):
         view[field] += np.bincount(cells, weights[scored] ** power, view.size).reshape(view.shape)
+
+
+def fill_lazily(empty: hist.Hist[Any], scores: ak.Array, zones: ak.Array, weights: ak.Array) -> hist.Hist[Any]:
+    """As `fill_regions`, for dask-awkward arrays."""
+    from hist.dask import Hist
+
+    histogram: hist.Hist[Any] = Hist(*empty.axes, storage=empty.storage_type())
+    # The axis has no overflow, and a score of zero would lie on its upper edge.
+    fprs = np.minimum(1 - scores, np.nextafter(1, 0))
+    for index, zone in enumerate(ZONES):
+        rows = np.isfinite(scores) & np.isfinite(weights) & (zones == index)
+        histogram.fill(fpr=fprs[rows], zone=zone, weight=weights[rows])
+    return histogram
 
 
 def abcd(histogram: hist.Hist[Any], fpr: float, *, validation: bool = False) -> Regions:

@@ -11,10 +11,11 @@ import awkward as ak
 import hist
 import numpy as np
 
-from conrad_coffea.columnar.histograms import fill_regions, region_histogram
+from conrad_coffea.columnar.histograms import fill_lazily, fill_regions, region_histogram
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Array, Table, take
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.events.graphs import chunkwise, concrete, is_lazy
 from conrad_coffea.formats.trained import TrainedSearch, load_trained
 
 __all__ = ["AnomalyStage", "LatentStage"]
@@ -31,7 +32,7 @@ def _column(columns: ak.Array, name: str) -> Array:
         raise InputError(f'The stage needs the column "{name}". {nearest(name, columns.fields)}')
     if columns[name].ndim > 1:
         raise InputError(f'The column "{name}" is jagged. Give one number an event, for example with ak.firsts.')
-    values = ak.to_numpy(columns[name])
+    values = ak.to_numpy(concrete(columns[name]))
     if name == "event_id":
         return np.asarray(np.ma.filled(values, 0), dtype=np.uint64)
     return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
@@ -58,10 +59,15 @@ class LatentStage:
     def _compute(self, table: Table) -> Table:
         return self._model.latents(table)
 
-    def __call__(self, columns: ak.Array) -> ak.Array:
+    @chunkwise
+    def _added(self, columns: ak.Array) -> ak.Array:
         table = {name: _column(columns, name) for name in self._model.variables.event_hash.columns}
-        for name, values in _on_finite_rows(self._compute, table).items():
-            columns = ak.with_field(columns, values, name)
+        return ak.Array(_on_finite_rows(self._compute, table))
+
+    def __call__(self, columns: ak.Array) -> ak.Array:
+        added = self._added(columns)
+        for name in added.fields:
+            columns = ak.with_field(columns, added[name], name)
         return columns
 
 
@@ -74,13 +80,20 @@ class AnomalyStage(LatentStage):
     def regions(self, columns: ak.Array, working_points: Iterable[float] = ()) -> hist.Hist[Any]:
         """The four-region histogram of scored columns, weighted by `weight` if they have it. `abcd` reads it.
 
-        1, 2, 3 and 5 times each power of ten from 1e-4 are working points already.
+        1, 2, 3 and 5 times each power of ten from 1e-4 are working points already. Dask-awkward columns give a
+        `hist.dask.Hist`, which computes to the same histogram.
         """
+        histogram, entries = region_histogram(working_points), self._entries(columns)
+        if is_lazy(entries):
+            return fill_lazily(histogram, *ak.unzip(entries))
+        fill_regions(histogram, *map(ak.to_numpy, ak.unzip(entries)))
+        return histogram
+
+    @chunkwise
+    def _entries(self, columns: ak.Array) -> ak.Array:
         m = _column(columns, self._model.variables.tail).astype(np.float32)
         weights = _column(columns, "weight") if "weight" in columns.fields else np.ones(len(m))
-        histogram = region_histogram(working_points)
-        fill_regions(histogram, _column(columns, "score"), self._model.cuts.zones(m), weights)
-        return histogram
+        return ak.Array({"score": _column(columns, "score"), "zone": self._model.cuts.zones(m), "weight": weights})
 
 
 def _on_finite_rows(compute: Callable[[Table], Table], table: Table) -> Table:

@@ -1,4 +1,7 @@
-"""Functions for users' processors. They take NanoEvents of any schema, in either format, also after a mask."""
+"""Functions for users' processors. They take NanoEvents of any schema, in either format, also after a mask.
+
+Given dask-awkward arrays, they return dask-awkward arrays.
+"""
 
 import awkward as ak
 import numpy as np
@@ -6,6 +9,7 @@ import numpy as np
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.events.deletion import find_boson
+from conrad_coffea.events.graphs import chunkwise, concrete, is_tracer
 from conrad_coffea.events.leaves import Leaves, metadata_of, numbers
 from conrad_coffea.events.objects import find
 from conrad_coffea.events.selection import Selector, identify, nothing_selected
@@ -21,6 +25,7 @@ __all__ = [
 ]
 
 
+@chunkwise
 def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: str | None = None) -> ak.Array:
     """The built-in deletion, selection and features: one record a selected event.
 
@@ -30,7 +35,7 @@ def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: s
     config = config or Config()
     metadata = metadata_of(events)
     delete = delete or metadata.get("delete")
-    if len(events):
+    if is_tracer(events) or len(events):
         weighted, role = metadata.get("weighted", True), metadata.get("role")
         selected = Selector(Leaves.of(events), config, delete, weighted, role).select()
     else:
@@ -38,6 +43,7 @@ def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: s
     return ak.Array(selected.columns | {"entry": selected.entries})
 
 
+@chunkwise
 def read_jets(events: ak.Array, config: Config | None = None) -> ak.Array:
     """Large-R jets, hardest first, with whichever of `pt`, `eta`, `phi`, `mass` and `tau1`…`tau4` the file has."""
     jets = find(Leaves.of(events), "jets", config or Config())
@@ -46,6 +52,7 @@ def read_jets(events: ak.Array, config: Config | None = None) -> ak.Array:
     return ak.unflatten(ak.Array({name: jets[name][order] for name in quantities if jets.has(name)}), jets.counts)
 
 
+@chunkwise
 def read_met(events: ak.Array, config: Config | None = None) -> ak.Array:
     """Missing transverse momentum, with `pt` and `phi`."""
     met = find(Leaves.of(events), "met", config or Config())
@@ -66,11 +73,13 @@ def delete_muons(
     return without_boson("muons", events, jets, met, config or Config())
 
 
+@chunkwise
 def generator_weights(events: ak.Array) -> Array:
     """Each event's generator weight: 1 if the file has none, or the dataset's metadata says `weighted: false`."""
     return Leaves.of(events).weights(metadata_of(events).get("weighted", True))
 
 
+@chunkwise
 def event_ids(events: ak.Array, config: Config | None = None) -> Array:
     """The `event_id` of `jet_met_columns`: a hash of the recorded jets and MET, by which duplicates are found."""
     leaves = Leaves.of(events)
@@ -78,14 +87,25 @@ def event_ids(events: ak.Array, config: Config | None = None) -> Array:
     return identify(jets, met.per_event("met"), met.per_event("phi"))
 
 
-@np.errstate(all="ignore")
 def without_boson(
     delete: str, events: ak.Array, jets: ak.Array, met: ak.Array, config: Config
 ) -> tuple[ak.Array, ak.Array]:
+    # With the mask applied out here, a task graph reads the jets' other fields only if they are used.
+    after = deletion(delete, events, jets["eta"], jets["phi"], met["pt"], met["phi"], config)
+    return jets[after["kept"]], after[["pt", "phi"]]
+
+
+@chunkwise
+@np.errstate(all="ignore")
+def deletion(
+    delete: str, events: ak.Array, eta: ak.Array, phi: ak.Array, met: ak.Array, met_phi: ak.Array, config: Config
+) -> ak.Array:
+    """Which jets are `kept`, and the new MET's `pt` and `phi`."""
+    eta, phi, met, met_phi = map(concrete, (eta, phi, met, met_phi))
     boson = find_boson(Leaves.of(events), delete, config)
-    counts = ak.to_numpy(ak.num(jets))
+    counts = ak.to_numpy(ak.num(eta))
     event = np.repeat(np.arange(len(counts)), counts)
-    eta, phi = numbers(ak.flatten(jets["eta"])), numbers(ak.flatten(jets["phi"]))
-    kept = ak.unflatten(~boson.overlaps(event, eta, phi, config.selection.delta_r), counts)
-    size, direction = boson.added_to(numbers(met["pt"]), numbers(met["phi"]))
-    return jets[kept], ak.Array({"pt": np.where(boson.found & boson.valid, size, np.nan), "phi": direction})
+    close = boson.overlaps(event, numbers(ak.flatten(eta)), numbers(ak.flatten(phi)), config.selection.delta_r)
+    size, direction = boson.added_to(numbers(met), numbers(met_phi))
+    size = np.where(boson.found & boson.valid, size, np.nan)
+    return ak.Array({"kept": ak.unflatten(~close, counts), "pt": size, "phi": direction})

@@ -8,6 +8,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.graphs import concrete, is_tracer
 from conrad_coffea.events.names import WEIGHT, Format, file_name, leaf_name, recognise
 
 __all__ = ["Leaves", "metadata_of", "numbers"]
@@ -38,8 +39,9 @@ class Leaves:
                 keys |= {leaf_name(f"{field}.{leaf.removesuffix('_5')}"): (field, leaf) for leaf in content.fields}
             else:
                 keys[name] = field
-        source = file_name(metadata_of(events).get("filename", "The input"))
-        return cls(source, len(events), keys, events.__getitem__)
+        metadata = metadata_of(events)
+        source = file_name(metadata["filename"]) if "filename" in metadata else metadata.get("dataset", "The input")
+        return cls(source, 0 if is_tracer(events) else len(events), keys, lambda key: concrete(events[key]))
 
     @property
     def format(self) -> Format:

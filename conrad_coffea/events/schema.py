@@ -7,6 +7,7 @@ import awkward as ak
 from coffea.nanoevents import BaseSchema, NanoAODSchema
 from coffea.nanoevents.methods import base
 
+from conrad_coffea.events.graphs import is_tracer
 from conrad_coffea.events.grouping import Form, group, is_list, share_a_counter
 from conrad_coffea.events.names import leaf_name
 
@@ -38,7 +39,7 @@ def zipped_if_aligned(collection: ak.Array) -> ak.Array:
     leaves = {leaf: collection[leaf] for leaf in collection.fields}
     counts = (ak.num(values) for values in leaves.values())
     first = next(counts)
-    if ak.backend(collection) != "typetracer" and not all(ak.all(other == first) for other in counts):
+    if not is_tracer(collection) and not all(ak.all(other == first) for other in counts):
         return collection
     zipped = ak.zip(leaves, depth_limit=2, behavior=collection.behavior, attrs=collection.attrs)
     # coffea refuses its vector behaviours to a collection that lacks one of their fields.
@@ -50,7 +51,7 @@ def zipped_if_aligned(collection: ak.Array) -> ak.Array:
 def without_lists_of_one(value: Any) -> Any:
     if not isinstance(value, ak.Array) or value.ndim == 1:
         return value
-    return value[:, 0] if ak.backend(value) == "typetracer" or ak.all(ak.num(value) == 1) else value
+    return value[:, 0] if is_tracer(value) or ak.all(ak.num(value) == 1) else value
 
 
 class TreeSchema(BaseSchema):
