@@ -16,6 +16,7 @@ from tests.rootfiles import (
     dataset,
     delphes_to_nanoaod,
     event,
+    jet,
     muon,
     photon,
     read,
@@ -80,6 +81,41 @@ def test_weights_stay_with_their_events(tmp_path):
     assert (skimmed.columns["weight"].tolist(), skimmed.sum_weights) == ([1, -2], 10)
     assert skimmed.variations["prefiring_up"]["weight"].tolist() == [1.5, -3]
     assert skimmed.variations["prefiring_down"]["weight"].tolist() == [0.5, -1]
+
+
+@pytest.mark.parametrize(("year", "kept"), [("2016APV", [0, 2]), (2017, [1]), ("2018", [1]), (None, [0, 1])], ids=str)
+def test_the_year_chooses_triggers_and_filters(tmp_path, year, kept):
+    branches = as_nanoaod(branches_of([event(met=n, photons=[photon()]) for n in range(3)]))
+    branches["HLT_Photon175"], branches["HLT_Photon200"] = np.array([[True, False, True], [False, True, True]])
+    branches["Flag_ecalBadCalibFilter"] = np.array([True, True, False])
+    skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches), delete="photon", year=year)
+    assert (skimmed.columns["met"] - 800).tolist() == kept
+
+
+def test_an_unknown_year_is_named(tmp_path):
+    with pytest.raises(Exception, match=r'sample has the year "2022".*add it to YEARS'):
+        analyse(write_nanoaod(tmp_path / "a.root", [event()]), year=2022)
+
+
+@pytest.mark.parametrize(
+    ("year", "simulated", "weights"),
+    [
+        (2018, False, {900: 1, 903: 1, 904: 1, 905: 1}),
+        (2018, True, {900: 1, 901: 0.35, 902: 0.35, 903: 0.35, 904: 1, 905: 1}),
+        (2017, True, dict.fromkeys(range(900, 906), 1)),
+    ],
+)
+def test_the_hem_veto_cuts_late_data_and_weighs_simulation(tmp_path, year, simulated, weights):
+    large = [jet(), jet(eta=-2, phi=-1.2), jet(), jet(eta=-2, phi=-1.2), jet(eta=2, phi=-1.2), jet(eta=-2, phi=1.2)]
+    branches = as_nanoaod(branches_of([event([one], met=900 + n) for n, one in enumerate(large)]))
+    branches["run"] = np.array([319077, 319077, 325000, 319076, 319077, 319077], np.uint32)
+    small = {"pt": [20, 0, 40, 0, 0, 0], "eta": [-2] * 6, "phi": [-1.2] * 6, "mass": [5] * 6}
+    branches |= {f"Jet_{leaf}": ak.unflatten(np.float32(values), [1] * 6) for leaf, values in small.items()}
+    if not simulated:
+        del branches["genWeight"]
+    skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches), year=year)
+    assert dict(zip(skimmed.columns["met"].tolist(), skimmed.columns["weight"], strict=True)) == pytest.approx(weights)
+    assert (skimmed.cutflow["hem_veto"], skimmed.sum_weights) == (len(weights), 6)
 
 
 def test_one_file_is_both_the_data_and_the_dimuon_control(tmp_path):
