@@ -6,8 +6,9 @@ from pathlib import Path
 import awkward as ak
 import numpy as np
 import pytest
+import yaml
 
-from conrad_coffea import skim
+from conrad_coffea import run, skim
 from tests.helpers import examples
 from tests.rootfiles import as_nanoaod, read_delphes, write_nanoaod
 from tests.searches import ROOT, read_columns
@@ -58,3 +59,18 @@ def test_each_dataset_gets_its_own_events(fileset, inline):
         assert cutflow[f"photon_{year}"]["selected"] > 0.85 * EVENTS
     vetoed = {name for name, counts in cutflow.items() if counts["hem_veto"] < counts["photon_veto"]}
     assert vetoed == {"met_2018", "photon_2018", "dimuon_2018"}
+
+
+def test_two_years_with_two_controls(fileset, quick, inline):
+    config = yaml.safe_load(examples("monojet.md", "yaml")[0]) | quick
+    result = run(fileset, "run2", config=config, processor=PROCESSOR, execution=inline)
+    assert set(result.channels) == set(RUNS)
+    assert max(result.z_global, *(channel.z_global for channel in result.channels.values())) < 3
+    assert {check.passed for check in result.checks if check.name == "controls"} == {True}
+
+    page = {}
+    exec(examples("monojet.md", "python")[0], page)
+    data = ak.Array({name: np.linspace(0.3, 0.9, 50) for name in ("tau21", "tau32")})
+    data["met"], data["mass"] = 900.0, 100.0
+    other = page["AnomalyStage"].load("run2", channel="2018")
+    assert np.abs(page["stage"](data).z_0 - other(data).z_0).to_numpy().max() > 0
