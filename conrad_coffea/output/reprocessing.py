@@ -17,8 +17,6 @@ __all__ = ["are_reprocessed", "share_events", "were_seen"]
 
 COMPARED = 5000
 """Events of highest M, from each sample."""
-CHANCE = 2e-3
-"""The share of the events that may have the very values of another by accident."""
 SIGNIFICANT = 5.0
 FEWEST = int(SIGNIFICANT**2)
 """Shared events that can reach that significance."""
@@ -90,7 +88,9 @@ def _overlap(run: Path, variables: Variables, cut: float, samples: list[Sample],
         )
         for table in (old, new)
     )
-    return len(unchanged) > max(CHANCE * min(map(len, keys)), 1), share_events(old, new, columns)
+    # Rounded values also coincide by chance, as often as the ties within each side show.
+    chance = 2 * np.sqrt(np.prod([len(own) - len(np.unique(own)) + 0.5 for own in keys]))
+    return bool(len(unchanged) > chance + 3 * np.sqrt(chance)), share_events(old, new, columns)
 
 
 def are_reprocessed(run: Path, model: TrainedSearch, data: list[Sample]) -> bool:

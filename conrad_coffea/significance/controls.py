@@ -39,7 +39,7 @@ class Comparison:
 
 def _unweighted(events: Pooled) -> Pooled:
     """Of one group. Its spectrum of M changes, which the test leaves free."""
-    weights = net_weights(events, [LocalWeights.of(events, CONTROL)])
+    weights = net_weights(events, [LocalWeights.of(events.m, events.x, events.weights)])
     ranges = np.arange(len(events)) // EVENTS_A_RANGE
     largest: Array = np.maximum.reduceat(weights, np.arange(0, len(events), EVENTS_A_RANGE))[ranges]
     return as_data(events, (mix(events.ids) / 2.0**64 * largest < weights).astype(int))

@@ -27,8 +27,7 @@ def net_weights(events: Pooled, samples: Sequence[LocalWeights]) -> Array:
     weights = events.weights.clip(0) * (events.source != DATA)
     for source, sample in enumerate(samples, CONTROL):
         rows = events.source == source
-        purity = sample.purity[sample.partition(events.m[rows], events.x[rows])].clip(max=1)
-        weights[rows] *= 2 * purity / (1 + purity)
+        weights[rows] *= sample.net_share(events.m[rows], events.x[rows])
     return np.asarray(weights)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
-from conrad_coffea.core.arrays import Table, above, fingerprint, take
+from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
@@ -19,15 +19,27 @@ from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.significance.background.weights import LocalWeights
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
 from conrad_coffea.steps.test import pool
 from conrad_coffea.steps.train import train_flows
 
-__all__ = ["FORMAT", "Simulated", "Snapshot", "StudyContext", "choose_signal", "open_study", "unweighted"]
+__all__ = [
+    "FORMAT",
+    "Simulated",
+    "Snapshot",
+    "StudyContext",
+    "choose_signal",
+    "drawn_weights",
+    "open_study",
+    "unweighted",
+]
 
 FORMAT = 2
+NET_SHARE = "origin_ net share"
+"""A column that no user can have, and that breaks no ties."""
 
 
 @dataclass(frozen=True)
@@ -92,9 +104,13 @@ class StudyContext:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
         columns = self.setup.variables.event_hash.columns
         stream = ({name: table[name] for name in (*columns, "event_id", "weight")} for table in tables(samples))
-        return lowest(
+        table = lowest(
             stream, lambda table: fingerprint(*map(table.__getitem__, columns)) / 2.0**64, self.setup.config.max_events
         )
+        if table and table["weight"].min(initial=0) < 0:
+            points = self.setup.variables.points(table)
+            table[NET_SHARE] = LocalWeights.of(points.m, points.x, points.weights).net_share(points.m, points.x)
+        return table
 
     def signal(self, name: str) -> Sample:
         (sample,) = (sample for sample in self.events.samples if sample.name == name)
@@ -144,9 +160,14 @@ class StudyContext:
         output.write(file or output.summary, archive.to_json(document))
 
 
+def drawn_weights(table: Table) -> Array:
+    """None is negative, and they have the density of the signed weights."""
+    return np.asarray(table["weight"].clip(0) * table.get(NET_SHARE, 1))
+
+
 def unweighted(table: Table, most: int, rng: np.random.Generator) -> Table:
-    """Events of weight one, drawn by rejection. One of negative weight is never drawn."""
-    weights = table["weight"]
+    """Events of weight one, drawn by rejection."""
+    weights = drawn_weights(table)
     accepted = rng.permutation(np.flatnonzero(rng.random(len(weights)) * weights.max() < weights))[:most]
     return take(table, accepted) | {"weight": np.ones(len(accepted))}
 

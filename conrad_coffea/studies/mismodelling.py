@@ -6,7 +6,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, above, concatenate, take
 from conrad_coffea.significance.background.drift import SMEARING, Drifts, Range, displaced
-from conrad_coffea.studies.context import Simulated, Snapshot, unweighted
+from conrad_coffea.studies.context import Simulated, Snapshot, drawn_weights, unweighted
 
 __all__ = ["mismodelled"]
 
@@ -49,8 +49,7 @@ def _split(
     uncertainty = settings.rate if process.uncertainty is None else process.uncertainty
     rates = 1 + uncertainty * rng.standard_normal() + settings.slope * rng.standard_normal() * _distance(pool, table)
     half = rng.random(len(rates)) < 0.5
-    weights = table["weight"].clip(0) * table["weight"].sum() / table["weight"].clip(0).sum()
-    chances = 2 * half * events * weights * rates.clip(0)
+    chances = 2 * half * events * drawn_weights(table) * rates.clip(0)
     # An event enters more than once only where the simulation is too small to fill the data.
     drawn = take(table, np.repeat(np.arange(len(half)), (chances + rng.random(len(half))).astype(int)))
     for name, span in zip(pool.variables.features, drifts.ranges, strict=True):

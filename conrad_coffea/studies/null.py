@@ -19,7 +19,7 @@ from conrad_coffea.significance.global_test import global_scan
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
 from conrad_coffea.steps.test import measure_reference, pool_events
 from conrad_coffea.steps.train import cuts_of, train_flows
-from conrad_coffea.studies.context import Snapshot, StudyContext, open_study, unweighted
+from conrad_coffea.studies.context import Snapshot, StudyContext, drawn_weights, open_study, unweighted
 from conrad_coffea.studies.mismodelling import mismodelled
 
 __all__ = ["NullStudy", "study_null"]
@@ -127,13 +127,9 @@ def study_null(
         unseen = is_held_out(pool.setup(seed).variables.event_hash.keys(pool.control), pool.config.flow.fraction)
         pool = replace(pool, control=take(pool.control, unseen))
         if source == "control":
-            if pool.control["weight"].min() < 0:
-                raise InputError(
-                    "Pseudo-data cannot be drawn from a control with negative weights. Use the source data."
-                )
             pool = replace(pool, data=take(pool.data, slice(0)))
         parent = pool.data if source == "data" else pool.control
-        weights = parent["weight"]
+        weights = drawn_weights(parent)
         drawable = int(weights.sum() / weights.max()) // (1 if source == "data" else 2)
         events = min(events, int(unseen.sum()) // 2, drawable)
         in_tail = weights[above(parent[pool.variables.tail], pool.config.tail_cut)]

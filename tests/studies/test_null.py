@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from conrad_coffea import InputError, study_null
+from tests.analyses import CONFIG, background, table
 
 
 @pytest.fixture(scope="module")
@@ -55,3 +56,15 @@ def test_a_blind_study_of_the_data_searches_the_validation_region(options, tmp_p
 def test_a_study_of_nothing_is_refused(options):
     with pytest.raises(InputError, match="toys"):
         study_null(**options, toys=0)
+
+
+def test_negative_weights_shape_the_pseudo_data(quick, inline, tmp_path):
+    """Half of the weight above a tau of 0.65 cancels in the tail. Dropping the negative weights would show."""
+    control = background(2, 60_000)
+    cancels = (control.met > 1000) & (control.tau > 0.65) & (np.arange(len(control)) % 4 == 0)
+    datasets = {
+        "data": table("data", background(1)),
+        "control": table("control", control.assign(weight=1.0 - 2 * cancels)),
+    }
+    config = quick | CONFIG | {"background": {"drift": 0}}
+    assert max(study_null(datasets, tmp_path, config=config, toys=4, events=18_000, execution=inline).z) < 2

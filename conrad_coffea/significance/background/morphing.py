@@ -51,7 +51,8 @@ def nominal_design(reference: Reference, events: Pooled, cuts: Cuts, common: Sli
     quartiles = [events.m[[(start * (4 - k) + (stop - 1) * k) // 4 for k in (1, 2, 3)]] for start, stop in ends]
     rates = np.zeros((len(slicing), len(reference.processes)))
     basis = Basis(reference, Mixture.of(events, slicing, rates, np.ones(len(events), bool)), np.array(quartiles))
-    samples = [LocalWeights.of(events, source) for source in range(CONTROL, SIMULATED + len(reference.processes))]
+    sources = (events.source == source for source in range(CONTROL, SIMULATED + len(reference.processes)))
+    samples = [LocalWeights.of(events.m[rows], events.x[rows], events.weights[rows]) for rows in sources]
     return Design(basis, events, samples, np.zeros((len(slicing), len(basis))))
 
 

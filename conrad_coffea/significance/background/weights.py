@@ -6,7 +6,6 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.models.trees.partition import Partition, partition_by_weight
-from conrad_coffea.significance.events import Pooled
 
 __all__ = ["LocalWeights"]
 
@@ -26,9 +25,8 @@ class LocalWeights:
     """Σw/Σ|w|."""
 
     @classmethod
-    def of(cls, events: Pooled, source: int) -> "LocalWeights":
-        rows = np.flatnonzero(events.source == source)
-        m, x, weights = events.m[rows], events.x[rows], events.weights[rows].astype(float)
+    def of(cls, m: Array, x: Array, weights: Array) -> "LocalWeights":
+        weights = weights.astype(float)
         partition = partition_by_weight(m, x, weights)
         boxes, squares = partition(m, x), weights**2
         sizes, sums, second, third = (
@@ -39,3 +37,8 @@ class LocalWeights:
         return cls(
             partition, second / (purity * sizes), np.maximum(third / second, LEAST_PURITY * second / sizes), purity
         )
+
+    def net_share(self, m: Array, x: Array) -> Array:
+        """Of a positive weight here, what is left when it has paid for the negative ones around it."""
+        purity = self.purity[self.partition(m, x)].clip(max=1)
+        return np.asarray(2 * purity / (1 + purity))
