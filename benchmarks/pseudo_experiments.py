@@ -137,7 +137,7 @@ def confirm(world: World, work: Work, count: int) -> None:
 
 def _reached(world: World, item: tuple[int, str]) -> tuple[float, float]:
     """The events for 5σ, and the median z_global with that many, each time in other background events."""
-    name, rng = item[1], np.random.default_rng(item[0])
+    name, rng = item[1], np.random.default_rng([2, item[0]])
     blind = world.channel(world.drawn(rng, LARGE)[0], blind=True)
     channels, signals = [with_expected_tail(blind, blind_test(blind).background)], [SignalEvents(world.signal(name))]
     search = tail_search(channels)
@@ -206,7 +206,7 @@ def _zoo(benchmark: Path, pool: Snapshot) -> dict[str, Table]:
     sys.path.append(str(benchmark.parent / "zoo"))
     draw, names = importlib.import_module("signals").draw, ("met", *pool.config.features)
     background, found = np.column_stack([pool.data[name] for name in names]), {}
-    for seed in range(100, 110):
+    for seed in range(110, 120):
         events = draw(
             seed, background, pool.config.tail_cut, LARGE, LARGE, names[1:], [LIMITS[one] for one in names[1:]], 20
         ).events

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from conrad_coffea.core.threads import one_thread
 from conrad_coffea.significance.background.extrapolation import extrapolate
@@ -14,6 +15,7 @@ from conrad_coffea.significance.model import BackgroundModel
 from conrad_coffea.significance.resampling import evenly, net_weights
 from conrad_coffea.significance.sensitivity.signals import SignalEvents
 from conrad_coffea.significance.slicing import TAIL, VALIDATION
+from conrad_coffea.significance.trials import global_z
 
 __all__ = ["median_z", "with_expected_tail"]
 
@@ -44,7 +46,12 @@ def with_expected_tail(channel: Channel, model: BackgroundModel) -> Channel:
 
 @one_thread
 def median_z(channels: Sequence[Channel], signals: Sequence[SignalEvents], amount: float) -> float:
-    """The whole search, with so many signal events in the tail of the expected data."""
+    """The whole search, with so many signal events in the tail of the expected data.
+
+    Real data have noise, which the scan fits with a place and a width on each axis, and with a profile. That adds half
+    of a χ² to the evidence.
+    """
     added = [evenly(own.events, amount * own.events.weights) for own in signals]
     mixed = [one.with_events(own) for one, own in zip(channels, added, strict=True)]
-    return tail_search(mixed, [[] for _ in mixed]).search()[0].scan.z
+    scan = tail_search(mixed, [[] for _ in mixed]).search()[0].scan
+    return global_z(scan.evidence + float(chdtri(2 * len(scan.best.candidate.shape.axes) + 1, 0.5)) / 2)
