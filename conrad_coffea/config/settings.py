@@ -71,6 +71,8 @@ class Plots(Section):
     style: Literal["plain", "CMS", "ATLAS", "LHCb", "ALICE"] = "plain"
     label: str | None = None
     energy: float | None = Field(default=None, gt=0)
+    labels: dict[str, str] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
 
 
 class Config(Section):

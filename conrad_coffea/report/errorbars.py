@@ -46,9 +46,8 @@ def steps(values: Array, edges: Array, baseline: Array | float | None = None, *,
     ax.add_artist(StepPatch(values, edges, **options))
 
 
-def uncertainty_band(values: Array, errors: Array, edges: Array, *, ax: Axes) -> None:
-    style = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////", "label": "Statistics of the background"}
-    steps(values + errors, edges, values - errors, ax=ax, **style)
+def uncertainty_band(values: Array, errors: Array, edges: Array, label: str, *, ax: Axes) -> None:
+    steps(values + errors, edges, values - errors, ax=ax, facecolor="0.25", alpha=0.28, zorder=1.8, label=label)
 
 
 def say(message: str, *, ax: Axes) -> None:

@@ -12,9 +12,9 @@ import jinja2
 from conrad_coffea.config.loading import dump_config
 from conrad_coffea.formats.result import Result, WorkingPoint
 from conrad_coffea.likelihood.signals import RESERVED_PREFIX
-from conrad_coffea.report import tables
-from conrad_coffea.report.captions import Caption, caption
-from conrad_coffea.report.wording import estimate, has_jet_columns, losses, number, percent, place
+from conrad_coffea.report.words import tables
+from conrad_coffea.report.words.captions import Caption, caption
+from conrad_coffea.report.words.wording import estimate, has_jet_columns, losses, number, percent, place
 
 __all__ = ["html", "notebook_html"]
 

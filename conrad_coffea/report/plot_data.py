@@ -7,9 +7,11 @@ import hist
 
 from conrad_coffea.formats.result import Result, WorkingPoint
 
-__all__ = ["CORE", "Histogram", "PlotData", "select"]
+__all__ = ["BOXES", "CORE", "Histogram", "PlotData", "select"]
 
 Histogram: TypeAlias = "hist.Hist[Any]"
+BOXES = "Panels"
+"""The key of a PNG's metadata under which the page finds its panels."""
 CORE = "fitted excess"
 """The selection of the `excess/NAME` histograms that is no working point."""
 
@@ -51,7 +53,7 @@ class PlotData:
         """The figures for which there is something to draw, in the report's order."""
         latents = self.histograms.get("latents")
         drawable = {
-            **{f"stack_{region}": True for region in reversed(self._filled("stack", "region"))},
+            **{f"stack_{region}": True for region in self._filled("stack", "region")},
             "nuisances": bool(self.result.nuisances),
             "score": bool(self.scan),
             "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),

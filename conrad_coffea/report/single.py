@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.report.catalogue import Panel, plan
+from conrad_coffea.report.drawing.catalogue import Panel, plan
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.report.style import FALLBACK_FONT, stamp
 

@@ -56,7 +56,7 @@ def features_figure(config: Config, samples: Mapping[str, Table]) -> dict[str, b
         figure = Figure((10, 3.7 * rows), layout="constrained")
         axes = [figure.add_subplot(rows, 2, place + 1) for place in range(len(columns))]
         for ax, column in zip(axes, columns, strict=True):
-            plot_feature(column, samples, ax=ax).set_xlabel(axis_label(column, built_in))
+            plot_feature(column, samples, ax=ax).set_xlabel(axis_label(column, built_in, config.plots))
         axes[0].axvline(config.tail_cut, color="grey", linestyle=":", label="Tail cut")
         axes[0].legend()
         stamp(axes[0], config, right=axes[1])

@@ -12,30 +12,32 @@ import mplhep
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config, Plots
+from conrad_coffea.report.words.labels import Labels
 
-__all__ = ["FALLBACK_FONT", "PALETTE", "axis_label", "plain_log_ticks", "render", "stamp", "styled", "symbol", "text"]
+__all__ = [
+    "BACKGROUND",
+    "FALLBACK_FONT",
+    "PALETTE",
+    "axis_label",
+    "plain_log_ticks",
+    "render",
+    "stamp",
+    "styled",
+    "text",
+]
 
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#777777")
 """Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey."""
+BACKGROUND = "#b4dcf5"
 FALLBACK_FONT = "DejaVu Sans"
 LONGEST_NAME = 48
 SHORT_LOG_AXIS = 30
 
-_QUANTITIES = {
-    "met": ("MET", "GeV"),
-    "mass": ("Jet mass", "GeV"),
-    "softdrop_mass": ("Soft-drop mass", "GeV"),
-    "tau21": ("τ₂₁", ""),
-    "tau32": ("τ₃₂", ""),
-    "tau43": ("τ₄₃", ""),
-    "jet_pt": ("Jet pT", "GeV"),
-    "jet_eta": ("Jet η", ""),
-    "ht": ("HT", "GeV"),
-    "n_jets": ("Number of jets", ""),
-}
 _SHEETS = {"plain": "ROOT", "CMS": "CMS", "ATLAS": "ATLAS", "LHCb": "LHCb2", "ALICE": "ALICE"}
 
 # mplhep's sheets are sized for one large panel, each on a scale of its own. These sizes suit panels of 4 to 7 inches.
@@ -49,6 +51,7 @@ _SIZES: dict[str, Any] = {
     "savefig.dpi": "figure",
     "savefig.bbox": None,
     "font.size": 12,
+    "text.hinting": "no_hinting",  # Words are then as wide in the PNG as in the PDF.
     "axes.labelsize": 13,
     "axes.labelpad": 5,
     "axes.titlesize": 12,
@@ -58,7 +61,7 @@ _SIZES: dict[str, Any] = {
     "axes.xmargin": 0.05,
     "axes.ymargin": 0.05,
     "axes.unicode_minus": True,
-    "axes.formatter.limits": (-5, 7),
+    "axes.formatter.limits": (-4, 6),
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "legend.fontsize": 10.5,
@@ -136,14 +139,8 @@ def text(name: str) -> str:
     return ("\u200b" if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
-def symbol(column: str, built_in: bool) -> str:
-    """A column's name in print, without its unit. Only of `built_in` columns is it known what they hold."""
-    return _QUANTITIES[column][0] if built_in and column in _QUANTITIES else text(column)
-
-
-def axis_label(column: str, built_in: bool) -> str:
-    unit = _QUANTITIES[column][1] if built_in and column in _QUANTITIES else ""
-    return symbol(column, built_in) + (f" [{unit}]" if unit else "")
+def axis_label(column: str, built_in: bool, plots: Plots | None = None) -> str:
+    return text(Labels(plots or Plots(), built_in).heading(column))
 
 
 class _LogLocator(ticker.LogLocator):
@@ -162,11 +159,9 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def render(figure: Figure) -> dict[str, bytes]:
-    """The PNG and the PDF. Neither holds a date, so equal figures give equal files."""
-    files = {}
-    for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format=suffix, metadata=metadata)
-        files[suffix] = buffer.getvalue()
-    return files
+def render(figure: Figure, notes: dict[str, str] | None = None) -> dict[str, bytes]:
+    """The PNG, with `notes` as its metadata, and the PDF. Neither holds a date, so equal figures give equal files."""
+    png, pdf = io.BytesIO(), io.BytesIO()
+    FigureCanvasAgg(figure).print_figure(png, format="png", metadata=notes, pil_kwargs={"compress_level": 3})
+    FigureCanvasPdf(figure).print_figure(pdf, format="pdf", metadata={"CreationDate": None})
+    return {"png": png.getvalue(), "pdf": pdf.getvalue()}

@@ -1,8 +1,8 @@
 """A result as plain text."""
 
 from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.report.tables import Rows, cutflow_rows, excess_rows, region_lines, yield_rows
-from conrad_coffea.report.wording import losses, number, place
+from conrad_coffea.report.words.tables import Rows, cutflow_rows, excess_rows, region_lines, yield_rows
+from conrad_coffea.report.words.wording import losses, number, place
 
 __all__ = ["summary"]
 

@@ -5,12 +5,11 @@ import pytest
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.output.histograms import read_histograms
-from conrad_coffea.report.captions import caption
-from conrad_coffea.report.catalogue import plan
+from conrad_coffea.report.drawing.catalogue import plan
 from conrad_coffea.report.figures import compose, draw
-from conrad_coffea.report.layout import panels
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.report.style import styled
+from conrad_coffea.report.words.captions import caption
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -18,6 +17,11 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 @pytest.fixture(scope="module")
 def plot_data(trained):
     return read_histograms(*trained)
+
+
+def composed(plot_data, name):
+    with styled(plot_data.result.config.plots):
+        return compose(plot_data, plan(plot_data, name))
 
 
 def emptied(plot_data):
@@ -36,9 +40,8 @@ def test_a_search_has_every_figure_and_each_has_a_caption(plot_data):
 
 def test_the_stack_holds_the_events_of_the_result(plot_data):
     result = plot_data.result
-    with styled(result.config.plots):
-        made = compose(plot_data, "stack_tail")
-    for ax in made.axes:
+    made = composed(plot_data, "stack_tail")
+    for ax in made.axes[1:]:
         handles, labels = ax.get_legend_handles_labels()
         assert handles[labels.index("Data")].get_ydata().sum() == result.cutflow["jets_met"]["tail"]
         total = handles[labels.index("Fitted background")].get_data().values.sum()
@@ -47,16 +50,17 @@ def test_the_stack_holds_the_events_of_the_result(plot_data):
     assert [ax.get_xlabel() for ax in made.ratios[:2]] == ["MET [GeV]", "Jet mass [GeV]"]
 
 
-def test_the_columns_of_a_table_keep_their_names(plot_data):
-    table = replace(plot_data, result=replace(plot_data.result, datasets={"pairs": Reading()}))
-    assert [panel.xlabel for panel in plan(table, "stack_tail").panels] == ["met", "mass", "tau21", "tau32"]
+def test_the_columns_of_a_table_have_only_the_labels_and_units_that_the_user_gives(plot_data):
+    config = Config(plots={"labels": {"met": "pair pT", "tau21": "$x"}, "units": {"met": "TeV", "tau32": "mm"}})
+    table = replace(plot_data, result=replace(plot_data.result, config=config, datasets={"pairs": Reading()}))
+    planned = plan(table, "stack_tail")
+    assert [panel.xlabel for panel in planned.panels] == ["pair pT [TeV]", "mass", r"\$x", "tau32 [mm]"]
+    assert planned.legend == "Tail, pair pT > 1000 TeV"
 
 
 def test_the_excess_plot_holds_the_yields_of_the_result(plot_data):
     point = plot_data.result.working_points[0]
-    with styled(plot_data.result.config.plots):
-        made = compose(plot_data, "excess_fpr0.1")
-    for ax in made.axes:
+    for ax in composed(plot_data, "excess_fpr0.1").axes[1:]:
         data, predicted, _ = ax.get_legend_handles_labels()[0]
         assert data.get_ydata().sum() == point.A
         assert predicted.get_data().values.sum() == pytest.approx(point.corrected)
@@ -64,8 +68,7 @@ def test_the_excess_plot_holds_the_yields_of_the_result(plot_data):
 
 def test_a_blind_plot_of_features_compares_sidebands(plot_data):
     blind = replace(plot_data, result=replace(plot_data.result, blind=True))
-    with styled(plot_data.result.config.plots):
-        steps = compose(blind, "features").axes[0].patches
+    steps = composed(blind, "features").axes[0].patches
     assert len(steps) == 3
     for values, edges, _ in (patch.get_data() for patch in steps):
         assert not values[edges[:-1] > 1000].any()
@@ -74,24 +77,9 @@ def test_a_blind_plot_of_features_compares_sidebands(plot_data):
 def test_without_events_only_the_features_are_drawn(plot_data):
     empty = PlotData(replace(plot_data.result, nuisances=[]), emptied(plot_data), flow_losses=[((), ())])
     assert empty.figure_names() == ["features"]
-    with styled(plot_data.result.config.plots):
-        assert [ax.texts[0].get_text() for ax in compose(empty, "features").axes] == ["No events"] * 4
+    assert [ax.texts[0].get_text() for ax in composed(empty, "features").axes] == ["No events"] * 4
 
 
 def test_a_scan_with_nothing_defined_is_drawn(plot_data, undefined_point):
     files = draw(replace(plot_data, scan=[undefined_point]), "score")
     assert {suffix: content[:4] for suffix, content in files.items()} == {"png": b"\x89PNG", "pdf": b"%PDF"}
-
-
-@pytest.mark.parametrize("count", [1, 2, 11])
-def test_panels_and_a_long_legend_fit_without_overlap(count):
-    with styled(Config().plots):
-        made = panels(count, Config())
-        for index in range(9):
-            made.axes[0].plot([], label=f"/GJets_HT-{index}00/RunII-v2/NANOAODSIM")
-        made.share_legend("Title")
-        legend, frame = made.figure.legends[0].get_window_extent(), made.figure.bbox
-    boxes = [legend, *(ax.bbox for ax in made.axes)]
-    assert len(boxes) == count + 1
-    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
-    assert all(frame.contains(*box.min) and frame.contains(*box.max) for box in boxes)

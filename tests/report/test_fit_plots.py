@@ -1,14 +1,12 @@
+from functools import partial
+
 import hist
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from conrad_coffea.config.settings import Config
-from conrad_coffea.report.figures import compose
-from conrad_coffea.report.nuisances import MOST_ROWS, leading, plot_impacts, plot_pulls
-from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.report.stacks import plot_stack, plot_stack_ratio
-from conrad_coffea.report.style import styled
+from conrad_coffea.report.panels.nuisances import MOST_ROWS, leading, plot_impacts, plot_pulls
+from conrad_coffea.report.panels.stacks import plot_stack, plot_stack_ratio
 from conrad_coffea.significance.excess.findings import Pull
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -33,6 +31,7 @@ def test_components_add_up_and_a_negative_one_takes_away():
     found = drawn(plot_stack, histogram)
     assert list(found.pop("Data").get_ydata()) == [100, 44, 30]
     assert list(found.pop("Fitted background").get_data().values) == [100, 40, 10]
+    del found["Statistical uncertainty"]
     assert {label: (list(one.get_data().baseline), list(one.get_data().values)) for label, one in found.items()} == {
         r"Simulated \$top\$": ([0, 0, 0], [20, 10, 2]),
         "Control": ([20, 10, 2], [100, 50, 10]),
@@ -42,7 +41,7 @@ def test_components_add_up_and_a_negative_one_takes_away():
     ratio = drawn(plot_stack_ratio, histogram)
     assert ratio["Data"].get_ydata() == pytest.approx([1, 1.1, 3])
     assert ratio["Fitted excess"].get_data().values == pytest.approx([1, 1, 2.5])
-    assert ratio["Statistics of the background"].get_data().values == pytest.approx([1 + np.hypot(0.8, 0.2)] * 3)
+    assert ratio["Statistical uncertainty"].get_data().values == pytest.approx([1 + np.hypot(0.8, 0.2)] * 3)
 
 
 def test_data_without_background_are_marked_beyond_the_ratio():
@@ -67,10 +66,19 @@ def test_the_largest_impacts_are_shown_and_so_is_a_strong_pull():
     assert plot_impacts(shown, ax=Figure().subplots()).patches[0].get_width() == -0.6
 
 
-def test_a_blind_figure_has_pulls_alone_and_room_for_long_names(result):
-    pulls = [Pull("small", "drift", 0.1, 1, None, None), Pull("W" * 80, "drift", -1, 1, 0.02, None)]
-    with styled(Config().plots):
-        (ax,) = compose(PlotData(result(blind=True, nuisances=pulls), {}), "nuisances").axes
-        first = ax.get_yticklabels()[0]
-        assert first.get_text().startswith("W")
-        assert first.get_window_extent().x0 > 0
+def test_the_band_adds_the_systematic_errors_of_joined_bins_linearly():
+    histogram = stack(data=[1, 1, 1], control=[3, 3, 3], excess=[0, 0, 0])
+    band = hist.Hist(histogram.axes["value"], storage="weight").fill([0.5, 2.5, 99], weight=[4, 1, 3])
+    values, _, baseline = drawn(partial(plot_stack, band=band), histogram)["Total uncertainty"].get_data()
+    assert (values - baseline) / 2 == pytest.approx([5, 3, 5])
+
+
+@pytest.mark.parametrize("within", [(0.97, np.inf), (0.4, np.inf), (-np.inf, 4.03), (1.6, 4.7)])
+def test_a_flat_spectrum_stays_flat_wherever_a_cut_falls_in_a_bin(within):
+    values = np.arange(0.0005, 6, 0.001)
+    values = values[(values > within[0]) & (values <= within[1])]
+    components = hist.axis.StrCategory(["data", "control", "excess"], name="component", overflow=False)
+    filled = hist.Hist(components, hist.axis.Regular(6, 0, 6, name="value"), storage="weight")
+    found = drawn(partial(plot_stack, within=within), filled.fill("data", values).fill("control", values))
+    assert found["Data"].get_ydata() == pytest.approx(1000)
+    assert np.diff(found["Control"].get_data().edges).min() > 0.5

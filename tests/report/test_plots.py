@@ -6,10 +6,10 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-from conrad_coffea.report.curves import plot_flow_losses
-from conrad_coffea.report.distributions import plot_excess, plot_feature, plot_latent, plot_latent_ratio
 from conrad_coffea.report.errorbars import poisson_interval
-from conrad_coffea.report.regions import plot_plane, plot_score, plot_score_ratio
+from conrad_coffea.report.panels.curves import plot_flow_losses
+from conrad_coffea.report.panels.distributions import plot_excess, plot_feature, plot_latent, plot_latent_ratio
+from conrad_coffea.report.panels.regions import plot_plane, plot_score, plot_score_ratio
 
 
 @pytest.fixture
@@ -55,15 +55,15 @@ def test_latents_are_compared_with_the_unit_normal(ax):
     assert ratio == pytest.approx([0.2, 0.2, 0.4, np.nan] / normal, nan_ok=True)
 
 
-def test_the_excess_keeps_its_overflow_and_stacks_the_signal(ax):
+def test_the_excess_keeps_its_overflow_and_outlines_the_injected_events(ax):
     filled = histogram("source", ["data", "predicted", "injected"])
     filled.fill("data", [0.7, 2.5, 7, 8]).fill("predicted", [0.7, 2.5], weight=0.5).fill("injected", [7])
-    drawn = labelled(plot_excess(filled, ax=ax, within=(0.6, math.inf)))
-    assert drawn["Data"].get_xydata().tolist() == [[0.8, 1], [2.5, 3]]
-    assert list(drawn["Predicted background"].get_data().values) == [0.5, 0, 0.5]
-    assert list(drawn["Statistics of the background"].get_data().values) == [1, 0, 1]
-    assert list(drawn["Injected signal"].get_data().values) == [0.5, 0, 1.5]
-    assert ax.get_xlim() == (0.6, 3)
+    drawn = labelled(plot_excess(filled, ax=ax, within=(0, math.inf)))
+    assert drawn["Data"].get_xydata().tolist() == [[0.5, 1], [2.5, 3]]
+    assert list(drawn["Background"].get_data().values) == [0.5, 0, 0.5]
+    assert list(drawn["Statistical uncertainty"].get_data().values) == [1, 0, 1]
+    assert list(drawn["With the injected events"].get_data().values) == [0.5, 0, 1.5]
+    assert not drawn["With the injected events"].get_fill()
 
 
 def test_observed_and_predicted_leave_out_what_is_undefined(ax, point, undefined_point):
@@ -72,7 +72,7 @@ def test_observed_and_predicted_leave_out_what_is_undefined(ax, point, undefined
     assert {label: values[1] for label, values in drawn.items()} == {
         "Observed": 50,
         "Predicted, κ·B·C/D": 25,
-        "The paper's plain B·C/D": 20,
+        "Plain B·C/D": 20,
         "True background": 23,
     }
     assert all(np.isnan(values[0]) for values in drawn.values())

@@ -1,5 +1,6 @@
 """Plots of the fit's nuisances: how far the data pull each, and how much each bears on the excess."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,12 +9,13 @@ from matplotlib.axes import Axes
 
 from conrad_coffea.report.errorbars import floats
 from conrad_coffea.report.style import PALETTE, text
-from conrad_coffea.report.wording import number, ranked
+from conrad_coffea.report.words.wording import number, ranked
 from conrad_coffea.significance.excess.findings import Pull
 
-__all__ = ["leading", "plot_impacts", "plot_pulls", "row_label"]
+__all__ = ["leading", "name_rows", "plot_impacts", "plot_pulls"]
 
 MOST_ROWS = 16
+LINE = 24
 STRONG_PULL = 2.0
 
 
@@ -24,16 +26,19 @@ def leading(nuisances: Sequence[Pull]) -> list[Pull]:
     return [one for one in order if one in kept]
 
 
-def row_label(nuisance: Pull) -> str:
-    return text(nuisance.name) + (f" (±{number(100 * nuisance.size, '.3g')}%)" if nuisance.size else "")
+def _row_label(nuisance: Pull) -> str:
+    size = f" (±{number(100 * nuisance.size, '.3g')}%)" if nuisance.size else ""
+    return text(nuisance.name) + size
 
 
-def _rows(nuisances: Sequence[Pull], ax: Axes) -> None:
-    ax.set_yticks(range(len(nuisances)), list(map(row_label, nuisances)))
+def name_rows(names: Sequence[str], ax: Axes) -> None:
+    """From the top down, each on at most two lines."""
+    wrapped = ["\n".join(textwrap.wrap(name, max(LINE, len(name) // 2 + 6))) for name in names]
+    ax.yaxis.set_major_locator(ticker.FixedLocator(range(len(names))))
+    ax.yaxis.set_major_formatter(ticker.FixedFormatter(wrapped))
     ax.yaxis.set_minor_locator(ticker.NullLocator())
     ax.tick_params(axis="y", length=0)
-    ax.set_ylim(len(nuisances) - 0.4, -0.6)
-    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 def plot_pulls(nuisances: Sequence[Pull], *, ax: Axes) -> Axes:
@@ -43,8 +48,9 @@ def plot_pulls(nuisances: Sequence[Pull], *, ax: Axes) -> Axes:
         ax.axvspan(-width, width, color=shade, linewidth=0)
     ax.errorbar(pulls, range(len(pulls)), xerr=errors, fmt="o", color="black", linewidth=1.2, zorder=3)
     reach = 1.08 * np.nanmax([2.5, *(np.abs(pulls) + errors)])
-    ax.set(xlim=(-reach, reach), xlabel="Pull [prior widths]")
-    _rows(nuisances, ax)
+    ax.set(xlim=(-reach, reach), xlabel="Pull, in widths of the prior")
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    name_rows(list(map(_row_label, nuisances)), ax)
     return ax
 
 
@@ -52,6 +58,7 @@ def plot_impacts(nuisances: Sequence[Pull], *, ax: Axes) -> Axes:
     impacts = floats(one.impact for one in nuisances)
     ax.barh(range(len(impacts)), np.nan_to_num(impacts), 0.6, color=PALETTE[0])
     reach = 1.15 * np.nanmax([0.1, *np.abs(impacts)])
-    ax.set(xlim=(-reach, reach), xlabel="Impact on the excess [its errors]")
-    _rows(nuisances, ax)
+    ax.set(xlim=(-reach, reach), xlabel="Impact, in errors of the excess")
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    name_rows(list(map(_row_label, nuisances)), ax)
     return ax

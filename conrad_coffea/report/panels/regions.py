@@ -57,11 +57,11 @@ def plot_plane(histogram: Histogram, result: Result, *, ax: Axes) -> Axes:
             colour = PALETTE[3] if region == "A" else "black"
             box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.9, "boxstyle": "round,pad=0.25"}
             label = f"{region}\n{getattr(point, region):,}"
-            ax.text((low + high) / 2, y, label, ha="center", va="center", size=11, color=colour, bbox=box)
+            ax.text((low + high) / 2, y, label, ha="center", va="center", size=10, color=colour, bbox=box)
     ax.yaxis.set_major_locator(ticker.MultipleLocator(1))
     ax.yaxis.set_major_formatter(lambda value, _: f"{10.0**-value:g}")
     ax.yaxis.set_minor_locator(ticker.NullLocator())
-    ax.set(ylabel="Score, as FPR", xlim=(left, right), ylim=(0, top))
+    ax.set(ylabel="Score, as false-positive rate", xlim=(left, right), ylim=(0, top))
     return ax
 
 
@@ -86,13 +86,12 @@ def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = Fal
     if np.isfinite(corrected).any():
         ax.plot(fpr, np.where(corrected > 0, corrected, np.nan), color=CORRECTED, label="Predicted, κ·B·C/D")
         ax.fill_between(fpr, corrected - error, corrected + error, color=CORRECTED, alpha=0.2, linewidth=0)
-    ax.plot(fpr, np.where(plain > 0, plain, np.nan), color=PLAIN, linestyle="--", label="The paper's plain B·C/D")
+    ax.plot(fpr, np.where(plain > 0, plain, np.nan), color=PLAIN, linestyle="--", label="Plain B·C/D")
     if np.isfinite(truth).any():
         ax.plot(fpr, np.where(truth > 0, truth, np.nan), color=TRUTH, linestyle=":", label="True background")
     plain_log_ticks(ax.yaxis)
     _fpr_axis(scan, ax)
-    ax.set_ylabel("Events in A of the validation region" if validation else "Events in A")
-    ax.legend(loc="best")
+    ax.set_ylabel("Events in A, validation" if validation else "Events in A")
     return ax
 
 

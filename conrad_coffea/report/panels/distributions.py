@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from scipy.special import ndtr
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.report.binning import ANYWHERE, Range, coarsened, shown_bins
 from conrad_coffea.report.errorbars import points, poisson_interval, say, steps, uncertainty_band
+from conrad_coffea.report.panels.binning import ANYWHERE, Range, shown_bins
 from conrad_coffea.report.plot_data import Histogram
-from conrad_coffea.report.style import PALETTE, plain_log_ticks, text
+from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
 
 __all__ = ["plot_excess", "plot_feature", "plot_latent", "plot_latent_ratio"]
 
@@ -82,17 +82,19 @@ def plot_latent_ratio(histogram: Histogram, *, ax: Axes) -> Axes:
 
 def plot_excess(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> Axes:
     """Selected events and their prediction, from a histogram with the axes `source` and `value`."""
-    order = [histogram.axes["source"].index(source) for source in ("data", "predicted", "injected")]
-    edges, values, variances = shown_bins(coarsened(histogram, order[0]), within)
-    (data, predicted, injected), error = values[order], np.sqrt(variances[order[1]])
-    centres, seen, (low, high) = (edges[:-1] + edges[1:]) / 2, data > 0, poisson_interval(data)
-    points(centres[seen], data[seen], (low[seen], high[seen]), ax=ax, color="black", label="Data")
+    bins, order = shown_bins(histogram, "data", within), histogram.axes["source"].index
+    counts, predicted, injected = bins.sums(histogram.values(flow=True))[order(["data", "predicted", "injected"])]
+    error = np.sqrt(bins.sums(histogram.variances(flow=True))[order("predicted")])
+    data, low, high, predicted, injected, error = bins.scale * np.array(
+        [counts, *poisson_interval(counts), predicted, injected, error]
+    )
+    edges, seen = bins.edges, data > 0
+    points(bins.centres[seen], data[seen], (low[seen], high[seen]), ax=ax, color="black", label="Data")
     if predicted.any():
-        steps(predicted, edges, 0.0, ax=ax, facecolor=PALETTE[5], alpha=0.6, label="Predicted background")
-        uncertainty_band(predicted, error, edges, ax=ax)
+        steps(predicted, edges, 0.0, ax=ax, facecolor=BACKGROUND, label="Background")
+        uncertainty_band(predicted, error, edges, "Statistical uncertainty", ax=ax)
     if injected.any():
-        style = {"facecolor": PALETTE[1], "alpha": 0.6, "zorder": 0.5, "label": "Injected signal"}
-        steps(predicted + injected, edges, predicted, ax=ax, **style)
+        steps(predicted + injected, edges, ax=ax, edgecolor=PALETTE[2], linestyle=":", label="With the injected events")
     top = max(high.max(), (predicted + np.maximum(error, injected)).max())
     ax.set(ylabel="Events", xlim=edges[[0, -1]], ylim=(0, 1.06 * top))
     return ax

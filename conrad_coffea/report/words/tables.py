@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.report.wording import MISSING, estimate, interval, number, ranked
+from conrad_coffea.report.words.wording import MISSING, estimate, interval, number, ranked
 from conrad_coffea.significance.excess.findings import Contributor, Interval
 
 __all__ = [

@@ -1,5 +1,7 @@
 """The fitted background by component against the data, from a histogram with the axes `component` and `value`."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -7,14 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.report.binning import ANYWHERE, Range, coarsened, shown_bins
 from conrad_coffea.report.errorbars import points, poisson_interval, quotient, say, steps, uncertainty_band
+from conrad_coffea.report.panels.binning import ANYWHERE, Range, shown_bins
 from conrad_coffea.report.plot_data import Histogram
-from conrad_coffea.report.style import PALETTE, plain_log_ticks, text
+from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
 
 __all__ = ["plot_stack", "plot_stack_ratio"]
 
-CONTROL, EXCESS = "#b4dcf5", PALETTE[3]
+EXCESS = PALETTE[3]
 SIMULATED = (PALETTE[1], PALETTE[2], PALETTE[0], "#f0e442", "#a96b59", "#b9ac70", PALETTE[6], "#92dadd")
 LEARNED = (PALETTE[4], "#832db6", "#5d3a66", "#e7c3f5")
 STEEP, STEEP_AMONG_FEW, FEW_BINS = 0.3, 0.8, 10
@@ -25,22 +27,21 @@ LARGEST_RATIO = 5
 @dataclass(frozen=True)
 class _Stack:
     edges: Array
+    centres: Array
     data: Array
+    interval: Array
     parts: list[tuple[str, str, Array]]
     """Label, colour and events, from the bottom up."""
     total: Array
     error: Array
+    error_label: str
     excess: Array
 
-    @property
-    def centres(self) -> Array:
-        return np.asarray((self.edges[:-1] + self.edges[1:]) / 2)
 
-
-def _stack(histogram: Histogram, within: Range) -> _Stack:
-    keys = list(histogram.axes["component"])
-    edges, values, variances = shown_bins(coarsened(histogram, keys.index("data")), within)
-    events = dict(zip(keys, values, strict=True))
+def _stack(histogram: Histogram, band: Histogram | None, within: Range) -> _Stack:
+    keys, bins = list(histogram.axes["component"]), shown_bins(histogram, "data", within)
+    values, variances = bins.sums(histogram.values(flow=True)), bins.sums(histogram.variances(flow=True))
+    events = dict(zip(keys, values * bins.scale, strict=True))
 
     def of_kind(kind: str, prefix: str, colours: tuple[str, ...]) -> list[tuple[str, str, Array]]:
         chosen = [key for key in keys if key.startswith(kind)]
@@ -51,21 +52,28 @@ def _stack(histogram: Histogram, within: Range) -> _Stack:
 
     parts = [
         *sorted(of_kind("background:", "Simulated ", SIMULATED), key=lambda part: part[2].sum()),
-        ("Control", CONTROL, events["control"]),
+        ("Control", BACKGROUND, events["control"]),
         *of_kind("learned:", "Learned component ", LEARNED),
     ]
     total = np.sum([part[2] for part in parts], axis=0)
     # A learned component only reweights the events of the others, and so shares their relative error.
     sampled = [key == "control" or key.startswith("background:") for key in keys]
     relative = quotient(np.sqrt(variances[sampled].sum(axis=0)), values[sampled].sum(axis=0))
-    return _Stack(edges, events["data"], parts, total, np.nan_to_num(relative) * np.abs(total), events["excess"])
+    error, label = np.nan_to_num(relative) * np.abs(total), "Statistical uncertainty"
+    if band is not None:
+        # Neighbouring bins move together, so their systematic errors add up where they are joined.
+        systematic = bins.scale * bins.sums(np.sqrt(np.asarray(band.variances(flow=True))))
+        error, label = np.hypot(error, systematic), "Total uncertainty"
+    interval = bins.scale * np.array(poisson_interval(values[keys.index("data")]))
+    return _Stack(bins.edges, bins.centres, events["data"], interval, parts, total, error, label, events["excess"])
 
 
-def plot_stack(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE, log: bool = False) -> Axes:
-    """Where a component is negative, it is hatched over what it takes from those below it."""
-    stack = _stack(histogram, within)
-    edges, seen = stack.edges, stack.data > 0
-    low, high = poisson_interval(stack.data)
+def plot_stack(
+    histogram: Histogram, band: Histogram | None = None, *, ax: Axes, within: Range = ANYWHERE, log: bool = False
+) -> Axes:
+    """`band` has the systematic variance. A negative component is hatched over what it takes from those below it."""
+    stack = _stack(histogram, band, within)
+    edges, seen, (low, high) = stack.edges, stack.data > 0, stack.interval
     top = max(high.max(), (stack.total + np.maximum(stack.excess, 0)).max())
     if log or stack.data.max() > (STEEP if len(seen) > FEW_BINS else STEEP_AMONG_FEW) * stack.data.sum():
         ax.set_ylim(max(0.5, min(top / 300, stack.data[seen].min(initial=top) / 3)), 2 * top)
@@ -91,6 +99,7 @@ def plot_stack(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE, log:
             )
         below = below + events
     steps(stack.total, edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2, label="Fitted background")
+    uncertainty_band(stack.total, stack.error, edges, stack.error_label, ax=ax)
     if stack.excess.any():
         steps(
             stack.total + stack.excess, edges, stack.total, ax=ax, facecolor=EXCESS, zorder=1.5, label="Fitted excess"
@@ -98,11 +107,13 @@ def plot_stack(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE, log:
     return ax
 
 
-def plot_stack_ratio(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> Axes:
+def plot_stack_ratio(
+    histogram: Histogram, band: Histogram | None = None, *, ax: Axes, within: Range = ANYWHERE
+) -> Axes:
     """The data and the fitted excess over the fitted background. An arrowhead marks a point beyond the frame."""
-    stack = _stack(histogram, within)
+    stack = _stack(histogram, band, within)
     ratio, excess = quotient(stack.data, stack.total), quotient(stack.excess, stack.total)
-    low, high = (quotient(end, stack.total) for end in poisson_interval(stack.data))
+    low, high = (quotient(end, stack.total) for end in stack.interval)
     # The frame follows most errors and the significant departures, not the bins with a handful of events.
     typical = float(np.quantile((high - low)[np.isfinite(ratio)], 0.8)) if np.isfinite(ratio).any() else math.inf
     departure = np.abs(ratio - 1)
@@ -111,7 +122,8 @@ def plot_stack_ratio(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE
     ax.set(xlim=stack.edges[[0, -1]], ylim=(floor, ceiling), ylabel="Data / fit")
     ax.axhline(1, color="0.2", linewidth=0.9)
     points(stack.centres, ratio, (low, high), ax=ax, color="black", label="Data")
-    uncertainty_band(np.ones_like(ratio), np.nan_to_num(quotient(stack.error, stack.total)), stack.edges, ax=ax)
+    spread = np.nan_to_num(quotient(stack.error, stack.total))
+    uncertainty_band(np.ones_like(ratio), spread, stack.edges, stack.error_label, ax=ax)
     if stack.excess.any():
         steps(1 + np.nan_to_num(excess), stack.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
     above = (ratio > ceiling) | (np.isnan(ratio) & (stack.data > 0))

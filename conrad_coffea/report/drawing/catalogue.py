@@ -8,11 +8,11 @@ from functools import partial
 import hist
 
 from conrad_coffea.formats.result import Result
-from conrad_coffea.report import curves, distributions, nuisances, regions, stacks
-from conrad_coffea.report.binning import ANYWHERE
+from conrad_coffea.report.panels import curves, distributions, nuisances, regions, stacks
+from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
-from conrad_coffea.report.style import axis_label, symbol
-from conrad_coffea.report.wording import has_jet_columns
+from conrad_coffea.report.style import text
+from conrad_coffea.report.words.labels import Labels
 
 __all__ = ["Panel", "Plan", "plan"]
 
@@ -31,15 +31,26 @@ class Panel:
 class Plan:
     panels: list[Panel]
     legend: str | None = None
-    """The title, perhaps empty, of a legend that the panels share. None if they draw their own."""
+    """The title, perhaps empty, of the legend that the panels share. None if they need none."""
+    rows: int = 0
+    """How many named rows each panel has."""
+    colour_bar: bool = False
 
 
 def _label(result: Result, column: str) -> str:
-    return axis_label(column, has_jet_columns(result))
+    return text(Labels.of(result).heading(column))
 
 
-def _tail_symbol(result: Result) -> str:
-    return symbol(result.config.tail_variable, has_jet_columns(result))
+def _zones(result: Result) -> dict[str, Range]:
+    lower, upper = result.validation_cut, result.config.tail_cut
+    lower = -math.inf if lower is None else lower
+    ends = (-math.inf, lower), (lower, upper), (upper, math.inf), (-math.inf, upper)
+    return dict(zip(("lower", "validation", "tail", "sideband"), ends, strict=True))
+
+
+def _cut(result: Result, ends: Range) -> str:
+    low, high = (float(f"{end:.4g}") if math.isfinite(end) else None for end in ends)
+    return text(Labels.of(result).cut(result.config.tail_variable, low, high))
 
 
 def _features(plot_data: PlotData) -> Plan:
@@ -56,8 +67,7 @@ def _features(plot_data: PlotData) -> Plan:
 
 def _latents(plot_data: PlotData, source: str) -> Plan:
     result, histogram = plot_data.result, plot_data.histograms["latents"]
-    m, lower, upper = _tail_symbol(result), f"{result.validation_cut:.4g}", f"{result.config.tail_cut:g}"
-    labels = {"lower": f"{m} ≤ {lower}", "validation": f"{lower} < {m} ≤ {upper}", "tail": f"{m} > {upper}"}
+    labels = {zone: _cut(result, ends) for zone, ends in _zones(result).items()}
     panels, coarse = [], select(histogram, source=source, value=hist.rebin(2))
     for latent in histogram.axes["latent"]:
         by_zone = select(coarse, latent=latent)
@@ -71,7 +81,7 @@ def _latents(plot_data: PlotData, source: str) -> Plan:
 
 def _excess(plot_data: PlotData, selection: str) -> Plan:
     result, config = plot_data.result, plot_data.result.config
-    region = (result.validation_cut or -math.inf, config.tail_cut) if result.blind else (config.tail_cut, math.inf)
+    region = _zones(result)["validation" if result.blind else "tail"]
     panels = []
     for name, histogram in plot_data.family("excess/").items():
         within = region if name == config.tail_variable else ANYWHERE
@@ -82,15 +92,16 @@ def _excess(plot_data: PlotData, selection: str) -> Plan:
 
 
 def _stack(plot_data: PlotData, region: str) -> Plan:
-    result, cut = plot_data.result, plot_data.result.config.tail_cut
-    sign, ends = (">", (cut, math.inf)) if region == "tail" else ("≤", (-math.inf, cut))
-    panels = []
+    result, bands = plot_data.result, plot_data.family("band/")
+    ends, panels = _zones(result)[region], []
     for name, histogram in plot_data.family("stack/").items():
         is_m, chosen = name == result.config.tail_variable, select(histogram, region=region)
+        band = select(bands[name], region=region) if name in bands and region in bands[name].axes["region"] else None
         within = ends if is_m else ANYWHERE
-        draw = partial(stacks.plot_stack, chosen, within=within, log=is_m)
-        panels.append(Panel(name, draw, partial(stacks.plot_stack_ratio, chosen, within=within), _label(result, name)))
-    return Plan(panels, f"{region.capitalize()}, {_tail_symbol(result)} {sign} {cut:g}")
+        draw = partial(stacks.plot_stack, chosen, band, within=within, log=is_m)
+        ratio = partial(stacks.plot_stack_ratio, chosen, band, within=within)
+        panels.append(Panel(name, draw, ratio, _label(result, name)))
+    return Plan(panels, f"{region.capitalize()}, {_cut(result, ends)}")
 
 
 def _nuisances(plot_data: PlotData) -> Plan:
@@ -98,25 +109,26 @@ def _nuisances(plot_data: PlotData) -> Plan:
     panels = [Panel("pulls", partial(nuisances.plot_pulls, shown))]
     if any(one.impact is not None for one in shown):
         panels.append(Panel("impacts", partial(nuisances.plot_impacts, shown)))
-    return Plan(panels)
+    return Plan(panels, rows=len(shown))
 
 
 def _score(plot_data: PlotData) -> Plan:
     draw = partial(regions.plot_score, plot_data.scan, validation=plot_data.result.blind)
-    return Plan([Panel("", draw, partial(regions.plot_score_ratio, plot_data.scan), "Cut on the score, as FPR")])
+    ratio = partial(regions.plot_score_ratio, plot_data.scan)
+    return Plan([Panel("", draw, ratio, "Cut on the score, as false-positive rate")], "")
 
 
 def _plane(plot_data: PlotData) -> Plan:
     result = plot_data.result
     draw = partial(regions.plot_plane, plot_data.histograms["plane"], result)
-    return Plan([Panel("", draw, xlabel=_label(result, result.config.tail_variable))])
+    return Plan([Panel("", draw, xlabel=_label(result, result.config.tail_variable))], colour_bar=True)
 
 
 def _training(plot_data: PlotData) -> Plan:
     panels = [Panel("flow", partial(curves.plot_flow_losses, plot_data.flow_losses))]
     if plot_data.tree_losses:
         panels.append(Panel("trees", partial(curves.plot_tree_losses, plot_data.tree_losses)))
-    return Plan(panels)
+    return Plan(panels, "")
 
 
 def plan(plot_data: PlotData, figure: str) -> Plan:
@@ -127,7 +139,7 @@ def plan(plot_data: PlotData, figure: str) -> Plan:
         "plane": _plane,
         "features": _features,
         "training": _training,
-        **{f"stack_{region}": partial(_stack, region=region) for region in ("tail", "sideband")},
+        **{f"stack_{region}": partial(_stack, region=region) for region in ("tail", "validation", "sideband")},
         **{f"latents_{source}": partial(_latents, source=source) for source in ("data", "control")},
         **{name: partial(_excess, selection=selection) for name, selection in plot_data.excess_figures().items()},
     }

@@ -11,11 +11,6 @@ from conrad_coffea.report.style import PALETTE
 __all__ = ["plot_flow_losses", "plot_tree_losses"]
 
 
-def _count_along_x(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(10, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
-
-
 def _members(losses: Sequence[Sequence[float]], first: int, label: str, colour: str, ax: Axes) -> None:
     for index, loss in enumerate(losses):
         ax.plot(
@@ -31,10 +26,9 @@ def _members(losses: Sequence[Sequence[float]], first: int, label: str, colour: 
 
 
 def _finish_losses(xlabel: str, ylabel: str, ax: Axes) -> Axes:
-    low, high = ax.get_ylim()
-    _count_along_x(ax)
-    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(low, high + 0.2 * (high - low)))
-    ax.legend(loc="upper right")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
 
 
@@ -46,4 +40,4 @@ def plot_flow_losses(losses: Sequence[tuple[Sequence[float], Sequence[float]]], 
 
 def plot_tree_losses(losses: Sequence[Sequence[float]], *, ax: Axes) -> Axes:
     _members(losses, 0, "Held-out events", PALETTE[1], ax)
-    return _finish_losses("Boosting round", "Loss of the BDTs", ax)
+    return _finish_losses("Boosting round", "Loss of the trees", ax)

@@ -1,0 +1,1 @@
+"""From panels to figures: what each consists of, and where it stands."""

@@ -1,0 +1,1 @@
+"""Functions that draw one panel on any axes."""

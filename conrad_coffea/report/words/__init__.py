@@ -1,0 +1,1 @@
+"""Sentences and tables, the same in the terminal, on the page and in a notebook."""
