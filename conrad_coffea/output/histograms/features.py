@@ -1,0 +1,159 @@
+"""The histograms that are only for looking at: features, latents, the ABCD plane and the events in A."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import hist
+import numpy as np
+
+from conrad_coffea.columnar.histograms import ZONES
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
+from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.likelihood.abcd import Regions, kappa, plain_prediction
+from conrad_coffea.output.histograms.chunks import Weighted
+from conrad_coffea.output.histograms.regions import MODELLED, EventCounts
+from conrad_coffea.significance.slicing import TAIL, VALIDATION
+
+__all__ = ["FeatureHistograms", "ScoreHistograms", "added", "categories", "means", "value_axes", "weighted"]
+
+BINS = 40
+RANGE_EVENTS = 20_000
+CORE = "fitted excess"
+
+
+def categories(name: str, labels: list[str]) -> hist.axis.StrCategory:
+    return hist.axis.StrCategory(labels, name=name, overflow=False)
+
+
+def _axis(values: Array, label: str) -> hist.axis.Regular:
+    low, high = np.quantile(values.astype(float), [0.0002, 0.999]) if len(values) else (0.0, 1.0)
+    if np.all(values == np.round(values)) and high - low < BINS:
+        return hist.axis.Regular(
+            round(high) - round(low) + 1, round(low) - 0.5, round(high) + 0.5, name="value", label=label
+        )
+    return hist.axis.Regular(BINS, low, high if high > low else low + 1, name="value", label=label)
+
+
+def weighted(*axes: hist.axis.StrCategory | hist.axis.Regular) -> hist.Hist[Any]:
+    return hist.Hist(*axes, storage=hist.storage.Weight())
+
+
+def added(parts: Sequence[hist.Hist[Any]]) -> hist.Hist[Any]:
+    """Of histograms that may differ in their categories, which come before their last axis."""
+    unions = [list(dict.fromkeys(one for part in parts for one in part.axes[at])) for at in range(parts[0].ndim - 1)]
+    total = weighted(
+        *(categories(axis.name, union) for axis, union in zip(parts[0].axes, unions, strict=False)), parts[0].axes[-1]
+    )
+    for part in parts:
+        places = np.ix_(*([union.index(one) for one in axis] for axis, union in zip(part.axes, unions, strict=False)))
+        for name in ("value", "variance"):
+            total.view(flow=True)[name][places] += part.view(flow=True)[name]
+    return total
+
+
+def value_axes(samples: Sequence[Sample], config: Config) -> dict[str, hist.axis.Regular]:
+    """For the tail variable and each feature."""
+    some = {name: np.empty(0) for name in (config.tail_variable, *config.features)}
+    if filled := [sample for sample in samples if sample.rows]:
+        stream = ({name: table[name] for name in some} for table in tables(filled))
+        some = lowest(stream, lambda table: fingerprint(*table.values()).astype(float), RANGE_EVENTS)
+    return {name: _axis(values, name) for name, values in some.items()}
+
+
+class FeatureHistograms:
+    """Each dataset's tail variable and features, by (dataset, region, value), and their means."""
+
+    def __init__(self, samples: list[Sample], config: Config, axes: dict[str, hist.axis.Regular]) -> None:
+        self.config, self.axes, self.names = config, axes, tuple(axes)
+        datasets = categories("dataset", [sample.name for sample in samples])
+        regions = categories("region", ["sideband", "tail"])
+        self.histograms = {f"feature/{name}": weighted(datasets, regions, axis) for name, axis in self.axes.items()}
+        self.sums = {sample.name: np.zeros(len(self.names) + 1) for sample in samples}
+
+    def fill(self, sample: Sample, table: Table) -> None:
+        tail, weights = above(table[self.config.tail_variable], self.config.tail_cut), table["weight"]
+        for name in self.names:
+            for region, rows in (("sideband", ~tail), ("tail", tail)):
+                self.histograms[f"feature/{name}"].fill(sample.name, region, table[name][rows], weight=weights[rows])
+        self.sums[sample.name] += [weights.sum(), *(weights @ table[name] for name in self.names)]
+
+
+def means(parts: Sequence[FeatureHistograms]) -> dict[str, dict[str, float | None]]:
+    """By dataset and variable."""
+    found: dict[str, dict[str, float | None]] = {}
+    for dataset in dict.fromkeys(name for part in parts for name in part.sums):
+        total, *sums = np.sum([part.sums[dataset] for part in parts if dataset in part.sums], axis=0)
+        found[dataset] = {
+            name: float(one / total) if total else None for name, one in zip(parts[0].names, sums, strict=True)
+        }
+    return found
+
+
+class ScoreHistograms:
+    def __init__(self, counts: EventCounts, features: FeatureHistograms, excess_from: float | None) -> None:
+        self.counts, self.config, self.excess_from = counts, features.config, excess_from
+        self.selections = [*(f"FPR {fpr:g}" for fpr in self.config.working_points), CORE]
+        sources, selections = (
+            categories("source", ["data", "predicted", "injected"]),
+            categories("selection", self.selections),
+        )
+        latents = categories("latent", [f"z_{axis}" for axis in range(len(self.config.features))])
+        self.histograms = {
+            "latents": weighted(
+                categories("source", ["data", "control"]),
+                latents,
+                categories("zone", list(ZONES)),
+                hist.axis.Regular(BINS, -4, 4, name="value", label="z"),
+            ),
+            "plane": weighted(
+                features.axes[self.config.tail_variable],
+                hist.axis.Regular(BINS, 0, 4, name="score", label="-log10(FPR)"),
+            ),
+            **{f"excess/{name}": weighted(sources, selections, axis) for name, axis in features.axes.items()},
+        }
+        self._yields = {role: np.zeros((len(self.config.working_points), 4)) for role in ("data", "predicted")}
+
+    def fill(self, chunk: Weighted) -> None:
+        sample, model, table = chunk.sample, self.counts.model, chunk.counted["nominal"]
+        if sample.role == "signal":
+            return
+        zones, weights, fpr = model.cuts.zones(table[model.variables.tail]), table["weight"], 1 - table["score"]
+        for zone, name in enumerate(ZONES if sample.role != "background" else ()):
+            rows = np.flatnonzero(zones == zone)
+            for latent in self.histograms["latents"].axes["latent"]:
+                self.histograms["latents"].fill(sample.role, latent, name, table[latent][rows], weight=weights[rows])
+        if sample.role == "data":
+            rows = np.flatnonzero(np.isfinite(fpr))
+            self.histograms["plane"].fill(table[model.variables.tail][rows], -np.log10(np.maximum(fpr[rows], 1.01e-4)))
+        sources = ["predicted"] if sample.role in MODELLED else ["data", "injected"][: 1 + bool(sample.injected)]
+        searched = VALIDATION if model.cuts.blind else TAIL
+        used = np.isfinite(fpr) & (zones <= searched)
+        for index, point in enumerate(self.config.working_points):
+            regions = 2 * (fpr >= point) + (zones < searched)
+            self._yields[sources[0]][index] += np.bincount(regions[used], weights[used], 4)
+            self._fill_excess(sources, self.selections[index], take(table, np.flatnonzero(used & (regions == 0))))
+        if chunk.fitted and self.excess_from is not None:
+            table = chunk.table | {"weight": chunk.fitted.weights}
+            tail = above(table[model.variables.tail], model.cuts.tail_cut)
+            self._fill_excess(sources, CORE, take(table, tail & (table["excess"] > self.excess_from)))
+
+    def _fill_excess(self, sources: list[str], selection: str, table: Table) -> None:
+        for source, name in product(sources, (self.config.tail_variable, *self.config.features)):
+            self.histograms[f"excess/{name}"].fill(source, selection, table[name], weight=table["weight"])
+
+    def finished(self) -> dict[str, hist.Hist[Any]]:
+        """At a working point, the prediction has the shape of the background model's A, scaled to κ·B·C/D."""
+        histograms = {name: histogram.copy() for name, histogram in self.histograms.items()}
+        for index, (data, control) in enumerate(zip(*self._yields.values(), strict=True)):
+            plain, factor = plain_prediction(Regions(*data)), kappa(Regions(*np.maximum(control, 0)))
+            scale = plain.value * factor.value / control[0] if plain and factor and control[0] > 0 else 0.0
+            for name, histogram in histograms.items():
+                if name.startswith("excess/"):
+                    view = histogram.view(flow=True)[1, index]
+                    view["value"] *= scale
+                    view["variance"] *= scale**2
+        return histograms

@@ -1,0 +1,114 @@
+"""Scored events as counts: the four-region histogram, and what the background model's uncertainties do to it."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import hist
+import numpy as np
+from scipy.sparse import csr_array
+
+from conrad_coffea.columnar.histograms import abcd, fill_regions, fpr_bins, region_histogram
+from conrad_coffea.core.names import nuisance_of
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.likelihood.abcd import Regions, kappa
+from conrad_coffea.likelihood.signals import RESERVED_PREFIX, Signal
+from conrad_coffea.output.histograms.chunks import Weighted
+from conrad_coffea.significance.model import BackgroundModel, Fitted
+from conrad_coffea.significance.slicing import TAIL, VALIDATION
+
+__all__ = ["EventCounts", "label"]
+
+MODELLED = ("control", "background")
+
+
+def label(sample: Sample) -> str:
+    return f"{sample.role}:{sample.name}" if sample.role in ("signal", "background") else sample.role
+
+
+class EventCounts:
+    """Of the control, only the events that the flow never saw count. They and the simulation have fitted weights."""
+
+    def __init__(
+        self, model: TrainedSearch, background: BackgroundModel | None, samples: list[Sample], fprs: Iterable[float]
+    ) -> None:
+        self.model, self.background, self.samples = model, background, samples
+        self.reprocessed = False
+        """The data hold changed copies of the training events, so the yields give no significance."""
+        labels = dict.fromkeys(["data", "control", "injected", *map(label, samples)])
+        variations = dict.fromkeys(["nominal", *(name for sample in samples for name in sample.variations)])
+        self.regions = region_histogram(
+            fprs,
+            hist.axis.StrCategory(labels, name="source", overflow=False),
+            hist.axis.StrCategory(variations, name="variation", overflow=False),
+        )
+        # By bin of FPR: the change of the background's yield with each of the model's coefficients.
+        self._gradients = np.zeros((self.regions.axes["fpr"].size, *(background.beta.shape if background else (0, 0))))
+
+    def has(self, role: str) -> bool:
+        return any(sample.role == role and sample.rows for sample in self.samples)
+
+    def fill(self, chunk: Weighted) -> None:
+        sample = chunk.sample
+        # A source may have several datasets, and those without a variation enter it as they are.
+        variations = {name for other in self.samples if label(other) == label(sample) for name in other.variations}
+        for variation in ("nominal", *variations):
+            table = chunk.counted.get(variation, chunk.counted["nominal"])
+            zones = self.model.cuts.zones(table[self.model.variables.tail])
+            for name in [label(sample), "injected"][: 1 + bool(sample.injected)]:
+                fill_regions(self.regions, table["score"], zones, table["weight"], name, variation)
+        if chunk.fitted and sample.role in MODELLED:
+            self._fill_gradients(chunk.table["score"], chunk.fitted)
+
+    def _fill_gradients(self, scores: Any, fitted: Fitted) -> None:
+        rows, (bins, slices, _) = np.flatnonzero(np.isfinite(scores)), self._gradients.shape
+        cells = fpr_bins(self.regions, scores[rows]) * slices + fitted.slices[rows]
+        matrix = csr_array((fitted.weights[rows].astype(np.float32), (cells, rows)), (bins * slices, len(scores)))
+        self._gradients += (matrix @ fitted.functions).reshape(self._gradients.shape)
+
+    def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
+        chosen: Any = self.regions[name, variation, :, :]
+        return abcd(chosen, fpr, validation=validation)
+
+    def modelled(self, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
+        """The control and the simulated backgrounds together."""
+        chosen = {"control": "nominal"} | {label(one): "nominal" for one in self.samples if one.role in MODELLED}
+        chosen |= {
+            label(one): variation for one in self.samples if one.role in MODELLED and variation in one.variations
+        }
+        total: Any = sum(self.regions[name, varied, :, :] for name, varied in chosen.items())
+        return abcd(total, fpr, validation=validation)
+
+    def systematics(self, fpr: float, *, validation: bool = False) -> dict[str, float]:
+        """By nuisance, the shift of log κ: the fit's groups as it leaves them, and the user's variations in full."""
+        if not self.background:
+            return {}
+        zones, top = self.background.basis.mixture.slicing.zones, VALIDATION if validation else TAIL
+        edge = int(np.argmin(np.abs(self.regions.axes["fpr"].edges - fpr)))
+        gradient = np.zeros(self._gradients.shape[1:])
+        for sums, sign in ((self._gradients[:edge].sum(axis=0), 1), (self._gradients[edge:].sum(axis=0), -1)):
+            for rows, side in ((zones == top, 1), (zones < top, -1)):
+                if (total := sums[rows, 0].sum()) > 0:
+                    gradient[rows] += sign * side * sums[rows] / total
+        shifts = {RESERVED_PREFIX + group: size for group, size in self.background.uncertainties(gradient).items()}
+        sides: dict[str, list[float]] = {}
+        nominal = kappa(self.modelled(fpr, validation=validation))
+        for variation in sorted({name for one in self.samples if one.role in MODELLED for name in one.variations}):
+            varied, (name, sign) = kappa(self.modelled(fpr, variation, validation=validation)), nuisance_of(variation)
+            if nominal and varied and nominal.value and varied.value:
+                sides.setdefault(name, []).append(sign * math.log(varied.value / nominal.value))
+        # The larger side counts, with its sign.
+        shifts |= {name: max(values, key=abs) for name, values in sides.items()}
+        return {name: shift for name, shift in shifts.items() if abs(shift) > 1e-4}
+
+    def signals(self, fpr: float) -> list[Signal]:
+        return [
+            Signal(
+                sample.name,
+                self.yields(label(sample), fpr),
+                {name: self.yields(label(sample), fpr, name) for name in sample.variations},
+            )
+            for sample in self.samples
+            if sample.role == "signal"
+        ]

@@ -1,0 +1,183 @@
+"""Train: the flow on its share of the control, then the trees on the data in z."""
+
+import logging
+import math
+from collections.abc import Callable
+from importlib import import_module
+from itertools import groupby, product
+
+import numpy as np
+
+from conrad_coffea.config.settings import ClassifierSettings, FlowSettings
+from conrad_coffea.core.arrays import Array, Table, concatenate
+from conrad_coffea.core.errors import InputError
+from conrad_coffea.execution.work import Work
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.inputs.requirements import FEWEST, validation_cut
+from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.models.flow.ensemble import Flow, Member, Preprocessing
+from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
+from conrad_coffea.models.kernels import compile_flow, count_below
+from conrad_coffea.models.points import Points
+from conrad_coffea.models.randomness import Stream, is_held_out, uniform
+from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
+from conrad_coffea.models.trees.forest import Forest
+from conrad_coffea.significance.slicing import Cuts
+from conrad_coffea.steps.prepare import Setup
+
+__all__ = [
+    "CALIBRATION_EVENTS",
+    "cuts_of",
+    "sample_data",
+    "train",
+    "train_flows",
+    "warm_up",
+]
+
+log = logging.getLogger(__name__)
+
+CALIBRATION_EVENTS = 200_000
+MEMBERS_A_TASK = 5
+EVENTS_A_TASK = 200_000
+LONG_TRAINING = 50_000
+"""Batches times layers, beyond which the training time is announced."""
+WATCHED_EVENTS = 10_000
+NEEDED_LATER = ("sklearn.ensemble", "conrad_coffea.report.figures")
+
+
+def _train_member(shared: tuple[list[list[FlowSample]], FlowSettings, int], item: tuple[int, int]) -> Member:
+    from conrad_coffea.models.flow.training import train_member  # Only a process that trains pays for torch.
+
+    (samples, settings, seed), (channel, member) = shared, item
+    return train_member(samples[channel][0], samples[channel][1], settings, seed, member)
+
+
+def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
+    from conrad_coffea.models.flow.training import seconds_to_train
+
+    return seconds_to_train(sample, settings)
+
+
+def _flow_samples(setup: Setup) -> tuple[Preprocessing, FlowSample, FlowSample]:
+    training = sample_control(setup, held_out=False, count=setup.config.flow.max_events)
+    if len(training) < FEWEST / 2:
+        raise InputError(
+            f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
+        )
+    return prepare_flow(training, sample_watched(setup))
+
+
+def train_flows(setups: list[Setup], work: Work) -> list[Flow]:
+    """One for each channel, side by side."""
+    settings, prepared, work = setups[0].config.flow, list(map(_flow_samples, setups)), work.needing("torch", "nflows")
+    samples, items = [list(one[1:]) for one in prepared], list(product(range(len(setups)), range(settings.members)))
+    largest = max((one for one, _ in samples), key=lambda one: len(one.weights))
+    if len(largest.weights) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
+        (seconds,) = work.map(_time_member, largest, [settings], "Timing the flow")
+        minutes = seconds * math.ceil(len(items) / work.pool.slots) / 60
+        log.warning(
+            "Training the flows is expected to take about %.0f minutes. flow.epochs shortens it.", max(minutes, 1)
+        )
+    shared = samples, settings.model_copy(update={"members": 1}), setups[0].seed
+    members = list(work.map(_train_member, shared, items, "Training flows"))
+    return [
+        Flow(one[0], tuple(members[at * settings.members :][: settings.members])) for at, one in enumerate(prepared)
+    ]
+
+
+def _map(flow: Flow, points: Points) -> Points:
+    return flow(points)
+
+
+def _in_z(flow: Flow, points: Points, work: Work) -> Points:
+    count = -(-len(points) // EVENTS_A_TASK)
+    size = -(-len(points) // count)
+    parts = [points[start : start + size] for start in range(0, len(points), size)]
+    mapped = work.map(_map, flow, parts, "Mapping to latents", keep=False)
+    return Points(points.m, np.concatenate([part.x for part in mapped]), points.keys, points.weights)
+
+
+def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], item: tuple[int, int, int]) -> Forest:
+    return fit_fold(*shared, item[0], range(*item[1:]))
+
+
+def _calibrate(background: Points, forest: Forest) -> Calibrated:
+    return calibrate(forest, background)
+
+
+def train_classifier(setup: Setup, flow: Flow, data: Points, cut: float, work: Work) -> Classifier:
+    settings = setup.config.classifier
+    background = _in_z(flow, sample_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
+    control = background[:0]
+    if settings.template in ("control", "corrected"):
+        # The held-out control measures κ, so no learner may see it.
+        control = _in_z(flow, sample_control(setup, held_out=False, count=setup.config.max_events), work)
+    items = [
+        (fold, first, min(first + MEMBERS_A_TASK, settings.members))
+        for fold in range(1 if settings.split == "halves" else settings.folds)
+        for first in range(0, settings.members, MEMBERS_A_TASK)
+    ]
+    shared = (data, control, cut, settings, setup.seed)
+    parts = zip(work.map(_fit_fold, shared, items, "Training trees"), items, strict=True)
+    forests = []
+    for _, group in groupby(parts, key=lambda pair: pair[1][0]):
+        found = [forest for forest, _ in group]
+        forests.append(Forest(found[0].edges, tuple(member for forest in found for member in forest.members)))
+    return Classifier(fold_count(settings), tuple(work.map(_calibrate, background, forests, "Calibrating scores")))
+
+
+def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:
+    """All that follows the flow: the validation cut, and the trees."""
+    data = sample_data(setup)
+    cuts = cuts_of(setup, data.m)
+    classifier = train_classifier(setup, flow, _in_z(flow, data, work), cuts.cut, work)
+    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.flow_fraction)
+
+
+def cuts_of(setup: Setup, m: Array) -> Cuts:
+    """For data with these values of the tail variable."""
+    return Cuts(validation_cut(setup.config, m), setup.config.tail_cut, setup.blind)
+
+
+def _sample(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array], count: int) -> Table:
+    def priority(table: Table) -> Array:
+        points = setup.variables.points(table)
+        return np.where(keep(points), uniform(points.keys, Stream.DRAW), np.inf)
+
+    return lowest(tables(samples), priority, count)
+
+
+def sample_control(setup: Setup, *, held_out: bool, count: int) -> Points:
+    def keep(points: Points) -> Array:
+        return np.asarray(is_held_out(points.keys, setup.flow_fraction) == held_out)
+
+    return setup.variables.points(_sample(setup, setup.control, keep, count))
+
+
+def sample_watched(setup: Setup) -> Points:
+    """Held-out events for the training curves. They are the last to be given to a flow, whatever its fraction."""
+    keys = setup.variables.event_hash.keys
+    last = lowest(tables(setup.control), lambda table: -uniform(keys(table), Stream.STEP), WATCHED_EVENTS)
+    points = setup.variables.points(last)
+    return points[is_held_out(points.keys, setup.flow_fraction)]
+
+
+def sample_data(setup: Setup) -> Points:
+    """At most `max_events`, of which the tail may take half."""
+    config = setup.config
+    tail = _sample(setup, setup.data, lambda points: points.m > config.tail_cut, config.max_events // 2)
+    room = config.max_events - len(tail["weight"])
+    sideband = _sample(setup, setup.data, lambda points: points.m <= config.tail_cut, room)
+    return setup.variables.points(concatenate([tail, sideband]))
+
+
+def _load_the_rest() -> None:
+    for name in NEEDED_LATER:
+        import_module(name)
+    count_below(np.zeros(1), np.zeros(1))  # The first call of any kernel starts Numba.
+
+
+def warm_up(work: Work) -> None:
+    """The second job occupies the worker that would else wait for the other's flow."""
+    work.warm_up(compile_flow)
+    work.warm_up(_load_the_rest)
