@@ -1,16 +1,17 @@
 """Strokes that several plots share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import StepPatch
+from matplotlib.patches import PathPatch, StepPatch
+from matplotlib.path import Path
 from scipy.special import gammaincinv, ndtr
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["floats", "points", "poisson_interval", "quotient", "say", "steps", "uncertainty_band"]
+__all__ = ["floats", "points", "poisson_interval", "quotient", "say", "steps", "tiles", "uncertainty_band"]
 
 
 def floats(values: Iterable[float | None]) -> Array:
@@ -48,6 +49,15 @@ def steps(values: Array, edges: Array, baseline: Array | float | None = None, *,
 
 def uncertainty_band(values: Array, errors: Array, edges: Array, label: str, *, ax: Axes) -> None:
     steps(values + errors, edges, values - errors, ax=ax, facecolor="0.25", alpha=0.28, zorder=1.8, label=label)
+
+
+def tiles(x: Array, y: Array, values: Array, levels: Mapping[str, tuple[float, str]], *, ax: Axes) -> None:
+    """Rectangles, by (rectangle, low or high), in the colour of the last of the `levels` that their value reaches."""
+    corners = np.stack([x[:, [0, 1, 1, 0]], y[:, [0, 0, 1, 1]]], axis=2)
+    reached = np.sum(values[:, None] >= [start for start, _ in levels.values()], axis=1)
+    for index, (label, (_, colour)) in enumerate(levels.items(), 1):
+        outline = Path.make_compound_path_from_polys(corners[reached == index])
+        ax.add_artist(PathPatch(outline, facecolor=colour, edgecolor="white", linewidth=0.4, label=label))
 
 
 def say(message: str, *, ax: Axes) -> None:

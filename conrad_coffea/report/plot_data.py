@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, cast
 import hist
 
 from conrad_coffea.formats.result import Result, WorkingPoint
+from conrad_coffea.report.survey import Survey
 
 __all__ = ["BOXES", "CORE", "Histogram", "PlotData", "select"]
 
@@ -45,14 +46,18 @@ class PlotData:
 
     def excess_figures(self) -> dict[str, str]:
         """The name of a figure for each selection that leaves data, or a prediction."""
-        filled = self._filled("excess", "selection") if self.scan else []
+        filled = self._filled("excess", "selection") if self.scan or self.result.channels else []
         core = {"excess_core": CORE} if CORE in filled else {}
         return core | {f"excess_fpr{name.removeprefix('FPR ')}": name for name in filled if name.startswith("FPR ")}
 
     def figure_names(self) -> list[str]:
-        """The figures for which there is something to draw, in the report's order."""
-        latents = self.histograms.get("latents")
+        """The figures for which there is something to draw."""
+        latents, survey, excess = self.histograms.get("latents"), Survey.of(self.result), self.result.leading
         drawable = {
+            "excess_by_m": bool(excess and excess.by_m),
+            "excess_by_channel": bool(excess and len(excess.channels) > 1),
+            **dict.fromkeys(("p_values", "limits"), bool(survey.ranges)),
+            "p_maps": bool(survey.planes),
             **{f"stack_{region}": True for region in self._filled("stack", "region")},
             "nuisances": bool(self.result.nuisances),
             "score": bool(self.scan),

@@ -36,7 +36,6 @@ PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7
 BACKGROUND = "#b4dcf5"
 FALLBACK_FONT = "DejaVu Sans"
 LONGEST_NAME = 48
-SHORT_LOG_AXIS = 30
 
 _SHEETS = {"plain": "ROOT", "CMS": "CMS", "ATLAS": "ATLAS", "LHCb": "LHCb2", "ALICE": "ALICE"}
 
@@ -115,7 +114,7 @@ def stamp(ax: Axes, config: Config, *, right: Axes | None = None) -> None:
     if plots.label:
         after = plots.style != "plain"
         ax.annotate(text(plots.label), (int(after), 1), (5 * after, 6), left, style="italic", **above)
-    conditions = [f"{config.luminosity:g} fb⁻¹"] if config.luminosity else []
+    conditions = [f"{luminosity:g} fb⁻¹"] if (luminosity := config.for_channel("").luminosity) else []
     if plots.energy:
         conditions.append(f"({plots.energy:g} TeV)" if conditions else f"{plots.energy:g} TeV")
     if conditions:
@@ -144,17 +143,20 @@ def axis_label(column: str, built_in: bool, plots: Plots | None = None) -> str:
 
 
 class _LogLocator(ticker.LogLocator):
-    """The decades, and on a short axis also twice and five times each."""
+    """The decades, and on an axis that spans less than the factor `short` also twice and five times each."""
+
+    def __init__(self, short: float) -> None:
+        super().__init__()
+        self.short = short
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
-        short = max(vmin, vmax) < SHORT_LOG_AXIS * min(vmin, vmax)
-        self.set_params(subs=(1, 2, 5) if short else (1,), numticks=9)
+        self.set_params(subs=(1, 2, 5) if max(vmin, vmax) < self.short * min(vmin, vmax) else (1,), numticks=9)
         return super().tick_values(vmin, vmax)
 
 
-def plain_log_ticks(axis: Axis) -> None:
+def plain_log_ticks(axis: Axis, short: float = 30) -> None:
     """Label a logarithmic axis 0.01, 0.1, 1. Typeset powers and minor ticks are slow to draw."""
-    axis.set_major_locator(_LogLocator())
+    axis.set_major_locator(_LogLocator(short))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -1,8 +1,9 @@
 """A result as plain text."""
 
-from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.report.words.tables import Rows, cutflow_rows, excess_rows, region_lines, yield_rows
-from conrad_coffea.report.words.wording import losses, number, place
+from conrad_coffea.formats.result import Result
+from conrad_coffea.report.words.answer import Answer
+from conrad_coffea.report.words.tables import details
+from conrad_coffea.report.words.wording import Rows, place
 
 __all__ = ["summary"]
 
@@ -36,44 +37,21 @@ def _table(rows: Rows) -> list[str]:
     return [line.rstrip() for line in (*done, *lines)]
 
 
-def _yields(points: list[WorkingPoint]) -> list[str]:
-    return _table(yield_rows(points)) + [f"FPR {point.fpr:g}: {point.note}" for point in points if point.note]
-
-
-def _excesses(result: Result) -> list[str]:
-    heading = "The fitted excess, significant or not, with its peak (and 68% range) in each variable:"
-    return [heading, *_table(excess_rows(result)), *region_lines(result)] if result.excesses else []
-
-
 def _remarks(result: Result) -> list[str]:
-    lines = [
-        f"Injected {name}: {count.tail:,} events in the tail and {count.sideband:,} in the sideband."
-        for name, count in result.injected.items()
-    ]
-    lines += [f"Skipped {item.dataset}: {place(item)}: {item.reason}" for item in result.skipped[:MOST_SKIPPED]]
+    lines = [f"Skipped {item.dataset}: {place(item)}: {item.reason}" for item in result.skipped[:MOST_SKIPPED]]
     if len(result.skipped) > MOST_SKIPPED:
         lines.append(f"Skipped {len(result.skipped) - MOST_SKIPPED:,} more, which the report lists.")
     return lines + [f"Note: {note}" for note in result.notes]
 
 
-def _answer(result: Result) -> list[str]:
-    lines = [result.verdict]
-    if result.z_global is not None:
-        figures = f"z_global = {number(result.z_global, '.2f')} (p = {number(result.p_global, '.2g')})"
-        lines.append(f"{figures} is the one figure to quote.")
-    if result.z_stat is not None:
-        lost = f" Local significance lost to each alone: {losses(result)}." if result.losses else ""
-        lines.append(f"z_stat = {number(result.z_stat, '.2f')} leaves out the systematic uncertainties.{lost}")
-    return lines + [f"FAILED {check.name}: {check.message}" for check in result.checks if not check.passed]
-
-
 def summary(result: Result) -> str:
-    """The yields, or else the cut flow, with the verdict last. Sentences stay on one line, to be found in a log."""
-    if result.working_points:
-        table = _yields(result.working_points)
-    elif result.validation_points:
-        table = ["The validation region stands in for the tail.", *_yields(result.validation_points)]
-    else:
-        table = _table(cutflow_rows(result))
-    blocks = (table, _excesses(result), _remarks(result), _answer(result))
-    return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if any(block))
+    """In the order of the page. Sentences stay on one line, to be found in a log."""
+    answer = Answer.of(result)
+    failed = [f"FAILED CHECK, {check.name}: {check.message}" for check in result.checks if not check.passed]
+    first = [answer.title, answer.meaning, *answer.findings, *answer.caveats, *failed, answer.passed]
+    blocks = [
+        [*filter(None, first), f"Next step: {answer.next_step}"],
+        _remarks(result),
+        *([sentence, *(_table(rows) if rows else ())] for sentence, rows in details(result)),
+    ]
+    return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if block)

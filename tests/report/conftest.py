@@ -2,7 +2,17 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.result import Result, WorkingPoint
-from conrad_coffea.significance.excess.findings import Component, Contributor, Excess, Interval, Pull
+from conrad_coffea.significance.excess.findings import (
+    Box,
+    Component,
+    Contributor,
+    Excess,
+    Goodness,
+    Interval,
+    Pull,
+    Region,
+    Share,
+)
 
 
 @pytest.fixture
@@ -61,12 +71,27 @@ def findings():
     """Makes what a fit reports, with `name` wherever a file can choose one."""
 
     def make(name="mass"):
+        def box(m, x, z_local, limit, expected_limit):
+            return Box({"met": m, "mass": x}, 50, 40.0, 3.0, z_local, limit, expected_limit)
+
+        region = Region({"met": (1000, None), name: (270, 330)}, 263, 115.0, 10.0)
+        by_m = [Region(region.cuts | {"met": (None, 1000)}, 500, 500.0, 30.0), region]
+        channels = {name: Share(300, 30, 8.0, 200, 80.0, 8.0), "2018": Share(88, 20, 3.5, 63, 35.0, 6.0)}
+        excess = Excess(388.2, 44.4, 8.75, {name: Interval(302, 259, 317)}, [name], region, 8.8, by_m, channels, 0.37)
         return {
             "z_global": 5.43,
             "p_global": 2.8e-8,
             "z_stat": 7.21,
             "losses": {"learned": 0.25, "drift": 1.5},
-            "excesses": [Excess(388.2, 44.4, 8.75, {name: Interval(302, 259, 317)})],
+            "excesses": [excess],
+            "leading": excess,
+            "goodness": Goodness(112.34, 100, 0.188),
+            "survey": [
+                box((1000, None), (270, None), 3.0, 90.0, 40.0),
+                box((1000, None), (None, 270), -1.0, 12.0, 20.0),
+                box((1000, 1200), (270, None), 4.0, 500.0, 30.0),
+                box((1000, 1200), (None, 270), -2.5, 5.0, 15.0),
+            ],
             "contributors": [
                 Contributor("jets", f"{name}.root", {"run": 1, "event": 2**60 + 1}, {name: 301.5}, 0.92),
                 Contributor("jets", "b.root", {"entry": 7}, {name: 299.0}, 0.5),

@@ -3,8 +3,8 @@ import math
 import pytest
 from matplotlib.figure import Figure
 
-from conrad_coffea.report.study_limit import plot_cls, plot_limit
 from conrad_coffea.likelihood.limits import Limit
+from conrad_coffea.report.study_limit import plot_cls, plot_limit
 
 
 def test_cls_is_drawn_with_the_limits():

@@ -36,9 +36,9 @@ def test_a_result_shows_itself(trained, old):
     result = Result.load(FORMAT_1) if old else trained[1]
     assert repr(result) == f"<Result of conrad run: {result.verdict}>"
     for shown in (result._repr_html_(), summary(result)):
-        for expected in (result.verdict, f"{result.z_global:.2f}", f"{result.working_points[0].D:,}"):
+        for expected in (f"excess: {result.z_global:.1f}σ", f"{result.working_points[0].D:,}"):
             assert expected in shown
-        assert ("z_stat" in shown) != old
+        assert ("Without systematic" in shown) != old
 
 
 def test_each_kind_of_panel_is_drawn_on_the_given_axes_alone(trained):
@@ -99,7 +99,7 @@ def test_plots_never_come_from_anything_but_the_run(folder, fault, message):
     fault(folder)
     with pytest.raises(InputError, match=message):
         result.plot("plane")
-    assert result.verdict in result._repr_html_()
+    assert "No significant excess" in result._repr_html_()
 
 
 def test_a_changed_result_has_no_plots(trained):

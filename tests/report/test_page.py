@@ -4,14 +4,17 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 
-from matplotlib.figure import Figure
+import pytest
 
+from conrad_coffea import Result
 from conrad_coffea.config.settings import Config, Plots
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.formats.result import Injection
+from conrad_coffea.formats.result import Figures, Injection
+from conrad_coffea.output.histograms.files import read_histograms
+from conrad_coffea.report.figures import draw
 from conrad_coffea.report.page import html, notebook_html
-from conrad_coffea.report.style import render
-from conrad_coffea.significance.excess.checks import Check
+from conrad_coffea.significance.excess.findings import Check
+from tests.searches import ROOT
 
 
 class Page(HTMLParser):
@@ -30,51 +33,60 @@ class Page(HTMLParser):
         self.pieces.append(data)
 
 
-def test_a_failed_check_stands_beside_the_significance(result):
-    checks = [Check("closure", False, 4.0, "The data miss."), Check("drift", True, 3.0, "All is well.")]
-    source = html(result(z_global=5.43, p_global=2.8e-8, checks=checks), {})
-    top = Page("<body>" + re.search(r'<section class="answer failed">.*?</section>', source, re.DOTALL)[0]).words
-    assert top.startswith("5.4σ z_global , p = 2.8e-08 The verdict. Failed check, closure: The data miss.")
-    assert "All is well." not in top
-    assert "drift passed All is well." in Page(source).words
-    assert "can fake a signal" in Page(source).words
-
-
-def test_the_working_points_with_truth_and_with_undefined_figures(result, point, undefined_point):
-    points = [point(true_background=27, true_signal=23), undefined_point]
-    words = Page(html(result(working_points=points, injected={"prong": Injection(1200, 34)}), {})).words
+def test_the_abcd_section_explains_a_non_closure_and_marks_undefined_figures(result, point, undefined_point):
+    points = [point(true_signal=23, systematics={"abcd_drift": 0.029, "pileup": -0.01}), undefined_point]
+    validation = [point(A=26, non_closure=None), undefined_point]
+    words = Page(html(result(working_points=points, validation_points=validation, validation_cut=850.0), {})).words
     for expected in (
-        "prong: 1,200 events in the tail and 34 in the sideband",
-        "FPR 0.01 FPR 0.001",
-        "D low score, low met 10,000 0",
-        "The paper's plain figures, uncorrected B·C/D predicted background in A 20.0 ± 2.1 –",
-        "κ·B·C/D predicted background in A 25.0 ± 5.0 –",
-        "+5.0% ± 10.0% –",
-        "background in A 27 – signal in A 23 –",
-        "for each in A +30.0% –",
-        "FPR 0.001: D is empty.",
+        "the significance to quote does not use it",
+        "0.01 50 100 2,000 10,000 20.0 ± 2.1 25.0 ± 5.0 23 0.001 0 0 0 0 – – –",
+        "At 0.001: D is empty.",
+        "that check tests the background model, and not ABCD",
+        "Non-closure 0.01 26 25.0 ± 5.0 +5.0% ± 10.0% 0.001 0 – –",
+        "0.01 6.7 4.9 3.4 1.25 ± 0.12",
+        "drift +2.9% +0.0% pileup -1.0% +0.0%",
+        "all four regions alike +30.0% –",
     ):
         assert expected in words
-    assert "None" not in words
+    assert not re.search("None|[lL]ocal", words)
 
 
-def test_what_the_fit_found(result, point, findings):
-    points = [point(systematics={"abcd_drift": 0.029, "pileup": -0.01}), point()]
+def test_what_the_fit_found(result, findings):
     datasets = {"top": Reading({"met": "PuppiMET"}, "genWeight", "genEventSumw", 1250.5, 0.25)}
-    words = Page(html(result(**findings(), working_points=points, datasets=datasets), {})).words
+    words = Page(html(result(**findings(), datasets=datasets), {})).words
     for expected in (
-        "5.4σ z_global , p = 2.8e-08 7.2σ z_stat",
-        "drift 1.50σ, learned 0.25σ",
-        "events 388 ± 44 local significance 8.8σ mass 302 (259 to 317)",
-        f"dataset share run event entry mass file jets 92% 1 {2**60 + 1} – 301.5 mass.root jets 50% – – 7 299 b.root",
+        "Fitted events 388 ± 44 Local significance 8.8σ Jet mass [GeV] 302 (259 to 317)",
+        "MET [GeV] Observed Expected up to 1000 500 500 ± 30 above 1000 263 115 ± 10",
+        "2018 88 ± 20 3.5σ 63 35.0 ± 6.0 The p-value that all channels have one signal strength is 0.37.",
+        f"run event entry Jet mass [GeV] File jets 92% 1 {2**60 + 1} – 301.5 mass.root jets 50% – – 7 299 b.root",
+        "χ² = 112.3 for 100 degrees of freedom (p = 0.19)",
         "mass simulated 4,390 414 learned component 1 learned in the sideband -120 -15",
-        "learned component 1 mass 80 (70 to 95)",
+        "learned component 1 Jet mass [GeV] 80 (70 to 95)",
+        "would be 7.2σ. The uncertainty that costs most is a drift",
         "mass drift – -0.50 ± 0.90 -0.30 top rate simulation 50.00% +1.00 ± 0.50 +0.01",
-        "drift as the fit leaves it +2.9% +0.0% pileup your variation -1.0% +0.0%",
         "top met: PuppiMET genWeight genEventSumw 1250.5 0.25",
         "jet_pt:",
     ):
         assert expected in words
+
+
+def test_each_channel_has_its_own_figures_and_abcd(result, point):
+    checks = [Check("closure", False, 4.0, "The data miss.")]
+    channels = {
+        "2017": Figures(z_global=1.23, working_points=[point(A=77)]),
+        "2018": Figures(z_global=4.56, working_points=[point(A=88)], checks=checks),
+    }
+    words = Page(html(result(z_global=4.0, channels=channels), {})).words
+    assert "2017 1.2σ none 2018 4.6σ closure" in words
+    assert re.search("Channel 2017 .* 0.01 77 .*Channel 2018 .* 0.01 88 ", words)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_result_has_a_page(version):
+    stored = Result.load(ROOT / "tests" / "data" / f"format{version}")
+    words = Page(html(stored, {})).words
+    assert words.startswith(f"{stored.z_global:.1f}σ")
+    assert ("and the systematic uncertainties" in words) == (version == 2)
 
 
 def test_the_page_of_a_table_claims_no_cuts(result):
@@ -88,12 +100,12 @@ def test_a_blind_page_shows_the_validation_region(result, point, findings):
     cutflow = {"jets": {"read": 10, "tail": None}}
     blind = result(blind=True, validation_points=[point()], validation_cut=850.0, cutflow=cutflow, **fitted)
     words = Page(html(blind, {})).words
-    assert "No data event with met > 1000 was used" in words
-    assert "Working points in the validation region, 850 < met ≤ 1000" in words
+    assert "No data event with MET > 1000 GeV was used" in words
+    assert "the events that pass, in the validation region" in words
     assert "jets 10 blind" in words
     assert "mass simulated 4,390 blind" in words
     assert "+1.00 ± 0.50" in words
-    assert not re.search("z_global|impact|excess", words)
+    assert not re.search("σ|Impact|the excess", words)
 
 
 def test_names_stay_text(result, point, findings):
@@ -109,7 +121,7 @@ def test_names_stay_text(result, point, findings):
         notes=[name],
         skipped=[Skipped(name, name, name, (0, 1000))],
         inputs=[Input(name, "data", "caf\udce9.root", name, 1, "")],
-        config=Config(tail_variable=name, plots=Plots(label=name)),
+        config=Config(plots=Plots(label=name, labels={"met": name}, units={"met": name})),
         processor=name,
     )
     source = html(odd, {})
@@ -120,14 +132,14 @@ def test_names_stay_text(result, point, findings):
 
 
 def test_the_page_of_a_real_run_needs_no_other_file(trained):
-    result, png = trained[1], render(Figure((2, 1), dpi=50))["png"]
+    result, png = trained[1], draw(read_histograms(*trained), "score")["png"]
     source = html(result, {"score": png})
     page = Page(source)
-    (image,) = [attributes for _, attributes in page.tags if "src" in attributes or "href" in attributes]
-    assert base64.b64decode(image["src"].removeprefix("data:image/png;base64,")) == png
-    assert (image["width"], image["height"]) == ("100", "50")
+    (image,) = [attributes for tag, attributes in page.tags if tag == "image"]
+    assert base64.b64decode(image["href"].removeprefix("data:image/png;base64,")) == png
+    assert all(one.get("href", "#").startswith("#") and "src" not in one for _, one in page.tags if one != image)
     assert not re.search(r"url\(|@import|<link|<script", source)
-    for expected in (result.verdict, result.inputs[0].file, "Seed 1", "tail_cut: 1000", "arXiv:2404.07258"):
+    for expected in (result.inputs[0].file, "seed 1", "tail_cut: 1000", "arXiv:2404.07258"):
         assert expected in page.words
 
 

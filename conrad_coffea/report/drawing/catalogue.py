@@ -1,18 +1,21 @@
 """What each figure consists of: its panels, and how each is drawn on any axes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import hist
 
 from conrad_coffea.formats.result import Result
-from conrad_coffea.report.panels import curves, distributions, nuisances, regions, stacks
+from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
 from conrad_coffea.report.style import text
+from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels
+from conrad_coffea.significance.excess.findings import Region
 
 __all__ = ["Panel", "Plan", "plan"]
 
@@ -42,8 +45,9 @@ def _label(result: Result, column: str) -> str:
 
 
 def _zones(result: Result) -> dict[str, Range]:
-    lower, upper = result.validation_cut, result.config.tail_cut
-    lower = -math.inf if lower is None else lower
+    """Each channel has its own validation region, and the widest holds them all."""
+    cuts = [one.validation_cut for one in (result, *result.channels.values()) if one.validation_cut is not None]
+    lower, upper = min(cuts, default=-math.inf), result.config.tail_cut
     ends = (-math.inf, lower), (lower, upper), (upper, math.inf), (-math.inf, upper)
     return dict(zip(("lower", "validation", "tail", "sideband"), ends, strict=True))
 
@@ -87,7 +91,8 @@ def _excess(plot_data: PlotData, selection: str) -> Plan:
         within = region if name == config.tail_variable else ANYWHERE
         draw = partial(distributions.plot_excess, select(histogram, selection=selection), within=within)
         panels.append(Panel(name, draw, xlabel=_label(result, name)))
-    where = f"{'A of the validation region' if result.blind else 'Region A'}, {selection}"
+    rate = selection.replace("FPR", "false-positive rate")
+    where = f"{'A of the validation region' if result.blind else 'Region A'}, {rate}"
     return Plan(panels, "Core of the fitted excess" if selection == CORE else where)
 
 
@@ -109,7 +114,58 @@ def _nuisances(plot_data: PlotData) -> Plan:
     panels = [Panel("pulls", partial(nuisances.plot_pulls, shown))]
     if any(one.impact is not None for one in shown):
         panels.append(Panel("impacts", partial(nuisances.plot_impacts, shown)))
-    return Plan(panels, rows=len(shown))
+    if correlations := plot_data.result.correlations:
+        panels.append(Panel("correlations", partial(nuisances.plot_correlations, shown, correlations)))
+    return Plan(panels, "Correlation" if correlations else None, rows=len(shown))
+
+
+def _span(plot_data: PlotData, name: str) -> Range:
+    low, high = plot_data.histograms[f"feature/{name}"].axes["value"].edges[[0, -1]]
+    return low, high
+
+
+def _along(plot_data: PlotData, name: str, plot: Callable[..., object], found: Sequence[Region], **more: Any) -> Panel:
+    return Panel(
+        name, partial(plot, found, name, _span(plot_data, name), **more), xlabel=_label(plot_data.result, name)
+    )
+
+
+def _p_values(plot_data: PlotData) -> Plan:
+    m, survey = plot_data.result.config.tail_variable, Survey.of(plot_data.result)
+    panels = [_along(plot_data, name, boxes.plot_p_values, found) for name, found in survey.ranges.items()]
+    if highest := survey.highest(m):
+        panels.insert(0, _along(plot_data, m, boxes.plot_p_values, highest, label="Smallest local p-value"))
+    return Plan(panels, "")
+
+
+def _limits(plot_data: PlotData) -> Plan:
+    result = plot_data.result
+    plot = partial(boxes.plot_limits, luminosity=result.config.for_channel("").luminosity)
+    panels = [_along(plot_data, name, plot, found) for name, found in Survey.of(result).ranges.items()]
+    return Plan(panels, f"95% upper limits, {_cut(result, _zones(result)['tail'])}")
+
+
+def _maps(plot_data: PlotData) -> Plan:
+    result, panels = plot_data.result, []
+    for (x, y), found in Survey.of(result).planes.items():
+        draw = partial(boxes.plot_map, found, {name: _span(plot_data, name) for name in (x, y)}, _label(result, y))
+        panels.append(Panel(f"{x}/{y}", draw, xlabel=_label(result, x)))
+    return Plan(panels, "Local significance")
+
+
+def _by_m(plot_data: PlotData) -> Plan:
+    result, m = plot_data.result, plot_data.result.config.tail_variable
+    assert result.leading
+    ranges = result.leading.by_m
+    draw, ratio = (partial(plot, ranges, m, _span(plot_data, m)) for plot in (boxes.plot_by_m, boxes.plot_by_m_ratio))
+    cuts = Labels.of(result).cuts({name: ends for name, ends in ranges[0].cuts.items() if name != m})
+    return Plan([Panel("", draw, ratio, _label(result, m))], text(cuts))
+
+
+def _by_channel(plot_data: PlotData) -> Plan:
+    excess = plot_data.result.leading
+    assert excess
+    return Plan([Panel("", partial(boxes.plot_channels, excess.channels))], rows=len(excess.channels))
 
 
 def _score(plot_data: PlotData) -> Plan:
@@ -134,6 +190,11 @@ def _training(plot_data: PlotData) -> Plan:
 def plan(plot_data: PlotData, figure: str) -> Plan:
     """Of one of `plot_data.figure_names()`."""
     makers: dict[str, Callable[[PlotData], Plan]] = {
+        "excess_by_m": _by_m,
+        "excess_by_channel": _by_channel,
+        "p_values": _p_values,
+        "p_maps": _maps,
+        "limits": _limits,
         "score": _score,
         "nuisances": _nuisances,
         "plane": _plane,

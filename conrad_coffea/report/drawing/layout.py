@@ -33,7 +33,7 @@ class Sheet:
     def __init__(self, count: int, config: Config, *, ratio: bool = False, rows: int = 0, bar: bool = False) -> None:
         self.config, self.columns = config, 2 if count == 4 else min(count, 3)
         plots, lower = config.plots, (RATIO_HEIGHT + RATIO_GAP) * ratio
-        stamped = plots.style != "plain" or bool(plots.label or plots.energy or config.luminosity)
+        stamped = plots.style != "plain" or bool(plots.label or plots.energy or config.for_channel("").luminosity)
         high = max(rows * ROW_HEIGHT, RATIO_HEIGHT) if rows else HEIGHT + 0.6 * (count == 1 and not ratio)
         self.cell = SINGLE_WIDTH if count == 1 else WIDTH, ABOVE + STAMP * stamped + high + lower + BELOW
         self.figure = Figure((self.columns * self.cell[0], math.ceil(count / self.columns) * self.cell[1]), DPI)
@@ -76,15 +76,17 @@ class Sheet:
         if not entries:
             return
         room = self.cell[0] - 0.2
-        pitch = min(room, HANDLE + 0.16 + max(width(label, LEGEND_SIZE) for label in entries))
-        rows = math.ceil(len(entries) / int(room / pitch))
+        widths = [min(room, HANDLE + 0.16 + width(label, LEGEND_SIZE)) for label in entries]
+        for rows in range(1, len(widths) + 1):
+            columns = [max(widths[start : start + rows]) for start in range(0, len(widths), rows)]
+            if sum(columns) <= room:
+                break
         self.legend_height = LEGEND_ROW * (rows + bool(title)) + 0.1
         middle = self.columns * self.cell[0] / 2
         self.lettering.words.append(Word(title, middle, LEGEND_ROW * rows + 0.15, LEGEND_SIZE, 0.5, room))
         for index, (label, handle) in enumerate(entries.items()):
-            x = middle + pitch * (index // rows - math.ceil(len(entries) / rows) / 2)
-            y = LEGEND_ROW * (rows - index % rows) - 0.05
-            self.lettering.words.append(Word(label, x + HANDLE + 0.06, y, LEGEND_SIZE, room=pitch - HANDLE - 0.1))
+            x, y = middle - sum(columns) / 2 + sum(columns[: index // rows]), LEGEND_ROW * (rows - index % rows) - 0.05
+            self.lettering.words.append(Word(label, x + HANDLE + 0.06, y, LEGEND_SIZE, room=room - HANDLE - 0.1))
             sample = _sample(handle, x, y)
             sample.set(transform=self.figure.dpi_scale_trans, clip_on=False)
             self.figure.add_artist(sample)

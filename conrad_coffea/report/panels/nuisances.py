@@ -1,22 +1,30 @@
 """Plots of the fit's nuisances: how far the data pull each, and how much each bears on the excess."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from string import ascii_lowercase
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from conrad_coffea.report.errorbars import floats
+from conrad_coffea.report.errorbars import floats, tiles
 from conrad_coffea.report.style import PALETTE, text
 from conrad_coffea.report.words.wording import number, ranked
 from conrad_coffea.significance.excess.findings import Pull
 
-__all__ = ["leading", "name_rows", "plot_impacts", "plot_pulls"]
+__all__ = ["leading", "name_rows", "plot_correlations", "plot_impacts", "plot_pulls"]
 
 MOST_ROWS = 16
 LINE = 24
 STRONG_PULL = 2.0
+CORRELATIONS = {
+    "Below −0.5": (-np.inf, "#4393c3"),
+    "−0.5 to −0.2": (-0.5, "#b8d8ea"),
+    "−0.2 to 0.2": (-0.2, "#f4f4f4"),
+    "0.2 to 0.5": (0.2, "#f9c3a9"),
+    "Above 0.5": (0.5, "#d6604d"),
+}
 
 
 def leading(nuisances: Sequence[Pull]) -> list[Pull]:
@@ -61,4 +69,17 @@ def plot_impacts(nuisances: Sequence[Pull], *, ax: Axes) -> Axes:
     ax.set(xlim=(-reach, reach), xlabel="Impact, in errors of the excess")
     ax.axvline(0, color="0.3", linewidth=0.8)
     name_rows(list(map(_row_label, nuisances)), ax)
+    return ax
+
+
+def plot_correlations(nuisances: Sequence[Pull], matrix: Mapping[str, Mapping[str, float]], *, ax: Axes) -> Axes:
+    """The columns are the rows again, by their letters."""
+    names, letters = [one.name for one in nuisances], ascii_lowercase[: len(nuisances)]
+    rows, columns = np.indices((len(names), len(names))).reshape(2, -1, 1) + np.array([-0.5, 0.5])
+    values = floats(matrix.get(row, {}).get(column) for row in names for column in names)
+    tiles(columns, rows, values, CORRELATIONS, ax=ax)
+    ax.xaxis.set_major_locator(ticker.FixedLocator(range(len(names))))
+    ax.xaxis.set_major_formatter(ticker.FixedFormatter(list(letters)))
+    ax.set(xlim=(-0.5, len(names) - 0.5), xlabel="Correlation after the fit")
+    name_rows([f"{text(name)} ({letter})" for name, letter in zip(names, letters, strict=True)], ax)
     return ax

@@ -1,86 +1,71 @@
 """What the page says about each plot."""
 
-from dataclasses import dataclass
+__all__ = ["caption"]
 
-__all__ = ["Caption", "caption"]
-
-
-@dataclass(frozen=True)
-class Caption:
-    section: str
-    """The part of the page, as the template calls it."""
-    title: str
-    sentence: str
-
-
-EXCESS, BACKGROUND, POINTS, MODELS = "excess", "background", "points", "models"
-_OVERFLOW = "The outer bins include the overflow."
-_STACK = "A cross-hatched component is negative. The lower panels divide by the fitted background"
+_BINS = "The outer bins include the overflow, and a bin at a cut is scaled to the usual width."
 _CAPTIONS = {
-    "excess_core": Caption(
-        EXCESS,
-        "The core of the fitted excess",
-        "The tail's events where the fitted excess is strongest, against the fitted background model itself. The "
-        f"region is chosen on these data, so some excess shows here even without a signal. {_OVERFLOW}",
+    "excess_by_m": (
+        "The excess along the tail variable",
+        "The events that pass its cuts on the features, from the sideband on the left to the end of the tail. A "
+        "difference that the sideband shares would point to a mismodelled background.",
     ),
-    "stack_tail": Caption(
-        BACKGROUND,
+    "excess_by_channel": ("The excess by channel", "The same candidate, fitted in each channel alone."),
+    "excess_core": (
+        "The core of the excess",
+        "The events where the fitted excess is strongest. This region is chosen on the data, so some excess shows "
+        "here even without a signal.",
+    ),
+    "limits": (
+        "Upper limits",
+        "At 95% confidence level, by the CLs method, on a signal in the tail that lies wholly in one range of a "
+        "feature. Signals above the solid line are excluded.",
+    ),
+    "p_values": (
+        "Along each variable",
+        "Each range of a feature is tested over the whole tail. Each window of the tail variable shows the smallest "
+        "p-value that any range of one feature has there.",
+    ),
+    "p_maps": ("As maps", "The local significance of each box in two variables. A negative one is a deficit."),
+    "stack_validation": (
+        "The validation region",
+        f"The top of the sideband, where the data should agree with the background model. {_BINS}",
+    ),
+    "stack_tail": (
         "The tail",
-        f"The data against the fitted background model by component, with the fitted excess on top. {_STACK}, "
-        f"without the excess. {_OVERFLOW}",
+        "The data against the fitted background, with any fitted excess on top. The lower panels divide by the "
+        f"background alone. {_BINS}",
     ),
-    "stack_sideband": Caption(
-        BACKGROUND,
-        "The sideband",
-        f"The data against the fitted background model by component, where they should agree. {_STACK}. {_OVERFLOW}",
+    "stack_sideband": ("The sideband", f"The data against the fitted background, where they should agree. {_BINS}"),
+    "nuisances": (
+        "The nuisance parameters that matter most",
+        "A pull is the fitted value in widths of the prior, whose size follows the name. An impact is the shift of the "
+        "leading candidate's fitted events when the parameter moves up by its error.",
     ),
-    "nuisances": Caption(
-        BACKGROUND,
-        "The nuisances that matter most",
-        "A pull is the fitted value in widths of the prior, whose size follows the name. An impact, which needs the "
-        "tail, is the shift of the leading candidate's excess, in its own errors, when the nuisance moves up by its "
-        "error.",
-    ),
-    "score": Caption(
-        POINTS,
+    "score": (
         "Observed against predicted",
-        "The events in A as the cut on the score tightens: each point contains those to its right, and the lower "
-        "panel divides by the κ-corrected prediction (points) and by the plain one (dashes).",
+        "The events in A as the cut on the score tightens. Each point contains those to its right.",
     ),
-    "plane": Caption(
-        POINTS,
-        "The ABCD plane",
-        "The data by tail variable and score, with the yields at one working point; the last column includes the "
-        "overflow.",
-    ),
-    "features": Caption(
-        MODELS, "Features", "The tail variable and the features of the selected events, each dataset normalised to one."
-    ),
-    "latents_data": Caption(
-        MODELS,
+    "plane": ("The four regions", "The data by tail variable and score, with the yields at one cut."),
+    "features": ("Features", "The selected events, with each dataset normalised to one."),
+    "latents_data": (
         "Latents of the data",
-        "Without a signal, the slices of the tail variable should agree with each other, even where they all depart "
-        "from the unit normal.",
+        "The flow maps the features to these variables. Without a signal, the slices of the tail variable should agree "
+        "with each other, even where they all depart from the unit normal.",
     ),
-    "latents_control": Caption(
-        MODELS,
+    "latents_control": (
         "Latents of the control sample",
         "A good flow maps control events that it has not seen to the unit normal, in every slice of the tail variable.",
     ),
-    "training": Caption(
-        MODELS,
+    "training": (
         "Training",
         "The loss of each member of the ensemble, which should level off on held-out events, and not rise again.",
     ),
 }
 
 
-def caption(name: str) -> Caption:
+def caption(name: str) -> tuple[str, str]:
+    """The title, and the sentences that follow it."""
     if name.startswith("excess_fpr"):
-        return Caption(
-            POINTS,
-            f"Region A at FPR {name.removeprefix('excess_fpr')}",
-            "The events that pass this cut on the score, against the fitted background model, if any, scaled to "
-            f"κ·B·C/D. {_OVERFLOW}",
-        )
+        title = f"Region A at a false-positive rate of {name.removeprefix('excess_fpr')}"
+        return title, f"The background has the shape of the fitted model, scaled to κ·B·C/D. {_BINS}"
     return _CAPTIONS[name]

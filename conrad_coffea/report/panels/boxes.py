@@ -1,0 +1,112 @@
+"""Plots of regions in plain cuts: their local p-values and limits, and the excess in ranges of M and in channels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtr
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient, steps, tiles, uncertainty_band
+from conrad_coffea.report.panels.binning import Range
+from conrad_coffea.report.panels.nuisances import name_rows
+from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
+from conrad_coffea.significance.excess.findings import Box, Region, Share
+
+__all__ = ["plot_by_m", "plot_by_m_ratio", "plot_channels", "plot_limits", "plot_map", "plot_p_values"]
+
+SIGNIFICANCES = {
+    "Below −2σ": (-np.inf, "#4393c3"),
+    "−2σ to −1σ": (-2, "#d1e5f0"),
+    "−1σ to 1σ": (-1, "#f4f4f4"),
+    "1σ to 2σ": (1, "#fddbc7"),
+    "2σ to 3σ": (2, "#f4a582"),
+    "3σ to 5σ": (3, "#d6604d"),
+    "Above 5σ": (5, "#8b0a25"),
+}
+SMALLEST_P = 1e-100
+
+
+def _ends(regions: Sequence[Region], name: str, span: Range) -> Array:
+    """By (region, low or high). An open end is drawn to the end of the data's `span`, or far enough to be seen."""
+    ends = np.array([region.cuts[name] for region in regions], dtype=float)
+    low, high = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else span
+    margin = 0.05 * (span[1] - span[0])
+    return np.where(np.isnan(ends), [min(span[0], low - margin), max(span[1], high + margin)], ends)
+
+
+def _staircase(ends: Array, values: Array, ax: Axes, **style: Any) -> None:
+    order = np.argsort(ends[:, 0])
+    ax.plot(ends[order].ravel(), np.repeat(values[order], 2), **style)
+
+
+def _log_y(ax: Axes, ends: Array, low: float, high: float, label: str) -> Axes:
+    ax.set(xlim=(ends.min(), ends.max()), ylim=(low, high), yscale="log", ylabel=label)
+    plain_log_ticks(ax.yaxis, short=400)
+    return ax
+
+
+def plot_p_values(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, label: str = "Local p-value") -> Axes:
+    ends, p = _ends(boxes, name, span), ndtr(-floats(box.z_local for box in boxes)).clip(SMALLEST_P)
+    _staircase(ends, p, ax, color="black", label="Observed")
+    for z, dashes in ((3, "--"), (5, ":")):
+        ax.plot([ends.min(), ends.max()], [ndtr(-z)] * 2, color=PALETTE[3], ls=dashes, lw=1.1, label=f"Local {z}σ")
+    lowest = float(np.nanmin([1e-3, *p]))
+    return _log_y(ax, ends, lowest**1.15, lowest**-0.04, label)
+
+
+def plot_limits(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, luminosity: float | None = None) -> Axes:
+    """In events, or with a `luminosity` in 1/fb as a visible cross section."""
+    ends = _ends(boxes, name, span)
+    limits = np.array([(box.limit, box.expected_limit) for box in boxes], dtype=float).T / (luminosity or 1)
+    limits[~np.isfinite(limits) | (limits <= 0)] = np.nan
+    _staircase(ends, limits[0], ax, color="black", label="Observed")
+    _staircase(ends, limits[1], ax, color=PALETTE[0], linestyle="--", label="Median expected")
+    known = limits[np.isfinite(limits)] if np.isfinite(limits).any() else np.ones(1)
+    label = "Visible cross section [fb]" if luminosity else "Signal events"
+    return _log_y(ax, ends, known.min() / 1.6, known.max() * 1.6, label)
+
+
+def plot_map(boxes: Sequence[Box], spans: Mapping[str, Range], ylabel: str, *, ax: Axes) -> Axes:
+    """The local significance in the plane of the two variables of `spans`."""
+    x, y = (_ends(boxes, name, span) for name, span in spans.items())
+    tiles(x, y, floats(box.z_local for box in boxes), SIGNIFICANCES, ax=ax)
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), ylabel=ylabel)
+    return ax
+
+
+def _counts(regions: Sequence[Region], name: str, span: Range) -> tuple[Array, Array, Array, Array]:
+    """The edges, and the events observed and expected with their error, of ranges that follow each other."""
+    ends = _ends(regions, name, span)
+    observed, expected, error = np.array([(one.observed, one.expected, one.expected_error) for one in regions], float).T
+    return np.append(ends[:, 0], ends[-1, 1]), observed, expected, error
+
+
+def plot_by_m(regions: Sequence[Region], name: str, span: Range, *, ax: Axes) -> Axes:
+    edges, observed, expected, error = _counts(regions, name, span)
+    low, high = poisson_interval(observed)
+    points((edges[1:] + edges[:-1]) / 2, observed, (low, high), ax=ax, color="black", label="Data")
+    steps(expected, edges, 0.0, ax=ax, facecolor=BACKGROUND, label="Background")
+    uncertainty_band(expected, error, edges, "Uncertainty", ax=ax)
+    floor = max(0.05, float(np.nanmin([*expected, *observed[observed > 0], 1e9])) / 3)
+    return _log_y(ax, edges, floor, 2 * float(np.nanmax([*high, *(expected + error)])), "Events in each range")
+
+
+def plot_by_m_ratio(regions: Sequence[Region], name: str, span: Range, *, ax: Axes) -> Axes:
+    edges, observed, expected, error = _counts(regions, name, span)
+    ratio, low, high = (quotient(one, expected) for one in (observed, *poisson_interval(observed)))
+    ax.axhline(1, color="0.2", linewidth=0.9)
+    points((edges[1:] + edges[:-1]) / 2, ratio, (low, high), ax=ax, color="black")
+    uncertainty_band(np.ones_like(ratio), np.nan_to_num(quotient(error, expected)), edges, "", ax=ax)
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.3 * np.nanmax([1.5, *ratio])), ylabel="Ratio")
+    return ax
+
+
+def plot_channels(shares: Mapping[str, Share], *, ax: Axes) -> Axes:
+    events, errors = floats(one.events for one in shares.values()), floats(one.error for one in shares.values())
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.errorbar(events, range(len(shares)), xerr=errors, fmt="o", color="black", linewidth=1.2)
+    ax.set_xlabel("Fitted events of the excess")
+    name_rows(list(map(text, shares)), ax)
+    return ax
