@@ -71,8 +71,8 @@ def _lead(result: Result, answer: Answer, pictures: Mapping[str, Picture]) -> li
         "null": [("limits", first), ("stack_tail", first)],
         "blind": [("stack_validation", name) for name in features] + [("stack_sideband", first)],
     }.get(answer.kind, [])
-    if any("closure" in check.name and not check.passed for check in result.checks) and answer.kind != "blind":
-        wanted.insert(1, ("stack_validation", first))
+    if any(check.name == "closure" and not check.passed for check in result.checks) and answer.kind != "blind":
+        wanted.insert(answer.kind == "excess", ("stack_validation", first))
     there = [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels]
     return there[:2]
 

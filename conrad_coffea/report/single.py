@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.report.drawing.catalogue import Panel, plan
+from conrad_coffea.report.drawing.catalogue import Panel, Plan, plan
 from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.report.style import FALLBACK_FONT, stamp
 
@@ -16,14 +16,14 @@ HEADROOM = 1.4
 """The factor by which the y axis grows, to hold a legend."""
 
 
-def _panels(plot_data: PlotData, figure: str) -> dict[str, tuple[Panel, str | None]]:
-    """By name, each with the title of the legend that it needs. A ratio is a panel of its own, and needs none."""
-    planned, found = plan(plot_data, figure), dict[str, tuple[Panel, str | None]]()
+def _panels(plot_data: PlotData, figure: str) -> dict[str, tuple[Panel, Plan]]:
+    """By name, each with the plan that has its legend. A ratio is a panel of its own, and needs none."""
+    planned, found = plan(plot_data, figure), dict[str, tuple[Panel, Plan]]()
     for panel in planned.panels:
         ending = f"/{panel.name}" if panel.name else ""
-        found[figure + ending] = panel, planned.legend
+        found[figure + ending] = panel, planned
         if panel.ratio:
-            found[f"{figure}_ratio{ending}"] = Panel(panel.name, panel.ratio, xlabel=panel.xlabel), None
+            found[f"{figure}_ratio{ending}"] = Panel(panel.name, panel.ratio, xlabel=panel.xlabel), Plan([])
     return found
 
 
@@ -31,7 +31,7 @@ def panel_names(plot_data: PlotData) -> list[str]:
     return [name for figure in plot_data.figure_names() for name in _panels(plot_data, figure)]
 
 
-def _find(plot_data: PlotData, name: str) -> tuple[Panel, str | None]:
+def _find(plot_data: PlotData, name: str) -> tuple[Panel, Plan]:
     figure = name.partition("/")[0].removesuffix("_ratio")
     if figure in plot_data.figure_names() and name in (panels := _panels(plot_data, figure)):
         return panels[name]
@@ -47,7 +47,7 @@ def _make_headroom(ax: Axes) -> None:
 
 
 def draw_panel(plot_data: PlotData, name: str, ax: Axes | None) -> Axes:
-    panel, legend = _find(plot_data, name)
+    panel, planned = _find(plot_data, name)
     if ax is None:
         from matplotlib import pyplot  # Only its figures appear in a notebook by themselves.
 
@@ -56,9 +56,12 @@ def draw_panel(plot_data: PlotData, name: str, ax: Axes | None) -> Axes:
     panel.draw(ax=ax)
     if panel.xlabel:
         ax.set_xlabel(panel.xlabel)
-    if legend is not None and ax.get_legend_handles_labels()[0]:
-        _make_headroom(ax)
-        ax.legend(title=legend or None, loc="best", fontsize="small", title_fontsize="small")
+    if planned.legend is not None and ax.get_legend_handles_labels()[0]:
+        legend = ax.legend(title=planned.legend or None, loc="best", fontsize="small", title_fontsize="small")
+        if planned.headroom:
+            _make_headroom(ax)
+        else:
+            legend.set(loc="upper left", bbox_to_anchor=(1, 1))
     # The fonts of the experiments' styles lack the subscripts of τ₂₁.
     for words in ax.findobj(Text):
         if not words.get_text().isascii():

@@ -16,11 +16,19 @@ FAILED = [Check("closure", False, 4.0, "The data miss.")]
         ({"z_global": 5.0}, "A discovery-level excess: 5.0σ.", "`conrad confirm "),
         ({"z_global": 3.2}, "Evidence of an excess: 3.2σ.", "`conrad confirm "),
         ({"z_global": -0.01}, "No significant excess: 0.0σ.", "`conrad limit "),
-        ({"z_global": 6.0, "checks": FAILED}, "A discovery-level excess: 6.0σ.", "before you quote"),
+        (
+            {"z_global": 6.0, "checks": FAILED},
+            "A discovery-level excess, but a check failed: 6.0σ.",
+            "before you quote",
+        ),
         ({"z_global": 4.0, "command": "confirm"}, "The excess is confirmed: 4.0σ.", "beside the search"),
         ({"z_global": 1.0, "command": "confirm"}, "The excess is not confirmed: 1.0σ.", "beside the search"),
         ({"blind": True}, "Blind: the tail was not looked at.", "`conrad reach "),
-        ({"blind": True, "checks": FAILED}, "Blind: the tail was not looked at.", "before you look at the tail"),
+        (
+            {"blind": True, "checks": FAILED},
+            "Blind: the tail was not looked at, but a check failed.",
+            "before you look at the tail",
+        ),
         ({"command": "skim", "blind": True}, "The verdict.", "`conrad run DATASETS -o DIR --blind`"),
         ({"command": "apply"}, "The verdict.", "Add the missing"),
     ],
@@ -28,6 +36,7 @@ FAILED = [Check("closure", False, 4.0, "The data miss.")]
 def test_each_outcome_has_its_verdict_and_next_step(result, changes, title, step):
     answer = Answer.of(result(**changes))
     assert answer.title == title
+    assert ("the one to quote" in answer.meaning) == ("z_global" in changes and "checks" not in changes)
     assert step in answer.next_step
     assert ("no trials factor" in answer.meaning) == (changes.get("command") == "confirm")
 

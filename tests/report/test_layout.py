@@ -58,5 +58,5 @@ def test_numbers_stand_where_matplotlib_puts_those_values():
     expected = ax.transData.transform([(-1e7, 10), (3e7, 100)]) / DPI
     found = [(words["−1"].x, words["10"].y), (words["3"].x, words["100"].y)]
     np.testing.assert_allclose(found, expected)
-    assert "x × 1e7" in words
+    assert "x in units of 1e7" in words
     assert "1000" not in words

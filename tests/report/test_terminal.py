@@ -13,8 +13,8 @@ def test_the_order_is_that_of_the_page(result, findings, point, undefined_point)
     points, injected = [point(true_signal=23), undefined_point], {"s": Injection(5, 2)}
     remaining = iter(lines(result(**findings(), checks=checks, working_points=points, injected=injected)))
     for start in (
-        "A discovery-level excess: 5.4σ.",
-        "This is the global significance, the one to quote (p = 2.8e-08).",
+        "A discovery-level excess, but a check failed: 5.4σ.",
+        "This is the global significance (p = 2.8e-08).",
         "The fit finds 388 ± 44 events",
         "Simulated signal is mixed into the data: 5 events of s in the tail, and 2 in the sideband.",
         "FAILED CHECK, closure: The data miss.",
@@ -23,7 +23,7 @@ def test_the_order_is_that_of_the_page(result, findings, point, undefined_point)
         "Jet mass [GeV] 302 (259 to 317)",
         "above 1000 263 115 ± 10",
         "2018 88 ± 20",
-        "The background alone fits the tail",
+        "In coarse cells of the tail",
         "Without systematic uncertainties, the global significance would be 7.2σ.",
         "0.01 50 100 2,000 10,000 20.0 ± 2.1 25.0 ± 5.0 23",
         "0.001 0 0 0 0 – – –",

@@ -38,6 +38,8 @@ class Plan:
     rows: int = 0
     """How many named rows each panel has."""
     colour_bar: bool = False
+    headroom: bool = True
+    """Whether a panel on its own can grow upwards to hold the legend."""
 
 
 def _label(result: Result, column: str) -> str:
@@ -116,7 +118,7 @@ def _nuisances(plot_data: PlotData) -> Plan:
         panels.append(Panel("impacts", partial(nuisances.plot_impacts, shown)))
     if correlations := plot_data.result.correlations:
         panels.append(Panel("correlations", partial(nuisances.plot_correlations, shown, correlations)))
-    return Plan(panels, "Correlation" if correlations else None, rows=len(shown))
+    return Plan(panels, "Correlation" if correlations else None, rows=len(shown), headroom=False)
 
 
 def _span(plot_data: PlotData, name: str) -> Range:
@@ -135,7 +137,7 @@ def _p_values(plot_data: PlotData) -> Plan:
     panels = [_along(plot_data, name, boxes.plot_p_values, found) for name, found in survey.ranges.items()]
     if highest := survey.highest(m):
         panels.insert(0, _along(plot_data, m, boxes.plot_p_values, highest, label="Smallest local p-value"))
-    return Plan(panels, "")
+    return Plan(panels, "", headroom=False)
 
 
 def _limits(plot_data: PlotData) -> Plan:
@@ -150,7 +152,7 @@ def _maps(plot_data: PlotData) -> Plan:
     for (x, y), found in Survey.of(result).planes.items():
         draw = partial(boxes.plot_map, found, {name: _span(plot_data, name) for name in (x, y)}, _label(result, y))
         panels.append(Panel(f"{x}/{y}", draw, xlabel=_label(result, x)))
-    return Plan(panels, "Local significance")
+    return Plan(panels, "Local significance", headroom=False)
 
 
 def _by_m(plot_data: PlotData) -> Plan:

@@ -1,5 +1,6 @@
 """The frames, ticks and words of a whole figure as one artist. matplotlib's own took two thirds of the time to draw."""
 
+import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,6 +19,8 @@ __all__ = ["Lettering", "Word", "width"]
 POINT = 1 / 72
 TICK, PAD = 5 * POINT, 4 * POINT
 TICK_SIZE, ROW_SIZE, LABEL_SIZE = 11.0, 10.0, 12.0
+LINE = 24
+"""The letters after which the name of a row takes a second line."""
 MIDDLE = 0.36
 """Of a digit, above the baseline and in units of the font's size."""
 
@@ -69,11 +72,11 @@ class Lettering(Artist):
         rows, room = ax.yaxis_inverted(), left - left_edge - 2 * PAD
         for y, label in _ticks(ax, 1, bottom, top):
             self.strokes += [[(left, y), (left + TICK, y)], [(right, y), (right - TICK, y)]] * (not rows)
-            for index, line in enumerate(lines := label.split("\n")):
+            for index, line in enumerate(lines := textwrap.wrap(label, max(LINE, len(label) // 2 + 6))):
                 shift = ((len(lines) - 1) / 2 - index) * ROW_SIZE * POINT
                 self.words.append(Word(line, left - PAD, y + shift, ROW_SIZE if rows else TICK_SIZE, 1, room))
         along, up = (
-            f"{axis.get_label_text()} {axis.get_major_formatter().get_offset().replace('1e', '× 1e')}".strip()
+            f"{axis.get_label_text()} {axis.get_major_formatter().get_offset().replace('1e', 'in units of 1e')}".strip()
             for axis in (ax.xaxis, ax.yaxis)
         )
         self.words += [Word(along, right, bottom - 25 * POINT, LABEL_SIZE, 1, right - left_edge - PAD)] * numbered

@@ -1,6 +1,5 @@
 """Plots of the fit's nuisances: how far the data pull each, and how much each bears on the excess."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from string import ascii_lowercase
 
@@ -16,7 +15,6 @@ from conrad_coffea.significance.excess.findings import Pull
 __all__ = ["leading", "name_rows", "plot_correlations", "plot_impacts", "plot_pulls"]
 
 MOST_ROWS = 16
-LINE = 24
 STRONG_PULL = 2.0
 CORRELATIONS = {
     "Below −0.5": (-np.inf, "#4393c3"),
@@ -40,10 +38,9 @@ def _row_label(nuisance: Pull) -> str:
 
 
 def name_rows(names: Sequence[str], ax: Axes) -> None:
-    """From the top down, each on at most two lines."""
-    wrapped = ["\n".join(textwrap.wrap(name, max(LINE, len(name) // 2 + 6))) for name in names]
+    """From the top down."""
     ax.yaxis.set_major_locator(ticker.FixedLocator(range(len(names))))
-    ax.yaxis.set_major_formatter(ticker.FixedFormatter(wrapped))
+    ax.yaxis.set_major_formatter(ticker.FixedFormatter(names))
     ax.yaxis.set_minor_locator(ticker.NullLocator())
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(names) - 0.5, -0.5)

@@ -45,20 +45,12 @@ class Answer:
     def of(cls, result: Result) -> Self:
         z, labels = result.z_global, Labels.of(result)
         kind: Kind = "blind" if result.blind else "untested" if z is None else "excess" if z > EVIDENCE else "null"
-        headline, meaning = _headline(result, kind), ""
-        title = headline.removesuffix(".") + ("." if z is None else f": {number(z)}σ.")
-        if z is not None:
-            trials = "It needs no trials factor" if result.command == "confirm" else "It includes the trials factor"
-            systematics = (
-                ", and includes" if result.command == "confirm" else " and"
-            ) + " the systematic uncertainties"
-            meaning = (
-                f"This is the global significance, the one to quote (p = {number(result.p_global, '.2g')}). "
-                f"{trials}{systematics * (result.z_stat is not None)}."
-            )
-            if z <= -0.05 and result.command != "confirm":
-                meaning += " It is negative since chance alone usually gives a larger excess."
         failed = {check.name for check in result.checks if not check.passed}
+        headline, meaning = (
+            _headline(result, kind) + ", but a check failed" * bool(failed),
+            _meaning(result, bool(failed)),
+        )
+        title = headline.removesuffix(".") + ("." if z is None else f": {number(z)}σ.")
         names = listed(dict.fromkeys(check.name for check in result.checks if check.name not in failed))
         findings, caveats = list(_findings(result, kind, labels)), list(_caveats(result, labels))
         passed = f"Checks that passed: {names}." if names else ""
@@ -75,6 +67,20 @@ def _headline(result: Result, kind: Kind) -> str:
     if kind == "null":
         return "No significant excess"
     return "A discovery-level excess" if (result.z_global or 0) >= DISCOVERY else "Evidence of an excess"
+
+
+def _meaning(result: Result, doubtful: bool) -> str:
+    if result.z_global is None:
+        return ""
+    p, quote = f"(p = {number(result.p_global, '.2g')})", ", the one to quote" * (not doubtful)
+    if result.command == "confirm":
+        return (
+            f"This is the significance of the excess as the first run fixed it{quote} {p}. "
+            "It includes the systematic uncertainties, and needs no trials factor."
+        )
+    systematics = " and the systematic uncertainties" * (result.z_stat is not None)
+    negative = " It is negative since chance alone usually gives a larger excess." * (result.z_global <= -0.05)
+    return f"This is the global significance{quote} {p}. It includes the trials factor{systematics}.{negative}"
 
 
 def _size(excess: Excess, labels: Labels) -> str:

@@ -119,8 +119,8 @@ def check_rows(result: Result) -> Rows:
 
 def goodness(fit: Goodness) -> str:
     return (
-        f"The background alone fits the tail with χ² = {number(fit.chi2)} for {fit.ndof} degrees of freedom "
-        f"(p = {number(fit.p, '.2g')})."
+        f"In coarse cells of the tail, the background-only fit has χ² = {number(fit.chi2)} "
+        f"for {fit.ndof} degrees of freedom (p = {number(fit.p, '.2g')})."
     )
 
 
@@ -222,7 +222,10 @@ def details(result: Result) -> Iterator[tuple[str, Rows]]:
         if excess.by_m:
             yield "The events that pass the excess's cuts on the features:", by_m_rows(result)
         if len(excess.channels) > 1:
-            yield f"The channels have one strength with p = {number(excess.agreement, '.2g')}:", share_rows(excess)
+            yield (
+                f"By channel, where a common signal strength has p = {number(excess.agreement, '.2g')}:",
+                share_rows(excess),
+            )
     if result.goodness:
         yield goodness(result.goodness), []
     if result.z_stat is not None:
