@@ -4,6 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 # The oldest coffea that pyproject.toml allows, in an environment that takes all else from the first.
+# It also has dask-awkward, which would hold the first one back on an older Dask.
 OLDEST := $(VENV)/oldest
 FLOOR := $(shell sed -n 's/.*"coffea>=\(.*\)",/\1/p' pyproject.toml)
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
@@ -20,7 +21,7 @@ test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -c 'import coffea; assert coffea.__version__.startswith("$(FLOOR)"), coffea.__version__'
 	rm -rf $(OLDEST)/demo
 	$(OLDEST)/bin/python -m conrad_coffea demo --output $(OLDEST)/demo
-	$(OLDEST)/bin/python -m pytest tests/processors tests/execution/test_spreading.py
+	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile tests/processors tests/events/test_graphs.py tests/execution/test_spreading.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -40,5 +41,5 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 $(OLDEST)/.installed: $(VENV)/.installed-dev
 	$(BIN)/python -m venv --clear --without-pip $(OLDEST)
 	$(BIN)/python $(SITE) > "$$($(OLDEST)/bin/python $(SITE))/first.pth"
-	$(OLDEST)/bin/python -m pip install --quiet "coffea==$(FLOOR)" --editable .
+	$(OLDEST)/bin/python -m pip install --quiet "coffea==$(FLOOR)" --editable ".[dask-awkward]"
 	touch $@

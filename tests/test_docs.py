@@ -24,6 +24,8 @@ PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "analysis", "
 FILES = {
     "met.root": "jets_met_1.root",
     "gamma/1.root": "gamma_jets_1.root",
+    "later_met.root": "jets_met_2.root",
+    "later_gamma.root": "gamma_jets_2.root",
     "signal.root": "three_prong.root",
     "more_met.root": "dibosons_in_data.root",
     "dibosons.root": "dibosons_simulated.root",
