@@ -1,6 +1,7 @@
 """The import rules of docs/architecture.md."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -45,6 +46,12 @@ def test_no_module_imports_itself_by_way_of_others():
         for module, path in paths.items()
     }
     assert len(list(TopologicalSorter(uses).static_order())) == len(paths)
+
+
+def test_no_class_name_is_used_twice():
+    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_part_has_a_layer():

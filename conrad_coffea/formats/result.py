@@ -20,7 +20,7 @@ from conrad_coffea.significance.excess.findings import (
     Region,
 )
 
-__all__ = ["RESULT_FILE", "Figures", "Injection", "Result", "Step", "WorkingPoint"]
+__all__ = ["RESULT_FILE", "Figures", "Injection", "Record", "Step", "WorkingPoint"]
 
 FORMAT = 2
 RESULT_FILE = "result.json"
@@ -106,7 +106,7 @@ class Figures:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result(Figures):
+class Record(Figures):
     """The fields are the file format. Users get the subclass in `output.result`, which also plots itself."""
 
     format: int = FORMAT

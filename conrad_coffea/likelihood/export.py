@@ -10,7 +10,7 @@ import numpy as np
 from conrad_coffea.likelihood.binned import STRENGTH, BinnedModel, fit_binned
 from conrad_coffea.likelihood.datacard import RULE, aligned, number
 
-__all__ = ["Exported", "Labels"]
+__all__ = ["Exported", "ParameterNames"]
 
 POI = "mu"
 PROCESSES = ("signal", "background", "migrated", "unsimulated", "pedestal")
@@ -19,7 +19,7 @@ WIDEST_PULL = 25.0
 
 
 @dataclass(frozen=True)
-class Labels:
+class ParameterNames:
     bins: Sequence[str]
     theta: Sequence[str]
     """Those that start with `transfer` have so wide a prior that they are written as free factors."""
@@ -41,7 +41,7 @@ class Term:
 class Exported:
     """Of the model's first candidate. Its parameters start at the best fit, and μ counts `unit` events."""
 
-    def __init__(self, model: BinnedModel, labels: Labels, unit: float = 1.0) -> None:
+    def __init__(self, model: BinnedModel, labels: ParameterNames, unit: float = 1.0) -> None:
         self.model, self.labels, self.unit = model[:1], labels, unit
         self.fit = fit_binned(self.model, None)
         self.starts: dict[str, float] = {}

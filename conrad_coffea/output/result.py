@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 __all__ = ["Result", "in_folder"]
 
 
-class Result(stored.Result):
+class Result(stored.Record):
     """What a search found. A notebook shows it as a table, and `plot` draws its plots one by one."""
 
     # No field of the dataclass, so it is neither stored nor compared.
@@ -54,7 +54,7 @@ class Result(stored.Result):
                 "Result.load on the new folder. Otherwise repeat the run."
             )
         # As JSON, since an undefined number does not equal itself.
-        if archive.to_plain(stored.Result.load(folder)) != archive.to_plain(self):
+        if archive.to_plain(stored.Record.load(folder)) != archive.to_plain(self):
             raise InputError(
                 f"{folder} was overwritten by another run, so this result's histograms are gone. Use Result.load for "
                 "the new result, or repeat this run into a folder of its own."
@@ -70,7 +70,7 @@ class Result(stored.Result):
         return notebook_html(self)
 
 
-def in_folder(content: stored.Result, folder: Path) -> Result:
+def in_folder(content: stored.Record, folder: Path) -> Result:
     result = Result(**{field.name: getattr(content, field.name) for field in fields(content)})
     result._folder = folder
     return result

@@ -11,7 +11,7 @@ from typing import Any, Self
 import jinja2
 
 from conrad_coffea.config.loading import dump_config
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.report.plot_data import BOXES
 from conrad_coffea.report.words import abcd, tables
 from conrad_coffea.report.words.answer import Answer, counts, leading
@@ -59,7 +59,7 @@ def _glued(sentence: str) -> str:
     return re.sub(r" (?=[±<≤>=] |[GMT]eV\b)|(?<= [±<≤>=]) ", "\N{NO-BREAK SPACE}", sentence)
 
 
-def _lead(result: Result, answer: Answer, pictures: Mapping[str, Picture]) -> list[tuple[str, str]]:
+def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> list[tuple[str, str]]:
     """The panels of the first screen, as figure and panel. A feature that peaks comes before one with an edge."""
     excess, features = leading(result), list(result.config.features)
     if excess and answer.kind == "excess":
@@ -77,7 +77,7 @@ def _lead(result: Result, answer: Answer, pictures: Mapping[str, Picture]) -> li
     return there[:2]
 
 
-def _config(result: Result) -> str:
+def _config(result: Record) -> str:
     """Tables are read as they are, so the settings that choose objects and events do not apply to them."""
     dumped = dump_config(result.config)
     if result.processor or Labels.of(result).built_in:
@@ -85,7 +85,7 @@ def _config(result: Result) -> str:
     return re.sub(r"^(objects|selection):.*\n( .*\n)*", "", dumped, flags=re.MULTILINE)
 
 
-def _render(template: str, result: Result, **values: Any) -> str:
+def _render(template: str, result: Record, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("conrad_coffea.report"),
         autoescape=True,
@@ -106,7 +106,7 @@ def _render(template: str, result: Result, **values: Any) -> str:
     return page.encode(errors="backslashreplace").decode()
 
 
-def html(result: Result, pictures: Mapping[str, bytes]) -> str:
+def html(result: Record, pictures: Mapping[str, bytes]) -> str:
     """`pictures` holds the PNG of each figure to show, by the figure's name."""
     answer, shown = Answer.of(result), {name: Picture.of(png) for name, png in pictures.items()}
     lead = _lead(result, answer, shown)
@@ -115,6 +115,6 @@ def html(result: Result, pictures: Mapping[str, bytes]) -> str:
     )
 
 
-def notebook_html(result: Result) -> str:
+def notebook_html(result: Record) -> str:
     """It takes its look from the notebook, and brings no style that could leak into it."""
     return _render("notebook.html", result, answer=Answer.of(result))

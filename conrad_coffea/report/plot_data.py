@@ -5,7 +5,7 @@ from typing import Any, TypeAlias, cast
 
 import hist
 
-from conrad_coffea.formats.result import Result, WorkingPoint
+from conrad_coffea.formats.result import Record, WorkingPoint
 from conrad_coffea.report.survey import Survey
 
 __all__ = ["BOXES", "CORE", "Histogram", "PlotData", "select"]
@@ -24,7 +24,7 @@ def select(histogram: Histogram, **choices: Any) -> Histogram:
 
 @dataclass(frozen=True)
 class PlotData:
-    result: Result
+    result: Record
     histograms: dict[str, Histogram]
     scan: list[WorkingPoint] = field(default_factory=list)
     """The yields at every edge of the FPR axis; of the validation region if the run is blind."""

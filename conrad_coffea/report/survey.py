@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.significance.excess.findings import Box
 
 __all__ = ["Survey"]
@@ -17,7 +17,7 @@ class Survey:
     """By two features, or by a feature and the tail variable."""
 
     @classmethod
-    def of(cls, result: Result) -> Self:
+    def of(cls, result: Record) -> Self:
         found, m = cls({}, {}), result.config.tail_variable
         whole = min((box.cuts[m][0] or 0.0 for box in result.survey), default=0.0), None
         for box in result.survey:

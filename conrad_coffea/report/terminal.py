@@ -1,6 +1,6 @@
 """A result as plain text."""
 
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.report.words.answer import Answer
 from conrad_coffea.report.words.tables import details
 from conrad_coffea.report.words.wording import Rows, place
@@ -37,14 +37,14 @@ def _table(rows: Rows) -> list[str]:
     return [line.rstrip() for line in (*done, *lines)]
 
 
-def _remarks(result: Result) -> list[str]:
+def _remarks(result: Record) -> list[str]:
     lines = [f"Skipped {item.dataset}: {place(item)}: {item.reason}" for item in result.skipped[:MOST_SKIPPED]]
     if len(result.skipped) > MOST_SKIPPED:
         lines.append(f"Skipped {len(result.skipped) - MOST_SKIPPED:,} more, which the report lists.")
     return lines + [f"Note: {note}" for note in result.notes]
 
 
-def summary(result: Result) -> str:
+def summary(result: Record) -> str:
     """In the order of the page. Sentences stay on one line, to be found in a log."""
     answer = Answer.of(result)
     failed = [f"FAILED CHECK, {check.name}: {check.message}" for check in result.checks if not check.passed]

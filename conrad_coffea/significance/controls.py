@@ -19,14 +19,14 @@ from conrad_coffea.significance.excess.regions import best_box
 from conrad_coffea.significance.resampling import as_data, net_weights
 from conrad_coffea.significance.tail import Searched, TailSearch
 
-__all__ = ["Comparison", "compare_controls", "controls_check"]
+__all__ = ["ControlTest", "compare_controls", "controls_check"]
 
 EVENTS_A_RANGE = 500
 """Of M, within which one largest weight sets the chance of each event to be kept."""
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ControlTest:
     """Of one group with the rest, over the whole tail."""
 
     group: str
@@ -45,7 +45,7 @@ def _unweighted(events: Pooled) -> Pooled:
     return as_data(events, (mix(events.ids) / 2.0**64 * largest < weights).astype(int))
 
 
-def _compare(channel: Channel, group: str, events: Pooled) -> Comparison:
+def _compare(channel: Channel, group: str, events: Pooled) -> ControlTest:
     reference = replace(channel.reference, processes=(), tilts=())
     alone = Channel(channel.settings, reference, replace(channel.cuts, blind=False), channel.tail_variable, events)
     search = TailSearch.of([alone])
@@ -56,10 +56,10 @@ def _compare(channel: Channel, group: str, events: Pooled) -> Comparison:
     place = search.place(found.best.candidate)
     bounds = best_box(search, Searched(found, tallies, place)) if found.z > SIGNIFICANT else {}
     tallies[0].fit.design.forget()
-    return Comparison(group, signed(found), place, Region(bounds, 0, 0, 0).selection, tallies[0])
+    return ControlTest(group, signed(found), place, Region(bounds, 0, 0, 0).selection, tallies[0])
 
 
-def compare_controls(channel: Channel) -> list[Comparison]:
+def compare_controls(channel: Channel) -> list[ControlTest]:
     """Every group but one. Data must have equal weights, so that is the one which loses most by being unweighted."""
     if len(channel.groups) < 2:
         return []
@@ -74,7 +74,7 @@ def compare_controls(channel: Channel) -> list[Comparison]:
     ]
 
 
-def controls_check(comparisons: Sequence[Comparison], excess: Pattern | None) -> list[Check]:
+def controls_check(comparisons: Sequence[ControlTest], excess: Pattern | None) -> list[Check]:
     """Over the whole tail, and without a trials factor at a significant `excess`."""
     if not comparisons:
         return []

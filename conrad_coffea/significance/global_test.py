@@ -9,7 +9,7 @@ from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Outside, Pattern
 from conrad_coffea.significance.candidates.scan import Scan
 from conrad_coffea.significance.channel import Channel
-from conrad_coffea.significance.controls import Comparison, compare_controls, controls_check
+from conrad_coffea.significance.controls import ControlTest, compare_controls, controls_check
 from conrad_coffea.significance.excess.checks import SIGNIFICANT, Closure
 from conrad_coffea.significance.excess.description import Described, Measured, describe, describe_further, measure
 from conrad_coffea.significance.excess.impacts import impacts, losses
@@ -25,7 +25,7 @@ HIDDEN_FROM = 5.0
 """The `z_stat` from which an excess that the systematics take is described all the same."""
 
 
-def tail_search(channels: Sequence[Channel], comparisons: Sequence[list[Comparison]] = ()) -> TailSearch:
+def tail_search(channels: Sequence[Channel], comparisons: Sequence[list[ControlTest]] = ()) -> TailSearch:
     comparisons = comparisons or list(map(compare_controls, channels))
     return TailSearch.of(channels, [[one.place for one in own if abs(one.z) > SIGNIFICANT] for own in comparisons])
 
@@ -48,7 +48,7 @@ class Unblinded:
     """All that comes before the data's tail is fitted."""
 
     search: TailSearch
-    comparisons: list[list[Comparison]]
+    comparisons: list[list[ControlTest]]
     closures: list[Closure]
 
     @classmethod

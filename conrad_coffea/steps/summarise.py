@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import above
 from conrad_coffea.execution.cache import versions
-from conrad_coffea.formats.result import Figures, Injection, Result, Step
+from conrad_coffea.formats.result import Figures, Injection, Record, Step
 from conrad_coffea.formats.trained import channel_folder
 from conrad_coffea.inputs.fileset.metadata import declared_group
 from conrad_coffea.inputs.reading import Events
@@ -31,9 +31,9 @@ from conrad_coffea.steps.train import CALIBRATION_EVENTS
 __all__ = ["summarise", "summarise_skim"]
 
 
-def _result(command: str, session: Session, events: Events, features: Sequence[FeatureHistograms]) -> Result:
+def _result(command: str, session: Session, events: Events, features: Sequence[FeatureHistograms]) -> Record:
     processor = session.analysis.processor
-    return Result(
+    return Record(
         command=command,
         cutflow=events.cutflow,
         means=means(features),
@@ -54,7 +54,7 @@ def _reading_notes(events: Events) -> list[str]:
     )
 
 
-def summarise_skim(session: Session, events: Events, features: FeatureHistograms, blind: bool) -> Result:
+def summarise_skim(session: Session, events: Events, features: FeatureHistograms, blind: bool) -> Record:
     selected = f"{sum(sample.rows for sample in events.samples):,} events selected."
     return replace(
         _result("skim", session, events, [features]),
@@ -169,12 +169,12 @@ def _answered(figures: Figures, outcome: Outcome) -> Figures:
     )
 
 
-def _with(result: Result, figures: Figures, notes: Sequence[str] = ()) -> Result:
+def _with(result: Record, figures: Figures, notes: Sequence[str] = ()) -> Record:
     result = replace(result, **{field.name: getattr(figures, field.name) for field in fields(Figures)})
     return replace(result, verdict=verdict(result, result.command == "confirm"), notes=[*notes, *figures.notes])
 
 
-def _plot_data(result: Result, filled: Filled) -> PlotData:
+def _plot_data(result: Record, filled: Filled) -> PlotData:
     counts, model = filled.counts, filled.counts.model
     rates = counts.regions.axes["fpr"].edges[1:-1].tolist() if counts.has("data") else []
     forests = [fold.forest for fold in model.classifier.forests]

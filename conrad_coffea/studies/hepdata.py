@@ -27,7 +27,7 @@ METHOD = "The method is CONRAD (arXiv:2404.07258), as conrad-coffea implements i
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Listing:
     name: str
     description: str
     rows: list[dict[str, Cell]]
@@ -64,18 +64,18 @@ def _limit(found: Mapping[str, Any] | None, of: str) -> dict[str, Cell]:
     return {f"Limit on {name}, {kind}{f' [{unit}' * bool(unit)}": value for kind, value in values.items()}
 
 
-def _of_result(result: dict[str, Any]) -> Iterator[Sheet]:
+def _of_result(result: dict[str, Any]) -> Iterator[Listing]:
     if not (leading := result["leading"] or next(iter(result["excesses"]), None)):
         return
     figures: dict[str, Cell] = {"Quantity": "Significance", "Global": result["z_global"], "Local": leading["z_local"]}
-    yield Sheet("Significance", f"Of the leading candidate, in standard deviations. {result['verdict']}", [figures])
+    yield Listing("Significance", f"Of the leading candidate, in standard deviations. {result['verdict']}", [figures])
     if regions := [one["region"] for one in result["excesses"] or [leading] if one["region"]]:
-        yield Sheet(
+        yield Listing(
             "Excess regions", "The core of each excess, in plain cuts.", list(map(_counts, regions + leading["by_m"]))
         )
     if shares := leading["channels"]:
         rows = [_counts(one | {"name": name}) | {"Local significance": one["z_local"]} for name, one in shares.items()]
-        yield Sheet("Excess by channel", "The leading candidate's region in each channel.", rows)
+        yield Listing("Excess by channel", "The leading candidate's region in each channel.", rows)
     if boxes := result["survey"]:
         figures_of = {
             "Local significance": "z_local",
@@ -83,12 +83,12 @@ def _of_result(result: dict[str, Any]) -> Iterator[Sheet]:
             "Limit on events, expected": "expected_limit",
         }
         rows = [_counts(one) | {title: one[key] for title, key in figures_of.items()} for one in boxes]
-        yield Sheet(
+        yield Listing(
             "Yields", "Events in boxes of the tail, with 95% CLs limits on a signal that lies in one alone.", rows
         )
 
 
-def _of_limit(study: dict[str, Any]) -> Iterator[Sheet]:
+def _of_limit(study: dict[str, Any]) -> Iterator[Listing]:
     key, signals = study.get("against"), study.get("signals") or ({study["signal"]: study} if study["signal"] else {})
     rows: list[dict[str, Cell]] = [
         {key or "Signal": one["parameters"][key] if key else name}
@@ -96,17 +96,17 @@ def _of_limit(study: dict[str, Any]) -> Iterator[Sheet]:
         | _limit(one["cross_section"], "cross section [pb]")
         for name, one in signals.items()
     ]
-    yield Sheet("Limits on signals", "95% CLs upper limits.", rows)
+    yield Listing("Limits on signals", "95% CLs upper limits.", rows)
     rows = [
         _counts(one)
         | _limit(one["events"], "events")
         | _limit(one["visible_cross_section"], "visible cross section [pb]")
         for one in study.get("regions", ())
     ]
-    yield Sheet("Model-independent limits", "95% CLs upper limits on a signal that lies in the region alone.", rows)
+    yield Listing("Model-independent limits", "95% CLs upper limits on a signal that lies in the region alone.", rows)
 
 
-def _of_reach(study: dict[str, Any]) -> Iterator[Sheet]:
+def _of_reach(study: dict[str, Any]) -> Iterator[Listing]:
     kinds = {"events": "Events in the tail for {} sigma", "cross_section": "Cross section for {} sigma [pb]"}
     rows: list[dict[str, Cell]] = [
         {"Signal": name}
@@ -114,7 +114,7 @@ def _of_reach(study: dict[str, Any]) -> Iterator[Sheet]:
         | _limit({"expected": one["expected_limit"]}, "events in the tail")
         for name, one in study["signals"].items()
     ]
-    yield Sheet("Reach", "The signal with which the median global significance gets to 3 and to 5.", rows)
+    yield Listing("Reach", "The signal with which the median global significance gets to 3 and to 5.", rows)
     rows = [
         {
             "Region": _selection(one["cuts"]),
@@ -123,12 +123,12 @@ def _of_reach(study: dict[str, Any]) -> Iterator[Sheet]:
         }
         for one in study["map"]
     ]
-    yield Sheet(
+    yield Listing(
         "Reach map", "The signal in one box that gives a global significance of 5. A dash is out of reach.", rows
     )
 
 
-def _sheets(folder: Path) -> Iterator[Sheet]:
+def _sheets(folder: Path) -> Iterator[Listing]:
     if (folder / RESULT_FILE).exists():
         yield from _of_result(archive.to_plain(Result.load(folder)))
     limits = sorted(folder.glob("limit.json")) or sorted(folder.glob("limit_*.json"))
@@ -143,7 +143,7 @@ def _sheets(folder: Path) -> Iterator[Sheet]:
         yield from sheets
 
 
-def _table(sheet: Sheet, name: str) -> Any:
+def _table(sheet: Listing, name: str) -> Any:
     from hepdata_lib import Table, Uncertainty, Variable
 
     table = Table(name)

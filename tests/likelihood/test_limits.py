@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from conrad_coffea.likelihood.binned import BinnedModel, asimov, discovery
-from conrad_coffea.likelihood.export import Exported, Labels
+from conrad_coffea.likelihood.export import Exported, ParameterNames
 from conrad_coffea.likelihood.limits import Exclusion, strength_for, upper_limits
 from tests.likelihood.test_binned import counting
 from tests.refits import datacard_significance, pyhf_cls, pyhf_significance
 
-LABELS = Labels(list("abcd"), ["first", "second"], ["_one", "_two"], "")
+LABELS = ParameterNames(list("abcd"), ["first", "second"], ["_one", "_two"], "")
 
 
 def every_term(seed, strength):

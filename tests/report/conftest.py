@@ -1,7 +1,7 @@
 import pytest
 
 from conrad_coffea.config.settings import Config
-from conrad_coffea.formats.result import Result, WorkingPoint
+from conrad_coffea.formats.result import Record, WorkingPoint
 from conrad_coffea.significance.excess.findings import (
     Box,
     Component,
@@ -63,7 +63,7 @@ def result():
         "versions": {},
         "inputs": [],
     }
-    return lambda **changes: Result(**bare | changes)
+    return lambda **changes: Record(**bare | changes)
 
 
 @pytest.fixture

@@ -38,11 +38,11 @@ def test_the_region_can_be_counted_again_and_holds_the_core(seed):
     rng = np.random.default_rng(seed)
     lump = signal(rng, 300, rng.uniform(150, 300), rng.uniform(0.4, 0.8))
     data = joined(events(rng, 40_000), lump)
-    region = global_test(data, events(rng, 40_000)).run().excesses[0].region
-    assert region.observed == inside(data, region).sum()
-    assert region.expected == pytest.approx(
-        inside(events(rng, 800_000), region).sum() / 20, abs=3 * region.expected_error
-    )
+    excess, truth = global_test(data, events(rng, 40_000)).run().excesses[0], events(rng, 800_000)
+    region = excess.region
+    for one in (region, *excess.by_m):
+        assert one.observed == inside(data, one).sum()
+        assert one.expected == pytest.approx(inside(truth, one).sum() / 20, abs=3 * one.expected_error + 1)
     assert region.expected_error < 3 * np.sqrt(region.expected) + 1
     assert inside(lump, region).mean() > 0.5
 

@@ -19,7 +19,7 @@ import uproot
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.output.folder import Output
 from conrad_coffea.report.plot_data import PlotData
 
@@ -63,7 +63,7 @@ def write_histograms(output: Output, plot_data: PlotData) -> None:
     output.write("histograms.root", _root_file(plot_data.histograms))
 
 
-def read_histograms(folder: Path, result: Result) -> PlotData:
+def read_histograms(folder: Path, result: Record) -> PlotData:
     """In a file without curves, the working points stand in for the scan of the cut."""
     path, kinds = folder / JSON_FILE, get_type_hints(PlotData)
     try:

@@ -8,7 +8,7 @@ from typing import Any
 
 import hist
 
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
@@ -42,11 +42,11 @@ class Plan:
     """Whether a panel on its own can grow upwards to hold the legend."""
 
 
-def _label(result: Result, column: str) -> str:
+def _label(result: Record, column: str) -> str:
     return text(Labels.of(result).heading(column))
 
 
-def _zones(result: Result) -> dict[str, Range]:
+def _zones(result: Record) -> dict[str, Range]:
     """Each channel has its own validation region, and the widest holds them all."""
     cuts = [one.validation_cut for one in (result, *result.channels.values()) if one.validation_cut is not None]
     lower, upper = min(cuts, default=-math.inf), result.config.tail_cut
@@ -54,7 +54,7 @@ def _zones(result: Result) -> dict[str, Range]:
     return dict(zip(("lower", "validation", "tail", "sideband"), ends, strict=True))
 
 
-def _cut(result: Result, ends: Range) -> str:
+def _cut(result: Record, ends: Range) -> str:
     low, high = (float(f"{end:.4g}") if math.isfinite(end) else None for end in ends)
     return text(Labels.of(result).cut(result.config.tail_variable, low, high))
 

@@ -8,7 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from conrad_coffea.formats.result import Result, WorkingPoint
+from conrad_coffea.formats.result import Record, WorkingPoint
 from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient
 from conrad_coffea.report.plot_data import Histogram
 from conrad_coffea.report.style import PALETTE, plain_log_ticks
@@ -19,7 +19,7 @@ PLAIN, CORRECTED, TRUTH = PALETTE[1], PALETTE[0], PALETTE[2]
 LARGEST_LINEAR_RATIO = 4
 
 
-def plot_plane(histogram: Histogram, result: Result, *, ax: Axes) -> Axes:
+def plot_plane(histogram: Histogram, result: Record, *, ax: Axes) -> Axes:
     """The data by M and score, with the regions and yields of the middle working point."""
     config = result.config
     m, score = histogram.axes

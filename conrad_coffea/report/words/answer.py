@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias
 
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels, listed
 from conrad_coffea.report.words.wording import estimate, number, rounded
@@ -18,7 +18,7 @@ EVIDENCE, DISCOVERY = 3.0, 5.0
 DISAGREEMENT = 0.01
 
 
-def leading(result: Result) -> Excess | None:
+def leading(result: Record) -> Excess | None:
     return result.excesses[0] if result.excesses else result.leading
 
 
@@ -42,7 +42,7 @@ class Answer:
     """Commands stand between backticks."""
 
     @classmethod
-    def of(cls, result: Result) -> Self:
+    def of(cls, result: Record) -> Self:
         z, labels = result.z_global, Labels.of(result)
         kind: Kind = "blind" if result.blind else "untested" if z is None else "excess" if z > EVIDENCE else "null"
         failed = {check.name for check in result.checks if not check.passed}
@@ -57,7 +57,7 @@ class Answer:
         return cls(kind, headline, title, meaning, findings, caveats, passed, _next_step(result, kind))
 
 
-def _headline(result: Result, kind: Kind) -> str:
+def _headline(result: Record, kind: Kind) -> str:
     if kind == "untested" or result.command == "skim":
         return result.verdict
     if kind == "blind":
@@ -69,7 +69,7 @@ def _headline(result: Result, kind: Kind) -> str:
     return "A discovery-level excess" if (result.z_global or 0) >= DISCOVERY else "Evidence of an excess"
 
 
-def _meaning(result: Result, doubtful: bool) -> str:
+def _meaning(result: Record, doubtful: bool) -> str:
     if result.z_global is None:
         return ""
     p, quote = f"(p = {number(result.p_global, '.2g')})", ", the one to quote" * (not doubtful)
@@ -95,7 +95,7 @@ def _size(excess: Excess, labels: Labels) -> str:
     return f"The fit finds {events} events above the background{f', with a peak at {where}' * bool(where)}."
 
 
-def _excluded(result: Result, tail: str, labels: Labels) -> Iterator[str]:
+def _excluded(result: Record, tail: str, labels: Labels) -> Iterator[str]:
     ranges, luminosity = Survey.of(result).ranges, result.config.for_channel("").luminosity
     if limits := [box.limit for boxes in ranges.values() for box in boxes if math.isfinite(box.limit or math.nan)]:
         low, high = min(limits), max(limits)
@@ -111,7 +111,7 @@ def _excluded(result: Result, tail: str, labels: Labels) -> Iterator[str]:
         )
 
 
-def _findings(result: Result, kind: Kind, labels: Labels) -> Iterator[str]:
+def _findings(result: Record, kind: Kind, labels: Labels) -> Iterator[str]:
     excess, tail = leading(result), labels.cut(result.config.tail_variable, result.config.tail_cut, None)
     if kind == "blind":
         yield f"No data event with {tail} was used."
@@ -130,7 +130,7 @@ def _findings(result: Result, kind: Kind, labels: Labels) -> Iterator[str]:
         yield from _excluded(result, tail, labels)
 
 
-def _caveats(result: Result, labels: Labels) -> Iterator[str]:
+def _caveats(result: Record, labels: Labels) -> Iterator[str]:
     for name, count in result.injected.items():
         yield (
             f"Simulated signal is mixed into the data: {count.tail:,} events of {name} in the tail, "
@@ -147,7 +147,7 @@ def _caveats(result: Result, labels: Labels) -> Iterator[str]:
         yield f"Not all input was read. Files or chunks that were skipped: {len(result.skipped):,}."
 
 
-def _next_step(result: Result, kind: Kind) -> str:
+def _next_step(result: Record, kind: Kind) -> str:
     if not all(check.passed for check in result.checks):
         before = "look at the tail" if kind == "blind" else "quote this result"
         return f"Find the cause of each failed check, and repeat the run, before you {before}."

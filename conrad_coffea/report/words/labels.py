@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 from conrad_coffea.config.settings import Plots
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 
 __all__ = ["Cuts", "Labels", "listed"]
 
@@ -37,7 +37,7 @@ class Labels:
     """Whether this package computed the columns. A table's column `mass` may be any mass, in any unit."""
 
     @classmethod
-    def of(cls, result: Result) -> Self:
+    def of(cls, result: Record) -> Self:
         readings = result.datasets.values()
         return cls(result.config.plots, not readings or any(reading.collections for reading in readings))
 

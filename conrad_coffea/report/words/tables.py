@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from conrad_coffea.formats.result import Result
+from conrad_coffea.formats.result import Record
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.abcd import yield_rows
 from conrad_coffea.report.words.answer import leading
@@ -23,7 +23,7 @@ GROUPS = {
 }
 
 
-def cutflow_rows(result: Result) -> Rows:
+def cutflow_rows(result: Record) -> Rows:
     """A header of cuts, then a row for each dataset. A cut that only some datasets have keeps its place."""
     cuts: list[str] = []
     for counts in result.cutflow.values():
@@ -40,12 +40,12 @@ def cutflow_rows(result: Result) -> Rows:
     return [["Dataset", *cuts], *rows]
 
 
-def _location_rows(result: Result, locations: list[dict[str, Interval]]) -> Rows:
+def _location_rows(result: Record, locations: list[dict[str, Interval]]) -> Rows:
     names, labels = dict.fromkeys(name for location in locations for name in location), Labels.of(result)
     return [[labels.heading(name), *(interval(location.get(name)) for location in locations)] for name in names]
 
 
-def excess_rows(result: Result) -> Rows:
+def excess_rows(result: Record) -> Rows:
     """A column for each excess, so that many features make the table longer and not wider."""
     excesses = result.excesses or [one for one in [result.leading] if one]
     return [
@@ -62,7 +62,7 @@ def _range(low: float | None, high: float | None) -> str:
     return f"{low:g} to {high:g}"
 
 
-def by_m_rows(result: Result) -> Rows:
+def by_m_rows(result: Record) -> Rows:
     m, excess = result.config.tail_variable, leading(result)
     rows = [[_range(*one.cuts[m]), f"{one.observed:,}", one.expectation] for one in (excess.by_m if excess else ())]
     return [[Labels.of(result).heading(m), "Observed", "Expected"], *rows]
@@ -82,7 +82,7 @@ def share_rows(excess: Excess) -> Rows:
     return [["Channel", "Fitted events", "Local significance", "Observed", "Expected"], *rows]
 
 
-def limit_rows(result: Result) -> Rows:
+def limit_rows(result: Record) -> Rows:
     labels, luminosity = Labels.of(result), result.config.for_channel("").luminosity
     rows = [
         [
@@ -100,7 +100,7 @@ def limit_rows(result: Result) -> Rows:
     return [row if luminosity else row[:-1] for row in (header, *rows)]
 
 
-def channel_rows(result: Result) -> Rows:
+def channel_rows(result: Record) -> Rows:
     rows = [
         [
             name,
@@ -112,7 +112,7 @@ def channel_rows(result: Result) -> Rows:
     return [["Channel", "Significance if searched alone", "Failed checks"], *rows]
 
 
-def check_rows(result: Result) -> Rows:
+def check_rows(result: Record) -> Rows:
     rows = [[check.name, "passed" if check.passed else "FAILED", check.message] for check in result.checks]
     return [["Check", "Outcome", "Finding"], *rows]
 
@@ -124,21 +124,21 @@ def goodness(fit: Goodness) -> str:
     )
 
 
-def _losses(result: Result) -> list[tuple[str, float]]:
+def _losses(result: Record) -> list[tuple[str, float]]:
     return [(GROUPS.get(group, group), loss) for group, loss in sorted(result.losses.items(), key=lambda one: -one[1])]
 
 
-def without_systematics(result: Result) -> str:
+def without_systematics(result: Record) -> str:
     cause = f" The uncertainty that costs most is {_losses(result)[0][0]}." if any(result.losses.values()) else ""
     return f"Without systematic uncertainties, the global significance would be {number(result.z_stat)}σ.{cause}"
 
 
-def loss_rows(result: Result) -> Rows:
+def loss_rows(result: Record) -> Rows:
     rows = [[cause, f"{number(loss, '.2f')}σ"] for cause, loss in _losses(result)]
     return [["Uncertainty", "Local significance lost to it alone"], *rows]
 
 
-def contributor_rows(result: Result, events: Sequence[Contributor]) -> Rows:
+def contributor_rows(result: Record, events: Sequence[Contributor]) -> Rows:
     origins = dict.fromkeys(name for event in events for name in event.origin)
     variables = dict.fromkeys(name for event in events for name in event.values)
     rows = [
@@ -154,7 +154,7 @@ def contributor_rows(result: Result, events: Sequence[Contributor]) -> Rows:
     return [["Dataset", "Share", *origins, *map(Labels.of(result).heading, variables), "File"], *rows]
 
 
-def component_rows(result: Result) -> Rows:
+def component_rows(result: Record) -> Rows:
     rows = [
         [
             one.name,
@@ -167,12 +167,12 @@ def component_rows(result: Result) -> Rows:
     return [["Component", "Source", "Events in the sideband", "Events in the tail"], *rows]
 
 
-def learned_rows(result: Result) -> Rows:
+def learned_rows(result: Record) -> Rows:
     learned = [one for one in result.components if one.location]
     return [["", *(one.name for one in learned)], *_location_rows(result, [one.location for one in learned])]
 
 
-def nuisance_rows(result: Result) -> Rows:
+def nuisance_rows(result: Record) -> Rows:
     rows = [
         [
             one.name,
@@ -194,7 +194,7 @@ def _plain(value: Any) -> str:
     return number(value, ".6g") if value is None or isinstance(value, float) else str(value) or MISSING
 
 
-def dataset_rows(result: Result) -> Rows:
+def dataset_rows(result: Record) -> Rows:
     """A column for each field of `Reading` that says something of any dataset."""
     cells = [{key: _plain(value) for key, value in asdict(one).items()} for one in result.datasets.values()]
     keys = [key for key in (cells[0] if cells else ()) if any(row[key] != MISSING for row in cells)]
@@ -202,16 +202,16 @@ def dataset_rows(result: Result) -> Rows:
     return [["Dataset", *(key.replace("_", " ") for key in keys)], *rows]
 
 
-def skipped_rows(result: Result) -> Rows:
+def skipped_rows(result: Record) -> Rows:
     return [["Dataset", "File", "Reason"], *([one.dataset, place(one), one.reason] for one in result.skipped)]
 
 
-def input_rows(result: Result) -> Rows:
+def input_rows(result: Record) -> Rows:
     rows = [[one.dataset, one.role, one.file, one.tree or MISSING, number(one.entries, ",")] for one in result.inputs]
     return [["Dataset", "Role", "File", "Tree", "Entries"], *rows]
 
 
-def details(result: Result) -> Iterator[tuple[str, Rows]]:
+def details(result: Record) -> Iterator[tuple[str, Rows]]:
     """What the terminal and a notebook show after the answer, in the page's order: sentences, each with its table."""
     if result.excesses:
         yield (

@@ -9,7 +9,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
 from conrad_coffea.likelihood.binned import BinnedModel, deficit_significance, discovery
-from conrad_coffea.likelihood.export import Labels
+from conrad_coffea.likelihood.export import ParameterNames
 from conrad_coffea.significance.background.fit import Posterior
 from conrad_coffea.significance.candidates.bins import Binned, binned
 from conrad_coffea.significance.candidates.counts import Counts, Tally
@@ -34,7 +34,7 @@ class Combined:
     def heights(self) -> Array:
         return np.hstack([one.heights for one in self.parts])
 
-    def labels(self, channels: Sequence[str], run: str = "", further: Sequence[str] = ()) -> Labels:
+    def labels(self, channels: Sequence[str], run: str = "", further: Sequence[str] = ()) -> ParameterNames:
         """`channels` are the names of the parts, `run` ends those of the parameters, and `further` θ come last."""
         ends, levels = (
             [f"_{identifier(f'c{name}')[1:]}" if name else "" for name in channels],
@@ -44,7 +44,7 @@ class Combined:
         run, own = f"_{identifier(f'r{run}')[1:]}" if run else "", self.parts[0].names
         theta = [*self.variations, *(f"{name}_fitted{run}" for name in self.variations)]
         theta += [*(f"{name}{end}{run}" for end in ends for name in own), *further]
-        return Labels(bins, theta, [end + run for end in ends], run)
+        return ParameterNames(bins, theta, [end + run for end in ends], run)
 
     def signed_z(self) -> Array:
         """The local significance of an excess, or else that of a deficit with a minus sign."""

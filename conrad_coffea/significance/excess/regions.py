@@ -48,6 +48,8 @@ FEWEST_IN_A_CELL = 5.0
 """The information from which a cell enters χ²."""
 SIGNAL = slice(2 * GROUPS - 1, None, 2 * GROUPS)
 """A box's bin in each channel."""
+BESIDE = 3
+"""The bin of its cuts on the features, outside its window of M."""
 
 
 def bounds_of(search: TailSearch, box: Candidate) -> Bounds:
@@ -82,6 +84,12 @@ def best_box(search: TailSearch, found: Searched) -> Bounds:
 
 def counted(model: BinnedModel) -> Iterator[tuple[int, float, float]]:
     """Of each box: the events observed and expected, and the error. Its own data do not pull the expectation."""
+    # Nor do those with the same features in the rest of the tail, where an excess may go on.
+    kept = np.arange(model.data.shape[1]) % (2 * GROUPS) != BESIDE
+    counts = {name: getattr(model, name) * kept for name in ("data", "control", "pedestal")}
+    model = replace(
+        model, **counts, migrated=model.migrated * kept[:, None], unsimulated=model.unsimulated * kept[:, None]
+    )
     # Added signal keeps the strength off its bound at zero, where a deficit would pull the background.
     lifted = replace(
         model, data=model.data + model.signal * (10 + 10 * np.sqrt(model.data[:, SIGNAL].sum(axis=1)))[:, None]
