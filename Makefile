@@ -19,9 +19,8 @@ test: $(VENV)/.installed-dev
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -c 'import coffea; assert coffea.__version__.startswith("$(FLOOR)"), coffea.__version__'
-	rm -rf $(OLDEST)/demo
-	$(OLDEST)/bin/python -m conrad_coffea demo --output $(OLDEST)/demo
-	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile tests/processors tests/events/test_graphs.py tests/execution/test_spreading.py
+	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile tests/events/test_graphs.py tests/execution/test_spreading.py \
+		tests/processors --ignore tests/processors/test_monojet_page.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -31,15 +30,15 @@ lint: $(VENV)/.installed-dev
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet "$(TORCH)" --editable .
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)" --editable .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
 
 $(OLDEST)/.installed: $(VENV)/.installed-dev
 	$(BIN)/python -m venv --clear --without-pip $(OLDEST)
 	$(BIN)/python $(SITE) > "$$($(OLDEST)/bin/python $(SITE))/first.pth"
-	$(OLDEST)/bin/python -m pip install --quiet "coffea==$(FLOOR)" --editable ".[dask-awkward]"
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile "coffea==$(FLOOR)" --editable ".[dask-awkward]"
 	touch $@

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyhf
+import pytest
 from scipy.optimize import minimize
 from scipy.special import xlogy
 
@@ -75,3 +76,14 @@ def datacard_significance(text):
         return minimize(cost, start, jac=True, bounds=ends, method="L-BFGS-B", options=options).fun
 
     return float(np.sqrt(max(2 * (best((0, 0)) - best((0, np.inf))), 0)))
+
+
+def assert_refits(folder, excess):
+    path = folder / "statistics/excess.json"
+    for z in (
+        pyhf_significance(path),
+        cabinetry_significance(path),
+        datacard_significance(path.with_suffix(".txt").read_text()),
+    ):
+        assert z == pytest.approx(excess.z_local, abs=0.3)
+        assert z == pytest.approx(excess.z_asymptotic, abs=0.1)

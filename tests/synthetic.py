@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 
@@ -55,9 +56,15 @@ def joined(*parts):
     return Points(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("m", "x", "keys", "weights")))
 
 
+def search(channels):
+    """Without the survey, on which nothing else depends."""
+    with mock.patch.object(tests, "survey", return_value=[]):
+        return tests.global_test(channels)
+
+
 class Searchable(Channel):
     def run(self):
-        return tests.global_test([self])
+        return search([self])
 
     def scan(self):
         return tests.global_scan([self])

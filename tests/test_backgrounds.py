@@ -94,7 +94,7 @@ def test_apply_to_reprocessed_training_events_fakes_nothing(plain, fileset, inli
     assert again.z_global == pytest.approx(plain[1].z_global, abs=0.05)
     assert {(point.z_local, point.z_plain, point.s_over_sqrt_b) for point in again.working_points} == {(None,) * 3}
     assert "Use conrad run" in again.notes[0]
-    assert not (tmp_path / "statistics").exists()
+    assert not list(tmp_path.glob("statistics/*_fpr*"))
 
 
 def test_apply_to_training_events_and_new_ones_keeps_its_significances(plain, fileset, inline, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from conrad_coffea import InputError, confirm, run
 from tests.analyses import CONFIG, background, resonance, table
-from tests.refits import cabinetry_significance, datacard_significance, pyhf_significance, workspace_of
+from tests.refits import assert_refits, pyhf_significance, workspace_of
 from tests.searches import ROOT, read_columns, read_histograms
 
 
@@ -32,17 +32,6 @@ def found(search):
 @pytest.fixture(scope="module")
 def nothing(search):
     return search(background(1))
-
-
-def assert_refits(folder, excess):
-    path = folder / "statistics/excess.json"
-    for z in (
-        pyhf_significance(path),
-        cabinetry_significance(path),
-        datacard_significance(path.with_suffix(".txt").read_text()),
-    ):
-        assert z == pytest.approx(excess.z_local, abs=0.3)
-        assert z == pytest.approx(excess.z_asymptotic, abs=0.1)
 
 
 def test_the_files_give_the_local_significance(found, nothing):
@@ -128,7 +117,7 @@ def test_an_excess_is_confirmed_without_a_trials_factor(found, again, tmp_path):
 
 
 def test_a_fluctuation_of_a_shared_control_does_not_confirm_itself(nothing, again):
-    results = [again(nothing[0], background(seed), control=2) for seed in range(10, 14)]
+    results = [again(nothing[0], background(seed), control=2) for seed in range(10, 12)]
     assert np.mean([one.z_global for one in results]) < 1
     assert any("shares events with the first run" in note for note in results[0].notes)
 

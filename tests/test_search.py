@@ -86,6 +86,7 @@ def test_apply_to_signal_alone(injected, small, inline, tmp_path):
     alone, searched = read_columns(tmp_path, "three_prong"), read_columns(folder, "three_prong")
     # Without data, no excess is fitted.
     assert np.isnan(alone.pop("excess")).all() and np.median(searched.pop("excess")) > 0
+    del searched["bin"], searched["fitted_weight"]
     np.testing.assert_equal(alone, searched)
     with pytest.raises(InputError, match="has no data dataset"):
         apply(folder, signal, tmp_path, inject=INJECT, execution=inline)

@@ -71,6 +71,12 @@ class BinnedModel:
     def __getitem__(self, rows: Array | slice) -> "BinnedModel":
         return BinnedModel(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def without_idle(self) -> "BinnedModel":
+        """Without the θ that act on no bin with events, in any candidate. That only makes fits faster."""
+        filled = (self.data + self.control + np.abs(self.signal) > 1e-6)[:, :, None]
+        acting = np.any(np.abs(self.shifts * filled) > 1e-5, axis=(0, 1)) | bool(self.signal_shifts.size)
+        return replace(self, shifts=self.shifts[:, :, acting])
+
     @classmethod
     def join(cls, parts: Sequence["BinnedModel"]) -> "BinnedModel":
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
@@ -142,13 +148,16 @@ def _step(model: BinnedModel, fit: BinnedFit, lower: Array, upper: Array) -> Arr
     """Fisher scoring in the parameters that no bound holds."""
     at, slope, unit = fit.parameters, fit.slope, np.eye(lower.shape[1])
     held = ((at <= lower) & (slope >= 0)) | ((at >= upper) & (slope <= 0))
-    for _ in range(2):
-        curvature = np.where(held[:, :, None] | held[:, None, :], unit, fit.curvature * (1 + 1e-9 * unit))
-        step = -np.linalg.solve(curvature, (slope * ~held)[:, :, None])[:, :, 0]
-        blocked = ((at <= lower) & (step < 0)) | ((at >= upper) & (step > 0))
-        if not blocked.any():
-            break
+
+    def newton(rows: Array | slice) -> Array:
+        curvature = np.where(held[rows, :, None] | held[rows, None, :], unit, fit.curvature[rows] * (1 + 1e-9 * unit))
+        return np.asarray(-np.linalg.solve(curvature, (slope[rows] * ~held[rows])[:, :, None])[:, :, 0])
+
+    step = newton(slice(None))
+    blocked = ((at <= lower) & (step < 0)) | ((at >= upper) & (step > 0))
+    if (again := np.flatnonzero(blocked.any(axis=1))).size:
         held |= blocked
+        step[again] = newton(again)
     theta, eta, *_ = model.places
     change = np.abs(model.shifts @ step[:, theta, None]) + np.abs(model.growth @ step[:, eta, None])
     step /= np.maximum(change.max(axis=1) / LARGEST_STEP, 1)
@@ -175,7 +184,9 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
         for field in fields(best):
             getattr(best, field.name)[active[better]] = getattr(tried, field.name)[better]
         length[active] = np.where(better, np.minimum(2 * length[active], 1), length[active] / 4)
-        at_bound = np.any((tried.parameters != here.parameters) & np.isin(tried.parameters, (0, 1)), axis=1)
+        at_bound = np.any(
+            (tried.parameters != here.parameters) & ((tried.parameters == 0) | (tried.parameters == 1)), axis=1
+        )
         active = active[((-np.sum(step * here.slope, axis=1) > TOLERANCE) | at_bound) & (length[active] > 1e-6)]
         if not len(active):
             break

@@ -17,7 +17,8 @@ FEWEST_EXCLUDED = -np.log(1 - LEVEL)
 """Events. No outcome of a counting experiment has a lower CLs limit."""
 MOST_SIGNAL = 100
 """Times all events. A limit beyond it is given as infinite."""
-PRECISION = 1e-3
+PRECISION = 1e-2
+"""The step in log μ that ends a search for a root. What is left after it is far smaller."""
 MOST_STEPS = 40
 LARGEST_FACTOR = 4.0
 

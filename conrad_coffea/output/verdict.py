@@ -2,13 +2,11 @@
 
 from conrad_coffea.formats.result import Figures
 from conrad_coffea.significance.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
-from conrad_coffea.significance.excess.checks import SIGNIFICANT
+from conrad_coffea.significance.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT
 
 __all__ = ["verdict"]
 
-DISCOVERY = 5.0
 NOTABLE_LOSS = 1.0
-DISAGREEMENT = 0.01
 CAUSES = {
     DRIFT: "a possible drift between the control and the background",
     SIMULATION: "the uncertain rates, slopes and scales of the simulated backgrounds",
@@ -52,7 +50,7 @@ def _channels(result: Figures) -> str:
     if not first or first.agreement is None:
         return ""
     each = ", ".join(f"{name} {one.z_local:.1f}σ" for name, one in first.channels.items())
-    agree = "agree" if first.agreement > DISAGREEMENT else "do not agree"
+    agree = "agree" if first.agreement > AGREEMENT else "do not agree"
     return f"The channels {agree} on its strength (p = {first.agreement:.2g}; locally {each})."
 
 

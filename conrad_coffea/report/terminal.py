@@ -53,5 +53,6 @@ def summary(result: Record) -> str:
         [*filter(None, first), f"Next step: {answer.next_step}"],
         _remarks(result),
         *([sentence, *(_table(rows) if rows else ())] for sentence, rows in details(result)),
+        [f"Verdict: {result.verdict}"] * (result.verdict != answer.headline),
     ]
     return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if block)

@@ -12,6 +12,7 @@ from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.controls import ControlTest, compare_controls, controls_check
 from conrad_coffea.significance.excess.checks import SIGNIFICANT, Closure
 from conrad_coffea.significance.excess.description import Described, Measured, describe, describe_further, measure
+from conrad_coffea.significance.excess.findings import DISCOVERY
 from conrad_coffea.significance.excess.impacts import impacts, losses
 from conrad_coffea.significance.excess.regions import best_box, goodness, region_of, survey
 from conrad_coffea.significance.outcome import ChannelOutcome, Outcome, assess
@@ -20,9 +21,6 @@ from conrad_coffea.significance.tail import SET_ASIDE_FROM, TailSearch
 from conrad_coffea.significance.trials import global_z
 
 __all__ = ["Unblinded", "blind_test", "global_scan", "global_test", "tail_search"]
-
-HIDDEN_FROM = 5.0
-"""The `z_stat` from which an excess that the systematics take is described all the same."""
 
 
 def tail_search(channels: Sequence[Channel], comparisons: Sequence[list[ControlTest]] = ()) -> TailSearch:
@@ -104,7 +102,7 @@ def global_test(channels: Sequence[Channel]) -> Outcome:
     outcome = unblinded.report(scan.z, leading, found.tallies, fits, described)
     del found
     exact, _ = exactly.search(fits, [scan.best.candidate])
-    if exact.scan.z >= HIDDEN_FROM > scan.z:
+    if exact.scan.z >= DISCOVERY > scan.z:
         outcome = replace(outcome, hidden=region_of(exact.members, best_box(exactly, exact), search.names))
     outcome = replace(outcome, z_stat=exact.scan.z, evidence=scan.evidence, losses=losses(search, exact))
     excess = leading.place.pattern if scan.z > SIGNIFICANT else exact.place.pattern if outcome.hidden else None

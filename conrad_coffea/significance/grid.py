@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -33,22 +34,26 @@ class Grid:
         fractions = ndtr(np.linspace(-reach, reach, CELLS - 1))
         return cls(np.array([round_quantiles(np.sort(values), fractions) for values in x.T]))
 
-    def labelled(self, axis: int) -> tuple[Array, Array]:
-        """The distinct edges, and the cells that they part. Equal values that span several lie in the middle one."""
-        _, first, repeats = np.unique(self.edges[axis].astype(np.float32), return_index=True, return_counts=True)
-        return self.edges[axis, first], np.append(first + repeats // 2, CELLS - 1).astype(np.uint8)
+    @cached_property
+    def labelled(self) -> list[tuple[Array, Array]]:
+        """By feature: the distinct edges, and the cells that they part. Equal values lie in their middle one."""
+        found = []
+        for edges in self.edges:
+            _, first, repeats = np.unique(edges.astype(np.float32), return_index=True, return_counts=True)
+            found.append((edges[first], np.append(first + repeats // 2, CELLS - 1).astype(np.uint8)))
+        return found
 
     def __call__(self, x: Array) -> Array:
         """By (feature, event)."""
         cells = np.empty(x.shape[::-1], np.uint8)
         for axis, (row, values) in enumerate(zip(cells, x.T, strict=True)):
-            distinct, labels = self.labelled(axis)
+            distinct, labels = self.labelled[axis]
             row[:] = labels[count_below(distinct.astype(np.float32).astype(float), values.astype(float))]
         return cells
 
     def bounds(self, axis: int, first: int, last: int) -> tuple[float | None, float | None]:
         """The cuts, low < x ≤ high, that hold these cells."""
-        distinct, labels = self.labelled(axis)
+        distinct, labels = self.labelled[axis]
         below, within = distinct[labels[:-1] < first], distinct[labels[:-1] <= last]
         return float(below[-1]) if len(below) else None, float(within[-1]) if last < CELLS - 1 and len(within) else None
 

@@ -11,13 +11,15 @@ from conrad_coffea import Result
 from conrad_coffea.cli import main
 from conrad_coffea.core import archive
 from conrad_coffea.formats.trained import load_trained
+from tests.refits import assert_refits
 from tests.searches import conrad, dataset, read_histograms, small_file, small_fileset
 
 
 def test_the_demo_finds_its_signal(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path), "--executor", "iterative"]) == 0
     result, printed = Result.load(tmp_path), capsys.readouterr().out
-    assert result.z_global > 3
+    assert result.z_global > 5
+    assert_refits(tmp_path, result.excesses[0])
     assert result.checks_passed
     assert result.injected["three_prong"].tail / result.cutflow["jets_met"]["tail"] ** 0.5 == pytest.approx(3, abs=0.1)
     assert "mixed in on purpose" in printed

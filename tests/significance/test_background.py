@@ -145,7 +145,7 @@ def test_a_blind_test_checks_the_validation_region(rng):
     hidden = replace(peak(rng, 300, 250, 0.45), m=rng.uniform(900, CUT, 300).round())
     clean, control = events(rng, 40_000), events(rng, 40_000)
     outcome = global_test(joined(clean, hidden), control, blind=True).run()
-    assert (outcome.scan, failed(outcome)) == (None, ["closure"])
+    assert (outcome.z, failed(outcome)) == (None, ["closure"])
     assert failed(global_test(clean, control, blind=True).run()) == []
 
 

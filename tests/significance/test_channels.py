@@ -8,11 +8,10 @@ import pytest
 from conrad_coffea.likelihood.export import Exported
 from conrad_coffea.significance.events import CONTROL
 from conrad_coffea.significance.global_test import global_scan
-from conrad_coffea.significance.global_test import global_test as search
 from tests.refits import pyhf_significance
-from tests.synthetic import CUT, events, global_test, joined, signal
+from tests.synthetic import CUT, events, global_test, joined, search, signal
 
-EVENTS = 20_000
+EVENTS = 8000
 
 
 @pytest.fixture
@@ -37,7 +36,7 @@ def channel(rng, name, count=0, scale=1.0, control=EVENTS, varied=False):
 
 
 def test_a_signal_in_all_channels_adds_up(rng):
-    channels = [channel(rng, "a", 50), channel(rng, "b", 50, 1.03, 2 * EVENTS), channel(rng, "c", 50, 0.97, 8000)]
+    channels = [channel(rng, "a", 50), channel(rng, "b", 50, 1.03, 2 * EVENTS), channel(rng, "c", 50, 0.97, 4000)]
     outcome = search(channels)
     (excess,) = outcome.excesses
     assert outcome.z > max(5, *(one.z + 1 for one in outcome.channels))
@@ -83,7 +82,7 @@ def failed(outcome):
 
 
 def test_a_hole_in_one_control_is_no_discovery_and_is_named(rng):
-    data, first, second = events(rng, 4 * EVENTS), with_hole(events(rng, 3 * EVENTS)), events(rng, EVENTS)
+    data, first, second = events(rng, 80_000), with_hole(events(rng, 60_000)), events(rng, 20_000)
     assert global_test(data, joined(first, second)).scan().z > 5
     outcome = two_controls(data, first, second).run()
     assert outcome.z < 3

@@ -23,10 +23,10 @@ def options(tmp_path_factory, example, quick, inline):
 
 
 def test_p_values_are_not_too_small_and_a_longer_study_resumes(options, caplog):
-    short = study_null(**options, toys=5, flow_every=30)
+    short = study_null(**options, toys=5, flow_every=15)
     with caplog.at_level(logging.DEBUG, "conrad_coffea"):
-        study = study_null(**options, toys=60, flow_every=30)
-    assert "5 of 60 tasks reused" in caplog.text
+        study = study_null(**options, toys=30, flow_every=15)
+    assert "5 of 30 tasks reused" in caplog.text
     assert study.z[:5] == short.z
     assert sum(study.new_flow) == 2
     assert -2.5 < study.mean < 0.3

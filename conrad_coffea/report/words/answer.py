@@ -9,13 +9,11 @@ from conrad_coffea.formats.result import Record
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels, listed
 from conrad_coffea.report.words.wording import estimate, number, rounded
-from conrad_coffea.significance.excess.findings import Excess, Region
+from conrad_coffea.significance.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, Excess, Region
 
 __all__ = ["Answer", "counts", "leading"]
 
 Kind: TypeAlias = Literal["excess", "null", "blind", "untested"]
-EVIDENCE, DISCOVERY = 3.0, 5.0
-DISAGREEMENT = 0.01
 
 
 def leading(result: Record) -> Excess | None:
@@ -44,7 +42,7 @@ class Answer:
     @classmethod
     def of(cls, result: Record) -> Self:
         z, labels = result.z_global, Labels.of(result)
-        kind: Kind = "blind" if result.blind else "untested" if z is None else "excess" if z > EVIDENCE else "null"
+        kind: Kind = "blind" if result.blind else "untested" if z is None else "excess" if z > SIGNIFICANT else "null"
         failed = {check.name for check in result.checks if not check.passed}
         headline, meaning = (
             _headline(result, kind) + ", but a check failed" * bool(failed),
@@ -122,7 +120,7 @@ def _findings(result: Record, kind: Kind, labels: Labels) -> Iterator[str]:
     if excess and excess.region and (kind == "excess" or result.command == "confirm"):
         yield counts(excess.region, labels)
     if excess and kind == "excess" and excess.agreement is not None:
-        agree = "agree" if excess.agreement > DISAGREEMENT else "do not agree"
+        agree = "agree" if excess.agreement > AGREEMENT else "do not agree"
         yield f"The channels {agree} on its strength (p = {excess.agreement:.2g})."
     if kind == "excess" and (more := len(result.excesses) - 1) > 0:
         yield f"There {'is one further excess' if more == 1 else f'are {more} further excesses'}."

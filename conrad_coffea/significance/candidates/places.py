@@ -36,7 +36,7 @@ class Factor:
     def of(cls, grid: Grid, axes: tuple[int, ...], by_cell: Array) -> "Factor":
         edges, values = [], by_cell.reshape((CELLS,) * len(axes))
         for axis in axes:
-            distinct, labels = grid.labelled(axis)
+            distinct, labels = grid.labelled[axis]
             values = values[labels]
             changes = (values[1:] != values[:-1]).reshape(len(distinct), -1).any(axis=1)
             edges.append(distinct[changes])

@@ -65,6 +65,7 @@ def _tested(tallies: Sequence[Tally], candidates: Sequence[Candidate], together:
     """Of one family and sign. Unless they lie `together`, their events are counted one by one."""
     parts = [of_candidates(tallies, part) for part in ([candidates] if together else [[one] for one in candidates])]
     model, heights = BinnedModel.join([part.model for part in parts]), np.concatenate([part.heights for part in parts])
+    model = model.without_idle()
     z: Array = discovery(model).z if candidates[0].sign > 0 else deficit_significance(model, heights)
     terms = log_terms(z, np.array([log_prior(tallies[0], one) for one in candidates]))
     return [Tested(*row) for row in zip(candidates, z.tolist(), terms.tolist(), strict=True)]

@@ -11,14 +11,12 @@ from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Outside, Place
 from conrad_coffea.significance.candidates.scan import PROMISING, Scan, scan
 from conrad_coffea.significance.events import CONTROL, Pooled
-from conrad_coffea.significance.excess.findings import Check, Pull
+from conrad_coffea.significance.excess.findings import SIGNIFICANT, Check, Pull
 from conrad_coffea.significance.sideband import Sideband
 from conrad_coffea.significance.slicing import LOWER, VALIDATION, Cuts
 
 __all__ = ["SIGNIFICANT", "Closure", "independence_check", "pull_check", "signed"]
 
-SIGNIFICANT = 3.0
-"""The global significance from which a deviation is called one."""
 LARGEST_PULL = 4.0
 LEAKAGE = 0.25
 """Of the tail's excess: what a large signal may leave below the cut."""

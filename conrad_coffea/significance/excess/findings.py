@@ -2,7 +2,26 @@
 
 from dataclasses import dataclass, field
 
-__all__ = ["Box", "Check", "Component", "Contributor", "Excess", "Goodness", "Interval", "Pull", "Region", "Share"]
+__all__ = [
+    "AGREEMENT",
+    "DISCOVERY",
+    "SIGNIFICANT",
+    "Box",
+    "Check",
+    "Component",
+    "Contributor",
+    "Excess",
+    "Goodness",
+    "Interval",
+    "Pull",
+    "Region",
+    "Share",
+]
+
+SIGNIFICANT, DISCOVERY = 3.0, 5.0
+"""The global significances from which a deviation is called one, and a discovery."""
+AGREEMENT = 0.01
+"""The p-value above which channels are said to agree."""
 
 
 @dataclass(frozen=True)

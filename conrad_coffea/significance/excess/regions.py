@@ -7,8 +7,8 @@ from itertools import combinations, pairwise, product
 import numpy as np
 from scipy.special import chdtrc
 
-from conrad_coffea.likelihood.binned import STRENGTH, BinnedModel, fit_binned
-from conrad_coffea.likelihood.limits import upper_limits
+from conrad_coffea.likelihood.binned import STRENGTH, BinnedModel, asimov, fit_binned
+from conrad_coffea.likelihood.limits import Exclusion
 from conrad_coffea.significance.candidates.combination import Combined, of_candidates, of_pattern
 from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Bounds, Pattern
@@ -166,7 +166,8 @@ def boxes(
     # Tied values leave some boxes without any value.
     if candidates := [one for one in candidates if all(low != high for low, high in bounds_of(search, one).values())]:
         merged = np.array(starts, np.uint8)[np.searchsorted(starts, np.arange(CELLS), side="right") - 1]
-        yield candidates, of_candidates(tallies, candidates, merged)
+        combined = of_candidates(tallies, candidates, merged)
+        yield candidates, replace(combined, model=combined.model.without_idle())
 
 
 def broad_boxes(search: TailSearch, tallies: Sequence[Tally]) -> Iterator[tuple[list[Bounds], BinnedModel]]:
@@ -191,7 +192,9 @@ def survey(search: TailSearch, tallies: Sequence[Tally], first: Sequence[int]) -
         planes = [] if turn else list(combinations(axes, 2))
         spaces, ranges = [*([one] for one in axes), *planes], [windows(search)] * len(axes) + [[0]] * len(planes)
         for candidates, combined in boxes(search, tallies, MEDIUM, spaces, ranges):
-            figures = np.vstack([combined.signed_z(), upper_limits(combined.model, [0])]).T.tolist()
+            figures = np.vstack(
+                [combined.signed_z(), *(Exclusion(one).limits() for one in (combined.model, asimov(combined.model)))]
+            ).T.tolist()
             rows = zip(candidates, counted(combined.model), figures, strict=True)
             found += [Box(bounds_of(search, one), *counts, *rest) for one, counts, rest in rows]
     return found
