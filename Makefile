@@ -9,6 +9,9 @@ OLDEST := $(VENV)/oldest
 FLOOR := $(shell sed -n 's/.*"coffea>=\(.*\)",/\1/p' pyproject.toml)
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
+# The tests start many processes, which would each compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest lint
 
 demo: $(VENV)/.installed
@@ -30,15 +33,15 @@ lint: $(VENV)/.installed-dev
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile "$(TORCH)" --editable .
+	$(BIN)/pip install --quiet "$(TORCH)" --editable .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
 
 $(OLDEST)/.installed: $(VENV)/.installed-dev
 	$(BIN)/python -m venv --clear --without-pip $(OLDEST)
 	$(BIN)/python $(SITE) > "$$($(OLDEST)/bin/python $(SITE))/first.pth"
-	$(OLDEST)/bin/python -m pip install --quiet --no-compile "coffea==$(FLOOR)" --editable ".[dask-awkward]"
+	$(OLDEST)/bin/python -m pip install --quiet "coffea==$(FLOOR)" --editable ".[dask-awkward]"
 	touch $@

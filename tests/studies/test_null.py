@@ -34,7 +34,7 @@ def test_p_values_are_not_too_small_and_a_longer_study_resumes(options, caplog):
     count = int(np.sum(np.array(study.z) >= stats.norm.isf(0.1)))
     assert (study.rates[0].observed, study.rates[0].chance) == (
         count,
-        pytest.approx(stats.binom.sf(count - 1, 60, 0.1)),
+        pytest.approx(stats.binom.sf(count - 1, 30, 0.1)),
     )
     assert json.loads((options["output"] / "null.json").read_text())["z"] == study.z
     assert (options["output"] / "plots" / "null.png").read_bytes().startswith(b"\x89PNG")
