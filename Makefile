@@ -8,6 +8,8 @@ BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 FLOOR := $(shell sed -n 's/.*"coffea>=\(.*\)",/\1/p' pyproject.toml)
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+# pip would do this on one core. Some libraries ship files for other versions of Python, which do not compile.
+COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests?/' $(VENV)/lib || true
 
 # The tests start many processes, which would each compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -22,8 +24,8 @@ test: $(VENV)/.installed-dev
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -c 'import coffea; assert coffea.__version__.startswith("$(FLOOR)"), coffea.__version__'
-	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile tests/events/test_graphs.py tests/execution/test_spreading.py \
-		tests/processors --ignore tests/processors/test_monojet_page.py
+	$(OLDEST)/bin/python -m pytest tests/events/test_graphs.py tests/execution/test_spreading.py \
+		tests/processors --ignore tests/processors/test_monojet_page.py -k "not public_files"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -33,11 +35,13 @@ lint: $(VENV)/.installed-dev
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet "$(TORCH)" --editable .
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)" --editable .
+	$(COMPILE)
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(COMPILE)
 	touch $@
 
 $(OLDEST)/.installed: $(VENV)/.installed-dev

@@ -65,7 +65,7 @@ def _error(expected: BinnedModel) -> Array:
 
 
 class Exclusion:
-    """The asymptotic CLs of arXiv:1007.1727 for the statistic q̃, as pyhf and Combine have it.
+    """The asymptotic CLs for the statistic q̃, as pyhf has it.
 
     With few events that excludes too much, so by default half an event is first added to the data.
     """

@@ -33,7 +33,8 @@ def test_the_order_is_that_of_the_page(result, findings, point, undefined_point)
 
 
 def test_a_blind_run_shows_the_validation_region(result, point):
-    *_, heading, _, row = lines(result(blind=True, validation_points=[point()]))
+    *_, heading, _, row, _, verdict = lines(result(blind=True, validation_points=[point()]))
+    assert verdict == "Verdict: The verdict."
     assert "validation region in place of the tail" in heading
     assert row.startswith("0.01 50 100")
 

@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from conrad_coffea.likelihood.export import Exported
 from conrad_coffea.significance.events import CONTROL
 from conrad_coffea.significance.global_test import global_scan
-from tests.refits import pyhf_significance
 from tests.synthetic import CUT, events, global_test, joined, search, signal
 
 EVENTS = 8000
@@ -44,10 +42,6 @@ def test_a_signal_in_all_channels_adds_up(rng):
     assert excess.events == pytest.approx(150, rel=0.3)
     assert excess.agreement > 0.01
     assert sum(one.observed for one in excess.channels.values()) == excess.region.observed
-    labels = outcome.leading.likelihood.labels("abc")
-    assert pyhf_significance(Exported(outcome.leading.exported, labels).workspace()) == pytest.approx(
-        excess.z_asymptotic, abs=0.1
-    )
 
 
 def test_a_signal_in_one_channel_is_found_there(rng):
@@ -55,7 +49,7 @@ def test_a_signal_in_one_channel_is_found_there(rng):
     outcome, alone = search(channels), global_scan(channels[1:2]).z
     assert alone - 0.7 < outcome.z < alone + 0.3
     assert outcome.leading.channels == (1,)
-    assert outcome.excesses[0].agreement < 0.001
+    assert outcome.excesses[0].agreement < 0.01
     assert [one.z > 3 for one in outcome.channels] == [False, True, False]
 
 

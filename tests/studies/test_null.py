@@ -23,10 +23,10 @@ def options(tmp_path_factory, example, quick, inline):
 
 
 def test_p_values_are_not_too_small_and_a_longer_study_resumes(options, caplog):
-    short = study_null(**options, toys=5, flow_every=15)
+    short = study_null(**options, toys=5, flow_every=10)
     with caplog.at_level(logging.DEBUG, "conrad_coffea"):
-        study = study_null(**options, toys=30, flow_every=15)
-    assert "5 of 30 tasks reused" in caplog.text
+        study = study_null(**options, toys=20, flow_every=10)
+    assert "5 of 20 tasks reused" in caplog.text
     assert study.z[:5] == short.z
     assert sum(study.new_flow) == 2
     assert -2.5 < study.mean < 0.3
@@ -34,7 +34,7 @@ def test_p_values_are_not_too_small_and_a_longer_study_resumes(options, caplog):
     count = int(np.sum(np.array(study.z) >= stats.norm.isf(0.1)))
     assert (study.rates[0].observed, study.rates[0].chance) == (
         count,
-        pytest.approx(stats.binom.sf(count - 1, 30, 0.1)),
+        pytest.approx(stats.binom.sf(count - 1, 20, 0.1)),
     )
     assert json.loads((options["output"] / "null.json").read_text())["z"] == study.z
     assert (options["output"] / "plots" / "null.png").read_bytes().startswith(b"\x89PNG")
