@@ -95,7 +95,7 @@ def _with_negative_weights(control: Table, rng: np.random.Generator) -> Table:
 
 def _limit(world: World, item: tuple[bool, int]) -> tuple[float, float]:
     """The truth, at S/√B from 2 to 4, and its limit. They take different events of the signal."""
-    (negative, index), rng = item, np.random.default_rng(item)
+    (negative, index), rng = item, np.random.default_rng([3, *item])
     toy = mismodelled(world.pool, SMALL, world.reference.drifts, rng)
     channel = world.channel(replace(toy, control=_with_negative_weights(toy.control, rng)) if negative else toy)
     truth, true = (2 + index % 3) * math.sqrt(channel.data_in_tail), world.signal("three_prong", slice(0, None, 2))

@@ -1,4 +1,7 @@
-"""A simulated signal in the bins that suit it best. They are chosen without a look at which events are data."""
+"""A simulated signal in the bins that suit it best. They are chosen without the data's counts in the tail.
+
+A choice that saw those would favour bins in which a signal has fluctuated down, and exclude it too often.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.likelihood.binned import BinnedModel, asimov
+from conrad_coffea.likelihood.binned import BinnedModel
 from conrad_coffea.likelihood.limits import Exclusion
 from conrad_coffea.significance.candidates.bins import Binned
 from conrad_coffea.significance.candidates.combination import Combined, of_pattern
@@ -45,13 +48,18 @@ class Tailored:
 
 
 def _as_residuals(tally: Tally, signal: Pooled, amount: float) -> Residuals:
-    """The residuals that the signal would add to a perfect fit."""
-    plain, tail = tally.residuals(), signal[signal.m > tally.fit.design.slicing.cuts.tail_cut]
-    slots = tally.hypothesis.slots[tally.fit.design.slicing.slices(tail.m) - tally.hypothesis.first]
-    values = (amount * (1 - plain.chance) * tail.weights).astype(np.float32)
-    cells = np.vstack([tally.grid(tail.x), slots.astype(np.uint8)])
-    added = replace(plain, cells=cells, values=values, information=np.abs(values) * np.float32(plain.chance))
-    return Residuals.join([replace(plain, values=np.zeros_like(plain.values)), added])
+    """The residuals that the signal would add to a perfect fit, with variances from the background's events."""
+    fit, hypothesis, slicing = tally.fit, tally.hypothesis, tally.fit.design.slicing
+    rows = np.flatnonzero((fit.design.slices >= hypothesis.first) & ~fit.design.is_data)
+    tail, information = signal[signal.m > slicing.cuts.tail_cut], fit.information[rows] * (1 + fit.odds[rows])
+    chance = float(np.average(fit.odds[rows] / (1 + fit.odds[rows]), weights=information + 1e-30))
+    slots = hypothesis.slots[np.append(fit.design.slices[rows], slicing.slices(tail.m)) - hypothesis.first]
+    cells = np.vstack([np.hstack([tally.cells[:, rows], tally.grid(tail.x)]), slots.astype(np.uint8)])
+    values = np.append(np.zeros(len(rows)), amount * (1 - chance) * tail.weights).astype(np.float32)
+    information = np.append(information, chance * np.abs(values[len(rows) :])).astype(np.float32)
+    return Residuals(
+        cells, values, information, chance, np.pad(hypothesis.profiles.values, ((0, 0), (0, 1))), hypothesis
+    )
 
 
 def _candidates(tallies: Sequence[Tally], signals: Sequence[SignalEvents]) -> list[Candidate]:
@@ -111,8 +119,12 @@ def _tailored(
     return Tailored(candidate, pattern, replace(combined, model=model), [*own, STATISTICS])
 
 
+def _expected_limit(model: BinnedModel) -> float:
+    background = ((model.control - model.pedestal) / model.exposure).clip(0) * np.exp(model.offset)
+    return float(Exclusion(replace(model, data=background + model.unsimulated.sum(axis=2))).limits()[0])
+
+
 def tailor(search: TailSearch, tallies: Sequence[Tally], signals: Sequence[SignalEvents]) -> Tailored:
     """Of the candidates that the scan would propose for this signal, the one with the lowest expected limit."""
     tried = [_tailored(search, tallies, signals, one) for one in _candidates(tallies, signals)]
-    models: list[BinnedModel] = [one.likelihood.model for one in tried]
-    return tried[int(np.argmin([Exclusion(asimov(one)).limits()[0] for one in models]))]
+    return min(tried, key=lambda one: _expected_limit(one.likelihood.model))
