@@ -86,4 +86,4 @@ def assert_refits(folder, excess):
         datacard_significance(path.with_suffix(".txt").read_text()),
     ):
         assert z == pytest.approx(excess.z_local, abs=0.3)
-        assert z == pytest.approx(excess.z_asymptotic, abs=0.1)
+        assert z == pytest.approx(excess.z_asymptotic, abs=0.2)

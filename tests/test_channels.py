@@ -83,12 +83,14 @@ def test_apply_and_confirm(both, inline, tmp_path):
         apply(folder, other, tmp_path / "other", execution=inline)
 
 
-def test_limit_and_reach_gain_from_a_second_year(options, tmp_path):
-    one_year = {name: one for name, one in years().items() if "2018" not in name}
-    found, alone = limit(years(), tmp_path, **options), limit(one_year, tmp_path / "one", **options)
-    assert found.cross_section.observed * 30_000 == pytest.approx(found.tail_yield.observed)
-    assert found.cross_section.expected[2] < 0.8 * alone.cross_section.expected[2]
-    expected = reach(years(), tmp_path, **options).signals["x"]
+def test_limit_and_reach_of_a_signal_that_one_year_lacks(options, tmp_path):
+    datasets = years() | {"x": table("signal", resonance(6, 1500), cross_section=0.002, year=2018)}
+    found = limit(datasets, tmp_path, regions=["mass > 200"], **options)
+    assert found.cross_section.observed * 20_000 == pytest.approx(found.tail_yield.observed)
+    (region,), data = found.regions, [datasets[name]["files"] for name in ("met_2017", "met_2018")]
+    assert region.observed == sum(len(one.query("met > 1000 and mass > 200")) for one in data)
+    assert region.visible_cross_section.observed * 30_000 == pytest.approx(region.events.observed)
+    expected = reach(datasets, tmp_path, **options).signals["x"]
     assert expected.expected_limit[2] == pytest.approx(found.tail_yield.expected[2], rel=0.25)
     assert expected.events_3_sigma < expected.events_5_sigma < 120
 

@@ -14,7 +14,7 @@ __all__ = ["Exported", "ParameterNames"]
 
 POI = "mu"
 PROCESSES = ("signal", "background", "migrated", "unsimulated", "pedestal")
-NEGLIGIBLE = 1e-5
+NEGLIGIBLE, INSIDE = 1e-5, 0.02
 WIDEST_PULL = 25.0
 
 
@@ -57,7 +57,9 @@ class Exported:
         self.starts = {name: start for name, start in self.starts.items() if name in used | {POI}}
 
     def _add(self, name: str, start: float, low: float, high: float) -> None:
-        self.starts[name], self.ranges[name] = float(np.clip(start, low, high)), (float(low), float(high))
+        # Minuit sees no gradient in a parameter that starts on its bound.
+        self.starts[name] = float(np.clip(start, low + INSIDE, high - INSIDE))
+        self.ranges[name] = float(low), float(high)
 
     def _declare(self) -> None:
         (best,), (theta, eta, phi, nu) = self.fit.parameters, self.model.places

@@ -69,6 +69,11 @@ def test_every_signal_has_its_limit_where_its_curve_crosses(study, options):
     assert "Cross section" in study.summary()
 
 
+def test_a_second_call_resumes(study, drawing, redone):
+    assert limit(**drawing, regions=[REGION]) == study
+    assert redone() == {}
+
+
 def test_pyhf_agrees_with_a_limit(study, options):
     path = options["output"] / "statistics/limit_x150.json"
     assert pyhf_cls(path, study.tail_yield.observed)[0] == pytest.approx(0.05, abs=0.015)
