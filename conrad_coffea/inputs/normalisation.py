@@ -11,7 +11,7 @@ from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import declared_sum, is_skim
 from conrad_coffea.inputs.plans import CheckedFile
 
-__all__ = ["Normalisation", "normalise", "require_yield"]
+__all__ = ["PER_FEMTOBARN", "Normalisation", "normalise", "require_yield"]
 
 PER_FEMTOBARN = 1000.0
 """Cross sections are in pb, and luminosities in 1/fb."""

@@ -16,6 +16,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.core.threads import one_thread
 from conrad_coffea.execution.pools import Execution
+from conrad_coffea.inputs.normalisation import PER_FEMTOBARN
 from conrad_coffea.likelihood.binned import BinnedModel
 from conrad_coffea.likelihood.counting import Counting
 from conrad_coffea.likelihood.export import Exported
@@ -45,7 +46,6 @@ __all__ = ["LimitStudy", "Point", "RegionLimit", "SignalLimit", "limit"]
 USUAL_FPR = 0.01
 CURVE = np.linspace(0.05, 1.6, 32)
 """The amounts at which CLs is given, in units of the observed limit."""
-PER_FEMTOBARN = 1000.0
 MOST_PRINTED = 12
 
 

@@ -80,10 +80,6 @@ class Posterior:
         """Of each parameter, its nuisance's place."""
         return np.repeat(np.arange(len(self.nuisances)), [len(nuisance.profiles) for nuisance in self.nuisances])
 
-    def in_groups(self, *groups: str) -> Array:
-        """Which parameters belong to these groups."""
-        return np.array([nuisance.group in groups for nuisance in self.nuisances])[self.owners]
-
     def carried_over(self, nuisances: Sequence[Nuisance]) -> Array:
         """θ for other nuisances: its value here for those of the same name, and else zero."""
         known = {(one.group, one.name): self.theta[self.owners == at] for at, one in enumerate(self.nuisances)}
