@@ -20,7 +20,7 @@ from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.steps import session
 from tests.searches import EXAMPLE, ROOT
 
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "analysis", "api", "tables", "notebook"))]
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "analysis", "api", "tables"))]
 FILES = {
     "met.root": "jets_met_1.root",
     "gamma/1.root": "gamma_jets_1.root",
@@ -85,13 +85,13 @@ def test_the_examples_run(page):
 
 
 def test_the_fileset_example_is_read():
-    Path("datasets.json").write_text(first_fileset("docs/filesets.md"))
+    Path("datasets.json").write_text(first_fileset("docs/inputs.md"))
     read = {name: cutflow["read"] for name, cutflow in skim("datasets.json", "out").cutflow.items()}
     assert read == {"jets_met": 50_000, "gamma_jets": 50_000, "three_prong": 4000}
 
 
 def test_each_form_of_a_dataset_is_accepted():
-    table = (ROOT / "docs/filesets.md").read_text().split("## Forms of a dataset")[1].split("\n\n")[1]
+    table = (ROOT / "docs/inputs.md").read_text().split("## Forms of a dataset")[1].split("\n\n")[1]
     forms = re.findall(r'`(["\[{].*?)`', table)
     assert len(forms) >= 5
     for form in forms:
