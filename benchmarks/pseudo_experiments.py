@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from conrad_coffea import Execution
-from conrad_coffea.core.arrays import Array, Table, take
+from conrad_coffea.core.arrays import Array, Table, concatenate, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.inputs.splitting import balanced
@@ -31,7 +31,7 @@ from conrad_coffea.significance.excess.description import measure
 from conrad_coffea.significance.excess.regions import best_box
 from conrad_coffea.significance.global_test import blind_test, global_scan, tail_search
 from conrad_coffea.significance.resampling import as_data
-from conrad_coffea.significance.sensitivity.expected import with_expected_tail
+from conrad_coffea.significance.sensitivity.expected import median_z, with_expected_tail
 from conrad_coffea.significance.sensitivity.reach import events_needed, first_estimate
 from conrad_coffea.significance.sensitivity.signals import SignalEvents, tailor
 from conrad_coffea.steps.session import Analysis
@@ -135,26 +135,34 @@ def confirm(world: World, work: Work, count: int) -> None:
         )
 
 
-def _reached(world: World, item: tuple[int, str]) -> tuple[float, float]:
-    """The events for 5σ, and the median z_global with that many, each time in other background events."""
+def _with_new_tail(seen: Snapshot, pool: Table, rng: np.random.Generator) -> Snapshot:
+    """Keeps the control and the data's sideband, which a blind analyst has seen."""
+    cut, share = seen.config.tail_cut, len(seen.data["met"]) / len(pool["met"])
+    tail = take(pool, (pool["met"] > cut) & (rng.random(len(pool["met"])) < share))
+    return replace(seen, data=concatenate([take(seen.data, seen.data["met"] <= cut), tail]))
+
+
+def _reached(world: World, item: tuple[int, str]) -> list[float]:
+    """The events for 5σ, the median z_global with that many, and the expected one with the events for 3σ."""
     name, rng = item[1], np.random.default_rng([2, item[0]])
-    blind = world.channel(world.drawn(rng, LARGE)[0], blind=True)
+    (seen,) = world.drawn(rng, LARGE)
+    blind = world.channel(seen, blind=True)
     channels, signals = [with_expected_tail(blind, blind_test(blind).background)], [SignalEvents(world.signal(name))]
     search = tail_search(channels)
     tallies = search.tallies(search.fit())
-    needed, _ = events_needed(channels, signals, first_estimate(tallies, tailor(search, tallies, signals)))
-    if needed is None:
-        return math.inf, math.nan
-    mixed = (
-        world.injected(world.channel(world.drawn(rng, LARGE)[0]), name, round(needed), rng) for _ in range(INJECTIONS)
-    )
-    return needed, float(np.median([global_scan([one]).z for one in mixed]))
+    five, three = events_needed(channels, signals, first_estimate(tallies, tailor(search, tallies, signals)))
+    if five is None or three is None:
+        return [math.inf, math.nan, math.nan]
+    unblinded = (world.channel(_with_new_tail(seen, world.pool.data, rng)) for _ in range(INJECTIONS))
+    z = [global_scan([world.injected(one, name, round(five), rng)]).z for one in unblinded]
+    return [five, float(np.median(z)), median_z(channels, signals, three)]
 
 
 def reach(world: World, work: Work, count: int) -> None:
     items = list(enumerate(world.signals))[:count]
-    for (_, name), (needed, z) in zip(items, work.map(_reached, world, items, "Reach"), strict=True):
-        print(f"{name}: {needed:.0f} events give a median of {z:.1f}σ", flush=True)
+    print("| Signal | Events for 5σ | Median z_global | At the events for 3σ |")
+    for (_, name), (needed, *z) in zip(items, work.map(_reached, world, items, "Reach"), strict=True):
+        print(f"| {name} | {needed:.0f} |", *(f"{one:.1f} |" for one in z), flush=True)
 
 
 def _second(world: World, rng: np.random.Generator) -> Table:

@@ -19,8 +19,8 @@ from conrad_coffea.significance.trials import global_z
 
 __all__ = ["median_z", "with_expected_tail"]
 
-USUAL_SIZE = np.array(100.0)
-"""Of a signal's region, in control events."""
+SIGNAL_REGION = np.array(100.0)
+"""Its usual size, in control events."""
 
 
 def with_expected_tail(channel: Channel, model: BackgroundModel) -> Channel:
@@ -35,7 +35,7 @@ def with_expected_tail(channel: Channel, model: BackgroundModel) -> Channel:
     weights = net_weights(replace(upper, weights=weights * np.where(control, below / above, 1)), model.samples)
     # The test takes a part of its background from the carried sideband, and expected data must agree with that.
     extrapolation = extrapolate(channel.reference, events, cut)
-    carried, share = extrapolation.events, float(extrapolation.trust(USUAL_SIZE, np.zeros(()))[0])
+    carried, share = extrapolation.events, float(extrapolation.trust(SIGNAL_REGION, np.zeros(()))[0])
     moved = net_weights(replace(carried, weights=model(carried).weights), model.samples)
     moved *= share * weights[control & tail].sum() / moved.sum()
     own = replace(upper, weights=weights * (1 - share * control))[tail]

@@ -28,9 +28,11 @@ __all__ = ["LEVELS", "Curve", "Tile", "events_needed", "first_estimate", "reach_
 LEVELS = (5.0, 3.0)
 WIDTHS = {"narrow": NARROW, "medium": MEDIUM, "broad": BROAD}
 AMOUNTS = 60
-NEAR_ENOUGH, MOST_SEARCHES = 0.7, 3
+NEAR_ENOUGH, MOST_SEARCHES = 0.7, 6
 """In σ: the distance from a level within which a search's result is only corrected by the curve's slope."""
-USUAL_GAIN = 3.0
+FOLLOWS = 0.4
+"""In the log amount: while the searches agree this well on the curve's error, it is trusted from level to level."""
+USUAL_GAIN = 8.0
 """In the log term: what a candidate's neighbours and the noise add. It only places the first search."""
 
 
@@ -91,23 +93,38 @@ def first_estimate(tallies: Sequence[Tally], tailored: Tailored) -> Curve:
 
 
 def events_needed(channels: Sequence[Channel], signals: Sequence[SignalEvents], curve: Curve) -> list[float | None]:
-    """For each of the `LEVELS`, from whole searches near it. None if as many as the tail has would not do."""
+    """For each of the `LEVELS`, from whole searches near it. None if as many as the tail has would not do.
+
+    The curve is mostly wrong by a factor on the amount. Each search measures that factor.
+    """
     logs, searched = np.log(curve.amounts), dict[float, float]()
 
-    def solved(level: float) -> float:
-        """The log amount at which the curve reaches the level, when it is bent to pass through the searches."""
-        known = np.array(sorted(searched)) if searched else logs[:1]
-        misses = [searched[one] - np.interp(one, logs, curve.z) if searched else 0.0 for one in known]
-        finer = np.union1d(np.linspace(logs[0], logs[-1], 1000), known)
-        bent = np.interp(finer, logs, curve.z) + np.interp(finer, known, misses)
-        return float(finer[np.argmax(bent >= level)]) if bent.max() >= level else math.inf
+    def due(z: float) -> float:
+        """The log amount for which the curve gives z. Beyond its end, each further σ counts as a factor of e."""
+        return float(np.interp(z, curve.z, logs) + max(z - curve.z[-1], 0))
+
+    def solved(level: float) -> tuple[float, bool]:
+        """The log amount, and whether the searches are near enough to tell."""
+        low = max((one for one in searched.items() if one[1] < level), default=None)
+        high = min((one for one in searched.items() if one[1] >= level), default=None)
+        miss = min((abs(z - level) for z in searched.values()), default=math.inf)
+        if low and high:
+            return float(np.interp(due(level), [due(low[1]), due(high[1])], [low[0], high[0]])), miss < 2 * NEAR_ENOUGH
+        if not (nearest := low or high):
+            return due(level), False
+        # Where more events have helped little, the steps grow.
+        haste = 1 if high else math.exp(min(float(np.ptp([at - due(z) for at, z in searched.items()])), 2))
+        return nearest[0] + haste * (due(level) - due(nearest[1])), abs(nearest[1] - level) * haste < NEAR_ENOUGH
 
     for level in LEVELS:
         for _ in range(MOST_SEARCHES):
-            if (
-                any(abs(z - level) < NEAR_ENOUGH for z in searched.values())
-                or (at := min(solved(level), logs[-1])) in searched
-            ):
+            at, near = solved(level)
+            if near or (at := min(at, logs[-1])) in searched:
                 break
             searched[at] = median_z(channels, signals, math.exp(at))
-    return [math.exp(at) if math.isfinite(at := solved(level)) else None for level in LEVELS]
+        if np.ptp([at - due(z) for at, z in searched.items()]) < FOLLOWS:
+            break
+    found = [(solved(level)[0], level) for level in LEVELS]
+    return [
+        math.exp(at) if at <= logs[-1] and max(searched.values()) > level - NEAR_ENOUGH else None for at, level in found
+    ]
