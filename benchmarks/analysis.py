@@ -17,12 +17,11 @@ import numpy as np
 import pandas as pd
 
 import conrad_coffea as conrad
+from benchmarks.scenarios import CHANNELS
 
 Found = TypeVar("Found")
 Tables = dict[str, Any]
 COLUMNS = ["met", "mass", "tau21", "tau32"]
-CHANNELS = {"a": (0.97, 0.0, 0.5), "b": (1.0, 0.5, 0.83), "c": (1.03, 0.83, 1.0)}
-"""The scale of the mass, and the part of the control."""
 
 
 def timed(command: Callable[..., Found], fileset: Any, scratch: Path, **options: Any) -> tuple[Found, float]:
@@ -50,17 +49,13 @@ def channels(tables: Tables, scratch: Path) -> None:
         for role, events in own.items():
             scaled = events.assign(mass=events.mass * np.float32(scale))
             fileset[f"{role}_{name}"] = dataset(role, scaled, part=name, signal_group="signal")
-    alone = {name: one for name, one in fileset.items() if name.endswith("_b")}
-    searches = {
-        "Uncut, three_prong=630": (plain(tables), None, {"signal": 630}),
-        "Three channels, three_prong=630": (fileset, config, {"signal": 630}),
-        "Three channels, no signal": (fileset, config, {}),
-        "Three channels, 400 events in one": (fileset, config, {"signal_b": 400}),
-        "That channel alone": (alone, None, {"signal_b": 400}),
-    }
-    for title, (datasets, settings, inject) in searches.items():
-        result, seconds = timed(conrad.run, datasets, scratch, config=settings, inject=inject)
-        print(f"{title}: {seconds:.0f} s. {result.verdict}", flush=True)
+    for inject in ({}, {"signal": 630}):
+        _, pooled = timed(conrad.run, plain(tables), scratch, inject=inject)
+        result, seconds = timed(conrad.run, fileset, scratch, config=config, inject=inject)
+        print(
+            f"Three channels: {seconds:.0f} s against {pooled:.0f} s, {seconds / pooled:.1f}×. {result.verdict}",
+            flush=True,
+        )
 
 
 def confirm(tables: Tables, scratch: Path) -> None:

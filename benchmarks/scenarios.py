@@ -9,6 +9,9 @@ from conrad_coffea.core.arrays import Array, Table, take
 Shape = Callable[[Table, np.random.Generator, int], Table]
 SIDEBAND_SHARE = 0.3
 
+CHANNELS = {"a": (0.97, 0.0, 0.5), "b": (1.0, 0.5, 0.83), "c": (1.03, 0.83, 1.0)}
+"""Each has a third of the data, this scale of the mass, and this part of the control."""
+
 
 def narrow(background: Table, rng: np.random.Generator, count: int) -> Table:
     return {"mass": rng.normal(170, 5, count)}

@@ -18,14 +18,14 @@ import numpy as np
 
 from benchmarks import scenarios
 from conrad_coffea import Execution, load_config
-from conrad_coffea.core.arrays import Table
+from conrad_coffea.core.arrays import Table, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.models.flow.ensemble import Flow
 from conrad_coffea.models.randomness import EventHash
 from conrad_coffea.significance.events import Pooled
-from conrad_coffea.significance.global_test import global_test
+from conrad_coffea.significance.global_test import global_scan, global_test
 from conrad_coffea.steps.prepare import sample_signal
 from conrad_coffea.steps.session import Analysis
 from conrad_coffea.steps.test import pool, pool_signal
@@ -63,8 +63,7 @@ class Found:
 def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list[Found]:
     (events, cases), (seed, flow) = shared, item
     setup, m = events.setup(seed), events.data[events.variables.tail].astype(float)
-    test = pool(setup, flow, Work())
-    found = []
+    (test,), found = pool([setup], [flow], Work()), []
     for case in cases:
         mixed, chooser = test, case.drawn_with or seed
         if case.shape:
@@ -153,6 +152,45 @@ def faults(study: Opener, seeds: Sequence[int]) -> None:
             report(context, replace(events, control=control), [Case(name)], seeds)
 
 
+def _in_channels(shared: tuple[Snapshot, Table], item: tuple[int, bool]) -> list[float]:
+    """Without signal. Then with 630 signal events in all channels, 400 in the second, and those in its own search."""
+    (events, signal), (seed, with_signal), parts = shared, item, []
+    everywhere, alone = (
+        sample_signal(events.setup(seed), Sample.in_memory("", "signal", signal), n) for n in (630, 400)
+    )
+    for at, (scale, *ends) in enumerate(scenarios.CHANNELS.values()):
+        rows = slice(*(round(end * len(events.control["mass"])) for end in ends))
+        own = (
+            take(events.data, slice(at, None, 3)),
+            take(events.control, rows),
+            take(everywhere, slice(at, None, 3)),
+            alone,
+        )
+        data, control, *signals = (one | {"mass": one["mass"] * np.float32(scale)} for one in own)
+        setup = replace(events, data=data, control=control).setup(seed)
+        (test,) = pool([setup], train_flows([setup], Work()), Work())
+        added = (pool_signal(setup, test.reference, [Sample.in_memory("", "data", one)])[0] for one in signals)
+        parts.append([test, *map(test.with_events, added)])
+    plain, mixed, one_only = zip(*parts, strict=True)
+    searches = [plain, mixed, (plain[0], one_only[1], plain[2]), one_only[1:2]]
+    return [global_scan(one).z for one in searches[: 4 if with_signal else 1]]
+
+
+def channels(study: Opener, seeds: Sequence[int]) -> None:
+    """The signal's events are those of `three_prong=630` in the part `gamma`."""
+    with study("gamma.json") as context:
+        events, work = context.snapshot(), context.session.work
+        signal = context.table([context.signal("three_prong")])
+        names = "three channels", "three_prong=630 in all", "three_prong=400 in one", "that channel alone"
+        found = work.map(_in_channels, (events, signal), [(seed, True) for seed in seeds], "Channels")
+        for name, *z in zip(names, *found, strict=True):
+            print(f"| {name} | {np.median(z):.1f} |", *(f"{value:.1f}" for value in z), "|", flush=True)
+        for feature, size, power in (("tau32", -0.03, 1), ("mass", 0.05, 2)):
+            faulty = replace(events, control=scenarios.distorted(events.control, feature, size, power))
+            ((fake,),) = work.map(_in_channels, (faulty, signal), [(1, False)], "A common fault")
+            print(f"| every control's {feature} {size:+.0%}, {GROWTH[power]} | {fake:.1f} |", flush=True)
+
+
 def features(study: Opener, seeds: Sequence[int]) -> None:
     with study("gamma.json", {"features": ["mass", "tau21", "tau32", "tau43", "jet_eta"]}) as context:
         events, rng, (case,) = context.snapshot(), np.random.default_rng(0), injected(context, "three_prong", 947)
@@ -175,7 +213,9 @@ def collisions(study: Opener, seeds: Sequence[int]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (gamma, lower_cut, others, realistic, faults, features, collisions)}
+    parts = {
+        part.__name__: part for part in (gamma, lower_cut, others, realistic, faults, channels, features, collisions)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmark", type=Path)
     parser.add_argument("-o", "--output", required=True)

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -118,30 +119,30 @@ def scoring(folder: Path, dataset: str) -> tuple[float, float, float, float]:
 
 
 def multiplied(datasets: Path, branches: dict[str, tuple[str, ...]], folder: Path, times: int) -> list[Path]:
-    """Filesets of one copy and of `times` copies of data and control. Each copy's MET and masses are jittered."""
+    """Filesets of one and of `times` jittered copies of the data, as the data and again as the control.
+
+    Copies of the real control would repeat its fluctuations against the data until those looked like signals.
+    """
     folder.mkdir()
-    rng = np.random.default_rng(0)
+    rng, (dataset, *_) = np.random.default_rng(0), load_fileset(datasets).with_role("data")
     filesets: list[dict[str, Any]] = [{}, {}]
-    for dataset in (dataset for dataset in load_fileset(datasets).datasets if dataset.role != "signal"):
-        for index, file in enumerate(dataset.files):
-            with uproot.open({file.path: file.tree}) as tree:
-                arrays = {
-                    name.removesuffix("[5]"): tree[name].array() for name in branches[dataset.name] if "." in name
-                }
-            for copy in range(times):
-                path, records = folder / f"{dataset.name}_{index}_{copy}.root", dict[str, dict[str, Any]]()
-                for name, array in arrays.items():
-                    jitter = rng.normal(1, 0.01, len(array)).astype(np.float32)
-                    collection, leaf = name.split(".")
-                    records.setdefault(collection, {})[leaf] = array * jitter if leaf in ("MET", "Mass") else array
-                zipped = {name: ak.zip(leaves, depth_limit=2) for name, leaves in records.items()}
-                with uproot.recreate(path, compression=uproot.LZ4(1)) as output:
-                    types = {name: array.type.content for name, array in zipped.items()}
-                    output.mktree("Delphes", types, field_name=lambda outer, inner: f"{outer}.{inner}").extend(zipped)
-                for fileset in filesets[bool(copy) :]:
-                    fileset.setdefault(dataset.name, {"files": [], "metadata": dataset.metadata})["files"].append(
-                        str(path)
-                    )
+    for index, file in enumerate(dataset.files):
+        with uproot.open({file.path: file.tree}) as tree:
+            arrays = {name.removesuffix("[5]"): tree[name].array() for name in branches[dataset.name] if "." in name}
+        for role, copy in product(("data", "control"), range(times)):
+            path, records = folder / f"{role}_{index}_{copy}.root", dict[str, dict[str, Any]]()
+            for name, array in arrays.items():
+                collection, leaf = name.split(".")
+                if leaf in ("MET", "Mass", "Tau"):
+                    values = ak.to_numpy(ak.flatten(array))
+                    array = ak.unflatten(values * rng.normal(1, 0.02, values.shape).astype(np.float32), ak.num(array))
+                records.setdefault(collection, {})[leaf] = array
+            zipped = {name: ak.zip(leaves, depth_limit=2) for name, leaves in records.items()}
+            with uproot.recreate(path, compression=uproot.LZ4(1)) as output:
+                types = {name: array.type.content for name, array in zipped.items()}
+                output.mktree("Delphes", types, field_name=lambda outer, inner: f"{outer}.{inner}").extend(zipped)
+            for fileset in filesets[bool(copy) :]:
+                fileset.setdefault(role, {"files": [], "metadata": {"role": role}})["files"].append(str(path))
     paths = [folder / "once.json", folder / "many.json"]
     for path, fileset in zip(paths, filesets, strict=True):
         path.write_text(json.dumps(fileset))
@@ -162,7 +163,7 @@ def measure(datasets: Path, scratch: Path, scale: int) -> None:
     bare = min(plain.read_bare(datasets, branches) for _ in range(2))
     print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
     whole, peak = cold_run(datasets, scratch / "run")
-    row("`conrad run` from cold, against bare uproot", f"{whole:.0f} s, {bare:.1f} s", f"{whole / bare:.1f}×", "≤ 12×")
+    row("`conrad run` from cold, against bare uproot", f"{whole:.0f} s, {bare:.1f} s", f"{whole / bare:.1f}×", "≤ 8×")
 
     cutflow = Result.load(scratch / "run").cutflow
     data, control = (fileset.with_role(role)[0].name for role in ("data", "control"))
@@ -181,12 +182,12 @@ def measure(datasets: Path, scratch: Path, scale: int) -> None:
     if scale > 1:
         paths = multiplied(datasets, branches, scratch / "copies", scale)
         (once, small), (many, large) = (cold_run(path, scratch / path.stem) for path in paths)
-        row(f"{scale} times the events: time", f"{many:.0f} s, {once:.0f} s", f"{many / once:.1f}×", "≤ 11×")
+        row(f"{scale} times the events: time", f"{many:.0f} s, {once:.0f} s", f"{many / once:.1f}×", "≤ 4×")
         row(
             f"{scale} times the events: memory",
             f"{large / GB:.2f} GB, {small / GB:.2f} GB",
             f"{large / small:.2f}×",
-            "≤ 2×",
+            "≤ 2 GB",
         )
 
 

@@ -61,7 +61,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sizes = (options.rows, options.rows * options.scale)
         (once, small), (many, large) = (search(Path(scratch), rows, options.row_group) for rows in sizes)
-    row(f"{options.scale} times the rows: time", f"{many:.0f} s, {once:.0f} s", f"{many / once:.1f}×", "≤ 11×")
+    row(f"{options.scale} times the rows: time", f"{many:.0f} s, {once:.0f} s", f"{many / once:.1f}×", "≤ 4×")
     row(
         "Peak memory of any one process", f"{large / GB:.2f} GB, {small / GB:.2f} GB", f"{large / small:.2f}×", "≤ 2 GB"
     )

@@ -7,7 +7,6 @@ from pathlib import Path
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.frozen import load_frozen
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, channel_folder
@@ -30,8 +29,6 @@ __all__ = ["apply", "confirm", "demo", "run", "skim"]
 EXAMPLE = Path(__file__).parent / "example" / "datasets.json"
 DEMO_SIGNAL = {"three_prong": 335}
 """S/√B = 3 over the example's 12,000 events in the tail."""
-SMALL_TEST = 2_000_000
-"""Events. A larger global test sets the run's peak memory, so nothing runs beside it."""
 
 
 def run(
@@ -64,12 +61,11 @@ def run(
 
 
 def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
-    """The global test needs no trees, so a small one runs while they train."""
+    """The global test needs no trees, so it runs while they train."""
     work = session.work
     flows = train_flows(setups, work)
-    channels = [pool(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
-    beside = work if sum(len(one.events) for one in channels) <= SMALL_TEST else Work()
-    with beside.meanwhile(partial(run_test, session.analysis.fileset.source, channels)) as outcome:
+    channels = pool(setups, flows, work)
+    with work.meanwhile(partial(run_test, session.analysis.fileset.source, channels)) as outcome:
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
         for setup, model in zip(setups, models, strict=True):
             for folder in {channel_folder(setup.channel), *[""] * (len(setups) == 1)}:

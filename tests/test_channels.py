@@ -5,9 +5,11 @@ import json
 import awkward as ak
 import numpy as np
 import pytest
+from distributed import get_task_stream
 
-from conrad_coffea import AnomalyStage, InputError, Result, apply, confirm, limit, reach, run, study_null
+from conrad_coffea import AnomalyStage, Execution, InputError, Result, apply, confirm, limit, reach, run, study_null
 from tests.analyses import CONFIG, background, resonance, table
+from tests.execution.sites import local_client
 from tests.refits import pyhf_significance
 from tests.searches import read_columns, read_histograms, yields
 
@@ -83,14 +85,22 @@ def test_apply_and_confirm(both, inline, tmp_path):
         apply(folder, other, tmp_path / "other", execution=inline)
 
 
-def test_limit_and_reach_of_a_signal_that_one_year_lacks(options, tmp_path):
+@pytest.fixture
+def on_dask(options):
+    with local_client(n_workers=2, threads_per_worker=1, processes=False) as client:
+        yield options | {"execution": Execution(client=client)}
+
+
+def test_limit_and_reach_of_a_signal_that_one_year_lacks(on_dask, tmp_path):
     datasets = years() | {"x": table("signal", resonance(6, 1500), cross_section=0.002, year=2018)}
-    found = limit(datasets, tmp_path, regions=["mass > 200"], **options)
+    with get_task_stream(on_dask["execution"].client) as stream:
+        found = limit(datasets, tmp_path, regions=["mass > 200"], **on_dask)
+    assert len({task["worker"] for task in stream.data if "_train_member" in task["key"]}) == 2
     assert found.cross_section.observed * 20_000 == pytest.approx(found.tail_yield.observed)
     (region,), data = found.regions, [datasets[name]["files"] for name in ("met_2017", "met_2018")]
     assert region.observed == sum(len(one.query("met > 1000 and mass > 200")) for one in data)
     assert region.visible_cross_section.observed * 30_000 == pytest.approx(region.events.observed)
-    expected = reach(datasets, tmp_path, **options).signals["x"]
+    expected = reach(datasets, tmp_path, **on_dask).signals["x"]
     assert expected.expected_limit[2] == pytest.approx(found.tail_yield.expected[2], rel=0.25)
     assert expected.events_3_sigma < expected.events_5_sigma < 120
 

@@ -11,6 +11,7 @@ from typing import Any
 import conrad_coffea
 from conrad_coffea.cli.arguments import parser
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.garbage import collect_rarely
 
 __all__ = ["main"]
 
@@ -57,6 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    collect_rarely()
     options = vars(parser().parse_args(arguments))
     log, handler = logging.getLogger("conrad_coffea"), _ToStandardError()
     log.setLevel(logging.DEBUG if options.pop("verbose", False) else logging.INFO)

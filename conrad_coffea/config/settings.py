@@ -17,7 +17,7 @@ class FlowSettings(Section):
     hidden: int = Field(default=64, ge=1, le=2048)
     affine: bool = True
     epochs: int = Field(default=10, ge=0, le=10_000)
-    batch_size: int = Field(default=512, ge=2)
+    batch_size: int = Field(default=1024, ge=2)
     learning_rate: float = Field(default=1e-2, gt=0, le=1)
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     thin: bool = True

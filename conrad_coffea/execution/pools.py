@@ -20,6 +20,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.core.garbage import collect_rarely
 from conrad_coffea.execution.modules import require
 
 __all__ = ["Execution", "Inline", "Pool", "open_pool"]
@@ -131,6 +132,8 @@ class Processes(Local):
 def _follow(parent: int, folder: str) -> None:
     """Leave Ctrl-C to the parent. When the parent is killed, clear up after it and end."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_rarely()
+    os.nice(5)  # What the parent does beside its workers takes longest, and cannot be shared out.
 
     def watch() -> None:
         while os.getppid() == parent:

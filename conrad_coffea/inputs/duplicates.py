@@ -10,9 +10,10 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.samples import Sample
 
-__all__ = ["refuse_duplicates", "repeats"]
+__all__ = ["HELD_AT_ONCE", "refuse_duplicates", "repeats"]
 
-HELD_AT_ONCE = 2_000_000
+HELD_AT_ONCE = 16_000_000
+"""Identities of events. More take several passes."""
 CHANCE = 1e-4
 """The share of a file's events that may match another's by accident, where a processor gives no event_id."""
 WIDESPREAD = 5e-3
@@ -24,9 +25,11 @@ def repeats(samples: list[Sample], identity: Callable[[Table], Array]) -> Iterat
     passes = 1 + sum(chunk.rows for chunk in chunks) // HELD_AT_ONCE
     for remainder in range(passes if chunks else 0):
         parts = [ids[ids % np.uint64(passes) == remainder] for ids in (identity(c.load()["nominal"]) for c in chunks)]
-        ids, owners = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        order = np.argsort(ids)
-        again = np.flatnonzero(np.diff(ids[order]) == 0)
+        (ids := np.concatenate(parts)).sort()
+        if not len(again := np.flatnonzero(ids[1:] == ids[:-1])):
+            continue
+        order = np.argsort(np.concatenate(parts, out=ids))
+        owners = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
         pairs = np.sort([owners[order[again]], owners[order[again + 1]]], axis=0)
         found, counts = np.unique(pairs, axis=1, return_counts=True)
         yield from zip(found[0].tolist(), found[1].tolist(), counts.tolist(), strict=True)

@@ -8,11 +8,11 @@ import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, take
+from conrad_coffea.inputs.duplicates import HELD_AT_ONCE
 from conrad_coffea.inputs.samples import Events, Sample, tables
 
 __all__ = ["without", "without_shared"]
 
-HELD_AT_ONCE = 2_000_000
 CUT = "not_in_data"
 
 

@@ -101,12 +101,17 @@ def refuse_narrow_validation(source: str, samples: list[Sample], config: Config,
         )
 
 
+def _outermost(values: Array) -> Array:
+    return np.delete(np.sort(values), slice(OUTER_EVENTS, -OUTER_EVENTS))
+
+
 def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
     """Only a control that was cut short. Data beyond the end of one that peters out may be a signal, and are listed."""
-    [(low, high)], outside = _ranges(control, variable), 0
+    ends = np.concatenate([_outermost(table[variable]) for table in tables(control)])
+    low, high, outside = float(ends.min()), float(ends.max()), 0
     for sign, end in ((-1, low), (1, high)):
-        outer = np.concatenate([np.sort(sign * table[variable])[-OUTER_EVENTS:] for table in tables(control)])
-        outside += has_hard_end(outer) * sum(int(np.sum(sign * table[variable] > sign * end)) for table in tables(data))
+        if has_hard_end(sign * ends):
+            outside += sum(int(np.sum(sign * table[variable] > sign * end)) for table in tables(data))
     expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
     if outside > MOST_BEYOND * max(expected, 1):
         [(first, last)] = _ranges(data, variable)

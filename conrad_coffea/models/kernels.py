@@ -1,4 +1,7 @@
-"""The inner loops of scoring, compiled by Numba. They are written so that the compiler can vectorise over events."""
+"""The inner loops of scoring and counting, compiled by Numba.
+
+They are written so that the compiler can vectorise over events. They allocate nothing, as that is slow to compile.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,12 +18,14 @@ __all__ = [
     "BOUND",
     "UNIT_SLOPE",
     "Packed",
-    "compile_flow",
+    "add_rows",
+    "compile_kernels",
     "compiled",
     "count_below",
     "pack",
     "sum_leaves",
     "transform",
+    "wave_products",
 ]
 
 BOUND = 5.0
@@ -29,10 +34,18 @@ SMALLEST = 1e-3
 """nflows' least bin width, bin height and derivative."""
 UNIT_SLOPE = float(np.log(np.expm1(1 - SMALLEST)))
 BLOCK, GROUP = 128, 8
+LOWEST_BIT = np.array([max((byte & -byte).bit_length() - 1, 0) for byte in range(256)], np.uint64)
+"""Its position within each byte."""
 
 Packed = tuple[Array, Array, Array, Array]
 Function = TypeVar("Function", bound=Callable[..., Any])
 f32 = np.float32
+OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "nnan", "nsz"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 class OptionalCache(FunctionCache):
@@ -51,14 +64,19 @@ class OptionalCache(FunctionCache):
             super().save_overload(*arguments)
 
 
+def _inner(function: Function) -> Function:
+    """For a function that only other kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+
+
 def compiled(function: Function) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})(function)
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # There is no folder in which to keep the machine code.
         dispatcher._cache = OptionalCache(function)
     return cast(Function, dispatcher)
 
 
-@compiled
+@_inner
 def _exp(x: Any) -> Any:
     """exp in float32, as a power of two times a Taylor series. The C library's would stop the vectorisation."""
     x = min(max(x, f32(-60)), f32(60))
@@ -68,7 +86,7 @@ def _exp(x: Any) -> Any:
     return (f32(1) + r * (f32(1) + r * (f32(0.5) + r * series))) * np.int32((np.int32(power) + 127) << 23).view(f32)
 
 
-@compiled
+@_inner
 def _linear(inputs: Array, weights: Array, sources: Array, counts: Array, biases: Array, outputs: Array) -> None:
     """A masked matrix product. BLAS would round each event differently according to its place in the block."""
     for unit in range(len(biases)):
@@ -85,56 +103,63 @@ def _linear(inputs: Array, weights: Array, sources: Array, counts: Array, biases
                 row[event] = half + w4 * x4[event] + w5 * x5[event] + w6 * x6[event] + w7 * x7[event]
 
 
-@compiled
+@_inner
 def _silu(values: Array) -> None:
-    flat = values.reshape(-1)
-    for index in range(len(flat)):
-        flat[index] /= f32(1) + _exp(-flat[index])
+    for unit in range(len(values)):
+        row = values[unit]
+        for event in range(len(row)):
+            row[event] /= f32(1) + _exp(-row[event])
 
 
-@compiled
+@_inner
 def _accumulate_exp(rows: Array) -> None:
     """Replace each row by the sum of the exponentials so far."""
-    total = np.zeros(rows.shape[1], f32)
     for index in range(len(rows)):
-        row = rows[index]
+        row, before = rows[index], rows[index - 1]
         for event in range(len(row)):
-            total[event] += _exp(row[event])
-            row[event] = total[event]
+            row[event] = _exp(row[event])
+        for event in range(len(row) if index else 0):
+            row[event] += before[event]
 
 
-@compiled
-def _spline(x: Array, outputs: Array) -> None:
+@_inner
+def _spline(x: Array, outputs: Array, ends: Array, pieces: Array) -> None:
     """Shift, scale and bend one feature in place, by the rational-quadratic spline of arXiv:1906.04032.
 
-    The rows of `outputs` are the shift, the log scale, and the raw widths, heights and derivatives.
+    The rows of `outputs` are the shift, the log scale, and the raw widths, heights and derivatives. `ends` and
+    `pieces` are room to work in.
     """
     knots, count = (len(outputs) - 1) // 3, len(x)
     widths, heights, slopes = outputs[2 : 2 + knots], outputs[2 + knots : 2 + 2 * knots], outputs[2 + 2 * knots :]
     _accumulate_exp(widths)
     _accumulate_exp(heights)
     bound, free, least = f32(BOUND), f32(2 * BOUND * (1 - SMALLEST * knots)), f32(2 * BOUND * SMALLEST)
-    inside, across, up = np.empty(count, f32), np.empty(count, f32), np.empty(count, f32)
+    inside, across, up = ends[6], ends[7], ends[8]
     for event in range(count):
         x[event] = x[event] * _exp(outputs[1, event]) + outputs[0, event]
         inside[event] = min(max(x[event], -bound), bound) + bound
         across[event], up[event] = free / widths[-1, event], free / heights[-1, event]
-    pieces = np.zeros(count, np.int32)
+        pieces[event] = 0
     for knot in range(knots - 1):
         row, offset = widths[knot], least * f32(knot + 1)
         for event in range(count):
             pieces[event] += row[event] * across[event] + offset <= inside[event]
-    ends = np.zeros((6, count), f32)
-    ends[4:] = UNIT_SLOPE
     for event in range(count):
         piece = pieces[event]
+        ends[0, event], ends[2, event], ends[4, event], ends[5, event] = (
+            f32(0),
+            f32(0),
+            f32(UNIT_SLOPE),
+            f32(UNIT_SLOPE),
+        )
         ends[1, event], ends[3, event] = widths[piece, event], heights[piece, event]
         if piece > 0:
             ends[0, event], ends[2, event] = widths[piece - 1, event], heights[piece - 1, event]
             ends[4, event] = slopes[piece - 1, event]
         if piece < knots - 1:
             ends[5, event] = slopes[piece, event]
-    for row in ends[4:]:
+    for end in range(4, 6):
+        row = ends[end]
         for event in range(count):
             # Softplus, with log(1 + e) as the series of 2·artanh(e / (2 + e)).
             small = _exp(-abs(row[event]))
@@ -153,18 +178,11 @@ def _spline(x: Array, outputs: Array) -> None:
 
 
 @compiled
-def _aligned(rows: int) -> Array:
-    """Room for a block whose rows start on cache lines, where they load twice as fast."""
-    room = np.empty(rows * BLOCK + 16, f32)
-    start = -np.int64(room.ctypes.data) % 64 // 4
-    return room[start : start + rows * BLOCK].reshape(rows, BLOCK)
-
-
-@compiled
-def transform(values: Array, first: Packed, second: Packed, last: Packed) -> None:
-    """One flow layer, in place, on values by (M and features, event). The events must fill whole blocks."""
-    block, hidden, deeper = _aligned(len(values)), _aligned(len(first[3])), _aligned(len(second[3]))
-    outputs, size = _aligned(len(last[3])), len(last[3]) // (len(values) - 1)
+def _transform(
+    values: Array, first: Packed, second: Packed, last: Packed, room: tuple[Array, ...], pieces: Array
+) -> None:
+    block, hidden, deeper, outputs, ends = room
+    size = len(outputs) // (len(values) - 1)
     for start in range(0, values.shape[1], BLOCK):
         for row in range(len(values)):
             for event in range(BLOCK):
@@ -175,7 +193,20 @@ def transform(values: Array, first: Packed, second: Packed, last: Packed) -> Non
         _silu(deeper)
         _linear(deeper, *last, outputs)
         for row in range(1, len(values)):
-            _spline(values[row, start : start + BLOCK], outputs[(row - 1) * size : row * size])
+            _spline(values[row, start : start + BLOCK], outputs[(row - 1) * size : row * size], ends, pieces)
+
+
+def _aligned(rows: int) -> Array:
+    """Room for a block whose rows start on cache lines, where they load twice as fast."""
+    room = np.empty(rows * BLOCK + 16, f32)
+    start = -room.ctypes.data % 64 // 4
+    return room[start : start + rows * BLOCK].reshape(rows, BLOCK)
+
+
+def transform(values: Array, first: Packed, second: Packed, last: Packed) -> None:
+    """One flow layer, in place, on values by (M and features, event). The events must fill whole blocks."""
+    room = tuple(map(_aligned, (len(values), len(first[3]), len(second[3]), len(last[3]), 9)))
+    _transform(values, first, second, last, room, np.empty(BLOCK, np.int32))
 
 
 def pack(weights: Array, biases: Array) -> Packed:
@@ -187,9 +218,7 @@ def pack(weights: Array, biases: Array) -> Packed:
 
 
 @compiled
-def count_below(edges: Array, values: Array) -> Array:
-    """`np.searchsorted(edges, values)` without branches, which random values would mispredict."""
-    found = np.zeros(len(values), np.int64)
+def _count_below(edges: Array, values: Array, found: Array) -> None:
     for start in range(0, len(values) if len(edges) else 0, 1024):
         places, block, size = found[start : start + 1024], values[start : start + 1024], len(edges)
         while size > 0:
@@ -197,21 +226,17 @@ def count_below(edges: Array, values: Array) -> Array:
             for event in range(len(block)):
                 places[event] += half * (edges[np.uint64(places[event] + half - 1)] < block[event])
             size -= half
+
+
+def count_below(edges: Array, values: Array) -> Array:
+    """`np.searchsorted(edges, values)` without branches, which random values would mispredict."""
+    found = np.zeros(len(values), np.int64)
+    _count_below(np.array(edges, float), np.require(values, float, "CW"), found)  # Each layout would be compiled anew.
     return found
 
 
-def compile_flow() -> None:
-    """Compile what a flow needs, which takes seconds the first time. Other processes then find it on disk."""
-    count_below(np.zeros(1), np.zeros(1))
-    network = pack(np.zeros((7, 2)), np.zeros(7))
-    transform(np.zeros((2, 0), f32), network, network, network)
-
-
 @compiled
-def sum_leaves(bins: Array, remaining: Array, leaves: Array, lowest_bit: Array) -> Array:
-    """Σ over trees of the first leaf that no feature rules out. `lowest_bit` gives its position within a byte."""
-    total = np.empty(len(bins))
-    bits = np.empty(len(leaves), remaining.dtype)
+def _sum_leaves(bins: Array, remaining: Array, leaves: Array, lowest_bit: Array, bits: Array, total: Array) -> None:
     for event in range(len(bins)):
         row = remaining[0, bins[event, 0]]
         for tree in range(len(bits)):
@@ -227,4 +252,49 @@ def sum_leaves(bins: Array, remaining: Array, leaves: Array, lowest_bit: Array) 
                 word, skipped = word >> np.uint64(8), skipped + np.uint64(8)
             value += leaves[tree, skipped + lowest_bit[word & np.uint64(255)]]
         total[event] = value
+
+
+def sum_leaves(bins: Array, remaining: Array, leaves: Array) -> Array:
+    """Σ over trees of the first leaf that no feature rules out."""
+    total = np.empty(len(bins))
+    _sum_leaves(bins, remaining, leaves, LOWEST_BIT, np.empty(len(leaves), remaining.dtype), total)
     return total
+
+
+@compiled
+def add_rows(total: Array, first: int, places: Array, weights: Array, table: Array, rows: Array) -> None:
+    """`np.add.at(total[:, first:], places, weights[:, None] * table[rows])`, in one pass and without copies."""
+    for at in range(len(rows)):
+        into, weight, row = total[places[at], first:], weights[at], table[rows[at]]
+        for column in range(len(row)):
+            into[column] += weight * row[column]
+
+
+@compiled
+def wave_products(first: Array, pairs: Array, waves: Array, out: Array, column: int) -> None:
+    """From cos θ by (event, axis): products of two cos nθ, into `out` from this column on.
+
+    `waves` is room for them by (n, axis), flattened, and `pairs` has the two places there of each product.
+    """
+    axes = first.shape[1]
+    for event in range(len(first)):
+        row, into = first[event], out[event, column:]
+        for axis in range(axes):
+            before, here, twice = f32(1), row[axis], f32(2) * row[axis]
+            waves[axis] = before
+            for place in range(axis + axes, len(waves), axes):
+                waves[np.uint64(place)] = here
+                before, here = here, twice * here - before
+        for term in range(len(pairs)):
+            into[term] = waves[pairs[term, 0]] * waves[pairs[term, 1]]
+
+
+def compile_kernels() -> None:
+    """It takes seconds the first time. Other processes then find the machine code on disk."""
+    count_below(np.zeros(1), np.zeros(1))
+    network = pack(np.zeros((7, 2)), np.zeros(7))
+    transform(np.zeros((2, 0), f32), network, network, network)
+    sum_leaves(np.zeros((0, 1), np.uint8), np.zeros((1, 1, 1), np.uint8), np.zeros((1, 8)))
+    table, none = np.zeros((0, 2), f32), np.zeros(0, np.intp)
+    add_rows(table, 0, none, np.zeros(0, f32), table, none)
+    wave_products(table, np.zeros((0, 2), np.uint32), np.zeros(0, f32), table, 0)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import rankdata
 
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.events.names import EVENT_NUMBERS
@@ -41,13 +40,19 @@ def _twins(ranks: Array, is_new: Array) -> float:
     return float(np.max((np.cumsum(one != other) / expected - 1) * np.sqrt(pairs), initial=0))
 
 
+def _ranks(values: Array) -> Array:
+    """From 1, with equal values at their mean rank. scipy.stats would add half a second to every command's start."""
+    ordered = np.sort(values)
+    return np.asarray(ordered.searchsorted(values) + ordered.searchsorted(values, "right") + 1) / 2
+
+
 def _namesakes(old: Table, new: Table, tail: str, names: tuple[str, ...]) -> float:
     """How significantly M correlates between events of the same numbers. Independent simulations reuse numbers."""
     if not all(name in table for name in names for table in (old, new)):
         return 0.0
     identities = (fingerprint(*(table[name].astype(np.uint64) for name in names)) for table in (old, new))
     _, before, after = np.intersect1d(next(identities), next(identities), return_indices=True)
-    first, second = (rankdata(m) - (len(m) + 1) / 2 for m in (old[tail][before], new[tail][after]))
+    first, second = (_ranks(m) - (len(m) + 1) / 2 for m in (old[tail][before], new[tail][after]))
     return float(first @ second * np.sqrt(len(first) / max((first @ first) * (second @ second), 1)))
 
 
@@ -59,7 +64,7 @@ def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
     values = np.array([np.append(old[name], new[name]) for name in columns])
     # Ties between neighbours go by the order, which must not tell the samples apart.
     order = np.argsort(fingerprint(np.arange(sum(sizes), dtype=np.uint64)))
-    twins = _twins(rankdata(values, axis=1).T[order], np.repeat([False, True], sizes)[order])
+    twins = _twins(np.column_stack(list(map(_ranks, values)))[order], np.repeat([False, True], sizes)[order])
     return max(twins, *(_namesakes(old, new, columns[0], names) for names in (NUMBERS, ("event_id",)))) > SIGNIFICANT
 
 

@@ -48,7 +48,7 @@ class Grid:
         cells = np.empty(x.shape[::-1], np.uint8)
         for axis, (row, values) in enumerate(zip(cells, x.T, strict=True)):
             distinct, labels = self.labelled[axis]
-            row[:] = labels[count_below(distinct.astype(np.float32).astype(float), values.astype(float))]
+            row[:] = labels[count_below(distinct.astype(np.float32), values)]
         return cells
 
     def bounds(self, axis: int, first: int, last: int) -> tuple[float | None, float | None]:

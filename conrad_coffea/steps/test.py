@@ -57,21 +57,27 @@ def _sources(setup: Setup) -> list[tuple[int, list[Sample]]]:
     return [(DATA, setup.data), (CONTROL, setup.control), *((at, [one]) for at, one in enumerate(ordered, SIMULATED))]
 
 
-def _prepare(
-    shared: tuple[Flow, tuple[str, ...], Points, float], simulated: list[tuple[str, float, Points]]
-) -> Reference:
-    return prepare_reference(*shared, simulated)
+def _prepare(cut: float, item: tuple[Flow, tuple[str, ...], Points, list[tuple[str, float, Points]]]) -> Reference:
+    return prepare_reference(*item[:3], cut, item[3])
+
+
+def measure_references(setups: Sequence[Setup], flows: Sequence[Flow], work: Work) -> list[Reference]:
+    """One for each channel, side by side."""
+
+    def simulated(setup: Setup) -> Iterator[tuple[str, float, Points]]:
+        for _, (sample,) in _sources(setup)[SIMULATED:]:
+            uncertainty = setup.config.background.rate if sample.uncertainty is None else sample.uncertainty
+            yield sample.name, uncertainty, _some(setup.variables, [sample])
+
+    items = [
+        (flow, setup.variables.features, _some(setup.variables, setup.control), list(simulated(setup)))
+        for setup, flow in zip(setups, flows, strict=True)
+    ]
+    return list(work.map(_prepare, setups[0].config.tail_cut, items, "Measuring drifts"))
 
 
 def measure_reference(setup: Setup, flow: Flow, work: Work) -> Reference:
-    variables, default = setup.variables, setup.config.background.rate
-    simulated = [
-        (sample.name, default if sample.uncertainty is None else sample.uncertainty, _some(variables, [sample]))
-        for _, (sample,) in _sources(setup)[SIMULATED:]
-    ]
-    shared = (flow, variables.features, _some(variables, setup.control), setup.config.tail_cut)
-    (reference,) = work.map(_prepare, shared, [simulated], "Measuring drifts")
-    return reference
+    return measure_references([setup], [flow], work)[0]
 
 
 def _place(shared: tuple[Variables, Reference, float], item: tuple[Table, int, int]) -> Pooled:
@@ -148,8 +154,11 @@ def fitting(source: str) -> Iterator[None]:
         ) from error
 
 
-def pool(setup: Setup, flow: Flow, work: Work) -> Channel:
-    return pool_events(setup, measure_reference(setup, flow, work), cuts_of(setup, sample_data(setup).m), work)
+def pool(setups: Sequence[Setup], flows: Sequence[Flow], work: Work) -> list[Channel]:
+    return [
+        pool_events(setup, reference, cuts_of(setup, sample_data(setup).m), work)
+        for setup, reference in zip(setups, measure_references(setups, flows, work), strict=True)
+    ]
 
 
 def pool_for(models: Sequence[TrainedSearch], setups: Sequence[Setup], work: Work) -> list[Channel]:

@@ -17,7 +17,7 @@ from conrad_coffea.inputs.requirements import FEWEST, validation_cut
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow, Member, Preprocessing
 from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
-from conrad_coffea.models.kernels import compile_flow, count_below
+from conrad_coffea.models.kernels import compile_kernels, count_below
 from conrad_coffea.models.points import Points
 from conrad_coffea.models.randomness import Stream, is_held_out, uniform
 from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
@@ -179,5 +179,5 @@ def _load_the_rest() -> None:
 
 def warm_up(work: Work) -> None:
     """The second job occupies the worker that would else wait for the other's flow."""
-    work.warm_up(compile_flow)
+    work.warm_up(compile_kernels)
     work.warm_up(_load_the_rest)

@@ -98,7 +98,7 @@ class StudyContext:
     def pooled(self) -> tuple[list[Flow], list[Channel]]:
         """What the test of `conrad run` takes."""
         flows = train_flows(self.setups, work := self.session.work)
-        return flows, [pool(setup, flow, work) for setup, flow in zip(self.setups, flows, strict=True)]
+        return flows, pool(self.setups, flows, work)
 
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""

@@ -9,8 +9,8 @@ from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.models.flow.ensemble import Flow, Layer, Member
 from conrad_coffea.models.flow.marginals import Marginal, weighted_quantiles
 from conrad_coffea.models.flow.sample import level_weights, prepare_flow
-from conrad_coffea.models.flow.training import SplineLayer, train_member
-from conrad_coffea.models.kernels import compile_flow, count_below, transform
+from conrad_coffea.models.flow.training import SplineLayer, Trainer, train_member
+from conrad_coffea.models.kernels import _transform, compile_kernels, count_below
 from conrad_coffea.models.points import Points
 
 
@@ -34,10 +34,28 @@ def flow():
 
 
 def test_compiling_ahead_makes_the_code_that_a_flow_uses(flow):
-    compile_flow()
-    ahead = transform.signatures
+    compile_kernels()
+    ahead = _transform.signatures
     flow(draw(10, 1)[0])
-    assert transform.signatures == ahead and len(ahead) == 1
+    assert _transform.signatures == ahead and len(ahead) == 1
+
+
+def test_a_step_is_that_of_torchs_adam_with_a_clipped_gradient():
+    import torch
+
+    points = draw(1000, 5)[0]
+    _, sample, _ = prepare_flow(points, points)
+    sample.weights[:100] *= 300  # Only the first batch has a gradient to clip.
+    ours, theirs = (Trainer(sample, FlowSettings(), np.random.default_rng(0)) for _ in range(2))
+    optimiser, sizes = torch.optim.Adam(theirs.parameters, 0.01), []
+    for rows in np.arange(300).reshape(3, -1):
+        ours.step(rows, 0.01)
+        optimiser.zero_grad()
+        (theirs.loss(sample, rows) / len(rows)).backward()
+        sizes.append(torch.nn.utils.clip_grad_norm_(theirs.parameters, 5.0))
+        optimiser.step()
+    assert sizes[0] > 5 > sizes[-1]
+    torch.testing.assert_close(ours.parameters, theirs.parameters, atol=1e-4, rtol=0)
 
 
 def test_the_flow_finds_the_true_latents(flow):

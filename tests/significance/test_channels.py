@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from conrad_coffea.significance.background import design
 from conrad_coffea.significance.events import CONTROL
 from conrad_coffea.significance.global_test import global_scan
 from tests.synthetic import CUT, events, global_test, joined, search, signal
@@ -51,6 +52,13 @@ def test_a_signal_in_one_channel_is_found_there(rng):
     assert outcome.leading.channels == (1,)
     assert outcome.excesses[0].agreement < 0.01
     assert [one.z > 3 for one in outcome.channels] == [False, True, False]
+
+
+def test_functions_that_are_too_many_to_store_give_the_same_result(rng, monkeypatch):
+    channels = [channel(rng, "a", 90)]
+    stored = global_scan(channels)
+    monkeypatch.setattr(design, "MOST_STORED", 0)
+    assert global_scan(channels).z == pytest.approx(stored.z, abs=1e-3)
 
 
 def test_channels_share_a_named_variation(rng):

@@ -74,7 +74,7 @@ class Marginal:
         return np.asarray(np.diff(self.levels) / np.diff(self.knots))
 
     def _pieces(self, values: Array) -> Array:
-        return count_below(self.knots[1:-1], np.ascontiguousarray(values, np.float64))
+        return count_below(self.knots[1:-1], values)
 
     def __call__(self, values: Array) -> Array:
         piece = self._pieces(values)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from nflows.transforms.made import MADE
 from nflows.transforms.splines import rational_quadratic_spline
 from torch import Tensor
 from torch.nn import functional
+from torch.optim.adam import adam
 
 from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.core.arrays import Array
@@ -27,7 +29,18 @@ SPLINE_DAMPING = 0.3
 """Slows the spline against the shift and scale, which then carry the dependence on M and add no ripple to it."""
 KEPT_WHOLE, THINNED_TO = 0.13, 0.4
 """With `thin`, an epoch has all events in this top part of M, and this share of the others, drawn anew."""
+LONGEST_EPOCH = 61_440
+"""With `thin`, in events. More passes over a large control hardly improve the flow."""
 FEWEST_BATCHES = 60
+LARGEST_GRADIENT = 5.0
+ADAM: dict[str, Any] = {
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 class SplineLayer(Transform):
@@ -94,16 +107,18 @@ class Trainer:
         for layer in self.layers:
             layer.initialise(rng)
         self.flow = Flow(CompositeTransform(self.layers), StandardNormal([features])).to(self.device)
-        self.optimiser = torch.optim.Adam(self.flow.parameters(), settings.learning_rate, fused=True)
+        self.parameters: list[Tensor] = list(self.flow.parameters())
+        self.means, self.squares = ([torch.zeros_like(one) for one in self.parameters] for _ in range(2))
+        self.steps = [torch.zeros((), device=self.device) for _ in self.parameters]
         by_m = np.argsort(sample.inputs[:, 0], kind="stable")
         self.crowded, self.whole = np.split(by_m, [int(len(by_m) * (1 - KEPT_WHOLE)) if settings.thin else 0])
         self.drawn = int(len(self.crowded) * THINNED_TO)
-        events = len(self.whole) + self.drawn
-        self.batches = max(events // settings.batch_size, min(FEWEST_BATCHES, events // 32), 1)
+        self.events = min(len(self.whole) + self.drawn, LONGEST_EPOCH if settings.thin else len(by_m))
+        self.batches = max(self.events // settings.batch_size, min(FEWEST_BATCHES, self.events // 32), 1)
 
     def epoch(self) -> list[Array]:
         rows = np.concatenate([self.whole, self.rng.choice(self.crowded, self.drawn, replace=False)])
-        return np.array_split(self.rng.permutation(rows), self.batches)
+        return np.array_split(self.rng.permutation(rows)[: self.events], self.batches)
 
     def loss(self, sample: FlowSample, rows: Array) -> Tensor:
         """Σ −w·log p. Negative weights enter with their sign, which keeps this an unbiased estimate."""
@@ -112,11 +127,12 @@ class Trainer:
         return total
 
     def step(self, rows: Array, rate: float) -> None:
-        self.optimiser.param_groups[0]["lr"] = rate
-        self.optimiser.zero_grad()
-        (self.loss(self.sample, rows) / len(rows)).backward()
-        torch.nn.utils.clip_grad_norm_(self.flow.parameters(), 5.0, foreach=True)
-        self.optimiser.step()
+        """By Adam's function, since its class takes a second to import torch's compiler."""
+        gradients = list(torch.autograd.grad(self.loss(self.sample, rows) / len(rows), self.parameters))
+        size = torch.linalg.vector_norm(torch.cat([one.ravel() for one in gradients]))
+        state = self.parameters, gradients, self.means, self.squares, list[Tensor](), self.steps
+        with torch.no_grad():
+            adam(*state, fused=True, grad_scale=(size / LARGEST_GRADIENT).clamp(min=1), lr=rate, **ADAM)
 
     def rate(self, progress: float) -> float:
         if self.settings.schedule == "constant":

@@ -15,11 +15,9 @@ from conrad_coffea.models.kernels import count_below, sum_leaves
 
 __all__ = ["Forest", "Trees", "to_bins"]
 
-LOWEST_BIT = np.array([max((byte & -byte).bit_length() - 1, 0) for byte in range(256)], np.uint64)
-
 
 def to_bins(values: Array, edges: Array) -> Array:
-    bins = [count_below(np.array(row), x.astype(np.float64)) for row, x in zip(edges, values.T, strict=True)]
+    bins = [count_below(row, x) for row, x in zip(edges, values.T, strict=True)]
     return np.stack(bins, axis=1, dtype=np.uint8, casting="unsafe")
 
 
@@ -49,7 +47,7 @@ class Trees:
         table = self._remaining
         if len(table) > bins.shape[1]:
             raise ValueError("The trees split on a feature that is not there.")
-        return sum_leaves(bins, table, self._padded_leaves, LOWEST_BIT) + self.baseline
+        return sum_leaves(bins, table, self._padded_leaves) + self.baseline
 
     @cached_property
     def _padded_leaves(self) -> Array:

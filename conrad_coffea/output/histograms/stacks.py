@@ -6,9 +6,9 @@ from typing import Any
 
 import hist
 import numpy as np
-from scipy.sparse import csr_array
 
 from conrad_coffea.core.arrays import Array, Table, above
+from conrad_coffea.models.kernels import add_rows
 from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.output.histograms.features import FeatureHistograms, categories, weighted
 from conrad_coffea.output.histograms.regions import MODELLED, label
@@ -72,12 +72,10 @@ class Stacks:
     def _fill_gradients(self, table: Table, fitted: Fitted) -> None:
         rows, weights = np.arange(len(fitted.weights)), fitted.weights.astype(np.float32)
         for name, sums in self._gradients.items():
-            cells = (self.histograms[f"stack/{name}"].axes["value"].index(table[name]) + 1) * sums.shape[
-                1
-            ] + fitted.slices
-            sums += (csr_array((weights, (cells, rows)), (sums[..., 0].size, len(rows))) @ fitted.functions).reshape(
-                sums.shape
-            )
+            bins = self.histograms[f"stack/{name}"].axes["value"].index(table[name]) + 1
+            total = np.zeros((sums[..., 0].size, sums.shape[2]), np.float32)
+            add_rows(total, 0, bins.astype(np.intp) * sums.shape[1] + fitted.slices, weights, fitted.functions, rows)
+            sums += total.reshape(sums.shape)
 
     def bands(self) -> dict[str, hist.Hist[Any]]:
         """`band/NAME` is the background by region and value, with the variance of its systematics."""

@@ -5,6 +5,7 @@ from itertools import combinations, product
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.models.kernels import wave_products
 
 __all__ = ["along_axes", "cosines", "in_planes", "smoothness"]
 
@@ -31,19 +32,13 @@ def smoothness(terms: Array) -> Array:
     return np.asarray((1 + np.sum((terms * np.pi / (2 * REACH)) ** 2, axis=1)) ** -1.25)
 
 
-def cosines(values: Array, terms: Array, out: Array | None = None) -> Array:
-    """The terms by (term, event), from values by (event, axis)."""
-    first = np.cos((np.clip(np.ascontiguousarray(values.T, np.float32), -REACH, REACH) + REACH) * (np.pi / 2 / REACH))
-    waves = [np.ones_like(first), first]
-    for _ in range(1, terms.max(initial=0)):
-        waves.append(2 * first * waves[-1] - waves[-2])
-    out = np.empty((len(terms), len(values)), np.float32) if out is None else out
-    rows, axes = np.nonzero(terms)
-    for row, axis, count, again in zip(
-        rows.tolist(), axes.tolist(), terms[rows, axes].tolist(), np.diff(rows, prepend=-1) == 0, strict=True
-    ):
-        if again:
-            out[row] *= waves[count][axis]
-        else:
-            out[row] = waves[count][axis]
+def cosines(values: Array, terms: Array, out: Array | None = None, column: int = 0) -> Array:
+    """The terms by (event, term), from values by (event, axis). A term has waves along two axes at most."""
+    first = np.cos((np.clip(np.ascontiguousarray(values, np.float32), -REACH, REACH) + REACH) * (np.pi / 2 / REACH))
+    axes = first.shape[1]
+    places = np.zeros((len(terms), axes + 1), np.uint32)
+    places[:, 1:] = (terms.astype(int) * axes + np.arange(axes)) * (terms > 0)
+    out = np.empty((len(values), len(terms)), np.float32) if out is None else out
+    waves = np.empty((int(terms.max(initial=0)) + 1) * axes, np.float32)
+    wave_products(first, np.sort(places)[:, -2:].copy(), waves, out, column)
     return out

@@ -63,18 +63,17 @@ class Basis:
 
     def __call__(self, events: Pooled, slices: Array | int) -> Array:
         """By (event, function)."""
-        values = np.empty((len(self), len(events)), np.float32)
+        values = np.empty((len(events), len(self)), np.float32)
         low, middle, high = self.m_quartiles[slices].T
-        values[0], values[1] = 1, np.tanh((events.m - middle) / np.where(high > low, 2 * (high - low), 1.0))
-        cosines(events.z, self.reference.drifts.terms, values[self.latents])
-        cosines(events.u, self.feature_terms, values[self.features])
+        values[:, 0], values[:, 1] = 1, np.tanh((events.m - middle) / np.where(high > low, 2 * (high - low), 1.0))
+        cosines(events.z, self.reference.drifts.terms, values, self.latents.start)
+        cosines(events.u, self.feature_terms, values, self.features.start)
         if self.reference.processes:
-            shares, gains = self.mixture.derivatives(events)
-            values[self.rates] = gains.T
-            values[2 : self.features.stop] *= shares[:, 0].astype(np.float32)
-            for row, tilt in enumerate(self.reference.tilts, self.features.stop):
-                values[row] = shares[:, 1 + tilt.process] * tilt(events.u)
-        return np.ascontiguousarray(values.T)
+            shares, values[:, self.rates] = self.mixture.derivatives(events)
+            values[:, 2 : self.features.stop] *= shares[:, :1].astype(np.float32)
+            for column, tilt in enumerate(self.reference.tilts, self.features.stop):
+                values[:, column] = shares[:, 1 + tilt.process] * tilt(events.u)
+        return values
 
 
 @dataclass
@@ -118,26 +117,31 @@ class Design:
         self.control_shares = np.asarray(control / second, np.float32)
         """Of that variance."""
 
-    def blocks(self, slices: int, wanted: Array | None = None) -> Iterator[tuple[int, slice | Array, Array]]:
-        """Of the lowest `slices` slices, piece by piece: the slice, the rows, and the functions' values there.
+    @property
+    def _stores(self) -> bool:
+        return len(self.events) * len(self.basis) <= MOST_STORED
 
-        `wanted` limits them to some rows, which must be in order.
-        """
-        store = len(self.events) * len(self.basis) <= MOST_STORED
-        for index, block in pieces(self.starts[: slices + 1]):
-            if wanted is not None and not (len(wanted) and block.stop > wanted[0] and block.start <= wanted[-1]):
-                continue
-            if store and block.start not in self._stored:
-                self._stored[block.start] = self.basis(self.events[block], index)
-            values = self._stored.get(block.start)
-            if wanted is None:
-                yield index, block, self.basis(self.events[block], index) if values is None else values
-            elif len(rows := wanted[slice(*wanted.searchsorted((block.start, block.stop)))]):
-                yield (
-                    index,
-                    rows,
-                    self.basis(self.events[rows], index) if values is None else values[rows - block.start],
-                )
+    def _functions(self, index: int, block: slice) -> Array:
+        values = self._stored[block.start] if block.start in self._stored else self.basis(self.events[block], index)
+        if self._stores:
+            self._stored[block.start] = values
+        return values
+
+    def blocks(self, slices: int) -> Iterator[tuple[int, slice, Array]]:
+        """Of the lowest `slices` slices, piece by piece: the slice, the rows, and the functions' values there."""
+        return ((index, block, self._functions(index, block)) for index, block in pieces(self.starts[: slices + 1]))
+
+    def functions_at(self, rows: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Piece by piece: a part of the sorted `rows`, a table of the functions' values, and their rows in that."""
+        if self._stores:
+            blocks = list(pieces(self.starts))
+            ends = pairwise(rows.searchsorted([*(block.start for _, block in blocks), len(self.events)]).tolist())
+            for (index, block), (first, last) in zip(blocks, ends, strict=True):
+                if last > first:
+                    yield slice(first, last), self._functions(index, block), rows[first:last] - block.start
+        else:
+            for index, part in pieces(rows.searchsorted(self.starts)):
+                yield part, self.basis(self.events[rows[part]], index), np.arange(part.stop - part.start)
 
     def forget(self) -> None:
         self._stored.clear()

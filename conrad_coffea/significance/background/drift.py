@@ -108,7 +108,7 @@ def _responses(flow: Flow, points: Points, ranges: tuple[Range, ...], terms: Arr
         x, means = points.x.copy(), []
         for sign in (1, -1):
             x[:, axis] = points.x[:, axis] + sign * step
-            means.append((cosines(flow(replace(points, x=x)).x, terms) - nominal) @ share)
+            means.append(share @ (cosines(flow(replace(points, x=x)).x, terms) - nominal))
         return (means[0] - means[1]) / 2.0, (means[0] + means[1]) / 2.0
 
     for axis, (one, values) in enumerate(zip(ranges, points.x.T, strict=True)):
@@ -127,7 +127,7 @@ def measure_drifts(flow: Flow, control: Points, cut: float, count: int) -> Drift
     terms = np.concatenate([along := along_axes(axes, ORDER), in_planes(axes)])
     responses = np.array([list(_responses(flow, points, ranges, terms)) for points in zones])
     # A product also responds through each of its factors alone, which says nothing about the plane.
-    single = cosines(flow(zones[1]).x, along).mean(axis=1)
+    single = cosines(flow(zones[1]).x, along).mean(axis=0, dtype=float)
     own = responses[:, :, :2].copy()
     for at, term in enumerate(terms[len(along) :], len(along)):
         first, second = ((term[axis] - 1) * axes + axis for axis in np.flatnonzero(term))
@@ -136,6 +136,6 @@ def measure_drifts(flow: Flow, control: Points, cut: float, count: int) -> Drift
     kept = np.sort(np.argsort(-importance, kind="stable")[: len(along) + TERMS_IN_PLANES])
     effects = []
     for points, response in zip(zones, responses[..., kept], strict=True):
-        covariance = np.cov(cosines(flow(points).x, terms[kept]), aweights=points.weights)
+        covariance = np.cov(cosines(flow(points).x, terms[kept]).T, aweights=points.weights)
         effects.append(response @ np.linalg.inv(covariance + RIDGE * np.eye(len(kept))))
     return Drifts(ranges, terms[kept], np.array(effects))

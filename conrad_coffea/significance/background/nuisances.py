@@ -21,7 +21,7 @@ DRIFT, SIMULATION, LEARNED, VARIATIONS = "drift", "simulation", "learned", "vari
 MIGRATION, CONTROLS = "migration", "controls"
 CALIBRATION = 0.03
 """The prior of a scale or an offset that is the same at every M."""
-SMOOTH_SIZES, USUAL_SIZE = 0.02 * 2.0 ** np.arange(8), 0.16
+SMOOTH_SIZES, FIRST_SMOOTH_SIZE = 0.02 * 2.0 ** np.arange(8), 0.16
 WIDENINGS = 1.5 ** np.arange(14)
 FURTHEST = 2.0
 """In `distance`. Beyond it, nothing changes further."""
@@ -113,7 +113,7 @@ class Priors:
         terms, count = np.concatenate([latents, features]), features.shape[1]
         families = np.argmax(terms, axis=1) + count * (np.arange(len(terms)) >= len(latents))
         families[np.count_nonzero(terms, axis=1) > 1] = 2 * count
-        sizes = self.smooth or (USUAL_SIZE,) * (families.max() + 1)
+        sizes = self.smooth or (FIRST_SMOOTH_SIZE,) * (families.max() + 1)
         found = [(size, list[Nuisance]()) for size in sizes]
         for at, (family, share) in enumerate(zip(families, smoothness(terms), strict=True), self.basis.latents.start):
             found[family][1].append(

@@ -29,11 +29,11 @@ class Tilt:
     """The change of the log density for a drift of one: a constant, and the coefficients of the cosines."""
 
     def waves(self, u: Array) -> Array:
-        """Cosines on the process's own scale, which may be far narrower than the control's."""
+        """By (event, term): cosines on the process's own scale, which may be far narrower than the control's."""
         return cosines((u[:, self.axis, None] - self.centre) / self.spread, TERMS)
 
     def __call__(self, u: Array) -> Array:
-        return np.asarray(self.response[0] + np.einsum("t,tn->n", self.response[1:], self.waves(u)))
+        return np.asarray(self.response[0] + np.einsum("t,nt->n", self.response[1:], self.waves(u)))
 
 
 def measure_tilts(
@@ -47,11 +47,11 @@ def measure_tilts(
     for axis, values in enumerate(u.T):
         tilt = Tilt(process, axis, "scale", float(np.median(values)), max(spread_of(values), 0.02), np.empty(0))
         waves = tilt.waves(u)
-        inverse = np.linalg.inv(np.cov(waves, bias=True) + RIDGE * np.eye(len(waves)))
-        change = (tilt.waves(up) - tilt.waves(down)).mean(axis=1) / (2 * STEP)
+        inverse = np.linalg.inv(np.cov(waves.T, bias=True) + RIDGE * np.eye(len(TERMS)))
+        change = (tilt.waves(up) - tilt.waves(down)).mean(axis=0, dtype=float) / (2 * STEP)
         speed = float(np.sqrt(change @ inverse @ change))
-        wider = (tilt.waves(u + STEP * (u - tilt.centre)) - waves).mean(axis=1) / STEP * speed / 2
+        wider = (tilt.waves(u + STEP * (u - tilt.centre)) - waves).mean(axis=0, dtype=float) / STEP * speed / 2
         for kind, size, response in [("scale", 1, change), ("resolution", 0.5 * (speed > NARROW), wider)]:
             coefficients = inverse @ response
-            found = np.append(-coefficients @ waves.mean(axis=1), coefficients)
+            found = np.append(-coefficients @ waves.mean(axis=0, dtype=float), coefficients)
             yield size * speed**2, replace(tilt, kind=kind, response=found)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.models.kernels import add_rows
 from conrad_coffea.significance.background.extrapolation import Extrapolation
 from conrad_coffea.significance.background.morphing import Morphed
 from conrad_coffea.significance.background.variations import Change
@@ -25,8 +26,6 @@ ROWS_AT_ONCE = 65_536
 MOST_LEVELS = 4_000_000
 USUAL_SIZE = np.array(30.0)
 """Of a candidate, in control events."""
-MERGED_FROM = 8
-"""The number of shapes from which it pays to sum the events of each cell first."""
 
 
 class Sum(IntEnum):
@@ -59,30 +58,34 @@ class Counts:
     """Σ information · function."""
 
 
-def _by_level(
-    shapes: Sequence[Shape], cells: Array, slots: Array, count: int, values: Callable[[Array], Array]
-) -> Array:
-    """Σ values by (shape, level from one on, slot, column), for `count` slots."""
+Summed = Callable[[Array, Array, int], Array]
+"""From rows in order, a place for each, and the number of places: the sums of the rows' values, by (place, column)."""
+
+
+def _summed(table: Array, rows: Array, places: Array, size: int) -> Array:
+    total, ones = np.zeros((size, table.shape[1]), np.float32), np.ones(len(rows), np.float32)
+    add_rows(total, 0, places, ones, np.ascontiguousarray(table, np.float32), np.ascontiguousarray(rows))
+    return total
+
+
+def _by_level(shapes: Sequence[Shape], cells: Array, slots: Array, count: int, summed: Summed) -> Array:
+    """The sums by (shape, level from one on, slot, column), for `count` slots."""
     inside, steps = support(shapes, cells), len(HEIGHTS[shapes[0].family]) - 1
-    total = np.zeros((len(shapes) * steps * count, values(inside[:0]).shape[1]))
+    total = summed(inside[:0], inside[:0], len(shapes) * steps * count).astype(float)
     for start in range(0, len(inside), ROWS_AT_ONCE):
-        rows = inside[start : start + ROWS_AT_ONCE]
-        if len(shapes) < MERGED_FROM:
-            rows = rows[levels(shapes, cells[:, rows]).any(axis=0)]
-        table = values(rows)
-        if len(shapes) >= MERGED_FROM:
+        rows = index = inside[start : start + ROWS_AT_ONCE]
+        source = summed
+        if len(shapes) > 1:  # Each cell's events are then summed first.
             key = slots[rows].astype(np.uint64)
             for axis in {axis for shape in shapes for axis in shape.axes}:
                 key = key * np.uint64(53) + cells[axis, rows]
             _, first, places = np.unique(key, return_index=True, return_inverse=True)
-            table = csc_array((np.ones(len(rows), np.float32), places, np.arange(len(rows) + 1))) @ table
-            rows = rows[first]
+            source, rows, index = partial(_summed, summed(rows, places, len(first))), rows[first], np.arange(len(first))
         for part in np.array_split(np.arange(len(rows)), len(rows) * len(shapes) // MOST_LEVELS + 1):
             found = levels(shapes, cells[:, rows[part]]).T
             row, shape = np.nonzero(found)
             bins = (shape * steps + found[row, shape] - 1) * count + slots[rows[part]][row]
-            starts = np.searchsorted(row, np.arange(len(part) + 1))
-            total += csc_array((np.ones(len(row), np.float32), bins, starts), (len(total), len(part))) @ table[part]
+            total += source(index[part][row], bins, len(total))
     return total.reshape(len(shapes), steps, count, -1)
 
 
@@ -169,24 +172,24 @@ class Tally:
         ]
         return np.array(columns, np.float32).T
 
-    def _values(self, rows: Array) -> Array:
-        columns, done = self._columns(rows) * self.kept[rows, None], 0
-        values = np.empty((len(rows), self._totals.shape[1]), np.float32)
-        values[:, : columns.shape[1]] = columns
-        for *_, block in self.fit.design.blocks(self.fit.slices, rows) if len(rows) else ():
-            own = slice(done, done := done + len(block))
-            np.multiply(block, columns[own, Sum.INFORMATION, None], values[own, columns.shape[1] :])
-        return values
+    def _summed(self, rows: Array, places: Array, size: int) -> Array:
+        """The columns, and then Σ information · function."""
+        columns, total = self._columns(rows), np.zeros((size, self._totals.shape[1]), np.float32)
+        kept = self.kept[rows].astype(np.float32)
+        add_rows(total, 0, places, kept, np.ascontiguousarray(columns), np.arange(len(rows)))
+        information = columns[:, Sum.INFORMATION] * kept
+        for part, functions, own in self.fit.design.functions_at(rows):
+            add_rows(total, columns.shape[1], places[part], information[part], functions, own)
+        return total
 
     def count(self, shapes: Sequence[Shape], merged: Array | None = None) -> Counts:
         """Of shapes of one family. Where none of them parts some cells, `merged` gives one cell for all of those."""
         cells = self.cells if merged is None else merged[self.cells]
-        inside = _by_level(shapes, cells, self._slots, len(self._totals), self._values)
+        inside = _by_level(shapes, cells, self._slots, len(self._totals), self._summed)
         for column, one in self.others.items():
             cells, slots = one.cells if merged is None else merged[one.cells], one.slices * self.parts
-            inside[..., column] += _by_level(shapes, cells, slots, len(self._totals), one.weights[:, None].__getitem__)[
-                ..., 0
-            ]
+            summed = partial(_summed, one.weights[:, None].astype(np.float32))
+            inside[..., column] += _by_level(shapes, cells, slots, len(self._totals), summed)[..., 0]
         return self._with_the_rest(inside)
 
     def count_in(self, pattern: Pattern) -> Counts:
@@ -194,8 +197,7 @@ class Tally:
         found = pattern.counted_levels(events.m, events.x, slicing).astype(int)
         inside, rows = np.zeros((len(pattern.heights) * slots, self._totals.shape[1])), np.flatnonzero(found)
         for part in np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1):
-            ones, bins = np.ones(len(part), np.float32), found[part] * slots + self._slots[part]
-            inside += csc_array((ones, bins, np.arange(len(part) + 1)), (len(inside), len(part))) @ self._values(part)
+            inside += self._summed(part, found[part] * slots + self._slots[part], len(inside))
         for column, one in self.others.items():
             bins = pattern.counted_levels(one.m, one.x, slicing).astype(int) * slots + one.slices * self.parts
             inside[:, column] += np.bincount(bins, one.weights, len(inside))

@@ -20,10 +20,6 @@ Bounds = dict[str, tuple[float | None, float | None]]
 """By variable: low < value ≤ high, where None leaves an end open."""
 
 
-def _between(edges: Array, values: Array) -> Array:
-    return count_below(edges.astype(np.float32).astype(float), values.astype(float))
-
-
 @dataclass(frozen=True)
 class Factor:
     """A function of one or two features, with a value between each two edges. One on an edge belongs below it."""
@@ -44,7 +40,9 @@ class Factor:
         return cls(axes, tuple(edges), values)
 
     def __call__(self, x: Array) -> Array:
-        places = tuple(_between(edges, x[:, axis]) for axis, edges in zip(self.axes, self.edges, strict=True))
+        places = tuple(
+            count_below(edges.astype(np.float32), x[:, axis]) for axis, edges in zip(self.axes, self.edges, strict=True)
+        )
         return np.asarray(self.values.astype(np.float32)[places])
 
 
