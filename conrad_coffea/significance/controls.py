@@ -14,7 +14,7 @@ from conrad_coffea.significance.candidates.scan import scan
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.events import CONTROL, Pooled
 from conrad_coffea.significance.excess.checks import SIGNIFICANT, signed
-from conrad_coffea.significance.excess.findings import Check, Region
+from conrad_coffea.significance.excess.findings import Check, selection
 from conrad_coffea.significance.excess.regions import best_box
 from conrad_coffea.significance.resampling import as_data, net_weights
 from conrad_coffea.significance.tail import Searched, TailSearch
@@ -56,7 +56,7 @@ def _compare(channel: Channel, group: str, events: Pooled) -> ControlTest:
     place = search.place(found.best.candidate)
     bounds = best_box(search, Searched(found, tallies, place)) if found.z > SIGNIFICANT else {}
     tallies[0].fit.design.forget()
-    return ControlTest(group, signed(found), place, Region(bounds, 0, 0, 0).selection, tallies[0])
+    return ControlTest(group, signed(found), place, selection(bounds), tallies[0])
 
 
 def compare_controls(channel: Channel) -> list[ControlTest]:

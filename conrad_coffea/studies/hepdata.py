@@ -15,7 +15,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.output.folder import open_output
 from conrad_coffea.output.result import Result
-from conrad_coffea.significance.excess.findings import Region
+from conrad_coffea.significance.excess.findings import selection
 from conrad_coffea.studies.context import FORMAT
 
 __all__ = ["Submitted", "hepdata"]
@@ -43,7 +43,7 @@ class Submitted:
 
 
 def _selection(cuts: Mapping[str, Any]) -> str:
-    return Region({name: (low, high) for name, (low, high) in cuts.items()}, 0, 0, 0).selection.replace("≤", "<=")
+    return selection(cuts).replace("≤", "<=")
 
 
 def _counts(region: Mapping[str, Any]) -> dict[str, Cell]:
@@ -168,7 +168,9 @@ def _table(sheet: Listing, name: str) -> Any:
 def hepdata(folders: str | Path | Sequence[str | Path], output: str | Path) -> Submitted:
     """Write the regions, yields, limits and reach in these output folders as a submission, and validate it."""
     if not find_spec("hepdata_lib"):
-        raise InputError("A HEPData submission needs the extra hepdata. Install it with: pip install hepdata_lib")
+        raise InputError(
+            "A HEPData submission needs the extra hepdata. Install it with: pip install 'conrad-coffea[hepdata]'"
+        )
     from hepdata_lib import Submission
 
     submission, names, resources = Submission(), list[str](), dict[str, Path]()

@@ -11,7 +11,7 @@ from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.likelihood.limits import expected_limits
 from conrad_coffea.significance.channel import Channel
-from conrad_coffea.significance.excess.findings import Check, Region
+from conrad_coffea.significance.excess.findings import Check, selection
 from conrad_coffea.significance.global_test import blind_test, tail_search
 from conrad_coffea.significance.sensitivity.expected import with_expected_tail
 from conrad_coffea.significance.sensitivity.reach import Curve, Tile, events_needed, first_estimate, reach_map
@@ -65,7 +65,7 @@ class ReachStudy:
             lines.append(f"{name}: 3σ from {three}, 5σ from {five}; expected 95% limit {limit}.")
         needed = sorted((one.events_5_sigma, at) for at, one in enumerate(self.map) if one.events_5_sigma)
         if needed:
-            easiest = Region(self.map[needed[0][1]].cuts, 0, 0, 0).selection
+            easiest = selection(self.map[needed[0][1]].cuts)
             lines.append(
                 f"5σ in one of {len(self.map):,} boxes takes {needed[len(needed) // 2][0]:,.0f} events in the median, "
                 f"and {needed[0][0]:,.0f} with {easiest}. The search is blind in {len(self.map) - len(needed):,}."

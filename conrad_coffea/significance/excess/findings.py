@@ -1,5 +1,6 @@
 """What the test reports. These are part of result.json, and docs/reference.md defines each figure."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Pull",
     "Region",
     "Share",
+    "selection",
 ]
 
 SIGNIFICANT, DISCOVERY = 3.0, 5.0
@@ -45,6 +47,15 @@ class Interval:
         return f"{name} {peak} ({low} to {high})"
 
 
+def selection(cuts: Mapping[str, Sequence[float | None]]) -> str:
+    """In the form that `conrad limit --region` reads."""
+    return ", ".join(
+        f"{name} > {low:g}" if high is None else f"{name} ≤ {high:g}" if low is None else f"{low:g} < {name} ≤ {high:g}"
+        for name, (low, high) in cuts.items()
+        if (low, high) != (None, None)
+    )
+
+
 @dataclass(frozen=True)
 class Region:
     """Plain cuts, low < value ≤ high, with the events that are seen and expected there. None leaves an end open."""
@@ -60,16 +71,7 @@ class Region:
 
     @property
     def selection(self) -> str:
-        parts = [
-            f"{name} > {low:g}"
-            if high is None
-            else f"{name} ≤ {high:g}"
-            if low is None
-            else f"{low:g} < {name} ≤ {high:g}"
-            for name, (low, high) in self.cuts.items()
-            if (low, high) != (None, None)
-        ]
-        return ", ".join(parts)
+        return selection(self.cuts)
 
     @property
     def expectation(self) -> str:

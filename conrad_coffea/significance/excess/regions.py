@@ -73,10 +73,8 @@ def best_box(search: TailSearch, found: Searched) -> Bounds:
     start = Candidate(Shape.product(BOX, chosen), int(np.argmax(overlaps * plain)))
     residuals = Residuals.join([Residuals.of(one.fit, one.cells, one.hypothesis, one.kept) for one in tallies])
     # Another excess must not draw the box away.
-    own = np.where(levels([best.shape], residuals.cells)[0] > 0, residuals.values * best.sign, np.float32(0))
-    summit = climb(
-        replace(residuals, values=own, chance=residuals.chance if best.sign > 0 else 1 - residuals.chance), start, plain
-    )
+    own = replace(residuals, values=residuals.values * (levels([best.shape], residuals.cells)[0] > 0))
+    summit = climb(own if best.sign > 0 else own.flipped(), start, plain)
     rivals = summit.neighbours(RIVALS)
     priors = [one.shape.log_prior(len(search.grid.edges)) for one in rivals]
     return bounds_of(search, rivals[int(np.argmax(of_candidates(tallies, rivals).signed_z() ** 2 / 2 + priors))])
@@ -125,12 +123,12 @@ def by_m(search: TailSearch, tallies: Sequence[Tally], bounds: Bounds) -> list[R
         search.names[0],
         Pattern.box(bounds | {search.names[0]: (None, None)}, search.names, search.slicing.cuts.tail_cut),
     )
-    counts, found = [one.count_in(pattern) for one in tallies], []
+    # With one channel, a window is made of whole slices, and the counts by slice serve for all.
+    counts, found = [one.count_in(pattern) for one in tallies if len(search.parts) == 1], []
     for profile in windows(search)[1:] or [0]:
         cuts = bounds | bounds_of(search, Candidate(Shape(BOX, (), ()), profile))
         window = Pattern.box(cuts, search.names, search.slicing.cuts.tail_cut)
-        # With one channel, the window is made of whole slices, and the counts by slice serve for all.
-        model = of_pattern(tallies, window, counts=counts if len(search.parts) == 1 else ()).model
+        model = of_pattern(tallies, window, counts=counts).model
         found.append(Region(cuts, *next(counted(model))))
     data, control, pedestal, exposure, offset = (
         one[0, 1 :: 2 * GROUPS] for one in (model.data, model.control, model.pedestal, model.exposure, model.offset)
