@@ -231,7 +231,9 @@ def _count_below(edges: Array, values: Array, found: Array) -> None:
 def count_below(edges: Array, values: Array) -> Array:
     """`np.searchsorted(edges, values)` without branches, which random values would mispredict."""
     found = np.zeros(len(values), np.int64)
-    _count_below(np.array(edges, float), np.require(values, float, "CW"), found)  # Each layout would be compiled anew.
+    _count_below(
+        np.array(edges, float), np.require(values, float, ["C", "W"]), found
+    )  # Each layout would be compiled anew.
     return found
 
 

@@ -43,7 +43,7 @@ def _twins(ranks: Array, is_new: Array) -> float:
 def _ranks(values: Array) -> Array:
     """From 1, with equal values at their mean rank. scipy.stats would add half a second to every command's start."""
     ordered = np.sort(values)
-    return np.asarray(ordered.searchsorted(values) + ordered.searchsorted(values, "right") + 1) / 2
+    return np.asarray((ordered.searchsorted(values) + ordered.searchsorted(values, "right") + 1) / 2)
 
 
 def _namesakes(old: Table, new: Table, tail: str, names: tuple[str, ...]) -> float:
@@ -53,7 +53,7 @@ def _namesakes(old: Table, new: Table, tail: str, names: tuple[str, ...]) -> flo
     identities = (fingerprint(*(table[name].astype(np.uint64) for name in names)) for table in (old, new))
     _, before, after = np.intersect1d(next(identities), next(identities), return_indices=True)
     first, second = (_ranks(m) - (len(m) + 1) / 2 for m in (old[tail][before], new[tail][after]))
-    return float(first @ second * np.sqrt(len(first) / max((first @ first) * (second @ second), 1)))
+    return float(first @ second * np.sqrt(len(first) / max(float((first @ first) * (second @ second)), 1)))
 
 
 def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
