@@ -13,7 +13,7 @@ from conrad_coffea.significance.candidates.places import Pattern, Place
 from conrad_coffea.significance.candidates.scan import scan
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.events import CONTROL, Pooled
-from conrad_coffea.significance.excess.checks import SIGNIFICANT, signed
+from conrad_coffea.significance.excess.checks import SIGNIFICANT, largest, signed
 from conrad_coffea.significance.excess.findings import Check, selection
 from conrad_coffea.significance.excess.regions import best_box
 from conrad_coffea.significance.resampling import as_data, net_weights
@@ -86,14 +86,8 @@ def controls_check(comparisons: Sequence[ControlTest], excess: Pattern | None) -
         ]
     z, group, where = next((one for one in found if abs(one[0]) > SIGNIFICANT), found[0])
     if abs(z) <= SIGNIFICANT:
-        return [
-            Check(
-                "controls",
-                True,
-                z,
-                f"The control groups agree in the tail{', and at the excess' * bool(excess)} ({z:+.1f}σ).",
-            )
-        ]
+        where = "at the excess, and in the whole tail" if excess else "in the tail"
+        return [Check("controls", True, z, f"The control groups agree {where}: {largest(z)}.")]
     difference = f'"{group}" has {"more" if z > 0 else "fewer"} events than the rest of the control {where} ({z:+.1f}σ)'
     advice = "The difference counts as an uncertainty there. Find its cause in the selections or the weights."
     return [Check("controls", False, z, f"The control groups disagree: {difference}. {advice}")]

@@ -15,7 +15,7 @@ from conrad_coffea.significance.excess.findings import SIGNIFICANT, Check, Pull
 from conrad_coffea.significance.sideband import Sideband
 from conrad_coffea.significance.slicing import LOWER, VALIDATION, Cuts
 
-__all__ = ["SIGNIFICANT", "Closure", "independence_check", "pull_check", "signed"]
+__all__ = ["SIGNIFICANT", "Closure", "independence_check", "largest", "pull_check", "signed"]
 
 LARGEST_PULL = 4.0
 LEAKAGE = 0.25
@@ -51,6 +51,13 @@ def signed(found: Scan) -> float:
     return math.copysign(found.z, found.best.candidate.sign) if found.z > 0 else 0.0
 
 
+def largest(z: float) -> str:
+    """A `signed` significance in words."""
+    if not z:
+        return "chance alone usually gives a larger bump or dip than any there"
+    return f"the largest {'bump' if z > 0 else 'dip'} has a global {abs(z):.1f}σ"
+
+
 @dataclass(frozen=True)
 class Closure:
     """The scan with the validation region in place of the tail, for bumps and dips, before any prior is widened."""
@@ -78,7 +85,7 @@ class Closure:
         design, z = self.sideband.fitted.fit.design, self.z
         region = f"{design.slicing.cuts.validation_cut:g} < {names[0]} ≤ {design.slicing.cuts.tail_cut:g}"
         if abs(z) <= SIGNIFICANT:
-            return Check("closure", True, z, f"The data agree with the background model in {region} ({z:+.1f}σ).")
+            return Check("closure", True, z, f"The data agree with the background model in {region}: {largest(z)}.")
         whole = [replace(place.pattern, m_edges=np.empty(0), profile=np.ones(1)) for place in excesses]
         leaking = [one for place, one in zip(excesses, whole, strict=True) if self._leaks(place, one(design.events))]
         rest = Closure.of(self.sideband, Outside(leaking)).z if leaking else z
