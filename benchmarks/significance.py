@@ -28,7 +28,7 @@ from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.global_test import global_scan, global_test
 from conrad_coffea.steps.prepare import sample_signal
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.test import pool, pool_signal
+from conrad_coffea.steps.test import extrapolated, pool, pool_signal
 from conrad_coffea.steps.train import cuts_of, train_flows
 from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
 
@@ -63,7 +63,7 @@ class Found:
 def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list[Found]:
     (events, cases), (seed, flow) = shared, item
     setup, m = events.setup(seed), events.data[events.variables.tail].astype(float)
-    (test,), found = pool([setup], [flow], Work()), []
+    (test,), found = map(extrapolated, pool([setup], [flow], Work())), []
     for case in cases:
         mixed, chooser = test, case.drawn_with or seed
         if case.shape:
@@ -168,7 +168,7 @@ def _in_channels(shared: tuple[Snapshot, Table], item: tuple[int, bool]) -> list
         )
         data, control, *signals = (one | {"mass": one["mass"] * np.float32(scale)} for one in own)
         setup = replace(events, data=data, control=control).setup(seed)
-        (test,) = pool([setup], train_flows([setup], Work()), Work())
+        (test,) = map(extrapolated, pool([setup], train_flows([setup], Work()), Work()))
         added = (pool_signal(setup, test.reference, [Sample.in_memory("", "data", one)])[0] for one in signals)
         parts.append([test, *map(test.with_events, added)])
     plain, mixed, one_only = zip(*parts, strict=True)

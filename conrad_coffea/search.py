@@ -1,7 +1,6 @@
 """The search from end to end, and its shorter forms."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 
 from conrad_coffea.core import archive
@@ -21,8 +20,8 @@ from conrad_coffea.steps.fill import fill, fill_unscored
 from conrad_coffea.steps.prepare import Setup, inject_signals, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.summarise import summarise, summarise_skim
-from conrad_coffea.steps.test import fitting, pool, pool_for, run_test
-from conrad_coffea.steps.train import train, train_flows, warm_up
+from conrad_coffea.steps.test import extrapolated, fitting, pool, pool_for, run_test
+from conrad_coffea.steps.train import train, train_flows
 
 __all__ = ["apply", "confirm", "demo", "run", "skim"]
 
@@ -53,7 +52,7 @@ def run(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
-        warm_up(session.work)
+        session.work.preload("conrad_coffea.models.flow.training", session.config.flow.members)
         setups = inject_signals(prepare(events, session.config, seed, blind), inject or {}, events.cutflow)
         models, outcome = _train_and_test(session, setups)
         filled = fill(session, setups, models, outcome)
@@ -64,8 +63,11 @@ def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[Trained
     """The global test needs no trees, so it runs while they train."""
     work = session.work
     flows = train_flows(setups, work)
+    work.preload("sklearn.ensemble", 1)
     channels = pool(setups, flows, work)
-    with work.meanwhile(partial(run_test, session.analysis.fileset.source, channels)) as outcome:
+    with work.meanwhile(
+        lambda: run_test(session.analysis.fileset.source, list(map(extrapolated, channels)))
+    ) as outcome:
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
         for setup, model in zip(setups, models, strict=True):
             for folder in {channel_folder(setup.channel), *[""] * (len(setups) == 1)}:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from itertools import islice
 from threading import Event
 from typing import Any, TypeVar, get_type_hints
@@ -31,6 +32,10 @@ LOOK_AGAIN = 1.0
 """Seconds. Dask calls back only once for a task, but runs it again if its worker is lost."""
 
 
+def _import(module: str) -> None:
+    import_module(module)
+
+
 @dataclass
 class _Pending:
     key: str | None
@@ -52,10 +57,11 @@ class Work:
         """For tasks that import these modules: they run on the workers that have them, or else in this process."""
         return replace(self, pool=self.pool.needing(modules))
 
-    def warm_up(self, preparation: Callable[[], None]) -> None:
-        """Give a local worker something to do while this process is busy. Nothing may depend on its being done."""
+    def preload(self, module: str, workers: int) -> None:
+        """Have up to so many local workers import it while this process is busy. Nothing may depend on that."""
         if isinstance(self.pool, Processes):
-            self.pool.executor.submit(preparation)
+            for _ in range(min(workers, self.pool.slots)):
+                self.pool.executor.submit(_import, module)
 
     @contextmanager
     def meanwhile(self, job: Callable[[], Outcome]) -> Iterator[Callable[[], Outcome]]:

@@ -26,7 +26,7 @@ from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.train import cuts_of, sample_data
 
-__all__ = ["fitting", "measure_reference", "pool", "pool_events", "pool_for", "pool_signal", "run_test"]
+__all__ = ["extrapolated", "fitting", "measure_reference", "pool", "pool_events", "pool_for", "pool_signal", "run_test"]
 
 REFERENCE_EVENTS = 300_000
 SIDEBAND_A_TAIL_EVENT = 2
@@ -110,9 +110,7 @@ def _kept_shares(setup: Setup) -> list[float]:
     return shares
 
 
-def pool_events(
-    setup: Setup, reference: Reference, cuts: Cuts, work: Work, flow_fraction: float | None = None
-) -> Channel:
+def _pooled(setup: Setup, reference: Reference, cuts: Cuts, work: Work, flow_fraction: float | None = None) -> Channel:
     """`flow_fraction` is the share of the control that the flow trained on, if that was in another run."""
     shared = setup.variables, reference, flow_fraction or setup.flow_fraction
     variables, shares, groups = setup.variables, _kept_shares(setup), tuple(by_group(setup.control))
@@ -137,10 +135,21 @@ def pool_events(
 
     names = sorted({name for sample in setup.control + setup.backgrounds for name in sample.variations})
     variations = tuple(Variation(*nuisance_of(name), pooled(name)) for name in names)
-    events = pooled("nominal")
-    extrapolation = None if cuts.blind else extrapolate(reference, events, cuts.tail_cut)
-    inputs = setup.config.background, reference, cuts, variables.tail, events, variations, extrapolation
+    inputs = setup.config.background, reference, cuts, variables.tail, pooled("nominal"), variations, None
     return Channel(*inputs, setup.channel, groups, shares[DATA])
+
+
+def extrapolated(channel: Channel) -> Channel:
+    """With its control's sideband carried into the tail, unless it is blind. That takes no workers."""
+    if channel.cuts.blind:
+        return channel
+    return replace(channel, extrapolation=extrapolate(channel.reference, channel.events, channel.cuts.tail_cut))
+
+
+def pool_events(
+    setup: Setup, reference: Reference, cuts: Cuts, work: Work, flow_fraction: float | None = None
+) -> Channel:
+    return extrapolated(_pooled(setup, reference, cuts, work, flow_fraction))
 
 
 @contextmanager
@@ -155,8 +164,9 @@ def fitting(source: str) -> Iterator[None]:
 
 
 def pool(setups: Sequence[Setup], flows: Sequence[Flow], work: Work) -> list[Channel]:
+    """They have yet to be `extrapolated`."""
     return [
-        pool_events(setup, reference, cuts_of(setup, sample_data(setup).m), work)
+        _pooled(setup, reference, cuts_of(setup, sample_data(setup).m), work)
         for setup, reference in zip(setups, measure_references(setups, flows, work), strict=True)
     ]
 

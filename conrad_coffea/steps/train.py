@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from importlib import import_module
 from itertools import groupby, product
 
 import numpy as np
@@ -17,7 +16,7 @@ from conrad_coffea.inputs.requirements import FEWEST, validation_cut
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.models.flow.ensemble import Flow, Member, Preprocessing
 from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
-from conrad_coffea.models.kernels import compile_kernels, count_below
+from conrad_coffea.models.kernels import compile_kernels
 from conrad_coffea.models.points import Points
 from conrad_coffea.models.randomness import Stream, is_held_out, uniform
 from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
@@ -31,7 +30,6 @@ __all__ = [
     "sample_data",
     "train",
     "train_flows",
-    "warm_up",
 ]
 
 log = logging.getLogger(__name__)
@@ -42,7 +40,6 @@ EVENTS_A_TASK = 200_000
 LONG_TRAINING = 50_000
 """Batches times layers, beyond which the training time is announced."""
 WATCHED_EVENTS = 10_000
-NEEDED_LATER = ("sklearn.ensemble", "conrad_coffea.report.figures")
 
 
 def _train_member(shared: tuple[list[list[FlowSample]], FlowSettings, int], item: tuple[int, int]) -> Member:
@@ -79,7 +76,8 @@ def train_flows(setups: list[Setup], work: Work) -> list[Flow]:
             "Training the flows is expected to take about %.0f minutes. flow.epochs shortens it.", max(minutes, 1)
         )
     shared = samples, settings.model_copy(update={"members": 1}), setups[0].seed
-    members = list(work.map(_train_member, shared, items, "Training flows"))
+    with work.meanwhile(compile_kernels):
+        members = list(work.map(_train_member, shared, items, "Training flows"))
     return [
         Flow(one[0], tuple(members[at * settings.members :][: settings.members])) for at, one in enumerate(prepared)
     ]
@@ -169,15 +167,3 @@ def sample_data(setup: Setup) -> Points:
     room = config.max_events - len(tail["weight"])
     sideband = _sample(setup, setup.data, lambda points: points.m <= config.tail_cut, room)
     return setup.variables.points(concatenate([tail, sideband]))
-
-
-def _load_the_rest() -> None:
-    for name in NEEDED_LATER:
-        import_module(name)
-    count_below(np.zeros(1), np.zeros(1))  # The first call of any kernel starts Numba.
-
-
-def warm_up(work: Work) -> None:
-    """The second job occupies the worker that would else wait for the other's flow."""
-    work.warm_up(compile_kernels)
-    work.warm_up(_load_the_rest)

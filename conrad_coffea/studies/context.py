@@ -23,7 +23,7 @@ from conrad_coffea.significance.background.weights import LocalWeights
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
-from conrad_coffea.steps.test import pool
+from conrad_coffea.steps.test import extrapolated, pool
 from conrad_coffea.steps.train import train_flows
 
 __all__ = [
@@ -98,7 +98,7 @@ class StudyContext:
     def pooled(self) -> tuple[list[Flow], list[Channel]]:
         """What the test of `conrad run` takes."""
         flows = train_flows(self.setups, work := self.session.work)
-        return flows, pool(self.setups, flows, work)
+        return flows, list(map(extrapolated, pool(self.setups, flows, work)))
 
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
