@@ -64,10 +64,8 @@ def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[Trained
     work = session.work
     flows = train_flows(setups, work)
     work.preload("sklearn.ensemble", 1)
-    channels = pool(setups, flows, work)
-    with work.meanwhile(
-        lambda: run_test(session.analysis.fileset.source, list(map(extrapolated, channels)))
-    ) as outcome:
+    channels, source = pool(setups, flows, work), session.analysis.fileset.source
+    with work.meanwhile(lambda: run_test(source, list(map(extrapolated, channels)))) as outcome:
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
         for setup, model in zip(setups, models, strict=True):
             for folder in {channel_folder(setup.channel), *[""] * (len(setups) == 1)}:

@@ -146,12 +146,8 @@ def _spline(x: Array, outputs: Array, ends: Array, pieces: Array) -> None:
             pieces[event] += row[event] * across[event] + offset <= inside[event]
     for event in range(count):
         piece = pieces[event]
-        ends[0, event], ends[2, event], ends[4, event], ends[5, event] = (
-            f32(0),
-            f32(0),
-            f32(UNIT_SLOPE),
-            f32(UNIT_SLOPE),
-        )
+        ends[0, event] = ends[2, event] = f32(0)
+        ends[4, event] = ends[5, event] = f32(UNIT_SLOPE)
         ends[1, event], ends[3, event] = widths[piece, event], heights[piece, event]
         if piece > 0:
             ends[0, event], ends[2, event] = widths[piece - 1, event], heights[piece - 1, event]
@@ -231,9 +227,8 @@ def _count_below(edges: Array, values: Array, found: Array) -> None:
 def count_below(edges: Array, values: Array) -> Array:
     """`np.searchsorted(edges, values)` without branches, which random values would mispredict."""
     found = np.zeros(len(values), np.int64)
-    _count_below(
-        np.array(edges, float), np.require(values, float, ["C", "W"]), found
-    )  # Each layout would be compiled anew.
+    # Each layout of the arrays would be compiled anew.
+    _count_below(np.array(edges, float), np.require(values, float, ["C", "W"]), found)
     return found
 
 
