@@ -41,9 +41,10 @@ def _twins(ranks: Array, is_new: Array) -> float:
 
 
 def _ranks(values: Array) -> Array:
-    """From 1, with equal values at their mean rank. scipy.stats would add half a second to every command's start."""
-    ordered = np.sort(values)
-    return np.asarray((ordered.searchsorted(values) + ordered.searchsorted(values, "right") + 1) / 2)
+    """Along the last axis."""
+    from scipy.stats import rankdata  # Importing it would add half a second to the start of every command.
+
+    return np.asarray(rankdata(values, axis=-1))
 
 
 def _namesakes(old: Table, new: Table, tail: str, names: tuple[str, ...]) -> float:
@@ -64,7 +65,7 @@ def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
     values = np.array([np.append(old[name], new[name]) for name in columns])
     # Ties between neighbours go by the order, which must not tell the samples apart.
     order = np.argsort(fingerprint(np.arange(sum(sizes), dtype=np.uint64)))
-    twins = _twins(np.column_stack(list(map(_ranks, values)))[order], np.repeat([False, True], sizes)[order])
+    twins = _twins(_ranks(values).T[order], np.repeat([False, True], sizes)[order])
     return max(twins, *(_namesakes(old, new, columns[0], names) for names in (NUMBERS, ("event_id",)))) > SIGNIFICANT
 
 

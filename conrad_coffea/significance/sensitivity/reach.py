@@ -103,6 +103,10 @@ def events_needed(channels: Sequence[Channel], signals: Sequence[SignalEvents], 
         """The log amount for which the curve gives z. Beyond its end, each further σ counts as a factor of e."""
         return float(np.interp(z, curve.z, logs) + max(z - curve.z[-1], 0))
 
+    def disagreement() -> float:
+        """Of the searches, on the logarithm of that factor."""
+        return float(np.ptp([at - due(z) for at, z in searched.items()]))
+
     def solved(level: float) -> tuple[float, bool]:
         """The log amount, and whether the searches are near enough to tell."""
         low = max((one for one in searched.items() if one[1] < level), default=None)
@@ -113,7 +117,7 @@ def events_needed(channels: Sequence[Channel], signals: Sequence[SignalEvents], 
         if not (nearest := low or high):
             return due(level), False
         # Where more events have helped little, the steps grow.
-        haste = 1 if high else math.exp(min(float(np.ptp([at - due(z) for at, z in searched.items()])), 2))
+        haste = 1 if high else math.exp(min(disagreement(), 2))
         return nearest[0] + haste * (due(level) - due(nearest[1])), abs(nearest[1] - level) * haste < NEAR_ENOUGH
 
     for level in LEVELS:
@@ -122,7 +126,7 @@ def events_needed(channels: Sequence[Channel], signals: Sequence[SignalEvents], 
             if near or (at := min(at, logs[-1])) in searched:
                 break
             searched[at] = median_z(channels, signals, math.exp(at))
-        if np.ptp([at - due(z) for at, z in searched.items()]) < FOLLOWS:
+        if disagreement() < FOLLOWS:
             break
     found = [(solved(level)[0], level) for level in LEVELS]
     return [
