@@ -19,7 +19,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 from conrad_coffea import Execution
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.points import Points
+from conrad_coffea.method.points import Points
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from conrad_coffea.significance.candidates.profiles import profiles
 from conrad_coffea.significance.candidates.shapes import BUMP, kernels

@@ -14,8 +14,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from conrad_coffea.config.settings import FlowSettings
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.inputs.fileset.loading import load_fileset
-from conrad_coffea.models.flow.ensemble import Flow, Layer
-from conrad_coffea.models.flow.training import SplineLayer
+from conrad_coffea.method.flow.ensemble import Flow, Layer
+from conrad_coffea.method.flow.training import SplineLayer
 
 BATCH = 4096
 """Quicker for nflows than 1024 or 16384."""

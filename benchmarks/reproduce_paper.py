@@ -45,7 +45,7 @@ class Checks:
 
 
 def fit_flow(shared: tuple[Snapshot, int], settings: FlowSettings) -> FlowFit:
-    import conrad_coffea.models.flow.training  # noqa: F401  Importing torch is no part of the training time.
+    import conrad_coffea.method.flow.training  # noqa: F401  Importing torch is no part of the training time.
 
     snapshot, seed = shared
     setup = replace(snapshot, config=snapshot.config.model_copy(update={"flow": settings})).setup(seed)

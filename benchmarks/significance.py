@@ -22,8 +22,8 @@ from conrad_coffea.core.arrays import Table, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.models.randomness import EventHash
+from conrad_coffea.method.flow.ensemble import Flow
+from conrad_coffea.method.randomness import EventHash
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.global_test import global_scan, global_test
 from conrad_coffea.steps.prepare import sample_signal

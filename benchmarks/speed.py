@@ -35,10 +35,10 @@ from conrad_coffea.inputs.readers.formats import open_source
 from conrad_coffea.inputs.readers.root import RootSource
 from conrad_coffea.inputs.readers.source import Hints
 from conrad_coffea.inputs.trees import plan_tree
-from conrad_coffea.models.randomness import Stream, uniform
-from conrad_coffea.models.trees.boosting import export, fit_estimator
-from conrad_coffea.models.trees.classifier import SCORES, TIE_BREAK, Classifier, calibrate, folds_of
-from conrad_coffea.models.trees.forest import Forest, to_bins
+from conrad_coffea.method.randomness import Stream, uniform
+from conrad_coffea.method.trees.boosting import export, fit_estimator
+from conrad_coffea.method.trees.classifier import SCORES, TIE_BREAK, Classifier, calibrate, folds_of
+from conrad_coffea.method.trees.forest import Forest, to_bins
 from conrad_coffea.search import EXAMPLE
 
 GB = 2**30

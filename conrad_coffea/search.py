@@ -52,7 +52,7 @@ def run(
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
-        session.work.preload("conrad_coffea.models.flow.training", session.config.flow.members)
+        session.work.preload("conrad_coffea.method.flow.training", session.config.flow.members)
         setups = inject_signals(prepare(events, session.config, seed, blind), inject or {}, events.cutflow)
         models, outcome = _train_and_test(session, setups)
         filled = fill(session, setups, models, outcome)

@@ -20,26 +20,6 @@ pytest_plugins = ["tests.small_search"]
 ROOT = Path(__file__).resolve().parents[1]
 
 
-@pytest.fixture(scope="session", autouse=True)
-def tested_once():
-    """Many tests reach the same pooled events by different ways, and the global test depends on nothing else."""
-    from conrad_coffea.core.archive import digest
-    from conrad_coffea.steps import test
-
-    compute, known = test.global_test, {}
-
-    def remembered(channels):
-        key = digest(list(channels))
-        known[key] = known.pop(key, None) or compute(channels)
-        if len(known) > 12:
-            del known[next(iter(known))]
-        return known[key]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(test, "global_test", remembered)
-        yield
-
-
 @pytest.fixture(scope="session")
 def shared():
     folder = ROOT.parent / "shared"

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 from conrad_coffea.config.settings import BackgroundSettings
-from conrad_coffea.models.points import Points
+from conrad_coffea.method.points import Points
 from conrad_coffea.significance import global_test as tests
 from conrad_coffea.significance.background.reference import prepare_reference
 from conrad_coffea.significance.channel import Channel

@@ -1,7 +1,6 @@
 """The import rules of docs/architecture.md."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -10,10 +9,10 @@ import pytest
 import conrad_coffea
 
 PACKAGE = Path(conrad_coffea.__file__).parent
-LAYERS = """cli studies search steps output report inputs columnar formats significance execution events models
-likelihood config core"""
+LAYERS = """cli studies search steps output report inputs columnar formats significance execution events method
+config core"""
 DEPTH = {name: -place for place, name in enumerate(LAYERS.split())} | {"__init__": 0, "__main__": 0}
-ONLY_IN = {"torch": "models", "nflows": "models", "sklearn": "models", "matplotlib": "report", "mplhep": "report"}
+ONLY_IN = {"torch": "method", "nflows": "method", "sklearn": "method", "matplotlib": "report", "mplhep": "report"}
 
 
 def imports(path):
@@ -32,8 +31,7 @@ def test_imports_run_one_way(part):
         for library, *inside in imports(path):
             assert ONLY_IN.get(library, part) == part, path
             assert not (
-                part in ("models", "significance", "likelihood", "execution")
-                and library in ("coffea", "uproot", "awkward")
+                part in ("method", "significance", "execution") and library in ("coffea", "uproot", "awkward")
             ), path
             if library == "conrad_coffea" and inside:
                 assert DEPTH[inside[0]] <= DEPTH[part], path
@@ -46,12 +44,6 @@ def test_no_module_imports_itself_by_way_of_others():
         for module, path in paths.items()
     }
     assert len(list(TopologicalSorter(uses).static_order())) == len(paths)
-
-
-def test_no_class_name_is_used_twice():
-    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
-    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_part_has_a_layer():

@@ -11,7 +11,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.method.abcd.regions import Regions
 
 __all__ = ["ZONES", "abcd", "fill_lazily", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
 

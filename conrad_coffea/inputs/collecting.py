@@ -21,7 +21,7 @@ from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.samples import Chunk, Sample
 from conrad_coffea.inputs.storage.faults import public
 from conrad_coffea.inputs.storage.files import File
-from conrad_coffea.models.flow.ties import stand_ins
+from conrad_coffea.method.flow.ties import stand_ins
 
 __all__ = ["Collected", "StoredChunk"]
 

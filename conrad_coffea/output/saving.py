@@ -8,9 +8,9 @@ from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.frozen import FROZEN_FILE
 from conrad_coffea.formats.result import RESULT_FILE
-from conrad_coffea.likelihood.datacard import datacard
-from conrad_coffea.likelihood.export import Exported
-from conrad_coffea.likelihood.workspace import workspace
+from conrad_coffea.method.abcd.datacard import datacard
+from conrad_coffea.method.abcd.workspace import workspace
+from conrad_coffea.method.likelihood.export import Exported
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms.files import write_histograms
 from conrad_coffea.output.histograms.regions import EventCounts

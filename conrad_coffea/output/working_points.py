@@ -3,8 +3,8 @@
 from dataclasses import asdict, replace
 
 from conrad_coffea.formats.result import WorkingPoint
-from conrad_coffea.likelihood.abcd import Estimate, Regions, closure_uncertainty, contamination, non_closure
-from conrad_coffea.likelihood.counting import Counting, evaluate
+from conrad_coffea.method.abcd.counting import Counting, evaluate
+from conrad_coffea.method.abcd.regions import Estimate, Regions, closure_uncertainty, contamination, non_closure
 from conrad_coffea.output.histograms.regions import EventCounts
 
 __all__ = ["counting", "working_point"]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.kernels import count_below
+from conrad_coffea.method.kernels import count_below
 from conrad_coffea.significance.slicing import round_quantiles
 
 __all__ = ["CELLS", "CENTRES", "Grid", "random_blocks"]

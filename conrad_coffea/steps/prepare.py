@@ -15,7 +15,7 @@ from conrad_coffea.inputs.duplicates import refuse_duplicates, repeats
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.inputs.splitting import balanced, by_channel, by_group
-from conrad_coffea.models.randomness import EventHash, Stream, uniform
+from conrad_coffea.method.randomness import EventHash, Stream, uniform
 
 __all__ = ["Setup", "inject_signals", "prepare", "prepare_for", "sample_signal", "with_signals"]
 

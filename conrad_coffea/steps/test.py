@@ -13,9 +13,9 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.inputs.splitting import by_group
-from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.models.points import Points
-from conrad_coffea.models.randomness import is_held_out
+from conrad_coffea.method.flow.ensemble import Flow
+from conrad_coffea.method.points import Points
+from conrad_coffea.method.randomness import is_held_out
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from conrad_coffea.significance.background.reference import Reference, prepare_reference
 from conrad_coffea.significance.channel import Channel

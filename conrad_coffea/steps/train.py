@@ -14,13 +14,13 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.requirements import FEWEST, validation_cut
 from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.models.flow.ensemble import Flow, Member, Preprocessing
-from conrad_coffea.models.flow.sample import FlowSample, prepare_flow
-from conrad_coffea.models.kernels import compile_kernels
-from conrad_coffea.models.points import Points
-from conrad_coffea.models.randomness import Stream, is_held_out, uniform
-from conrad_coffea.models.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
-from conrad_coffea.models.trees.forest import Forest
+from conrad_coffea.method.flow.ensemble import Flow, Member, Preprocessing
+from conrad_coffea.method.flow.sample import FlowSample, prepare_flow
+from conrad_coffea.method.kernels import compile_kernels
+from conrad_coffea.method.points import Points
+from conrad_coffea.method.randomness import Stream, is_held_out, uniform
+from conrad_coffea.method.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
+from conrad_coffea.method.trees.forest import Forest
 from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.prepare import Setup
 
@@ -43,14 +43,14 @@ WATCHED_EVENTS = 10_000
 
 
 def _train_member(shared: tuple[list[list[FlowSample]], FlowSettings, int], item: tuple[int, int]) -> Member:
-    from conrad_coffea.models.flow.training import train_member  # Only a process that trains pays for torch.
+    from conrad_coffea.method.flow.training import train_member  # Only a process that trains pays for torch.
 
     (samples, settings, seed), (channel, member) = shared, item
     return train_member(samples[channel][0], samples[channel][1], settings, seed, member)
 
 
 def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
-    from conrad_coffea.models.flow.training import seconds_to_train
+    from conrad_coffea.method.flow.training import seconds_to_train
 
     return seconds_to_train(sample, settings)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.likelihood.abcd import kappa, plain_prediction, product
+from conrad_coffea.method.abcd.regions import kappa, plain_prediction, product
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
 from conrad_coffea.studies.comparison import TEMPLATES, Conditions, Sources, open_comparison
 from conrad_coffea.studies.spread import Spread, over_seeds, show

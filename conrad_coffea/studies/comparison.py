@@ -14,7 +14,7 @@ from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Table, above, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.steps.prepare import prepare
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed, defaults_of
 from conrad_coffea.steps.train import train_flows

@@ -18,7 +18,7 @@ from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.significance.background.weights import LocalWeights
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.steps.prepare import Setup, prepare

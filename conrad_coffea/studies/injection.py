@@ -11,7 +11,7 @@ import numpy as np
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.likelihood.abcd import Regions, plain_prediction
+from conrad_coffea.method.abcd.regions import Regions, plain_prediction
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
 from conrad_coffea.studies.comparison import BENCHMARK_SIGNIFICANCE, TEMPLATES, Conditions, Sources, open_comparison
 from conrad_coffea.studies.spread import Spread, over_seeds, show

@@ -13,7 +13,7 @@ from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.requirements import FEWEST
 from conrad_coffea.inputs.samples import Sample, tables
-from conrad_coffea.models.randomness import is_held_out
+from conrad_coffea.method.randomness import is_held_out
 from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.significance.global_test import global_scan
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed

@@ -7,11 +7,11 @@ import numpy as np
 from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Array, Table, concatenate
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.models.points import Contrast, Points
-from conrad_coffea.models.randomness import Stream, generator
-from conrad_coffea.models.trees.boosting import fit_forest
-from conrad_coffea.models.trees.classifier import folds_of, raw_scores
-from conrad_coffea.models.trees.templates import without_negative_weights
+from conrad_coffea.method.points import Contrast, Points
+from conrad_coffea.method.randomness import Stream, generator
+from conrad_coffea.method.trees.boosting import fit_forest
+from conrad_coffea.method.trees.classifier import folds_of, raw_scores
+from conrad_coffea.method.trees.templates import without_negative_weights
 from conrad_coffea.studies.comparison import tail_rows
 from conrad_coffea.studies.context import Snapshot
 from conrad_coffea.studies.trials import SCANNED_FPRS, SplitSignal

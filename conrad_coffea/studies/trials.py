@@ -8,8 +8,8 @@ from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Array, Table, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.likelihood.abcd import Regions
-from conrad_coffea.models.flow.ensemble import Flow
+from conrad_coffea.method.abcd.regions import Regions
+from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.prepare import Setup, sample_signal, with_signals
 from conrad_coffea.steps.test import pool_for, run_test

@@ -14,7 +14,7 @@ from conrad_coffea.execution import cluster
 from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import open_pool
 from conrad_coffea.execution.work import Work
-from conrad_coffea.models.trees.forest import Forest
+from conrad_coffea.method.trees.forest import Forest
 from tests.execution.sites import local_client, open_site
 from tests.helpers import BUILT_IN, PATIENCE, fileset, wait_until, yields
 

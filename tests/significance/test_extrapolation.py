@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from conrad_coffea.config.settings import FlowSettings
-from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.models.flow.inverse import features_at
-from conrad_coffea.models.flow.sample import prepare_flow
-from conrad_coffea.models.flow.training import train_member
+from conrad_coffea.method.flow.ensemble import Flow
+from conrad_coffea.method.flow.inverse import features_at
+from conrad_coffea.method.flow.sample import prepare_flow
+from conrad_coffea.method.flow.training import train_member
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from tests.synthetic import CUT, events, global_test, joined, signal
 

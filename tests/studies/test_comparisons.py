@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from conrad_coffea import InputError
-from conrad_coffea.likelihood.abcd import Regions
+from conrad_coffea.method.abcd.regions import Regions
 from conrad_coffea.studies.closure import closure_curve, study_closure
 from conrad_coffea.studies.comparison import Sources, open_comparison
 from conrad_coffea.studies.injection import crossing, injection_curves, study_injection

@@ -8,7 +8,7 @@ import hist
 import numpy as np
 
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.models.points import Points
+from conrad_coffea.method.points import Points
 from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.output.histograms.features import categories, weighted
 from conrad_coffea.output.histograms.regions import label

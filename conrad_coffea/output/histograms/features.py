@@ -13,7 +13,7 @@ from conrad_coffea.columnar.histograms import ZONES
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.likelihood.abcd import Regions, kappa, plain_prediction
+from conrad_coffea.method.abcd.regions import Regions, kappa, plain_prediction
 from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.output.histograms.regions import MODELLED, EventCounts
 from conrad_coffea.significance.slicing import TAIL, VALIDATION

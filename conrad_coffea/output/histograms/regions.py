@@ -12,8 +12,8 @@ from conrad_coffea.columnar.histograms import abcd, fill_regions, fpr_bins, regi
 from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.likelihood.abcd import Regions, kappa
-from conrad_coffea.likelihood.signals import RESERVED_PREFIX, Signal
+from conrad_coffea.method.abcd.regions import Regions, kappa
+from conrad_coffea.method.abcd.signals import RESERVED_PREFIX, Signal
 from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.significance.model import BackgroundModel, Fitted
 from conrad_coffea.significance.slicing import TAIL, VALIDATION

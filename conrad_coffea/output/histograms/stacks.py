@@ -8,7 +8,7 @@ import hist
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, above
-from conrad_coffea.models.kernels import add_rows
+from conrad_coffea.method.kernels import add_rows
 from conrad_coffea.output.histograms.chunks import Weighted
 from conrad_coffea.output.histograms.features import FeatureHistograms, categories, weighted
 from conrad_coffea.output.histograms.regions import MODELLED, label

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from conrad_coffea.formats.result import WorkingPoint
-from conrad_coffea.likelihood.signals import RESERVED_PREFIX
+from conrad_coffea.method.abcd.signals import RESERVED_PREFIX
 from conrad_coffea.report.words.wording import MISSING, Rows, estimate, number, percent
 
 __all__ = ["contamination_rows", "significance_rows", "systematic_rows", "validation_rows", "yield_rows"]

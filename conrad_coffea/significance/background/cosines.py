@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.kernels import wave_products
+from conrad_coffea.method.kernels import wave_products
 
 __all__ = ["along_axes", "cosines", "in_planes", "smoothness"]
 

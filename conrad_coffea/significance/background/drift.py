@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, mix
-from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.models.points import Points
+from conrad_coffea.method.flow.ensemble import Flow
+from conrad_coffea.method.points import Points
 from conrad_coffea.significance.background.cosines import along_axes, cosines, in_planes
 
 __all__ = ["KINDS", "SMEARING", "Drifts", "Range", "displaced", "has_hard_end", "measure_drifts", "spread_of"]

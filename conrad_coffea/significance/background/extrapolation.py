@@ -10,8 +10,8 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.threads import one_thread
-from conrad_coffea.models.flow.inverse import features_at
-from conrad_coffea.models.points import Points
+from conrad_coffea.method.flow.inverse import features_at
+from conrad_coffea.method.points import Points
 from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.significance.events import CONTROL, Pooled
 from conrad_coffea.significance.grid import Grid, random_blocks

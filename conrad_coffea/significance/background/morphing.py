@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.points import Points
+from conrad_coffea.method.points import Points
 from conrad_coffea.significance.background.design import Basis, Design
 from conrad_coffea.significance.background.drift import displaced
 from conrad_coffea.significance.background.fit import Fit, Nuisance, Posterior, fit

@@ -8,11 +8,11 @@ from scipy.special import ndtr
 
 from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.flow.ensemble import Flow
-from conrad_coffea.models.flow.marginals import Marginal
-from conrad_coffea.models.points import Contrast, Points
-from conrad_coffea.models.trees.boosting import fit_forest
-from conrad_coffea.models.trees.forest import Forest
+from conrad_coffea.method.flow.ensemble import Flow
+from conrad_coffea.method.flow.marginals import Marginal
+from conrad_coffea.method.points import Contrast, Points
+from conrad_coffea.method.trees.boosting import fit_forest
+from conrad_coffea.method.trees.forest import Forest
 from conrad_coffea.significance.background.drift import Drifts, measure_drifts
 from conrad_coffea.significance.background.tilts import Tilt, measure_tilts
 from conrad_coffea.significance.events import Pooled

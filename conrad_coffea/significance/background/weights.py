@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.trees.partition import Partition, partition_by_weight
+from conrad_coffea.method.trees.partition import Partition, partition_by_weight
 
 __all__ = ["LocalWeights"]
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.kernels import add_rows
+from conrad_coffea.method.kernels import add_rows
 from conrad_coffea.significance.background.extrapolation import Extrapolation
 from conrad_coffea.significance.background.morphing import Morphed
 from conrad_coffea.significance.background.variations import Change

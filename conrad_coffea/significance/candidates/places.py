@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.kernels import count_below
+from conrad_coffea.method.kernels import count_below
 from conrad_coffea.significance.candidates.profiles import Hypothesis, group_of
 from conrad_coffea.significance.candidates.proposals import Candidate
 from conrad_coffea.significance.candidates.shapes import BOX, HEIGHTS, RIDGE, THRESHOLDS, kernels

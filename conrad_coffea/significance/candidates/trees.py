@@ -6,8 +6,8 @@ import numpy as np
 
 from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.points import Contrast
-from conrad_coffea.models.trees.boosting import fit_forest
+from conrad_coffea.method.points import Contrast
+from conrad_coffea.method.trees.boosting import fit_forest
 from conrad_coffea.significance.background.fit import Fit
 from conrad_coffea.significance.candidates.profiles import Hypothesis
 from conrad_coffea.significance.candidates.proposals import Candidate, nearest

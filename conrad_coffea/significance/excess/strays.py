@@ -3,7 +3,7 @@
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.models.flow.ties import grid_step
+from conrad_coffea.method.flow.ties import grid_step
 from conrad_coffea.significance.background.drift import LAST_EVENTS, spread_of
 from conrad_coffea.significance.events import DATA, Pooled
 

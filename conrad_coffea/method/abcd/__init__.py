@@ -1,0 +1,1 @@
+"""The paper's ABCD: four regions, the correction κ, and the likelihood of a working point."""

@@ -1,0 +1,71 @@
+"""The `score` column: boosted trees in folds, on the scale of the background that scores lower."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from conrad_coffea.config.settings import ClassifierSettings
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.flow.marginals import weighted_quantiles
+from conrad_coffea.method.points import Points
+from conrad_coffea.method.randomness import Stream, generator, uniform
+from conrad_coffea.method.trees.boosting import fit_forest
+from conrad_coffea.method.trees.forest import Forest
+from conrad_coffea.method.trees.templates import contrast
+
+__all__ = ["Calibrated", "Classifier", "calibrate", "fit_fold", "fold_count", "folds_of", "raw_scores"]
+
+SCORES = np.unique(np.concatenate([np.linspace(0, 0.9, 91), 1 - np.geomspace(0.1, 1e-6, 201)[1:], [1.0]]))
+TIE_BREAK = 1e-9
+
+
+def fold_count(settings: ClassifierSettings) -> int:
+    return 2 if settings.split == "halves" else settings.folds
+
+
+def folds_of(points: Points, count: int) -> Array:
+    return (uniform(points.keys, Stream.FOLD) * count).astype(np.int8)
+
+
+def raw_scores(forest: Forest, points: Points) -> Array:
+    """Small trees give many events one value. Breaking those ties lets every working point keep its share."""
+    return np.asarray(forest(points.x) + TIE_BREAK * uniform(points.keys, Stream.TIE))
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    forest: Forest
+    quantiles: Array
+    """The raw score below which each fraction in SCORES of the background lies."""
+
+    def __call__(self, points: Points) -> Array:
+        return np.asarray(np.interp(raw_scores(self.forest, points), self.quantiles, SCORES))
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """Forest k scores fold k, and was trained on the others. A fold without a forest serves for training only."""
+
+    folds: int
+    forests: tuple[Calibrated, ...]
+
+    def __call__(self, points: Points) -> tuple[Array, Array]:
+        """Scores and folds."""
+        folds, scores = folds_of(points, self.folds), np.full(len(points), np.nan)
+        for fold, forest in enumerate(self.forests):
+            rows = np.flatnonzero(folds == fold)
+            scores[rows] = forest(points[rows])
+        return scores, folds
+
+
+def fit_fold(
+    data: Points, control: Points, cut: float, settings: ClassifierSettings, seed: int, fold: int, members: range
+) -> Forest:
+    """Some members of the forest for one fold. Forests of one fold share their bins, so they can be joined."""
+    others = data[folds_of(data, fold_count(settings)) != fold]
+    sample = contrast(others, control, cut, settings, generator(seed, Stream.TEMPLATE, fold))
+    return fit_forest(sample, settings, generator(seed, Stream.TREES, fold, members.start), len(members))
+
+
+def calibrate(forest: Forest, background: Points) -> Calibrated:
+    return Calibrated(forest, weighted_quantiles(raw_scores(forest, background), background.weights, SCORES))

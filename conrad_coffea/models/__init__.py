@@ -1,1 +1,0 @@
-"""The flow and the trees, with NumPy arrays in and out."""

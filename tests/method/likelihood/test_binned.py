@@ -1,0 +1,74 @@
+"""A candidate's likelihood, against exact enumeration and against pyhf."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from conrad_coffea.method.likelihood.binned import BinnedModel, deficit_significance, discovery
+
+
+def counting(data, control, exposure, pedestal=0.0, signal=None):
+    """Without nuisance parameters. `data` and `control` are by (experiment, bin)."""
+    zeros = np.zeros(np.shape(data))
+    signal = zeros + (1.0 if signal is None else signal)
+    signal = signal / np.maximum(signal.sum(axis=1, keepdims=True), 1e-9)
+    columns = data + zeros, control + zeros, exposure + zeros, pedestal + zeros, zeros, zeros[:, :, None]
+    return BinnedModel(*columns, *[zeros[:, :, None]] * 3, signal, zeros[:, :, None][:, :, :0], zeros[:, :0])
+
+
+def assert_valid(z, chances):
+    for level in (2, 3, 4, 5):
+        assert chances[z >= level].sum() <= 1.05 * stats.norm.sf(level), level
+
+
+@settings(max_examples=30)
+@given(st.floats(-3, 3), st.floats(-2.5, 3))
+def test_few_events_give_valid_p_values(log_background, log_exposure):
+    background, exposure = np.exp(log_background), np.exp(log_exposure)
+    ends = [stats.poisson.isf(1e-10, mean) + 1 for mean in (background, background * exposure)]
+    data, control = (one.reshape(-1, 1) for one in np.meshgrid(*map(np.arange, ends)))
+    chances = stats.poisson.pmf(data, background) * stats.poisson.pmf(control, background * exposure)
+    assert_valid(discovery(counting(data, control, exposure)).z, chances.ravel())
+
+
+@pytest.mark.parametrize("exposure", [0.1, 1, 2.5])
+def test_the_local_significance_follows_the_exact_binomial_tail(exposure):
+    data, control = (one.reshape(-1, 1) for one in np.meshgrid(np.arange(1, 250), np.arange(12)))
+    exact = stats.norm.isf(stats.binom.sf(data - 1, data + control, 1 / (1 + exposure))).ravel()
+    rows = (exact > 2) & (exact < 9)
+    assert rows.sum() > 100
+    assert discovery(counting(data, control, exposure)).z[rows] == pytest.approx(exact[rows], abs=0.16)
+
+
+@pytest.mark.parametrize("means", [(0.2, 1.0), (2.0, 0.5), (3.0, 3.0)])
+def test_two_levels_give_valid_p_values(means):
+    counts = np.stack([one.ravel() for one in np.meshgrid(*[np.arange(19)] * 2, *[np.arange(7)] * 2)], axis=1)
+    data, control = counts[:, :2], counts[:, 2:]
+    model = counting(data, control, 1.0, signal=[1.0, 0.3] * (data + control))
+    assert_valid(discovery(model).z, stats.poisson.pmf(counts, [*means, *means]).prod(axis=1))
+
+
+@pytest.mark.parametrize("background", [1.0, 5.0, 20.0])
+@pytest.mark.parametrize("negative", [0.15, 0.35])
+def test_negative_weights_give_valid_p_values(background, negative):
+    """The pedestal is that of method.md, eq. 2, for weights of ±1."""
+    purity = 1 - 2 * negative
+    means = np.array([1, (1 - negative) / purity, negative / purity]) * background
+    counts = np.stack([one.ravel() for one in np.meshgrid(*map(np.arange, stats.poisson.isf(1e-9, means)))], axis=1)
+    chances = stats.poisson.pmf(counts, means).prod(axis=1)
+    (data, plus, minus), chances = counts[chances > 1e-12].T[:, :, None], chances[chances > 1e-12]
+    pooled = (data + purity**2 * (plus + minus)) / (1 + purity)
+    pedestal = pooled * (purity**-2 - 1) / purity
+    model = counting(data, ((plus - minus) / purity + pedestal).clip(0), 1 / purity, pedestal)
+    assert_valid(discovery(model).z, chances)
+
+
+def test_millions_of_events_give_the_normal_limit():
+    assert discovery(counting([[4e6 + 14_142]], [[4e6]], 1.0)).z == pytest.approx(5, abs=0.01)
+
+
+def test_a_dip_is_an_excess_of_the_control():
+    dip = deficit_significance(counting([[10], [60]], [[60], [10]], 1.0), np.ones((2, 1)))
+    assert dip == pytest.approx([discovery(counting([[60]], [[10]], 1.0)).z[0], 0], abs=0.03)
