@@ -9,7 +9,10 @@ __all__ = ["Contrast", "Points"]
 
 @dataclass(frozen=True)
 class Points:
-    """Events with their tail variable `m`, their features or latents `x`, their hash keys and their weights."""
+    """Events with their tail variable `m`, their features or latents `x`, their hash keys and their weights.
+
+    `x` is by (event, feature), and the others are by event. The keys give each event's random numbers (randomness.py).
+    """
 
     m: Array
     x: Array
@@ -28,6 +31,8 @@ class Contrast:
     """Observed points, and weighted points that show where they would lie without a signal."""
 
     observed: Array
+    """By (point, feature)."""
     template: Array
+    """By (point, feature), with its own number of points."""
     weights: Array
     """Of the template; none is negative."""

@@ -12,15 +12,16 @@ __all__ = ["CONTROL", "NON_CLOSURE", "REGIONS", "AbcdModel", "build_model", "lab
 
 REGIONS = ("A", "B", "C", "D")
 CONTROL = "control"
+"""The name of the fifth bin, whose count measures κ."""
 NON_CLOSURE = "abcd_non_closure"
-# What the workspace and the datacard call their own parameters.
 TAKEN = {
     *RESERVED_NAMES,
     NON_CLOSURE,
     *(RESERVED_PREFIX + name for name in (*REGIONS, "norm", "high_score", "tail", "kappa", "signal_statistics")),
 }
-# Fits scale a starting yield, which must not be zero.
+"""What the workspace and the datacard call their own parameters. No systematic may have one of these names."""
 EMPTY_START = 0.5
+"""In events: where a fit starts in an empty bin. Fits scale a starting yield, which must not be zero."""
 
 
 @dataclass(frozen=True)
@@ -58,35 +59,48 @@ def labelled(name: str, label: str) -> str:
 
 
 def build_model(counting: Counting, signal: Signal | None, label: str = "") -> AbcdModel:
-    """Without a signal, μ is the excess in A. Raises InputError where the control sample leaves κ undefined."""
-    tested = signal or EXCESS
+    """The bins, starting values and nuisances of a working point's likelihood, with μ scaling the signal.
+
+    Without a signal, μ is the excess in A. Raises InputError where the control sample leaves κ undefined.
+    """
+    tested_signal = signal or EXCESS
     observed = dict(zip(REGIONS, map(float, counting.data.values), strict=True))
     constraint = counting.constraint()
     if constraint:
         observed[CONTROL] = float(constraint.count)
+
     background = {name: count or EMPTY_START for name, count in observed.items()}
     kappa = background[CONTROL] / float(constraint.exposure) if constraint else 1.0
     background["A"] = kappa * background["B"] * background["C"] / background["D"]
-    name = identifier(tested.name)
-    # The bound leaves room below a deficit, but keeps the total in A positive.
-    below_deficit = min(observed["A"] - background["A"], 0.0) - min(observed["A"], background["A"]) / 2
+
+    signal_name = identifier(tested_signal.name)
+    if signal_name == "background":  # The other process has that name.
+        signal_name = "signal"
+    signal_rates = dict(zip(REGIONS, tested_signal.rates, strict=True))
+
+    # An excess may be negative. Its bound leaves room below a deficit, but keeps the total in A positive.
+    deficit = min(observed["A"] - background["A"], 0.0)
+    smallest_excess = deficit - min(observed["A"], background["A"]) / 2
+    largest_excess = 10 * (observed["A"] + background["A"] + 10)
     return AbcdModel(
         observed=observed,
         background=background,
         kappa=kappa,
         log_normals={labelled(name, label): factor for name, factor in _log_normals(counting).items()},
-        signal_name="signal" if name == "background" else name,
-        signal=dict(zip(REGIONS, tested.rates, strict=True)),
-        nuisances=[replace(nuisance, name=labelled(nuisance.name, label)) for nuisance in tested.nuisances()],
-        smallest_mu=0.0 if signal else below_deficit,
-        largest_mu=10 * (observed["A"] + background["A"] + 10) / (tested.rates[0] or 1.0),
+        signal_name=signal_name,
+        signal=signal_rates,
+        nuisances=[replace(nuisance, name=labelled(nuisance.name, label)) for nuisance in tested_signal.nuisances()],
+        smallest_mu=0.0 if signal else smallest_excess,
+        largest_mu=largest_excess / (signal_rates["A"] or 1.0),
     )
 
 
 def _log_normals(counting: Counting) -> dict[str, float]:
+    """The factor on the background in A at +1σ, for the non-closure and each systematic that changes it."""
     factors = {NON_CLOSURE: 1 + float(counting.non_closure)}
     for name, shift in sorted(counting.systematics.items()):
         if name in TAKEN:
             raise InputError(f'The systematic "{name}" clashes with another parameter of the fit. Rename it.')
-        factors[name if is_identifier(name) else identifier(name)] = math.exp(shift)
+        parameter = name if is_identifier(name) else identifier(name)
+        factors[parameter] = math.exp(shift)
     return {name: factor for name, factor in factors.items() if factor != 1}

@@ -9,11 +9,12 @@ from conrad_coffea.method.abcd.regions import Regions
 
 __all__ = ["EXCESS", "RESERVED_NAMES", "RESERVED_PREFIX", "Signal", "SignalNuisance"]
 
-# A log-normal cannot reach zero, so a variation that empties a region is held at this factor.
 SMALLEST_FACTOR = 0.01
-# The parameters of interest of pyhf and Combine; the parameters that belong to one run start with the prefix.
+"""A log-normal cannot reach zero, so a variation that empties a region is held at this factor."""
 RESERVED_NAMES = ("mu", "r")
+"""The parameters of interest of pyhf and Combine."""
 RESERVED_PREFIX = "abcd_"
+"""Starts the name of each parameter that belongs to one run."""
 
 
 @dataclass(frozen=True)
@@ -48,33 +49,47 @@ class Signal:
 
     def nuisances(self) -> list[SignalNuisance]:
         """The statistical error of the yield in A, then each variation that changes a yield."""
-        statistics = 1 + math.sqrt(self.yields.squared_errors[0]) / self.yields.A if self.yields.A > 0 else 1.0
-        factors = (statistics, 1.0, 1.0, 1.0)
-        nuisances = [SignalNuisance(f"{RESERVED_PREFIX}signal_statistics", _mirrored(factors), factors)]
-        for name, sides in sorted(self._sides().items()):
-            up = sides.get("up") or _mirrored(sides["down"])
-            nuisances.append(SignalNuisance(name, sides.get("down") or _mirrored(up), up))
-        return [nuisance for nuisance in nuisances if {*nuisance.down, *nuisance.up} != {1.0}]
+        nuisances = [self._statistical_nuisance()]
+        for name, sides in sorted(self._factors_by_side().items()):
+            up = sides["up"] if "up" in sides else _mirrored(sides["down"])
+            down = sides["down"] if "down" in sides else _mirrored(up)
+            nuisances.append(SignalNuisance(name=name, down=down, up=up))
+        return [nuisance for nuisance in nuisances if _changes_a_yield(nuisance)]
 
-    def _sides(self) -> dict[str, dict[str, tuple[float, ...]]]:
-        sides: dict[str, dict[str, tuple[float, ...]]] = {}
-        for variation, varied in self.variations.items():
+    def _statistical_nuisance(self) -> SignalNuisance:
+        """The error of the yield in A from the size of the simulated sample. It leaves B, C and D alone."""
+        error = math.sqrt(self.yields.squared_errors[0])
+        relative_error = error / self.yields.A if self.yields.A > 0 else 0.0
+        up = (1 + relative_error, 1.0, 1.0, 1.0)
+        return SignalNuisance(name=f"{RESERVED_PREFIX}signal_statistics", down=_mirrored(up), up=up)
+
+    def _factors_by_side(self) -> dict[str, dict[str, tuple[float, ...]]]:
+        """Varied over nominal yields in A, B, C and D, by the nuisance's name and then by "up" or "down"."""
+        factors: dict[str, dict[str, tuple[float, ...]]] = {}
+        for variation, varied_yields in self.variations.items():
             side = "down" if variation.endswith("_down") else "up"
             name = identifier(variation.removesuffix(f"_{side}"))
-            if name in RESERVED_NAMES or name.startswith(RESERVED_PREFIX) or side in sides.setdefault(name, {}):
+            sides = factors.setdefault(name, {})
+            is_reserved = name in RESERVED_NAMES or name.startswith(RESERVED_PREFIX)
+            if is_reserved or side in sides:
                 raise InputError(
                     f'{self.name}: the variation "{variation}" clashes with another parameter of the fit. Rename it.'
                 )
-            sides[name][side] = tuple(
-                max(float(value) / rate, SMALLEST_FACTOR) if rate else 1.0
-                for value, rate in zip(varied.values, self.rates, strict=True)
+            sides[side] = tuple(
+                max(float(varied) / nominal, SMALLEST_FACTOR) if nominal else 1.0
+                for varied, nominal in zip(varied_yields.values, self.rates, strict=True)
             )
-        return sides
+        return factors
 
 
 def _mirrored(factors: tuple[float, ...]) -> tuple[float, ...]:
+    """The factors on the other side of a symmetric log-normal."""
     return tuple(1 / factor for factor in factors)
 
 
-EXCESS = Signal("excess", Regions(1, 0, 0, 0, (0, 0, 0, 0)))
+def _changes_a_yield(nuisance: SignalNuisance) -> bool:
+    return any(factor != 1 for factor in (*nuisance.down, *nuisance.up))
+
+
+EXCESS = Signal(name="excess", yields=Regions(A=1, B=0, C=0, D=0, variances=(0, 0, 0, 0)))
 """Exactly one event in A, so that μ is the number of events above the background."""

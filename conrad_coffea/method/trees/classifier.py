@@ -16,7 +16,9 @@ from conrad_coffea.method.trees.templates import contrast
 __all__ = ["Calibrated", "Classifier", "calibrate", "fit_fold", "fold_count", "folds_of", "raw_scores"]
 
 SCORES = np.unique(np.concatenate([np.linspace(0, 0.9, 91), 1 - np.geomspace(0.1, 1e-6, 201)[1:], [1.0]]))
+"""The scores at which a forest is calibrated: steps of 0.01 up to 0.9, then 40 a decade in 1 − score, down to 10⁻⁶."""
 TIE_BREAK = 1e-9
+"""The largest random amount that is added to a forest's probability, to order the events that share one."""
 
 
 def fold_count(settings: ClassifierSettings) -> int:
@@ -24,21 +26,28 @@ def fold_count(settings: ClassifierSettings) -> int:
 
 
 def folds_of(points: Points, count: int) -> Array:
+    """Each event's fold, from 0 to count − 1."""
     return (uniform(points.keys, Stream.FOLD) * count).astype(np.int8)
 
 
 def raw_scores(forest: Forest, points: Points) -> Array:
-    """Small trees give many events one value. Breaking those ties lets every working point keep its share."""
+    """The forest's probability for each event, plus a tiny random number.
+
+    Small trees give many events one value. Breaking those ties lets every working point keep its share.
+    """
     return np.asarray(forest(points.x) + TIE_BREAK * uniform(points.keys, Stream.TIE))
 
 
 @dataclass(frozen=True)
 class Calibrated:
+    """A forest with the scale that turns its raw scores into the `score` of method.md, "Working points"."""
+
     forest: Forest
     quantiles: Array
     """The raw score below which each fraction in SCORES of the background lies."""
 
     def __call__(self, points: Points) -> Array:
+        """The fraction of the background that has a lower raw score than each event."""
         return np.asarray(np.interp(raw_scores(self.forest, points), self.quantiles, SCORES))
 
 
@@ -50,8 +59,9 @@ class Classifier:
     forests: tuple[Calibrated, ...]
 
     def __call__(self, points: Points) -> tuple[Array, Array]:
-        """Scores and folds."""
-        folds, scores = folds_of(points, self.folds), np.full(len(points), np.nan)
+        """Each event's score and its fold. The score is NaN in a fold without a forest."""
+        folds = folds_of(points, self.folds)
+        scores = np.full(len(points), np.nan)
         for fold, forest in enumerate(self.forests):
             rows = np.flatnonzero(folds == fold)
             scores[rows] = forest(points[rows])
@@ -61,11 +71,19 @@ class Classifier:
 def fit_fold(
     data: Points, control: Points, cut: float, settings: ClassifierSettings, seed: int, fold: int, members: range
 ) -> Forest:
-    """Some members of the forest for one fold. Forests of one fold share their bins, so they can be joined."""
-    others = data[folds_of(data, fold_count(settings)) != fold]
-    sample = contrast(others, control, cut, settings, generator(seed, Stream.TEMPLATE, fold))
-    return fit_forest(sample, settings, generator(seed, Stream.TREES, fold, members.start), len(members))
+    """Some members of the forest that scores one fold, trained on the data of the other folds.
+
+    The events are in z, and the tail is M > `cut`. Forests of one fold share their bins, so they can be joined.
+    """
+    data_folds = folds_of(data, fold_count(settings))
+    training_data = data[data_folds != fold]
+    template_rng = generator(seed, Stream.TEMPLATE, fold)
+    sample = contrast(training_data, control, cut, settings, template_rng)
+    trees_rng = generator(seed, Stream.TREES, fold, members.start)
+    return fit_forest(sample, settings, trees_rng, members=len(members))
 
 
 def calibrate(forest: Forest, background: Points) -> Calibrated:
-    return Calibrated(forest, weighted_quantiles(raw_scores(forest, background), background.weights, SCORES))
+    """Give the forest the scale on which these weighted background events score uniformly from 0 to 1."""
+    quantiles = weighted_quantiles(raw_scores(forest, background), background.weights, SCORES)
+    return Calibrated(forest=forest, quantiles=quantiles)

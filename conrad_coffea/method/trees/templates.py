@@ -13,41 +13,51 @@ SMOOTH = ClassifierSettings(rounds=40, leaves=6, min_leaf=200, l2=50, oversample
 """For density ratios that are known to be gentle."""
 
 
-def _density_ratio(sample: Contrast, at: Array, rng: np.random.Generator) -> Array:
-    """Template over observed density at some points, for samples of equal total weight."""
-    chance = fit_forest(sample, SMOOTH, rng, members=1)(at)
-    return np.asarray(
-        (1 - chance) / chance * len(sample.observed) / min(len(sample.template), 100 * len(sample.observed))
-    )
+def _density_ratio(sample: Contrast, points: Array, rng: np.random.Generator) -> Array:
+    """The template's density over the observed one, both normalised to one, at points by (point, feature)."""
+    forest = fit_forest(sample, SMOOTH, rng, members=1)
+    observed_probability = forest(points)
+    template_odds = (1 - observed_probability) / observed_probability
+    # The odds include the ratio of the numbers of points on which the trees trained.
+    observed_count = len(sample.observed)
+    template_count = min(len(sample.template), int(SMOOTH.oversample * observed_count))
+    return np.asarray(template_odds * observed_count / template_count)
 
 
 def without_negative_weights(points: Points, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The positive events alone, each lightened by the local ratio of negative to positive weight.
+    """The x and weights of the positive events alone, each lightened by the local ratio of negative to positive weight.
 
     That keeps the density, where dropping the negative events or their signs would not.
     """
-    positive, negative = points[points.weights > 0], points[points.weights < 0]
+    positive = points[points.weights > 0]
+    negative = points[points.weights < 0]
     if len(negative) < 2:
         return positive.x, positive.weights
     # The ratio's observed side takes no weights, so its events are drawn in proportion to theirs.
-    drawn = rng.choice(len(positive), len(positive), p=positive.weights / positive.weights.sum())
-    ratio = _density_ratio(Contrast(positive.x[drawn], negative.x, -negative.weights), positive.x, rng)
-    share = -negative.weights.sum() / positive.weights.sum()
-    return positive.x, positive.weights * np.maximum(1 - share * ratio, 0)
+    drawn_rows = rng.choice(len(positive), len(positive), p=positive.weights / positive.weights.sum())
+    by_sign = Contrast(observed=positive.x[drawn_rows], template=negative.x, weights=-negative.weights)
+    shape_ratio = _density_ratio(by_sign, positive.x, rng)
+    total_ratio = -negative.weights.sum() / positive.weights.sum()
+    uncancelled_fraction = np.maximum(1 - total_ratio * shape_ratio, 0)
+    return positive.x, positive.weights * uncancelled_fraction
 
 
 def contrast(
     data: Points, control: Points, cut: float, settings: ClassifierSettings, rng: np.random.Generator
 ) -> Contrast:
-    """The data's tail and its template, from events in z."""
-    observed, sideband = data.x[data.m > cut], data.x[data.m <= cut]
+    """The data's tail, M > `cut`, and its template, from events in z. method.md, "Working points", lists the kinds."""
+    data_tail = data.x[data.m > cut]
+    data_sideband = data.x[data.m <= cut]
     if settings.template == "sideband":
-        return Contrast(observed, sideband, np.ones(len(sideband)))
+        return Contrast(observed=data_tail, template=data_sideband, weights=np.ones(len(data_sideband)))
     if settings.template == "normal":
-        draws = rng.standard_normal((max(int(settings.oversample * len(observed)), 2), observed.shape[1]), np.float32)
-        return Contrast(observed, draws, np.ones(len(draws)))
-    template, weights = without_negative_weights(control[control.m > cut], rng)
+        draw_count = max(int(settings.oversample * len(data_tail)), 2)
+        draws = rng.standard_normal((draw_count, data_tail.shape[1]), np.float32)
+        return Contrast(observed=data_tail, template=draws, weights=np.ones(draw_count))
+    control_tail, tail_weights = without_negative_weights(control[control.m > cut], rng)
     if settings.template == "corrected":
-        below = Contrast(sideband, *without_negative_weights(control[control.m <= cut], rng))
-        weights = weights / _density_ratio(below, template, rng)
-    return Contrast(observed, template, weights)
+        control_sideband, sideband_weights = without_negative_weights(control[control.m <= cut], rng)
+        sidebands = Contrast(observed=data_sideband, template=control_sideband, weights=sideband_weights)
+        control_over_data = _density_ratio(sidebands, control_tail, rng)
+        tail_weights = tail_weights / control_over_data
+    return Contrast(observed=data_tail, template=control_tail, weights=tail_weights)
