@@ -21,7 +21,7 @@ from conrad_coffea.core.arrays import Array, Table, concatenate, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.inputs.splitting import balanced
-from conrad_coffea.method.likelihood.limits import Exclusion
+from conrad_coffea.significance.old.limits import Exclusion
 from conrad_coffea.significance.background.reference import Reference
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.confirmation import Frozen, frozen_z

@@ -10,7 +10,7 @@ from conrad_coffea.formats.frozen import FROZEN_FILE
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.method.abcd.datacard import datacard
 from conrad_coffea.method.abcd.workspace import workspace
-from conrad_coffea.method.likelihood.export import Exported
+from conrad_coffea.significance.old.export import Exported
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms.files import write_histograms
 from conrad_coffea.output.histograms.regions import EventCounts

@@ -7,7 +7,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.threads import one_thread
-from conrad_coffea.method.likelihood.binned import discovery, fit_binned
+from conrad_coffea.significance.old.binned import discovery, fit_binned
 from conrad_coffea.significance.candidates.combination import Combined, of_pattern
 from conrad_coffea.significance.candidates.counts import Sum, Tally
 from conrad_coffea.significance.candidates.places import Bounds, Pattern, Place

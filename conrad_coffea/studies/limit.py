@@ -20,9 +20,9 @@ from conrad_coffea.inputs.normalisation import PER_FEMTOBARN
 from conrad_coffea.method.abcd.counting import Counting
 from conrad_coffea.method.abcd.signals import Signal
 from conrad_coffea.method.flow.ensemble import Flow
-from conrad_coffea.method.likelihood.binned import BinnedModel
-from conrad_coffea.method.likelihood.export import Exported
-from conrad_coffea.method.likelihood.limits import Exclusion, Limit, upper_limits
+from conrad_coffea.significance.old.binned import BinnedModel
+from conrad_coffea.significance.old.export import Exported
+from conrad_coffea.significance.old.limits import Exclusion, Limit, upper_limits
 from conrad_coffea.output.working_points import counting
 from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Bounds

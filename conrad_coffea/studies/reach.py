@@ -9,7 +9,7 @@ from conrad_coffea.core import archive
 from conrad_coffea.core.threads import one_thread
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.method.likelihood.limits import expected_limits
+from conrad_coffea.significance.old.limits import expected_limits
 from conrad_coffea.significance.channel import Channel
 from conrad_coffea.significance.excess.findings import Check, selection
 from conrad_coffea.significance.global_test import blind_test, tail_search

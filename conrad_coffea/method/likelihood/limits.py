@@ -1,4 +1,4 @@
-"""Upper limits by CLs, and the signal that a discovery takes, from binned likelihoods (method.md, "Limits")."""
+"""Upper limits by CLs, and the signal that a discovery takes (method.md, "Limits"). All are by candidate."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.likelihood.binned import STRENGTH, TINY, BinnedModel, asimov, discovery, fit_binned
+from conrad_coffea.method.likelihood.fit import TINY, BinnedFit, asimov, fit_binned, strength_error
+from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel
+from conrad_coffea.method.likelihood.significance import local_significance
 
 __all__ = ["BANDS", "Exclusion", "Limit", "expected_limits", "expected_significance", "strength_for", "upper_limits"]
 
@@ -20,7 +22,7 @@ MOST_SIGNAL = 100
 PRECISION = 1e-2
 """The step in log μ that ends a search for a root. What is left after it is far smaller."""
 MOST_STEPS = 40
-LARGEST_FACTOR = 4.0
+LARGEST_STEP = np.log(4)
 
 
 @dataclass(frozen=True)
@@ -40,28 +42,40 @@ class Limit:
 
 
 def _root(function: Callable[[Array, Array], Array], start: Array, most: Array) -> Array:
-    """Where each rising `function(rows, μ)` passes zero, by secants in log μ. Infinite if that is above `most`."""
-    at, active, end = np.log(np.minimum(start, most)), np.arange(len(start)), np.log(most)
-    low, high, last = np.full(len(at), -np.inf), np.full(len(at), np.inf), np.full((2, len(at)), np.nan)
+    """The μ at which each rising `function(candidates, μ)` passes zero, or infinity if that is above `most`.
+
+    It takes secant steps in log μ, and bisects when one would leave the range that is known to hold the root.
+    """
+    guess = np.log(np.minimum(start, most))
+    low = np.full(len(guess), -np.inf)
+    high = np.full(len(guess), np.inf)
+    last_guess = np.full(len(guess), np.nan)
+    last_value = np.full(len(guess), np.nan)
+    running = np.arange(len(guess))
     for _ in range(MOST_STEPS):
-        here = at[active]
-        value = function(active, np.exp(here))
-        low[active], high[active] = np.where(value < 0, (here, high[active]), (low[active], here))
-        slope = (value - last[1, active]) / (here - last[0, active] + TINY)
-        step = np.clip(-value / np.where(slope > 0, slope, 2.0), *np.log([1 / LARGEST_FACTOR, LARGEST_FACTOR]))
-        inside = (here + step >= low[active]) & (here + step <= high[active])
-        last[:, active] = here, value
-        at[active] = np.minimum(
-            np.where(inside, here + step, (low + np.where(np.isinf(high), 0, high))[active] / 2), end[active]
-        )
-        if not len(active := active[np.abs(at[active] - here) > PRECISION]):
+        tried = guess[running]
+        value = function(running, np.exp(tried))
+        low[running] = np.where(value < 0, tried, low[running])
+        high[running] = np.where(value < 0, high[running], tried)
+
+        slope = (value - last_value[running]) / (tried - last_guess[running] + TINY)
+        secant = tried - np.clip(value / np.where(slope > 0, slope, 2.0), -LARGEST_STEP, LARGEST_STEP)
+        middle = (low + np.where(np.isinf(high), 0, high))[running] / 2
+        in_range = (secant >= low[running]) & (secant <= high[running])
+        guess[running] = np.minimum(np.where(in_range, secant, middle), np.log(most[running]))
+        last_guess[running] = tried
+        last_value[running] = value
+
+        running = running[np.abs(guess[running] - tried) > PRECISION]
+        if not len(running):
             break
-    return np.where(low >= end, np.inf, np.exp(at))
+    return np.where(low >= np.log(most), np.inf, np.exp(guess))
 
 
-def _error(expected: BinnedModel) -> Array:
-    """Of μ, for the counts of an Asimov data set."""
-    return np.sqrt(np.abs(fit_binned(expected, 0.0, expected.centres).variances(expected)[:, STRENGTH, STRENGTH]))
+def _test_statistic(model: BinnedModel, best: BinnedFit, rows: Array, strength: Array) -> Array:
+    """−2 log [L(μ) / L(best)] for these candidates."""
+    fixed = fit_binned(model[rows], strength, best.parameters[rows])
+    return np.asarray((fixed.deviance - best.deviance[rows]).clip(min=TINY))
 
 
 class Exclusion:
@@ -72,60 +86,62 @@ class Exclusion:
 
     def __init__(self, model: BinnedModel, asymptotic: bool = False) -> None:
         self.expected = asimov(model)
-        self.perfect = fit_binned(self.expected, 0.0, self.expected.centres)
-        # Where the signal stands out most.
-        shares = model.signal.clip(0) ** 2 / (self.expected.data + 1)
-        half = 0.5 * (not asymptotic) * shares / (shares.sum(axis=1, keepdims=True) + TINY**2)
-        self.model = replace(model, data=model.data + half)
-        self.best = fit_binned(self.model, None, self.perfect.parameters)
+        self.expected_fit = fit_binned(self.expected, 0.0, self.expected.centres)
+        sensitivity = model.signal.rates.clip(min=0) ** 2 / (self.expected.data + 1)
+        half_event = 0.5 * sensitivity / (sensitivity.sum(axis=1, keepdims=True) + TINY**2)
+        self.observed = model if asymptotic else replace(model, data=model.data + half_event)
+        self.observed_fit = fit_binned(self.observed, None, self.expected_fit.parameters)
 
     def _quantile(self, rows: Array, strength: Array) -> Array:
         """The normal quantile of 1 − CLs."""
-        q, q_asimov = (
-            (fit_binned(model[rows], strength, fit.parameters[rows]).deviance - fit.deviance[rows]).clip(TINY)
-            for model, fit in ((self.model, self.best), (self.expected, self.perfect))
-        )
+        q = _test_statistic(self.observed, self.observed_fit, rows, strength)
+        q_asimov = _test_statistic(self.expected, self.expected_fit, rows, strength)
         root = np.where(q <= q_asimov, np.sqrt(q), (q + q_asimov) / (2 * np.sqrt(q_asimov)))
-        root = np.where(strength < self.best.parameters[rows, STRENGTH], -np.sqrt(q), root)
-        return np.asarray(-ndtri_exp(np.clip(log_ndtr(-root) - log_ndtr(np.sqrt(q_asimov) - root), -700, -TINY)))
+        root = np.where(strength < self.observed_fit.parameters[rows, STRENGTH], -np.sqrt(q), root)
+        log_cls = log_ndtr(-root) - log_ndtr(np.sqrt(q_asimov) - root)
+        return np.asarray(-ndtri_exp(np.clip(log_cls, -700, -TINY)))
 
     def cls(self, rows: Array, strength: Array) -> Array:
         """Of these candidates, each at its strength."""
         return np.asarray(ndtr(-self._quantile(rows, strength)))
 
     def limits(self) -> Array:
-        start = self.best.parameters[:, STRENGTH] + 2 * _error(self.expected) + 2
-        most = MOST_SIGNAL * (1 + self.model.data.sum(axis=1))
+        """The strength at which CLs falls to 5%."""
+        start = self.observed_fit.parameters[:, STRENGTH] + 2 * strength_error(self.expected, self.expected_fit) + 2
+        most = MOST_SIGNAL * (1 + self.observed.data.sum(axis=1))
         return _root(lambda rows, strength: self._quantile(rows, strength) - ndtri(LEVEL), start, most)
 
 
-def expected_limits(model: BinnedModel, bands: Sequence[float] = BANDS) -> Array:
-    """By (band, candidate). The half event that the observed limit gets moves them all alike."""
-    expected = asimov(model)
-    rows, middle = np.tile(np.arange(len(model.data)), 1 + len(bands)), Exclusion(expected).limits()
-    wanted = np.repeat([band - ndtri((1 - LEVEL) * ndtr(band)) for band in (0, *bands)], len(model.data))
+def expected_limits(model: BinnedModel) -> Array:
+    """By (band, candidate). The half event that the observed limit gets moves all bands alike."""
+    exclusion = Exclusion(asimov(model))
+    median = exclusion.limits()
+    candidates = np.tile(np.arange(len(model)), len(BANDS))
+    wanted_roots = np.repeat([band - ndtri((1 - LEVEL) * ndtr(band)) for band in BANDS], len(model))
 
-    def missing(own: Array, strength: Array) -> Array:
-        fit = fit_binned(expected[rows[own]], strength, expected.centres[rows[own]])
-        return np.asarray(np.sqrt(fit.deviance.clip(0)) - wanted[own])
+    def surplus(rows: Array, strength: Array) -> Array:
+        q_asimov = _test_statistic(exclusion.expected, exclusion.expected_fit, candidates[rows], strength)
+        return np.asarray(np.sqrt(q_asimov) - wanted_roots[rows])
 
-    most = MOST_SIGNAL * (1 + model.data.sum(axis=1)[rows])
-    median, *found = _root(missing, middle[rows] * wanted / 2, most).reshape(1 + len(bands), -1)
-    moved = np.subtract(middle, median, np.zeros(len(middle)), where=np.isfinite(middle + median))
-    return np.asarray(np.maximum(found + moved, np.minimum(middle, FEWEST_EXCLUDED)))
+    most = MOST_SIGNAL * (1 + model.data.sum(axis=1)[candidates])
+    bands = _root(surplus, median[candidates] * wanted_roots / 2, most).reshape(len(BANDS), -1)
+    asymptotic_median = bands[BANDS.index(0)]
+    correction = np.subtract(median, asymptotic_median, np.zeros(len(model)), where=np.isfinite(median + asymptotic_median))
+    return np.asarray(np.maximum(bands + correction, np.minimum(median, FEWEST_EXCLUDED)))
 
 
-def upper_limits(model: BinnedModel, bands: Sequence[float] = BANDS) -> Array:
-    """At 95% confidence, by (observed and then each band, candidate)."""
-    return np.vstack([Exclusion(model).limits(), expected_limits(model, bands)])
+def upper_limits(model: BinnedModel) -> list[Limit]:
+    """At 95% confidence."""
+    return list(map(Limit.of, Exclusion(model).limits(), expected_limits(model).T))
 
 
 def expected_significance(expected: BinnedModel, strength: Array) -> Array:
     """The median local significance, where each candidate of an Asimov data set has so much signal."""
-    return discovery(replace(expected, data=(expected.data + strength[:, None] * expected.signal).clip(0))).z
+    with_signal = expected.data + strength[:, None] * expected.signal.rates
+    return local_significance(replace(expected, data=with_signal.clip(min=0)))
 
 
 def strength_for(expected: BinnedModel, z: Array, most: Array) -> Array:
     """The signal that gives each candidate of an Asimov data set this local significance."""
-    start = z * _error(expected) + z**2 / 2
+    start = z * strength_error(expected, fit_binned(expected, 0.0, expected.centres)) + z**2 / 2
     return _root(lambda rows, strength: expected_significance(expected[rows], strength) - z[rows], start, most)

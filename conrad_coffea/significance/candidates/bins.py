@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.likelihood.binned import BinnedModel
+from conrad_coffea.significance.old.binned import BinnedModel
 from conrad_coffea.significance.background.extrapolation import Extrapolation
 from conrad_coffea.significance.background.fit import Posterior
 from conrad_coffea.significance.candidates.constraint import Constraint

@@ -8,8 +8,8 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
-from conrad_coffea.method.likelihood.binned import BinnedModel, deficit_significance, discovery
-from conrad_coffea.method.likelihood.export import ParameterNames
+from conrad_coffea.significance.old.binned import BinnedModel, deficit_significance, discovery
+from conrad_coffea.significance.old.export import ParameterNames
 from conrad_coffea.significance.background.fit import Posterior
 from conrad_coffea.significance.candidates.bins import Binned, binned
 from conrad_coffea.significance.candidates.counts import Counts, Tally

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.likelihood.binned import BinnedModel, deficit_significance, discovery
+from conrad_coffea.significance.old.binned import BinnedModel, deficit_significance, discovery
 from conrad_coffea.significance.candidates.combination import of_candidates
 from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.proposals import Candidate, propose

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.flow.marginals import weighted_quantiles
-from conrad_coffea.method.likelihood.binned import STRENGTH, BinnedModel, discovery, half_event
+from conrad_coffea.significance.old.binned import STRENGTH, BinnedModel, discovery, half_event
 from conrad_coffea.significance.background.morphing import Morphed
 from conrad_coffea.significance.candidates.combination import Combined, of_pattern
 from conrad_coffea.significance.candidates.counts import Tally

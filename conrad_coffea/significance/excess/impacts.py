@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from conrad_coffea.method.likelihood.binned import STRENGTH, discovery
+from conrad_coffea.significance.old.binned import STRENGTH, discovery
 from conrad_coffea.significance.background.fit import Posterior
 from conrad_coffea.significance.background.nuisances import CONSTANT, CONTROLS, DRIFT, LEARNED, MIGRATION
 from conrad_coffea.significance.candidates.combination import of_pattern

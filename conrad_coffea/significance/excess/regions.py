@@ -7,8 +7,8 @@ from itertools import combinations, pairwise, product
 import numpy as np
 from scipy.special import chdtrc
 
-from conrad_coffea.method.likelihood.binned import STRENGTH, BinnedModel, asimov, fit_binned
-from conrad_coffea.method.likelihood.limits import Exclusion
+from conrad_coffea.significance.old.binned import STRENGTH, BinnedModel, asimov, fit_binned
+from conrad_coffea.significance.old.limits import Exclusion
 from conrad_coffea.significance.candidates.combination import Combined, of_candidates, of_pattern
 from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Bounds, Pattern

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.likelihood.binned import BinnedModel, asimov
-from conrad_coffea.method.likelihood.limits import expected_significance, strength_for
+from conrad_coffea.significance.old.binned import BinnedModel, asimov
+from conrad_coffea.significance.old.limits import expected_significance, strength_for
 from conrad_coffea.significance.candidates.counts import Tally
 from conrad_coffea.significance.candidates.places import Bounds
 from conrad_coffea.significance.candidates.profiles import GROUPS

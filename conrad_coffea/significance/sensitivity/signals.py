@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.likelihood.binned import BinnedModel
-from conrad_coffea.method.likelihood.limits import Exclusion
+from conrad_coffea.significance.old.binned import BinnedModel
+from conrad_coffea.significance.old.limits import Exclusion
 from conrad_coffea.significance.candidates.bins import Binned
 from conrad_coffea.significance.candidates.combination import Combined, of_pattern
 from conrad_coffea.significance.candidates.counts import Tally

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from conrad_coffea.method.likelihood.binned import BinnedModel, deficit_significance, discovery
+from conrad_coffea.significance.old.binned import BinnedModel, deficit_significance, discovery
 
 
 def counting(data, control, exposure, pedestal=0.0, signal=None):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from conrad_coffea.method.likelihood.binned import STRENGTH, BinnedModel, fit_binned
+from conrad_coffea.significance.old.binned import STRENGTH, BinnedModel, fit_binned
 from conrad_coffea.method.likelihood.cards import RULE, aligned, number
 
 __all__ = ["Exported", "ParameterNames"]

@@ -1,0 +1,1 @@
+"""The background model, its nuisance parameters and their fit to all events."""

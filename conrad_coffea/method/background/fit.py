@@ -1,0 +1,219 @@
+"""The fit of the nuisance parameters to each feature's histogram in the slices of M (method.md, eq. 2).
+
+Near the present parameters a histogram changes linearly with them, and their priors are unit normal. So one step of
+the fit is a linear regression. The events are then moved, and the step is repeated until it is small.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.model import Background
+from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, VARIATIONS, Change, Move
+from conrad_coffea.method.background.yields import Yields, column_count, entries_of
+from conrad_coffea.method.events import Events
+
+__all__ = ["BackgroundFit", "Histogram", "Posterior", "fit_background"]
+
+MOST_PASSES = 8
+SETTLED = 0.7
+"""The fit ends when its step is smaller than this, as a root mean square of the amplitudes' errors."""
+LOST = 3.0
+"""A fit whose last step is still larger has not converged."""
+COUNTED_AT = 3.0
+"""A change's effect is counted at so many errors from the fit, which is as far as it can matter for a discovery."""
+LARGEST_MOVE = 0.5
+"""Of such a step, in spreads. Beyond it a histogram does not change linearly."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A normal distribution of the parameters, in the form in which independent measurements add."""
+
+    precision: Array
+    gradient: Array
+    """The precision times the mean."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        return np.asarray(cho_solve(cho_factor(self.precision), np.eye(len(self.gradient))))
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.asarray(cho_solve(cho_factor(self.precision), self.gradient))
+
+    def given(self, free: Array) -> "Posterior":
+        """Of the `free` parameters, given that the others are zero."""
+        return self if free.all() else Posterior(self.precision[np.ix_(free, free)], self.gradient[free])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Histogram:
+    """One feature against the slices of M. Arrays are by (slice, bin)."""
+
+    data: Array
+    background: Array
+    variance: Array
+    """Of the data less the background."""
+    parameters: Array
+    """The indices of the nuisance parameters that act on it."""
+    slopes: Array
+    """The background's derivatives with them, by (slice, bin, parameter)."""
+
+    def less(self, data: Array, background: Array, variance: Array) -> "Histogram":
+        """Without some of its events. The others in a bin are taken to change as the whole bin does."""
+        left = np.clip(1 - background / np.maximum(self.background, 1e-9), 0, 1)
+        return Histogram(
+            data=self.data - data,
+            background=self.background - background,
+            variance=self.variance - variance,
+            parameters=self.parameters,
+            slopes=self.slopes * left[..., None],
+        )
+
+    @cached_property
+    def weights(self) -> Array:
+        """In the regression. A bin without events has none."""
+        return np.asarray((self.variance > 1e-6) / np.maximum(self.variance, 1.0))
+
+    def ratio_design(self, level: float) -> Array:
+        """By (slice × bin, ratio), the effects of the ratios of data to background that are no nuisances of their own.
+
+        Each slice has a free one, and each bin has one of the size `level` that is the same at every M.
+        """
+        slices, bins = self.data.shape
+        by_slice = np.repeat(np.eye(slices), bins, axis=0)
+        by_bin = np.tile(level * np.eye(bins), (slices, 1))
+        return np.asarray(self.background.reshape(-1, 1) * np.hstack([by_slice, by_bin]))
+
+    def measurement(self, applied: Array, level: float) -> Posterior:
+        """What it says of its `parameters`, without their prior and with the ratios profiled.
+
+        `applied` are the values of all parameters with which the background was counted.
+        """
+        count = len(self.parameters)
+        slopes = self.slopes.reshape(-1, count)
+        residuals = (self.data - self.background).ravel() + slopes @ applied[self.parameters]
+        columns = np.column_stack([slopes, residuals, self.ratio_design(level)]) * np.sqrt(self.weights).reshape(-1, 1)
+        products = columns.T @ columns
+
+        ratios = slice(count + 1, None)
+        ratio_precision = products[ratios, ratios] + np.eye(len(products) - count - 1)
+        coupling = products[ratios, : count + 1]
+        profiled = products[: count + 1, : count + 1] - coupling.T @ np.linalg.solve(ratio_precision, coupling)
+        return Posterior(precision=profiled[:count, :count], gradient=profiled[:count, count])
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackgroundFit:
+    background: Background
+    histograms: tuple[Histogram, ...]
+    """By feature."""
+    steps: Mapping[Change, Array]
+    """The amplitudes by slice at which the changes' effects are counted."""
+    converged: bool = True
+
+    @cached_property
+    def applied(self) -> Array:
+        """The parameters that the events have been given. The user's variations only act on counts."""
+        return np.asarray(self.background.parameters * (self.background.parameter_groups != VARIATIONS))
+
+    def combine(self, histograms: Sequence[Histogram], parameters: Array) -> Posterior:
+        """The prior of some `parameters` and what these histograms say of them, with all others held at zero."""
+        precision = np.eye(len(parameters))
+        gradient = np.zeros(len(parameters))
+        for histogram in histograms:
+            measured = histogram.measurement(self.applied, self.background.channel.settings.level)
+            _, here, there = np.intersect1d(parameters, histogram.parameters, return_indices=True)
+            precision[np.ix_(here, here)] += measured.precision[np.ix_(there, there)]
+            gradient[here] += measured.gradient[there]
+        return Posterior(precision=precision, gradient=gradient)
+
+    def parameters_in(self, groups: Collection[str]) -> Array:
+        """The indices of these groups' parameters, and of those that are always on."""
+        return np.flatnonzero(np.isin(self.background.parameter_groups, [ALWAYS, *groups]))
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """Of all parameters, from all features."""
+        return self.combine(self.histograms, self.parameters_in(GROUPS))
+
+    def from_sideband(self) -> Background:
+        """The background as the sideband gives it: calibrated there, and without any drift."""
+        in_tail = np.arange(self.background.binning.slice_count)[:, None] >= self.background.binning.first_tail_slice
+        histograms = [replace(histogram, variance=histogram.variance * ~in_tail) for histogram in self.histograms]
+        calibrations = self.parameters_in([])
+        parameters = np.zeros(len(self.applied))
+        parameters[calibrations] = self.combine(histograms, calibrations).mean
+        return replace(self.background, parameters=parameters)
+
+
+def _count_histograms(background: Background, steps: Mapping[Change, Array], events: Events) -> Array:
+    """The sums of one chunk, by (feature, slice, bin, column)."""
+    edges = background.binning.fit_edges
+    shape = background.binning.slice_count, max(map(len, edges)) + 1
+    sums = np.zeros((len(edges), *shape, column_count(background)))
+    for entries in entries_of(background, events, edges, steps):
+        for axis, cells in enumerate(entries.cells.T):
+            bins = entries.slices * shape[1] + cells
+            for column, values in zip(entries.columns, entries.values.T, strict=True):
+                sums[axis, ..., column] += np.bincount(bins, values, shape[0] * shape[1]).reshape(shape)
+    return sums
+
+
+def _histogram(background: Background, steps: Mapping[Change, Array], axis: int, sums: Array) -> Histogram:
+    yields = Yields.of(background, sums)
+    acting = [not isinstance(change, Move) or change.axis == axis for change in background.changes]
+    loadings = background.loadings[acting]
+    parameters = np.flatnonzero(loadings.any(axis=(0, 1)))
+    step_sizes = np.array([steps[change] for change in background.changes])[acting]
+    has_data = yields.data.sum(axis=1, keepdims=True) > 0
+    return Histogram(
+        data=yields.data,
+        background=yields.background,
+        variance=(yields.data_variance + yields.sizes) * has_data,
+        parameters=parameters,
+        slopes=yields.effects[..., acting] @ (loadings[..., parameters] / step_sizes[..., None]).swapaxes(0, 1),
+    )
+
+
+def _amplitude_errors(background: Background, covariance: Array) -> Array:
+    """By (change, slice)."""
+    return np.asarray(np.sqrt(np.sum((background.loadings @ covariance) * background.loadings, axis=2)) + 1e-300)
+
+
+def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
+    """The `wanted` steps by (change, slice) for the moves, if they are not too large. The others are linear anyway."""
+    steps = {}
+    for change, by_slice in zip(background.changes, wanted, strict=True):
+        if isinstance(change, Move):
+            unit = background.scales[change.axis].spread if change.kind == "shift" else 1.0
+            steps[change] = np.clip(by_slice, 1e-9 * unit, LARGEST_MOVE * unit)
+        else:
+            steps[change] = np.ones(len(by_slice))
+    return steps
+
+
+def _count(background: Background, steps: Mapping[Change, Array]) -> BackgroundFit:
+    sums = background.channel.total(partial(_count_histograms, background, steps))
+    histograms = tuple(_histogram(background, steps, axis, axis_sums) for axis, axis_sums in enumerate(sums))
+    return BackgroundFit(background=background, histograms=histograms, steps=steps)
+
+
+def fit_background(background: Background) -> BackgroundFit:
+    """Start from the background's own parameters, with steps as large as the priors, and refine both."""
+    prior_errors = _amplitude_errors(background, np.eye(len(background.parameters)))
+    fit = _count(background, _steps(background, prior_errors))
+    for finished_passes in range(1, MOST_PASSES):
+        errors = _amplitude_errors(background, fit.posterior.covariance)
+        moved_by = np.abs(background.loadings @ (fit.posterior.mean - fit.background.parameters))
+        step_length = np.sqrt(np.mean((moved_by / errors) ** 2))
+        if finished_passes > 1 and step_length < SETTLED:
+            break
+        moved = replace(fit.background, parameters=fit.posterior.mean)
+        fit = _count(moved, _steps(background, COUNTED_AT * errors))
+    return replace(fit, converged=bool(step_length < LOST))

@@ -1,0 +1,180 @@
+"""The background: the events of the control and the simulation, moved and weighted as the nuisance parameters say."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.moves import FeatureScale, measure_scale
+from conrad_coffea.method.background.nuisances import Change, Move, Nuisance, Rate, Variation, list_nuisances
+from conrad_coffea.method.background.spectrum import (
+    Spectrum,
+    count_spectrum,
+    joined_bins,
+    slice_distances,
+    transfer_factors,
+)
+from conrad_coffea.method.background.weights import LocalWeights
+from conrad_coffea.method.binning import Binning
+from conrad_coffea.method.events import Channel, Events
+from conrad_coffea.method.kernels import count_below
+from conrad_coffea.method.sample import Sample
+
+__all__ = ["Background", "Place", "exactly_summable", "make_background"]
+
+Place = Callable[[Array, Array], Array]
+"""From M and x to whether each event lies inside."""
+
+WEIGHT_STEP = 2.0**-24
+"""Weights are rounded to multiples of this. Their sums are then exact, and do not depend on the chunks."""
+LEAST_RATE = 0.02
+"""The factor on a simulated process stays positive."""
+
+
+def exactly_summable(weights: Array) -> Array:
+    return np.asarray(np.round(weights / WEIGHT_STEP) * WEIGHT_STEP)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Background:
+    """Of one channel."""
+
+    channel: Channel
+    binning: Binning
+    scales: tuple[FeatureScale, ...]
+    spectrum: Spectrum
+    """Of the events outside the `masked` places."""
+    shared_bins: Array
+    """By fine bin of M, a label that is the same for bins which share a transfer factor."""
+    distances: Array
+    """By slice: 0 on average in the sideband, and 1 in the tail."""
+    local_weights: LocalWeights
+    """With the control scaled by `mean_transfer`."""
+    mean_transfer: float
+    nuisances: tuple[Nuisance, ...]
+    parameters: Array
+    """Of all nuisances, one after the other."""
+    masked: tuple[Place, ...] = ()
+    """Places whose events are left out, because they hold an excess."""
+
+    @cached_property
+    def changes(self) -> tuple[Change, ...]:
+        return tuple(dict.fromkeys(change for nuisance in self.nuisances for change in nuisance.amplitudes))
+
+    @cached_property
+    def parameter_ranges(self) -> list[slice]:
+        """By nuisance, where its parameters are among all."""
+        ends = np.cumsum([0, *(len(nuisance.summary) for nuisance in self.nuisances)])
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def parameter_groups(self) -> Array:
+        return np.array([nuisance.group for nuisance in self.nuisances for _ in nuisance.summary])
+
+    @cached_property
+    def loadings(self) -> Array:
+        """The amplitude that one unit of each parameter gives, by (change, slice, parameter)."""
+        loadings = np.zeros((len(self.changes), self.binning.slice_count, len(self.parameters)))
+        for nuisance, parameters in zip(self.nuisances, self.parameter_ranges, strict=True):
+            for change, amplitudes in nuisance.amplitudes.items():
+                loadings[self.changes.index(change), :, parameters] = amplitudes
+        return loadings
+
+    @cached_property
+    def amplitudes(self) -> dict[Change, Array]:
+        """By slice. The user's variations are not applied to events, so they are absent."""
+        amplitudes = zip(self.changes, self.loadings @ self.parameters, strict=True)
+        return {change: by_slice for change, by_slice in amplitudes if not isinstance(change, Variation)}
+
+    def rate(self, process: str) -> Array:
+        """The factor on a simulated process, by slice."""
+        return np.maximum(1 + self.amplitudes.get(Rate(process), np.zeros(self.binning.slice_count)), LEAST_RATE)
+
+    @cached_property
+    def transfer(self) -> Array:
+        """The factor on the control, by fine bin of M."""
+        rates = [self.rate(process)[self.binning.slice_of_spectrum_bin] for process in self.channel.processes]
+        factors = transfer_factors(self.spectrum, self.shared_bins, np.reshape(rates, self.spectrum.simulation.shape))
+        # The last digits of the spectrum's sums depend on the chunks.
+        return factors.astype(np.float32).astype(float)
+
+    def weights(self, events: Events) -> Array:
+        """Each event's weight in the fitted background. The data and signals keep theirs."""
+        if events.role == "control":
+            return exactly_summable(events.weights * self.transfer[count_below(self.binning.spectrum_edges, events.m)])
+        if events.role == "background":
+            return exactly_summable(events.weights * self.rate(events.name)[self.binning.slices(events.m)])
+        return events.weights
+
+    def typical_weights(self, events: Events) -> Array:
+        """What a background event would weigh at the place of each of these."""
+        transfer = self.transfer[count_below(self.binning.spectrum_edges, events.m)]
+        return np.asarray(self.local_weights.typical_weight(events.m, events.x) * transfer / self.mean_transfer)
+
+    def moved_feature(self, events: Events, slices: Array, axis: int, extra: dict[Change, Array] | None = None) -> Array:
+        """One feature of the events after the fitted moves, and after any `extra` amplitudes by slice."""
+        values = events.x[:, axis].astype(float)
+        moves = Move(events.role, axis, "shift"), Move(events.role, axis, "stretch")
+        if moves[0] not in self.amplitudes:
+            return values
+        shifts, stretches = (self.amplitudes[move] + (extra or {}).get(move, 0) for move in moves)
+        scale = self.scales[axis]
+        return scale.moved(values, scale.displacements(values, slices, shifts, stretches), events.chances)
+
+    def features(self, events: Events) -> Array:
+        """The events' x in the fitted background, by (event, feature). The data and signals keep theirs."""
+        slices = self.binning.slices(events.m)
+        return np.column_stack([self.moved_feature(events, slices, axis) for axis in range(len(self.scales))])
+
+    def is_kept(self, m: Array, x: Array) -> Array:
+        kept = np.ones(len(m), bool)
+        for place in self.masked:
+            kept &= ~place(m, x)
+        return kept
+
+    def without(self, places: Sequence[Place]) -> "Background":
+        """With these places left out, and the control normalised to the data outside them."""
+        masked = replace(self, masked=tuple(places))
+        spectrum = self.channel.total(partial(_count_kept_spectrum, masked))
+        return replace(masked, spectrum=spectrum, shared_bins=joined_bins(spectrum, self.binning))
+
+
+def _count_kept_spectrum(background: Background, events: Events) -> Spectrum:
+    kept = events[background.is_kept(events.m, background.features(events))]
+    return count_spectrum(background.channel, background.binning, kept)
+
+
+def make_background(channel: Channel, sample: Sample, binning: Binning) -> Background:
+    """With every nuisance parameter at zero."""
+    spectrum = channel.total(partial(count_spectrum, channel, binning))
+    # The control has a tail in a blind search too. Single precision drops the digits that depend on the chunks.
+    yields = np.bincount(binning.slice_of_spectrum_bin, spectrum.control).astype(np.float32).astype(float)
+    distances, tail_minus_sideband = slice_distances(yields, binning.first_tail_slice)
+
+    events = sample.background
+    slices = binning.slices(events.m)
+    in_tail = events.m > binning.tail_cut
+    scales = tuple(
+        measure_scale(values, slices, binning.slice_count, in_tail, cell_edges)
+        for values, cell_edges in zip(events.x.T, binning.cell_edges, strict=True)
+    )
+    nuisances = list_nuisances(channel, scales, distances, tail_minus_sideband)
+
+    in_sideband = binning.slice_of_spectrum_bin < binning.first_tail_slice
+    nominal_rates = np.ones_like(spectrum.simulation)
+    mean_transfer = float(np.float32(transfer_factors(spectrum, (~in_sideband).astype(int), nominal_rates)[0]))
+    weights = np.append(mean_transfer * sample.control.weights, sample.simulation.weights)
+    return Background(
+        channel=channel,
+        binning=binning,
+        scales=scales,
+        spectrum=spectrum,
+        shared_bins=joined_bins(spectrum, binning),
+        distances=distances,
+        local_weights=LocalWeights.of(events.m, events.x, weights),
+        mean_transfer=mean_transfer,
+        nuisances=tuple(nuisances),
+        parameters=np.zeros(sum(len(nuisance.summary) for nuisance in nuisances)),
+    )

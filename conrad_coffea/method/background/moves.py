@@ -1,0 +1,70 @@
+"""How a calibration or a drift moves the values of a feature (method.md, eq. 1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.kernels import count_below
+from conrad_coffea.method.values import point_masses, spread_of
+
+__all__ = ["FeatureScale", "measure_scale"]
+
+
+@dataclass(frozen=True)
+class FeatureScale:
+    """What must be known of a feature to move it."""
+
+    medians: Array
+    """By slice of M."""
+    spread: float
+    point_masses: Array
+    cell_edges: Array
+    grid_steps: Array
+    """By cell, the spacing of the values if they are rounded or whole numbers, and else zero."""
+
+    def displacements(self, values: Array, slices: Array, shifts: Array, stretches: Array) -> Array:
+        """How far each value goes under a shift, and a stretch about the median. Both are by slice."""
+        return np.asarray(shifts[slices] + stretches[slices] * (values - self.medians[slices]))
+
+    def moved(self, values: Array, displacements: Array, chances: Array) -> Array:
+        """Point masses stay. A value on a grid takes whole steps, with the chance that makes them right on average.
+
+        Otherwise the smallest displacement could carry all events of one value across an edge.
+        """
+        if self.grid_steps.any():
+            steps = self.grid_steps[count_below(self.cell_edges, values)]
+            whole_steps = steps * np.floor(displacements / np.where(steps > 0, steps, 1) + chances)
+            displacements = np.where(steps > 0, whole_steps, displacements)
+        for mass in self.point_masses:
+            displacements = np.where(values == mass, 0, displacements)
+        return np.asarray(values + displacements)
+
+
+def _grid_steps(values: Array, cell_edges: Array) -> Array:
+    """By cell. Values lie on a grid where most of them occur more than once."""
+    distinct, counts = np.unique(values.astype(float), return_counts=True)
+    gaps = np.minimum(np.diff(distinct, prepend=-np.inf), np.diff(distinct, append=np.inf))
+    cells = np.searchsorted(cell_edges, distinct)
+    steps = np.zeros(len(cell_edges) + 1)
+    for cell in np.unique(cells) if len(distinct) > 1 else ():
+        if np.median(counts[cells == cell]) > 1:
+            steps[cell] = np.median(gaps[cells == cell])
+    return steps
+
+
+def measure_scale(values: Array, slices: Array, slice_count: int, in_tail: Array, cell_edges: Array) -> FeatureScale:
+    """From a sample of the background's values, with each one's slice of M."""
+    masses = point_masses(values)
+    movable = ~np.isin(values, masses)
+    medians = np.zeros(slice_count)
+    for index in range(slice_count):
+        in_slice = values[movable & (slices == index)]
+        medians[index] = np.median(in_slice) if len(in_slice) else medians[index - 1]
+    return FeatureScale(
+        medians=medians,
+        spread=spread_of(values[in_tail], masses),
+        point_masses=masses,
+        cell_edges=cell_edges,
+        grid_steps=_grid_steps(values, cell_edges),
+    )

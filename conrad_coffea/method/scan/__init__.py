@@ -1,0 +1,1 @@
+"""The candidates, their priors and likelihoods, and the trials factor."""

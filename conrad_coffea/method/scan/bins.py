@@ -1,0 +1,211 @@
+"""A candidate's bins in one channel, and all that can change their background (method.md, "A candidate's likelihood").
+
+A bin is one level of the shape in one group of slices. Arrays are by (group, level) unless stated.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.fit import BackgroundFit, Posterior
+from conrad_coffea.method.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, VARIATIONS
+from conrad_coffea.method.scan.candidate import GROUP_NAMES, HEIGHTS, LEVELS, Candidate
+from conrad_coffea.method.scan.counting import Counts
+
+__all__ = ["BIN_HEIGHTS", "Bins", "Constraint"]
+
+BIN_HEIGHTS = np.outer(np.append(0, HEIGHTS), HEIGHTS) / HEIGHTS[-1] ** 2
+"""A candidate's ratio of signal to background, relative to that in its best bin."""
+MEASURABLE = 50
+"""The control events with which a ratio in the sideband is half believed."""
+FURTHEST = 2.0
+"""What grows with the distance from the sideband is taken to stop growing here."""
+MIGRATION_POWER = 1 / 3
+"""Mismeasured events fall off more slowly in M than the rest, by this share of the spectrum's logarithmic slope."""
+DISAGREEMENT = 2.0
+"""The local significance from which control groups differ."""
+TINY = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constraint:
+    """What the fit says of the logarithm of each bin's background. The bins are in one row."""
+
+    offset: Array
+    covariance: Array
+    """These two hold if the user's variations are at zero."""
+    variation_slopes: Array
+    """By (bin, variation)."""
+    variations: Posterior
+    """What this channel measures of the variations, without their prior."""
+
+
+@dataclass(frozen=True)
+class Bins:
+    fit: BackgroundFit
+    candidate: Candidate
+    counts: Counts
+    searched: range
+    enabled: Collection[str]
+    """The groups of nuisances that are switched on."""
+
+    @cached_property
+    def _members(self) -> Array:
+        """One where a slice belongs to a group, by (group, slice)."""
+        binning = self.fit.background.binning
+        members = np.zeros((len(GROUP_NAMES), binning.slice_count))
+        members[self.candidate.groups(binning, self.searched), np.arange(self.searched.stop)] = 1
+        return members
+
+    def _grouped(self, by_slice: Array) -> Array:
+        return np.asarray(self._members @ by_slice)
+
+    def _mean_by_group(self, by_slice: Array) -> Array:
+        yields = self.counts.yields.sizes.sum(axis=1)
+        return self._grouped(yields * by_slice) / (self._grouped(yields) + TINY)
+
+    @cached_property
+    def data(self) -> Array:
+        return self._grouped(self.counts.yields.data)
+
+    @cached_property
+    def background(self) -> Array:
+        return self._grouped(self.counts.yields.background)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Σ|w| of the background, which exceeds it by twice the negative weights."""
+        return self._grouped(self.counts.yields.sizes).clip(min=0)
+
+    @cached_property
+    def unit(self) -> Array:
+        """The weight of one background event: that of the bin's own, or if it is larger that where its data lie."""
+        squares = self._grouped(self.counts.yields.squares)
+        of_background = squares / (self.sizes + TINY)
+        of_data = self._grouped(self.counts.yields.data_variance) / (self.data + TINY)
+        unit = np.maximum(of_background, of_data)
+        of_group = (squares.sum(axis=1, keepdims=True) + TINY) / (self.sizes.sum(axis=1, keepdims=True) + TINY)
+        return np.where(unit > TINY, unit, of_group)
+
+    @cached_property
+    def signal(self) -> Array:
+        """Up to a factor. The background is taken from data and control together, so no empty bin loses its signal."""
+        pooled = (self.data * self.unit + self.background.clip(min=0)) / (self.unit + 1)
+        return np.asarray(BIN_HEIGHTS * (pooled + 1e-8 * pooled.sum(axis=1, keepdims=True)))
+
+    def _slopes(self, parameters: Array) -> Array:
+        """Of each bin's logarithm with these parameters of the fit, by (bin, parameter).
+
+        If a step of a change multiplies a bin by exp(±r), it adds a share sinh(r) on average, which was counted.
+        """
+        background = self.fit.background
+        effects = self._members[:, None, :, None] * self.counts.yields.effects.swapaxes(0, 1)
+        shares = effects / (self.background.clip(min=0) + self.unit)[:, :, None, None]
+        whole_share = np.abs(shares.sum(axis=2, keepdims=True)) + TINY
+        steps = np.array([self.fit.steps[change] for change in background.changes]).T
+        by_amplitude = shares * np.arcsinh(whole_share) / whole_share / steps
+        loadings = background.loadings[:, :, parameters].reshape(-1, len(parameters))
+        return np.asarray(by_amplitude.swapaxes(2, 3).reshape(self.data.size, -1) @ loadings)
+
+    @cached_property
+    def constraint(self) -> Constraint:
+        """From the events outside the candidate's shape, so that none is used twice and a signal pulls nothing."""
+        acting = np.unique(np.concatenate([histogram.parameters for histogram in self.counts.outside]))
+        slopes = self._slopes(acting)
+        is_enabled = np.isin(acting, self.fit.parameters_in(self.enabled))
+        posterior = self.counts.posterior(self.fit, acting[is_enabled])
+        undone = slopes @ self.fit.applied[acting]
+
+        # The variations are the same in all channels, so they stay parameters. The others are profiled.
+        shared = self.fit.background.parameter_groups[acting[is_enabled]] == VARIATIONS
+        own_slopes = slopes[:, is_enabled][:, ~shared]
+        covariance = posterior.given(~shared).covariance
+        mean = covariance @ posterior.gradient[~shared]
+        coupling = posterior.precision[np.ix_(~shared, shared)]
+        return Constraint(
+            offset=own_slopes @ mean - undone,
+            covariance=own_slopes @ covariance @ own_slopes.T,
+            variation_slopes=slopes[:, is_enabled][:, shared] - own_slopes @ covariance @ coupling,
+            variations=Posterior(
+                precision=posterior.given(shared).precision - np.eye(shared.sum()) - coupling.T @ covariance @ coupling,
+                gradient=posterior.gradient[shared] - coupling.T @ mean,
+            ),
+        )
+
+    @cached_property
+    def _sideband_expected(self) -> Array:
+        """By level."""
+        expected = self.background[0].clip(min=0) * np.exp(self.constraint.offset[:LEVELS].clip(-10, 10))
+        return np.asarray(expected * (self.data[0, 0] + 1) / (expected[0] + 1))
+
+    @cached_property
+    def _sideband_ratio(self) -> Array:
+        """By level, |log(data / background)| in the sideband, as far as the control has the events to measure it."""
+        events = self._sideband_expected / self.unit[0]
+        ratio = (self.data[0] + self.unit[0]) / (self._sideband_expected + self.unit[0])
+        return np.asarray(np.abs(np.log(ratio)) * events / (events + MEASURABLE))
+
+    @cached_property
+    def _distance(self) -> Array:
+        """Of each group from the sideband, as a column."""
+        distances = self._mean_by_group(self.fit.background.distances)
+        return np.asarray((distances - distances[0]).clip(0, FURTHEST)[:, None])
+
+    def _setting(self, name: str, group: str) -> float:
+        return float(getattr(self.fit.background.channel.settings, name)) if group in self.enabled else 0.0
+
+    def level_sizes(self) -> Array:
+        """By level, the prior of a ratio of data to background that is the same at every M."""
+        level = self.fit.background.channel.settings.level
+        return np.asarray(np.hypot(level, self._sideband_ratio) * (level > 0))
+
+    def change_slopes(self) -> Array:
+        """One standard deviation of that ratio's change towards the tail. A large ratio may change by more."""
+        sizes = np.hypot(self._setting("shape", DRIFT), self._setting("learned", LEARNED) * self._sideband_ratio)
+        return np.asarray(self._distance * sizes * (HEIGHTS > 0))
+
+    def unsimulated(self) -> Array:
+        """The sideband's excess, as a process that has the same share of the events at every M."""
+        excess = (self.data[0] - self._sideband_expected).clip(min=0) * (HEIGHTS > 0)
+        totals = self.data.sum(axis=1, keepdims=True)
+        return np.asarray(excess * totals / (totals[0] + TINY))
+
+    def growth_slopes(self) -> Array:
+        """One standard deviation of the change of that share."""
+        return np.asarray(self._setting("learned", LEARNED) * self._distance * np.ones(LEVELS))
+
+    def migrated(self) -> Array:
+        """One standard deviation of the sideband's events that a mismeasured M brings into the searched slices."""
+        yields = self.counts.yields.sizes.sum(axis=1) + TINY
+        above = np.cumsum(yields[::-1])[::-1] - yields / 2
+        shares = (yields[self.searched.start :].sum() / above) ** MIGRATION_POWER * self._setting("migration", MIGRATION)
+        shares[: self.searched.start] = 0
+        sideband = self.background[0].clip(min=0)
+        return np.outer(self._grouped(yields * shares), sideband / (sideband.sum() + TINY))
+
+    def control_slopes(self) -> Array:
+        """How much more than the whole control its highest group expects in the tail, as far as that is significant."""
+        by_control = np.tensordot(self._members, self.counts.yields.groups, 1).clip(min=0)
+        if CONTROLS not in self.enabled or by_control.shape[2] < 2:
+            return np.zeros_like(BIN_HEIGHTS)
+        control = by_control.sum(axis=2)
+        nominal_shares = by_control.sum(axis=(0, 1)) / control.sum()
+
+        def log_ratios(heights: Array) -> tuple[Array, Array]:
+            """Of each control group to its nominal share, under these heights, and their variances."""
+            total = np.sum(heights * control) + TINY
+            events = total**2 / (np.sum(heights**2 * control * self.unit) + TINY)
+            shares = np.tensordot(heights, by_control, 2) / total
+            ratios = (events * shares + 1) / (events * nominal_shares + 1)
+            return np.log(ratios), (1 - nominal_shares) / (events * nominal_shares + 1)
+
+        in_tail, tail_variances = log_ratios(BIN_HEIGHTS)
+        in_sideband, sideband_variances = log_ratios(np.outer(np.arange(len(GROUP_NAMES)) == 0, HEIGHTS))
+        level = self.fit.background.channel.settings.level
+        trust = level**2 / (level**2 + sideband_variances + TINY)
+        surplus = (in_tail - trust * in_sideband).clip(min=0)
+        significant = surplus**2 - DISAGREEMENT**2 * (tail_variances + trust * sideband_variances)
+        return np.asarray(np.sqrt(significant.max().clip(min=0)) * np.sqrt(BIN_HEIGHTS))

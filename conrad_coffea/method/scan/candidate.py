@@ -1,0 +1,85 @@
+"""A candidate: a place in M and x where the tail may have too many events (method.md, "The candidates")."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.binning import Binning
+from conrad_coffea.method.kernels import count_below
+
+__all__ = ["GROUP_NAMES", "HEIGHTS", "LEVELS", "THRESHOLDS", "Bounds", "Candidate", "StepFunction", "box", "level_of"]
+
+THRESHOLDS = np.array([0.1, 0.32, 0.64], np.float32)
+"""A smooth shape is cut into levels where it passes these shares of its peak."""
+HEIGHTS = np.array([0.0, 0.2, 0.47, 0.82])
+"""The shape's typical height within each level."""
+LEVELS = len(HEIGHTS)
+GROUP_NAMES = ("sideband", "beside", "low", "middle", "high")
+"""The groups of slices: the sideband, and the slices of the tail at each level of the profile in M."""
+
+Bounds = dict[str, tuple[float | None, float | None]]
+"""By variable: low < value ≤ high, where None leaves an end open."""
+
+
+def level_of(heights: Array) -> Array:
+    return np.searchsorted(THRESHOLDS, heights.astype(np.float32), side="right")
+
+
+@dataclass(frozen=True)
+class StepFunction:
+    """A value between each two edges. One on an edge belongs below it."""
+
+    edges: Array
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(self.values.astype(np.float32)[count_below(self.edges, x)])
+
+    def between(self, edges: Array) -> Array:
+        """Its values in the cells of finer `edges`."""
+        return self(np.append(edges, np.inf))
+
+    @classmethod
+    def window(cls, low: float | None, high: float | None) -> "StepFunction":
+        """One inside, and zero outside."""
+        values = [0.0] * (low is not None) + [1.0] + [0.0] * (high is not None)
+        return cls(np.array([end for end in (low, high) if end is not None], float), np.array(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A ratio of signal to background: a profile in M times a shape in x. A run stores one, so this is a format."""
+
+    profile: StepFunction
+    """It is zero in the sideband."""
+    factors: dict[int, StepFunction]
+    """By feature, in rising order. Their product is the shape."""
+
+    def levels(self, x: Array) -> Array:
+        """The shape's level at each event."""
+        heights = np.ones(len(x), np.float32)
+        for axis, factor in self.factors.items():
+            heights *= factor(x[:, axis])
+        return level_of(heights)
+
+    def groups(self, binning: Binning, searched: range) -> Array:
+        """By slice, the index of its group. The slices below the `searched` ones are the sideband."""
+        groups = 1 + level_of(self.profile.between(binning.slice_edges))
+        groups[: searched.start] = 0
+        return groups[: searched.stop]
+
+    def __call__(self, m: Array, x: Array) -> Array:
+        """Whether each event lies where this candidate has signal."""
+        return np.asarray((level_of(self.profile(m)) > 0) & (self.levels(x) > 0))
+
+
+def box(bounds: Mapping[str, Sequence[float | None]], variables: Sequence[str], tail_cut: float) -> Candidate:
+    """The part of the tail that passes plain cuts. `variables` are the names of M and of the features."""
+    tail_variable, *features = variables
+    low, high = bounds.get(tail_variable, (None, None))
+    return Candidate(
+        profile=StepFunction.window(tail_cut if low is None else low, high),
+        factors={axis: StepFunction.window(*bounds[name]) for axis, name in enumerate(features) if name in bounds},
+    )

@@ -1,0 +1,135 @@
+"""All candidates of the scan, and their priors, which sum to one (method.md, "The candidates").
+
+The priors depend only on the numbers of features, cells and slices. So it does not matter how a candidate is found.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.binning import Binning
+from conrad_coffea.method.scan.candidate import HEIGHTS, Candidate, StepFunction, level_of
+
+__all__ = ["Choice", "Curves", "Family"]
+
+WIDTHS = (0.6, 1.2, 2.4, 4.8)
+"""Of the bumps, in cells or slices. A signal between two widths loses at most 3% of its significance."""
+COARSE_SPACING = 1.7
+"""In widths, between the bumps from which the scan starts."""
+FLAT_PRIOR = 0.2
+"""Of the profile for a signal with the background's spectrum of M."""
+MOST_FEATURES = 6
+NEXT_FEATURE = 0.75
+"""The prior of candidates in one more feature, relative to those without it."""
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The shapes that a candidate can have along one variable."""
+
+    values: Array
+    """By (curve, cell). Each peaks at one."""
+    log_priors: Array
+    coarse: Array
+    """The indices of a sparser set, in which every curve has a near relative."""
+
+    @cached_property
+    def overlaps(self) -> Array:
+        """The cosine between each two curves."""
+        directions = self.values / np.linalg.norm(self.values, axis=1, keepdims=True)
+        return np.asarray(directions @ directions.T)
+
+
+def _gaussians(cell_count: int, rising: bool = False) -> tuple[Array, Array, Array]:
+    """Bumps of each width, about a width apart, with their priors and whether each is in the coarse set.
+
+    A `rising` one stays at its peak above its centre.
+    """
+    widths = [width for width in WIDTHS if width <= max(cell_count / 4, WIDTHS[0])]
+    values, priors, is_coarse = [], [], []
+    for width in widths:
+        spacing = max(int(width), 1)
+        centres = np.linspace(0, cell_count - 1, math.ceil((cell_count - 1) / spacing) + 1)
+        offsets = np.arange(cell_count) - centres[:, None]
+        bumps = np.exp(-0.5 * (offsets.clip(max=0 if rising else None) / width) ** 2)
+        values.append(bumps / bumps.max(axis=1, keepdims=True))
+        priors.append(np.full(len(centres), 1 / len(centres) / len(widths)))
+        steps_from_top = np.arange(len(centres))[::-1]
+        is_wide = width > WIDTHS[0] or len(widths) < 3
+        is_coarse.append(is_wide & (steps_from_top % round(COARSE_SPACING * width / spacing) == 0))
+    return np.vstack(values), np.concatenate(priors), np.concatenate(is_coarse)
+
+
+@cache
+def _feature_curves(cell_count: int) -> Curves:
+    values, priors, is_coarse = _gaussians(cell_count)
+    return Curves(values.astype(np.float32), np.log(priors), np.flatnonzero(is_coarse))
+
+
+@cache
+def _profiles(slice_count: int) -> Curves:
+    """Flat, peaked or rising. They are cut into levels, and those that are then equal share their priors."""
+    peaked, peaked_priors, peaked_coarse = _gaussians(slice_count)
+    rising, rising_priors, rising_coarse = _gaussians(slice_count, rising=True)
+    levels = level_of(np.vstack([np.ones(slice_count), peaked, rising]))
+    priors = np.concatenate([[FLAT_PRIOR], np.append(peaked_priors, rising_priors) * (1 - FLAT_PRIOR) / 2])
+    is_coarse = np.concatenate([[True], peaked_coarse, rising_coarse])
+    distinct, index = np.unique(levels, axis=0, return_inverse=True)
+    values = HEIGHTS[distinct] / HEIGHTS[-1]
+    return Curves(values.astype(np.float32), np.log(np.bincount(index, priors)), np.unique(index[is_coarse]))
+
+
+@dataclass(frozen=True, order=True)
+class Choice:
+    """Names one candidate of the family."""
+
+    profile: int
+    bumps: tuple[tuple[int, int], ...]
+    """Pairs of a feature and the index of its curve, in the order of the features."""
+
+    def with_bump(self, axis: int, curve: int | None) -> "Choice":
+        """With another curve along this feature, or with none."""
+        others = [bump for bump in self.bumps if bump[0] != axis]
+        return Choice(self.profile, tuple(sorted(others if curve is None else [*others, (axis, curve)])))
+
+
+@dataclass(frozen=True)
+class Family:
+    binning: Binning
+    searched: range
+    """The slices in which it looks for an excess: those of the tail, or of the validation region."""
+
+    @property
+    def profiles(self) -> Curves:
+        return _profiles(len(self.searched))
+
+    def curves(self, axis: int) -> Curves:
+        return _feature_curves(len(self.binning.cell_edges[axis]) + 1)
+
+    @property
+    def feature_count(self) -> int:
+        return len(self.binning.cell_edges)
+
+    def log_prior_of_features(self, count: int) -> float:
+        """Of any one set of so many features."""
+        shares = NEXT_FEATURE ** np.arange(min(self.feature_count, MOST_FEATURES))
+        if not 1 <= count <= len(shares):
+            return -math.inf
+        return math.log(shares[count - 1] / shares.sum() / math.comb(self.feature_count, count))
+
+    def log_prior(self, choice: Choice) -> float:
+        bumps = sum(self.curves(axis).log_priors[curve] for axis, curve in choice.bumps)
+        return float(self.log_prior_of_features(len(choice.bumps)) + bumps + self.profiles.log_priors[choice.profile])
+
+    def candidate(self, choice: Choice) -> Candidate:
+        lower_edges = self.binning.slice_edges[self.searched.start - 1 : self.searched.stop - 1]
+        return Candidate(
+            profile=StepFunction(lower_edges, np.append(0, self.profiles.values[choice.profile])),
+            factors={
+                axis: StepFunction(self.binning.cell_edges[axis], self.curves(axis).values[curve])
+                for axis, curve in choice.bumps
+            },
+        )

@@ -1,0 +1,68 @@
+"""The data less the background, in every cell that holds an event. Candidates are proposed from these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array, fingerprint
+from conrad_coffea.method.background.model import Background, exactly_summable
+from conrad_coffea.method.events import Events
+from conrad_coffea.method.kernels import count_below
+
+__all__ = ["Residuals", "count_residuals"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Residuals:
+    """A sparse histogram, with a row for each cell of M and x."""
+
+    slices: Array
+    """0 for the whole sideband, and from 1 on for the searched slices."""
+    cells: Array
+    """By (feature, row)."""
+    values: Array
+    variances: Array
+    """Each event counts for less where the background's events are heavy, as it does in the likelihood."""
+
+    def __getitem__(self, rows: Array) -> "Residuals":
+        return Residuals(
+            slices=self.slices[rows], cells=self.cells[:, rows], values=self.values[rows], variances=self.variances[rows]
+        )
+
+    def __neg__(self) -> "Residuals":
+        return replace(self, values=-self.values)
+
+    @classmethod
+    def total(cls, parts: Sequence["Residuals"]) -> "Residuals":
+        """The sum of the parts, with one row for each cell."""
+        slices = np.concatenate([part.slices for part in parts])
+        cells = np.hstack([part.cells for part in parts])
+        _, first, row = np.unique(fingerprint(slices, *cells), return_index=True, return_inverse=True)
+        return cls(
+            slices=slices[first],
+            cells=cells.take(first, axis=1),
+            values=np.bincount(row, np.concatenate([part.values for part in parts])),
+            variances=np.bincount(row, np.concatenate([part.variances for part in parts])),
+        )
+
+
+def _of_chunk(background: Background, searched: range, events: Events) -> list[Residuals]:
+    slices = background.binning.slices(events.m)
+    x = background.features(events)
+    weights = background.weights(events)
+    typical = background.typical_weights(events)
+    is_data = events.role == "data"
+    cells = [count_below(edges, values) for edges, values in zip(background.binning.cell_edges, x.T, strict=True)]
+    by_event = Residuals(
+        slices=(slices - searched.start + 1).clip(min=0).astype(np.uint8),
+        cells=np.array(cells, np.uint8),
+        values=exactly_summable((weights if is_data else -weights) / (1 + typical)),
+        variances=exactly_summable(np.abs(weights) * (typical if is_data else 1) / (1 + typical) ** 2),
+    )
+    return [Residuals.total([by_event[(slices < searched.stop) & background.is_kept(events.m, x)]])]
+
+
+def count_residuals(background: Background, searched: range) -> Residuals:
+    return Residuals.total(background.channel.total(partial(_of_chunk, background, searched)))

@@ -1,0 +1,143 @@
+"""The scan: candidates are proposed, each gets its likelihood, and their terms give a global significance."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.background.nuisances import GROUPS
+from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
+from conrad_coffea.method.scan.bins import Bins
+from conrad_coffea.method.scan.candidate import Candidate
+from conrad_coffea.method.scan.counting import Counts, count_candidates
+from conrad_coffea.method.scan.family import Choice, Family
+from conrad_coffea.method.scan.likelihood import bin_heights, make_likelihood
+from conrad_coffea.method.scan.proposals import Ranking
+from conrad_coffea.method.scan.residuals import Residuals, count_residuals
+from conrad_coffea.method.scan.trials import evidence, global_z, log_terms
+
+__all__ = ["Scan", "ScanResult", "Tested", "channel_priors"]
+
+NEIGHBOURS = 120
+"""Of the best summit, that are tested too. The rest would add under 0.1σ."""
+PROMISING = -2.0
+"""The log term below which a summit's neighbours are not tested. They could not bring `z_global` above 1σ."""
+
+Channels = tuple[int, ...]
+
+
+def channel_priors(count: int) -> dict[Channels, float]:
+    """The log prior of each set of channels in which a signal is sought: all together, and each alone."""
+    if count == 1:
+        return {(0,): 0.0}
+    return {tuple(range(count)): math.log(1 / 2)} | {(index,): math.log(1 / 2 / count) for index in range(count)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tested:
+    choice: Choice
+    candidate: Candidate
+    channels: Channels
+    z_local: float
+    log_term: float
+    """Within its set of channels."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanResult:
+    evidence: float
+    best: Tested
+    z_by_channel: list[float]
+    """What each channel would give if it were the only one."""
+
+    @property
+    def z(self) -> float:
+        return global_z(self.evidence)
+
+
+class Scan:
+    """Of the `searched` slices of some channels. It keeps what it has counted, so that further runs cost little."""
+
+    def __init__(self, fits: Sequence[BackgroundFit], searched: range) -> None:
+        self.fits = fits
+        self.family = Family(fits[0].background.binning, searched)
+        self._counts: dict[tuple[int, tuple[tuple[int, int], ...]], Counts] = {}
+        self._summits: dict[tuple[Channels, bool], dict[Choice, Ranking]] = {}
+
+    @cached_property
+    def _residuals(self) -> list[list[Residuals]]:
+        """By channel: against the fitted background, and against the sideband's, whose drifts have absorbed nothing."""
+        return [
+            [count_residuals(background, self.family.searched) for background in (fit.background, fit.from_sideband())]
+            for fit in self.fits
+        ]
+
+    def summits(self, channels: Channels, dips: bool = False) -> dict[Choice, Ranking]:
+        """The proposed candidates, each with the ranking that found it."""
+        if (channels, dips) not in self._summits:
+            self._summits[channels, dips] = {}
+            for by_channel in zip(*(self._residuals[index] for index in channels), strict=True):
+                residuals = Residuals.total(by_channel) if len(channels) > 1 else by_channel[0]
+                level = self.fits[0].background.channel.settings.level
+                ranking = Ranking(self.family, -residuals if dips else residuals, level)
+                for summit in ranking.summits():
+                    self._summits[channels, dips].setdefault(summit, ranking)
+        return self._summits[channels, dips]
+
+    def _count(self, index: int, choices: Sequence[Choice]) -> None:
+        """In one channel, the shapes that have not been counted yet."""
+        missing = [choice for choice in choices if (index, choice.bumps) not in self._counts]
+        if missing:
+            counts = count_candidates(self.fits[index], list(map(self.family.candidate, missing)))
+            self._counts |= {(index, choice.bumps): counted for choice, counted in zip(missing, counts, strict=True)}
+
+    def bins(self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS) -> list[list[Bins]]:
+        """By candidate and channel."""
+        for index in channels:
+            self._count(index, choices)
+        return [
+            [
+                Bins(self.fits[index], self.family.candidate(choice), self._counts[index, choice.bumps], self.family.searched, enabled)
+                for index in channels
+            ]
+            for choice in choices
+        ]
+
+    def test(
+        self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS, dips: bool = False
+    ) -> list[Tested]:
+        """Each candidate's local significance and term."""
+        if not choices:
+            return []
+        model = make_likelihood(self.bins(choices, channels, enabled)).model
+        z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
+        terms = log_terms(z, np.array(list(map(self.family.log_prior, choices))))
+        return [
+            Tested(choice=choice, candidate=self.family.candidate(choice), channels=channels, z_local=z_local, log_term=term)
+            for choice, z_local, term in zip(choices, z.tolist(), terms.tolist(), strict=True)
+        ]
+
+    def _search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
+        """The summits, and the neighbours of the best."""
+        summits = self.summits(channels, dips)
+        tested = self.test(list(summits), channels, enabled, dips)
+        best = max(tested, key=lambda entry: entry.log_term)
+        if best.log_term < PROMISING:
+            return tested
+        neighbours = summits[best.choice].neighbours(best.choice, NEIGHBOURS)
+        return tested + self.test([choice for choice in neighbours if choice not in summits], channels, enabled, dips)
+
+    def run(self, enabled: Collection[str] = GROUPS, dips: bool = False) -> ScanResult:
+        """For an excess, or for a deficit, with these groups of nuisances."""
+        priors = channel_priors(len(self.fits))
+        tested = {channels: self._search(channels, enabled, dips) for channels in priors}
+        terms = {channels: np.array([entry.log_term for entry in entries]) for channels, entries in tested.items()}
+        everything = [entry for entries in tested.values() for entry in entries]
+        return ScanResult(
+            evidence=evidence(np.concatenate([terms[channels] + prior for channels, prior in priors.items()])),
+            best=max(everything, key=lambda entry: entry.log_term + priors[entry.channels]),
+            z_by_channel=[global_z(evidence(terms[(index,)])) for index in range(len(self.fits))],
+        )

@@ -1,0 +1,1 @@
+"""What the search would see of a signal, and what it excludes."""
