@@ -23,13 +23,13 @@ SLICE_RATIO = 0.65
 """Of the events above one slice's lower edge, this share lies above the next one's."""
 LAST_EVENTS = 20
 """Slices and cells get smaller until about so many events lie beyond."""
-CELL_WIDTH = 0.16
+CELL_WIDTH = 0.1
 """In standard deviations, once the feature is transformed to a normal distribution."""
 NARROWEST_CELL = 0.02
 """In spreads. Where events pile up, as at a kinematic limit, no calibration is known well enough for finer cells."""
 CLEARANCE = 0.05
 """No edge lies within this relative distance of a point mass, which a calibration may or may not have moved."""
-CELLS_IN_A_FIT_BIN = 3
+FIT_BINS = 16
 BINS_IN_A_SLICE = 4
 
 
@@ -71,7 +71,7 @@ class Binning:
     def fit_edges(self) -> tuple[Array, ...]:
         """By feature, the edges of the wider bins in which the nuisance parameters are fitted."""
         return tuple(
-            edges[1::CELLS_IN_A_FIT_BIN] if len(edges) > 4 * CELLS_IN_A_FIT_BIN else edges for edges in self.cell_edges
+            edges[:: 1 + len(edges) // FIT_BINS] for edges in self.cell_edges
         )
 
     def with_slice_edges(self, edges: Sequence[float]) -> "Binning":

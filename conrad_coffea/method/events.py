@@ -103,6 +103,10 @@ class Channel:
     variations: tuple[str, ...] = ()
     """The user's systematics of the control and the simulation, without `_up` and `_down`."""
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.tail_variable, *self.features
+
     def total(self, function: Callable[[Events], Sum]) -> Sum:
         """One pass over the events: the sum of `function` over the chunks. The test sees events in no other way."""
         return reduce(operator.add, (function(load()) for load in self.chunks))

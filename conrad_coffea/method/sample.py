@@ -34,6 +34,9 @@ def _count(tail_cut: float, events: Events) -> Array:
 
 def _thin(tail_cut: float, kept_shares: Array, events: Events) -> list[Events]:
     kept_share = np.where(events.m > tail_cut, kept_shares[1], kept_shares[0])
+    if events.role == "data":
+        # Expected data, as `reach` makes them, have fractions of events.
+        kept_share = kept_share * events.weights.clip(max=1)
     return [events[events.chances <= kept_share]]
 
 

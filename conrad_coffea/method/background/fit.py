@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background
-from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, VARIATIONS, Change, Move
+from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Smear, acts_on
 from conrad_coffea.method.background.yields import Yields, column_count, entries_of
 from conrad_coffea.method.events import Events
 
@@ -50,6 +50,16 @@ class Posterior:
         """Of the `free` parameters, given that the others are zero."""
         return self if free.all() else Posterior(self.precision[np.ix_(free, free)], self.gradient[free])
 
+    def measurement_of(self, kept: Array) -> "Posterior":
+        """What the events say of the `kept` parameters: the others are profiled, and the unit prior is taken out."""
+        others = self.given(~kept)
+        coupling = self.precision[np.ix_(~kept, kept)]
+        followed = np.linalg.solve(others.precision, coupling)
+        return Posterior(
+            precision=self.given(kept).precision - np.eye(kept.sum()) - coupling.T @ followed,
+            gradient=self.gradient[kept] - followed.T @ others.gradient,
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Histogram:
@@ -59,6 +69,8 @@ class Histogram:
     background: Array
     variance: Array
     """Of the data less the background."""
+    applied: Array
+    """What the amplitudes that the events have been given add to the background, as far as that is linear."""
     parameters: Array
     """The indices of the nuisance parameters that act on it."""
     slopes: Array
@@ -71,6 +83,7 @@ class Histogram:
             data=self.data - data,
             background=self.background - background,
             variance=self.variance - variance,
+            applied=self.applied * left,
             parameters=self.parameters,
             slopes=self.slopes * left[..., None],
         )
@@ -80,32 +93,44 @@ class Histogram:
         """In the regression. A bin without events has none."""
         return np.asarray((self.variance > 1e-6) / np.maximum(self.variance, 1.0))
 
-    def ratio_design(self, level: float) -> Array:
-        """By (slice × bin, ratio), the effects of the ratios of data to background that are no nuisances of their own.
+    def _design(self, level: float) -> Array:
+        """The background's derivatives by (slice × bin, unknown): with the `parameters`, and then with its ratios.
 
-        Each slice has a free one, and each bin has one of the size `level` that is the same at every M.
+        Each slice has a free ratio of data to background. Each bin has one of the size `level`, the same at every M.
         """
         slices, bins = self.data.shape
         by_slice = np.repeat(np.eye(slices), bins, axis=0)
         by_bin = np.tile(level * np.eye(bins), (slices, 1))
-        return np.asarray(self.background.reshape(-1, 1) * np.hstack([by_slice, by_bin]))
+        ratios = self.background.reshape(-1, 1) * np.hstack([by_slice, by_bin])
+        return np.hstack([self.slopes.reshape(slices * bins, -1), ratios])
 
-    def measurement(self, applied: Array, level: float) -> Posterior:
-        """What it says of its `parameters`, without their prior and with the ratios profiled.
+    def _regression(self, level: float) -> Posterior:
+        """Of the unknowns of `_design`, from this histogram alone."""
+        root_weights = np.sqrt(self.weights).ravel()
+        design = self._design(level) * root_weights[:, None]
+        residuals = (self.data - self.background + self.applied).ravel() * root_weights
+        return Posterior(precision=design.T @ design + np.eye(design.shape[1]), gradient=residuals @ design)
 
-        `applied` are the values of all parameters with which the background was counted.
-        """
-        count = len(self.parameters)
-        slopes = self.slopes.reshape(-1, count)
-        residuals = (self.data - self.background).ravel() + slopes @ applied[self.parameters]
-        columns = np.column_stack([slopes, residuals, self.ratio_design(level)]) * np.sqrt(self.weights).reshape(-1, 1)
-        products = columns.T @ columns
+    def measurement(self, level: float) -> Posterior:
+        """What it says of its `parameters`, without their prior and with the ratios profiled."""
+        regression = self._regression(level)
+        is_parameter = np.arange(len(regression.gradient)) < len(self.parameters)
+        return regression.measurement_of(is_parameter)
 
-        ratios = slice(count + 1, None)
-        ratio_precision = products[ratios, ratios] + np.eye(len(products) - count - 1)
-        coupling = products[ratios, : count + 1]
-        profiled = products[: count + 1, : count + 1] - coupling.T @ np.linalg.solve(ratio_precision, coupling)
-        return Posterior(precision=profiled[:count, :count], gradient=profiled[:count, count])
+    def post_fit(self, level: float) -> tuple[Array, Array]:
+        """The fitted background over the counted one, and the relative effects of its errors by (slice, bin, error)."""
+        regression = self._regression(level)
+        design = self._design(level).reshape(*self.data.shape, -1)
+        counted = np.where(self.background > 0, self.background, np.inf)
+        ratios = 1 + (design @ regression.mean - self.applied) / counted
+        return ratios.clip(min=0), design @ np.linalg.cholesky(regression.covariance) / counted[..., None]
+
+    def chi_square(self, level: float) -> tuple[float, int]:
+        """After the fit, with the priors' penalties, and its degrees of freedom."""
+        regression = self._regression(level)
+        before = np.sum(self.weights * (self.data - self.background + self.applied) ** 2)
+        filled = self.weights > 0
+        return float(before - regression.gradient @ regression.mean), int(filled.sum() - filled.any(axis=1).sum())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,16 +143,16 @@ class BackgroundFit:
     converged: bool = True
 
     @cached_property
-    def applied(self) -> Array:
-        """The parameters that the events have been given. The user's variations only act on counts."""
-        return np.asarray(self.background.parameters * (self.background.parameter_groups != VARIATIONS))
+    def step_sizes(self) -> Array:
+        """By (change, slice)."""
+        return np.array([self.steps[change] for change in self.background.changes])
 
     def combine(self, histograms: Sequence[Histogram], parameters: Array) -> Posterior:
         """The prior of some `parameters` and what these histograms say of them, with all others held at zero."""
         precision = np.eye(len(parameters))
         gradient = np.zeros(len(parameters))
         for histogram in histograms:
-            measured = histogram.measurement(self.applied, self.background.channel.settings.level)
+            measured = histogram.measurement(self.background.channel.settings.level)
             _, here, there = np.intersect1d(parameters, histogram.parameters, return_indices=True)
             precision[np.ix_(here, here)] += measured.precision[np.ix_(there, there)]
             gradient[here] += measured.gradient[there]
@@ -147,7 +172,7 @@ class BackgroundFit:
         in_tail = np.arange(self.background.binning.slice_count)[:, None] >= self.background.binning.first_tail_slice
         histograms = [replace(histogram, variance=histogram.variance * ~in_tail) for histogram in self.histograms]
         calibrations = self.parameters_in([])
-        parameters = np.zeros(len(self.applied))
+        parameters = np.zeros(len(self.background.parameters))
         parameters[calibrations] = self.combine(histograms, calibrations).mean
         return replace(self.background, parameters=parameters)
 
@@ -158,7 +183,8 @@ def _count_histograms(background: Background, steps: Mapping[Change, Array], eve
     shape = background.binning.slice_count, max(map(len, edges)) + 1
     sums = np.zeros((len(edges), *shape, column_count(background)))
     for entries in entries_of(background, events, edges, steps):
-        for axis, cells in enumerate(entries.cells.T):
+        for axis in range(len(edges)) if entries.axis is None else [entries.axis]:
+            cells = entries.cells[axis]
             bins = entries.slices * shape[1] + cells
             for column, values in zip(entries.columns, entries.values.T, strict=True):
                 sums[axis, ..., column] += np.bincount(bins, values, shape[0] * shape[1]).reshape(shape)
@@ -167,17 +193,20 @@ def _count_histograms(background: Background, steps: Mapping[Change, Array], eve
 
 def _histogram(background: Background, steps: Mapping[Change, Array], axis: int, sums: Array) -> Histogram:
     yields = Yields.of(background, sums)
-    acting = [not isinstance(change, Move) or change.axis == axis for change in background.changes]
+    acting = [acts_on(change, axis) for change in background.changes]
     loadings = background.loadings[acting]
     parameters = np.flatnonzero(loadings.any(axis=(0, 1)))
     step_sizes = np.array([steps[change] for change in background.changes])[acting]
+    derivatives = yields.effects[..., acting] / step_sizes.T[:, None, :]
+    amplitudes = np.array(list(background.amplitudes.values()))[acting]
     has_data = yields.data.sum(axis=1, keepdims=True) > 0
     return Histogram(
         data=yields.data,
         background=yields.background,
         variance=(yields.data_variance + yields.sizes) * has_data,
+        applied=np.einsum("sbc,cs->sb", derivatives, amplitudes),
         parameters=parameters,
-        slopes=yields.effects[..., acting] @ (loadings[..., parameters] / step_sizes[..., None]).swapaxes(0, 1),
+        slopes=derivatives @ loadings[..., parameters].swapaxes(0, 1),
     )
 
 
@@ -187,14 +216,18 @@ def _amplitude_errors(background: Background, covariance: Array) -> Array:
 
 
 def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
-    """The `wanted` steps by (change, slice) for the moves, if they are not too large. The others are linear anyway."""
+    """By slice, the amplitude at which each change is counted. `wanted` is that of the moves, by (change, slice)."""
+    prior_errors = _amplitude_errors(background, np.eye(len(background.parameters)))
     steps = {}
-    for change, by_slice in zip(background.changes, wanted, strict=True):
+    for index, change in enumerate(background.changes):
         if isinstance(change, Move):
             unit = background.scales[change.axis].spread if change.kind == "shift" else 1.0
-            steps[change] = np.clip(by_slice, 1e-9 * unit, LARGEST_MOVE * unit)
+            steps[change] = np.clip(wanted[index], 1e-9 * unit, LARGEST_MOVE * unit)
+        elif isinstance(change, Smear):
+            # It is never applied, so its step must reach as far as its fitted value may.
+            steps[change] = np.minimum(prior_errors[index], (LARGEST_MOVE * background.scales[change.axis].spread) ** 2)
         else:
-            steps[change] = np.ones(len(by_slice))
+            steps[change] = np.ones(background.binning.slice_count)
     return steps
 
 

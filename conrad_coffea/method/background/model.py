@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.moves import FeatureScale, measure_scale
-from conrad_coffea.method.background.nuisances import Change, Move, Nuisance, Rate, Variation, list_nuisances
+from conrad_coffea.method.background.nuisances import Change, Move, Nuisance, Rate, list_nuisances
 from conrad_coffea.method.background.spectrum import (
     Spectrum,
     count_spectrum,
@@ -83,14 +84,22 @@ class Background:
         return loadings
 
     @cached_property
+    def sparse_loadings(self) -> csr_array:
+        """The same by (change × slice, parameter)."""
+        return csr_array(self.loadings.reshape(-1, len(self.parameters)))
+
+    @cached_property
     def amplitudes(self) -> dict[Change, Array]:
-        """By slice. The user's variations are not applied to events, so they are absent."""
-        amplitudes = zip(self.changes, self.loadings @ self.parameters, strict=True)
-        return {change: by_slice for change, by_slice in amplitudes if not isinstance(change, Variation)}
+        """What is applied to the events, by slice. It is zero for the changes that only act on counts."""
+        amplitudes = {}
+        for change, by_slice in zip(self.changes, self.loadings @ self.parameters, strict=True):
+            least = LEAST_RATE - 1 if isinstance(change, Rate) else -np.inf
+            amplitudes[change] = np.maximum(by_slice, least) * isinstance(change, Move | Rate)
+        return amplitudes
 
     def rate(self, process: str) -> Array:
         """The factor on a simulated process, by slice."""
-        return np.maximum(1 + self.amplitudes.get(Rate(process), np.zeros(self.binning.slice_count)), LEAST_RATE)
+        return 1 + self.amplitudes.get(Rate(process), np.zeros(self.binning.slice_count))
 
     @cached_property
     def transfer(self) -> Array:
@@ -113,20 +122,22 @@ class Background:
         transfer = self.transfer[count_below(self.binning.spectrum_edges, events.m)]
         return np.asarray(self.local_weights.typical_weight(events.m, events.x) * transfer / self.mean_transfer)
 
-    def moved_feature(self, events: Events, slices: Array, axis: int, extra: dict[Change, Array] | None = None) -> Array:
-        """One feature of the events after the fitted moves, and after any `extra` amplitudes by slice."""
-        values = events.x[:, axis].astype(float)
-        moves = Move(events.role, axis, "shift"), Move(events.role, axis, "stretch")
-        if moves[0] not in self.amplitudes:
-            return values
-        shifts, stretches = (self.amplitudes[move] + (extra or {}).get(move, 0) for move in moves)
-        scale = self.scales[axis]
-        return scale.moved(values, scale.displacements(values, slices, shifts, stretches), events.chances)
+    def displacements(self, events: Events, slices: Array, axis: int) -> Array:
+        """How far the fitted shift and stretch take one feature of these background events (eq. 1)."""
+        shifts = self.amplitudes[Move(events.role, axis, "shift")]
+        stretches = self.amplitudes[Move(events.role, axis, "stretch")]
+        return np.asarray(shifts[slices] + stretches[slices] * (events.x[:, axis] - self.scales[axis].medians[slices]))
 
     def features(self, events: Events) -> Array:
         """The events' x in the fitted background, by (event, feature). The data and signals keep theirs."""
+        if events.role not in ("control", "background") or not len(events):
+            return events.x
         slices = self.binning.slices(events.m)
-        return np.column_stack([self.moved_feature(events, slices, axis) for axis in range(len(self.scales))])
+        moved = [
+            scale.moved(events.x[:, axis], self.displacements(events, slices, axis), events.chances)
+            for axis, scale in enumerate(self.scales)
+        ]
+        return np.array(moved).T
 
     def is_kept(self, m: Array, x: Array) -> Array:
         kept = np.ones(len(m), bool)

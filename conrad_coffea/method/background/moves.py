@@ -22,10 +22,12 @@ class FeatureScale:
     cell_edges: Array
     grid_steps: Array
     """By cell, the spacing of the values if they are rounded or whole numbers, and else zero."""
+    quantiles: Array
+    """By cell, the share of the tail that lies below its middle."""
 
-    def displacements(self, values: Array, slices: Array, shifts: Array, stretches: Array) -> Array:
-        """How far each value goes under a shift, and a stretch about the median. Both are by slice."""
-        return np.asarray(shifts[slices] + stretches[slices] * (values - self.medians[slices]))
+    def tilt(self, values: Array) -> Array:
+        """A straight line in the values' quantile, with a mean of zero and a root mean square of one in the tail."""
+        return np.asarray(np.sqrt(3) * (2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
 
     def moved(self, values: Array, displacements: Array, chances: Array) -> Array:
         """Point masses stay. A value on a grid takes whole steps, with the chance that makes them right on average.
@@ -61,10 +63,12 @@ def measure_scale(values: Array, slices: Array, slice_count: int, in_tail: Array
     for index in range(slice_count):
         in_slice = values[movable & (slices == index)]
         medians[index] = np.median(in_slice) if len(in_slice) else medians[index - 1]
+    shares = np.bincount(count_below(cell_edges, values[in_tail]), minlength=len(cell_edges) + 1) / in_tail.sum()
     return FeatureScale(
         medians=medians,
         spread=spread_of(values[in_tail], masses),
         point_masses=masses,
         cell_edges=cell_edges,
         grid_steps=_grid_steps(values, cell_edges),
+        quantiles=np.cumsum(shares) - shares / 2,
     )

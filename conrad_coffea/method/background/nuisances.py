@@ -5,7 +5,7 @@ A *nuisance* is a cause of such changes. It has parameters with unit normal prio
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ __all__ = [
     "ALWAYS",
     "CONTROLS",
     "DRIFT",
+    "FURTHEST",
     "GROUPS",
     "LEARNED",
     "MIGRATION",
@@ -27,11 +28,14 @@ __all__ = [
     "Move",
     "Nuisance",
     "Rate",
+    "Smear",
+    "Tilt",
     "Variation",
+    "acts_on",
     "list_nuisances",
 ]
 
-ALWAYS = ""
+ALWAYS = "calibration"
 """The group of what is the same at every M. `z_stat` has only these nuisances."""
 GROUPS = DRIFT, SIMULATION, LEARNED, MIGRATION, CONTROLS, VARIATIONS = (
     "drift",
@@ -41,8 +45,12 @@ GROUPS = DRIFT, SIMULATION, LEARNED, MIGRATION, CONTROLS, VARIATIONS = (
     "controls",
     "variations",
 )
+FURTHEST = 2.0
+"""What grows with the distance from the sideband is taken to stop growing at twice the tail's mean distance."""
 CALIBRATION = 0.03
 """The prior of a feature's scale, offset and resolution. The sideband usually measures them far better."""
+SMEARING_A_DRIFT = 1 / 3
+"""A drift of the resolution adds this times `background.drift` of a feature's variance: 2% smears by 8% of a spread."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,21 @@ class Move:
     role: Role
     axis: int
     kind: Literal["shift", "stretch"]
+
+
+@dataclass(frozen=True)
+class Smear:
+    """Adds the amplitude to a feature's variance, in the control or in the simulation."""
+
+    role: Role
+    axis: int
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """Reweights the control by a straight line in a feature's quantile, whose root mean square is the amplitude."""
+
+    axis: int
 
 
 @dataclass(frozen=True)
@@ -68,7 +91,13 @@ class Variation:
     name: str
 
 
-Change = Move | Rate | Variation
+Change = Move | Rate | Smear | Tilt | Variation
+"""The fitted moves and rates are applied to the events. The others only act on the counts in bins."""
+
+
+def acts_on(change: Change, axis: int) -> bool:
+    """Whether the change is fitted in this feature's histogram."""
+    return not isinstance(change, Move | Smear | Tilt) or change.axis == axis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +108,7 @@ class Nuisance:
     """The relative change that one standard deviation stands for."""
     amplitudes: dict[Change, Array]
     """What one unit of each parameter does, by (slice, parameter)."""
-    summary: Array
+    summary: Array = field(default_factory=lambda: np.ones(1))
     """The unit vector of its parameters that is reported as its pull."""
 
 
@@ -93,15 +122,34 @@ def _random_walk(distances: Array, tail_minus_sideband: Array) -> Array:
     return np.asarray(walk / np.linalg.norm(tail_minus_sideband @ walk))
 
 
-def _moves(role: Role, axis: int, scale: FeatureScale, by_slice: Array) -> dict[str, dict[Change, Array]]:
-    """A feature's scale, offset and resolution as shifts and stretches. `by_slice` is by (slice, parameter)."""
+def _measurement_nuisances(
+    name: str, role: Role, axis: int, scale: FeatureScale, drift: float, walk: Array, summary: Array
+) -> list[Nuisance]:
+    """The scale, offset and resolution of one feature: each as a calibration, and as a drift along the `walk`."""
     shift = Move(role, axis, "shift")
     stretch = Move(role, axis, "stretch")
-    return {
-        "scale": {shift: scale.medians[:, None] * by_slice, stretch: by_slice},
-        "offset": {shift: scale.spread * by_slice},
-        "resolution": {stretch: by_slice},
+    smear = Smear(role, axis)
+    medians = scale.medians[:, None]
+    constant = np.full_like(medians, CALIBRATION)
+    calibrations: dict[str, dict[Change, Array]] = {
+        "scale": {shift: medians * constant, stretch: constant},
+        "offset": {shift: scale.spread * constant},
+        "resolution": {smear: constant**2 * (medians**2 + scale.spread**2)},
     }
+    drifts: dict[str, dict[Change, Array]] = {
+        "scale": {shift: medians * drift * walk, stretch: drift * walk},
+        "offset": {shift: scale.spread * drift * walk},
+        "resolution": {smear: SMEARING_A_DRIFT * scale.spread**2 * drift * walk},
+    }
+    nuisances = [
+        Nuisance(name=f"{name} {kind} calibration", group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes)
+        for kind, amplitudes in calibrations.items()
+    ]
+    group = DRIFT if role == "control" else SIMULATION
+    return nuisances + [
+        Nuisance(name=f"{name} {kind}", group=group, size=drift, amplitudes=amplitudes, summary=summary)
+        for kind, amplitudes in drifts.items()
+    ]
 
 
 def list_nuisances(
@@ -115,34 +163,22 @@ def list_nuisances(
     settings = channel.settings
     constant = np.ones((len(distances), 1))
     walk = _random_walk(distances, tail_minus_sideband)
-    single = np.ones(1)
+    slope = distances.clip(max=FURTHEST)[:, None]
 
     nuisances = []
-    moved_samples: list[tuple[Role, str, str]] = [("control", "", DRIFT)]
-    if channel.processes:
-        moved_samples.append(("background", "simulated ", SIMULATION))
-    for role, prefix, group in moved_samples:
-        for axis, (feature, scale) in enumerate(zip(channel.features, scales, strict=True)):
-            for kind, amplitudes in _moves(role, axis, scale, CALIBRATION * constant).items():
-                name = f"{prefix}{feature} {kind} calibration"
-                nuisances.append(
-                    Nuisance(name=name, group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes, summary=single)
-                )
-            for kind, amplitudes in _moves(role, axis, scale, settings.drift * walk).items():
-                name = f"{prefix}{feature} {kind}"
-                summary = tail_minus_sideband @ walk
-                nuisances.append(
-                    Nuisance(name=name, group=group, size=settings.drift, amplitudes=amplitudes, summary=summary)
-                )
+    for axis, (feature, scale) in enumerate(zip(channel.features, scales, strict=True)):
+        drift = settings.drift, walk, tail_minus_sideband @ walk
+        nuisances += _measurement_nuisances(feature, "control", axis, scale, *drift)
+        if channel.processes:
+            nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)
+        tilt = float(np.hypot(settings.shape, settings.learned * settings.level))
+        nuisances.append(Nuisance(name=f"{feature} tilt", group=LEARNED, size=tilt, amplitudes={Tilt(axis): tilt * slope}))
 
     for process, uncertainty in channel.processes.items():
-        for kind, size, by_slice in (("rate", uncertainty, constant), ("slope", settings.slope, distances[:, None])):
-            amplitudes = {Rate(process): size * by_slice}
-            nuisances.append(
-                Nuisance(name=f"{process} {kind}", group=SIMULATION, size=size, amplitudes=amplitudes, summary=single)
-            )
+        for kind, size, by_slice in (("rate", uncertainty, constant), ("slope", settings.slope, slope)):
+            amplitudes: dict[Change, Array] = {Rate(process): size * by_slice}
+            nuisances.append(Nuisance(name=f"{process} {kind}", group=SIMULATION, size=size, amplitudes=amplitudes))
 
     for name in channel.variations:
-        amplitudes = {Variation(name): constant}
-        nuisances.append(Nuisance(name=name, group=VARIATIONS, size=None, amplitudes=amplitudes, summary=single))
+        nuisances.append(Nuisance(name=name, group=VARIATIONS, size=None, amplitudes={Variation(name): constant}))
     return [nuisance for nuisance in nuisances if nuisance.size != 0]

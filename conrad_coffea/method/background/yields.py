@@ -11,7 +11,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.method.background.model import Background, exactly_summable
-from conrad_coffea.method.background.nuisances import Change, Move, Rate, Variation
+from conrad_coffea.method.background.nuisances import Change, Move, Rate, Smear, Tilt, Variation
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import count_below
 
@@ -79,17 +79,16 @@ class Entries:
 
     slices: Array
     cells: Array
-    """By (row, feature)."""
+    """By (feature, row)."""
     values: Array
     """By (row, one of the `columns`)."""
     columns: list[int]
+    axis: int | None = None
+    """The one feature in which these rows were moved."""
 
 
 def _cells(x: Array, edges: Sequence[Array]) -> Array:
-    cells = np.empty(x.shape, np.uint16)
-    for axis, axis_edges in enumerate(edges):
-        cells[:, axis] = count_below(axis_edges, x[:, axis])
-    return cells
+    return np.array(list(map(count_below, edges, x.T)), np.uint16)
 
 
 def _has_same_events(events: Events, varied: Events) -> bool:
@@ -97,16 +96,20 @@ def _has_same_events(events: Events, varied: Events) -> bool:
 
 
 def _nominal_columns(
-    background: Background, events: Events, weights: Array, steps: Mapping[Change, Array]
+    background: Background, events: Events, edges: Sequence[Array], steps: Mapping[Change, Array]
 ) -> dict[int, Array]:
     """What the events add where they lie. That includes the changes which only reweight them."""
+    weights = background.weights(events)
     if events.role == "data":
         return {DATA: weights, DATA_VARIANCE: weights * background.typical_weights(events)}
     columns = {BACKGROUND: weights, SIZES: np.abs(weights), SQUARES: weights**2}
     if events.role == "control":
         columns[FIRST_GROUP + background.channel.groups.index(events.name)] = weights
-    elif (rate := Rate(events.name)) in steps:
-        columns[_change_column(background, rate)] = events.weights * steps[rate][background.binning.slices(events.m)]
+        for axis, scale in enumerate(background.scales):
+            if Tilt(axis) in steps and len(edges[axis]):
+                columns[_change_column(background, Tilt(axis))] = weights * scale.tilt(events.x[:, axis])
+    elif Rate(events.name) in steps:
+        columns[_change_column(background, Rate(events.name))] = events.weights
     for variation, varied in events.variations.items():
         name, side = nuisance_of(variation)
         # Events that the variation moves are taken away here, and added where they then lie.
@@ -116,28 +119,50 @@ def _nominal_columns(
 
 
 def _move_entries(
-    background: Background, events: Events, x: Array, nominal: Entries, move: Move, step: Array, edges: Array
-) -> Entries:
-    """Half the difference between a step up and a step down. Only events that change their cell enter."""
+    background: Background, events: Events, x: Array, nominal: Entries, edges: Array, axis: int, steps: Mapping[Change, Array]
+) -> Iterator[Entries]:
+    """What a step of the shift, the stretch and the smearing of one feature add. Only events that change cell enter."""
+    scale = background.scales[axis]
+    values = events.x[:, axis].astype(float)
+    fitted = background.displacements(events, nominal.slices, axis)
     weights = background.weights(events)
-    cells = []
-    kept = []
-    for sign in (1, -1):
-        values = background.moved_feature(events, nominal.slices, move.axis, {move: sign * step})
-        cells.append(count_below(edges, values))
-        moved = np.where(np.arange(x.shape[1]) == move.axis, values[:, None], x) if background.masked else x
-        kept.append(background.is_kept(events.m, moved))
-    rows = np.flatnonzero((cells[0] != cells[1]) | (kept[0] != kept[1]))
 
-    both_cells = np.tile(nominal.cells[rows], (2, 1))
-    both_cells[:, move.axis] = np.append(cells[0][rows], cells[1][rows])
-    halves = weights[rows] / 2
-    return Entries(
-        slices=np.tile(nominal.slices[rows], 2),
-        cells=both_cells,
-        values=np.append(halves * kept[0][rows], -halves * kept[1][rows])[:, None],
-        columns=[_change_column(background, move)],
-    )
+    def cells_after(displacements: Array | float) -> Array:
+        """An event in a masked place gets the cell −1."""
+        moved = scale.moved(values, fitted + displacements, events.chances)
+        cells = count_below(edges, moved)
+        if background.masked:
+            moved_x = np.where(np.arange(x.shape[1]) == axis, moved[:, None], x)
+            cells[~background.is_kept(events.m, moved_x)] = -1
+        return cells
+
+    def half_of_move(change: Change, start: Array, end: Array) -> Iterator[Entries]:
+        """Half of each event's weight leaves the cell `start`, and enters the cell `end`."""
+        changed = np.flatnonzero(start != end)
+        for cells, sign in ((start, -1), (end, 1)):
+            rows = changed[cells[changed] >= 0]
+            moved_cells = nominal.cells.take(rows, axis=1)
+            moved_cells[axis] = cells[rows]
+            yield Entries(
+                slices=nominal.slices[rows],
+                cells=moved_cells,
+                values=sign * weights[rows, None] / 2,
+                columns=[_change_column(background, change)],
+                axis=axis,
+            )
+
+    # A shift or a stretch counts as half the difference between a step up and a step down.
+    levers = {"shift": 1.0, "stretch": values - scale.medians[nominal.slices]}
+    for move in (Move(events.role, axis, "shift"), Move(events.role, axis, "stretch")):
+        step = steps[move][nominal.slices] * levers[move.kind]
+        yield from half_of_move(move, cells_after(-step), cells_after(step))
+
+    # A smearing sends half of each event one standard deviation up, and half as far down.
+    smear = Smear(events.role, axis)
+    deviation = np.sqrt(steps[smear])[nominal.slices]
+    unsmeared = cells_after(0.0)
+    yield from half_of_move(smear, unsmeared, cells_after(deviation))
+    yield from half_of_move(smear, unsmeared, cells_after(-deviation))
 
 
 def entries_of(
@@ -145,7 +170,7 @@ def entries_of(
 ) -> Iterator[Entries]:
     """All that one chunk adds to the sums in cells with these `edges`. `steps` are the changes' amplitudes by slice."""
     x = background.features(events)
-    columns = _nominal_columns(background, events, background.weights(events), steps)
+    columns = _nominal_columns(background, events, edges, steps)
     nominal = Entries(
         slices=background.binning.slices(events.m),
         cells=_cells(x, edges),
@@ -154,9 +179,9 @@ def entries_of(
     )
     yield nominal
 
-    for change, step in steps.items():
-        if isinstance(change, Move) and change.role == events.role and len(edges[change.axis]):
-            yield _move_entries(background, events, x, nominal, change, step, edges[change.axis])
+    for axis, axis_edges in enumerate(edges):
+        if events.role != "data" and len(axis_edges):
+            yield from _move_entries(background, events, x, nominal, axis_edges, axis, steps)
 
     for variation, varied in events.variations.items():
         if not _has_same_events(events, varied):

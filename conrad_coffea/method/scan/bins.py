@@ -11,7 +11,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.fit import BackgroundFit, Posterior
-from conrad_coffea.method.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, VARIATIONS
+from conrad_coffea.method.background.nuisances import CONTROLS, FURTHEST, LEARNED, MIGRATION, VARIATIONS, acts_on
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, HEIGHTS, LEVELS, Candidate
 from conrad_coffea.method.scan.counting import Counts
 
@@ -21,8 +21,6 @@ BIN_HEIGHTS = np.outer(np.append(0, HEIGHTS), HEIGHTS) / HEIGHTS[-1] ** 2
 """A candidate's ratio of signal to background, relative to that in its best bin."""
 MEASURABLE = 50
 """The control events with which a ratio in the sideband is half believed."""
-FURTHEST = 2.0
-"""What grows with the distance from the sideband is taken to stop growing here."""
 MIGRATION_POWER = 1 / 3
 """Mismeasured events fall off more slowly in M than the rest, by this share of the spectrum's logarithmic slope."""
 DISAGREEMENT = 2.0
@@ -96,43 +94,47 @@ class Bins:
         pooled = (self.data * self.unit + self.background.clip(min=0)) / (self.unit + 1)
         return np.asarray(BIN_HEIGHTS * (pooled + 1e-8 * pooled.sum(axis=1, keepdims=True)))
 
-    def _slopes(self, parameters: Array) -> Array:
-        """Of each bin's logarithm with these parameters of the fit, by (bin, parameter).
+    @cached_property
+    def _slopes_by_amplitude(self) -> Array:
+        """Of each bin's logarithm, by (bin, change, slice).
 
-        If a step of a change multiplies a bin by exp(±r), it adds a share sinh(r) on average, which was counted.
+        If a step up and down multiplies a bin by exp(±r), half their difference is a share sinh(r), which was counted.
         """
-        background = self.fit.background
         effects = self._members[:, None, :, None] * self.counts.yields.effects.swapaxes(0, 1)
         shares = effects / (self.background.clip(min=0) + self.unit)[:, :, None, None]
         whole_share = np.abs(shares.sum(axis=2, keepdims=True)) + TINY
-        steps = np.array([self.fit.steps[change] for change in background.changes]).T
-        by_amplitude = shares * np.arcsinh(whole_share) / whole_share / steps
-        loadings = background.loadings[:, :, parameters].reshape(-1, len(parameters))
-        return np.asarray(by_amplitude.swapaxes(2, 3).reshape(self.data.size, -1) @ loadings)
+        slopes = (shares * np.arcsinh(whole_share) / whole_share).swapaxes(2, 3) / self.fit.step_sizes
+        # The drifts of other features do not change the bins, and their tilts are not measured by its histograms.
+        acting = [any(acts_on(change, axis) for axis in self.candidate.factors) for change in self.fit.background.changes]
+        return np.asarray(slopes.reshape(self.data.size, *self.fit.step_sizes.shape) * np.array(acting)[:, None])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Of each bin's logarithm with the parameters of the fit, by (bin, parameter)."""
+        return np.asarray(self._slopes_by_amplitude.reshape(self.data.size, -1) @ self.fit.background.sparse_loadings)
 
     @cached_property
     def constraint(self) -> Constraint:
         """From the events outside the candidate's shape, so that none is used twice and a signal pulls nothing."""
+        background = self.fit.background
         acting = np.unique(np.concatenate([histogram.parameters for histogram in self.counts.outside]))
-        slopes = self._slopes(acting)
-        is_enabled = np.isin(acting, self.fit.parameters_in(self.enabled))
-        posterior = self.counts.posterior(self.fit, acting[is_enabled])
-        undone = slopes @ self.fit.applied[acting]
+        parameters = np.intersect1d(acting, self.fit.parameters_in(self.enabled))
+        posterior = self.counts.posterior(self.fit, parameters)
+
+        slopes = self.slopes[:, parameters]
+        applied = np.tensordot(self._slopes_by_amplitude, np.array(list(background.amplitudes.values())))
 
         # The variations are the same in all channels, so they stay parameters. The others are profiled.
-        shared = self.fit.background.parameter_groups[acting[is_enabled]] == VARIATIONS
-        own_slopes = slopes[:, is_enabled][:, ~shared]
+        shared = background.parameter_groups[parameters] == VARIATIONS
+        own_slopes = slopes[:, ~shared]
         covariance = posterior.given(~shared).covariance
         mean = covariance @ posterior.gradient[~shared]
         coupling = posterior.precision[np.ix_(~shared, shared)]
         return Constraint(
-            offset=own_slopes @ mean - undone,
+            offset=own_slopes @ mean - applied,
             covariance=own_slopes @ covariance @ own_slopes.T,
-            variation_slopes=slopes[:, is_enabled][:, shared] - own_slopes @ covariance @ coupling,
-            variations=Posterior(
-                precision=posterior.given(shared).precision - np.eye(shared.sum()) - coupling.T @ covariance @ coupling,
-                gradient=posterior.gradient[shared] - coupling.T @ mean,
-            ),
+            variation_slopes=slopes[:, shared] - own_slopes @ covariance @ coupling,
+            variations=posterior.measurement_of(shared),
         )
 
     @cached_property
@@ -163,9 +165,8 @@ class Bins:
         return np.asarray(np.hypot(level, self._sideband_ratio) * (level > 0))
 
     def change_slopes(self) -> Array:
-        """One standard deviation of that ratio's change towards the tail. A large ratio may change by more."""
-        sizes = np.hypot(self._setting("shape", DRIFT), self._setting("learned", LEARNED) * self._sideband_ratio)
-        return np.asarray(self._distance * sizes * (HEIGHTS > 0))
+        """One standard deviation of that ratio's change towards the tail, in proportion to its size."""
+        return np.asarray(self.growth_slopes() * self._sideband_ratio * (HEIGHTS > 0))
 
     def unsimulated(self) -> Array:
         """The sideband's excess, as a process that has the same share of the events at every M."""

@@ -70,6 +70,11 @@ class Candidate:
         groups[: searched.start] = 0
         return groups[: searched.stop]
 
+    def bins(self, m: Array, x: Array, tail_cut: float) -> Array:
+        """Each event's bin in the likelihood of the tail."""
+        groups = np.where(m > tail_cut, 1 + level_of(self.profile(m)), 0)
+        return np.asarray(LEVELS * groups + self.levels(x))
+
     def __call__(self, m: Array, x: Array) -> Array:
         """Whether each event lies where this candidate has signal."""
         return np.asarray((level_of(self.profile(m)) > 0) & (self.levels(x) > 0))
@@ -79,7 +84,10 @@ def box(bounds: Mapping[str, Sequence[float | None]], variables: Sequence[str], 
     """The part of the tail that passes plain cuts. `variables` are the names of M and of the features."""
     tail_variable, *features = variables
     low, high = bounds.get(tail_variable, (None, None))
-    return Candidate(
-        profile=StepFunction.window(tail_cut if low is None else low, high),
-        factors={axis: StepFunction.window(*bounds[name]) for axis, name in enumerate(features) if name in bounds},
-    )
+    factors = {}
+    for axis, name in enumerate(features):
+        if name in bounds:
+            window = StepFunction.window(*bounds[name])
+            # Features have single precision, and a value that was typed like a cut must lie on it.
+            factors[axis] = StepFunction(window.edges.astype(np.float32).astype(float), window.values)
+    return Candidate(profile=StepFunction.window(tail_cut if low is None else low, high), factors=factors)

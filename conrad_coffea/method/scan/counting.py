@@ -78,6 +78,13 @@ class Sums:
 
 
 @compiled
+def _mark_in_range(cells: Array, first: int, last: int, is_near: Array) -> None:
+    """Keep the marks of the rows whose cell lies in this range. It is simple enough to be vectorised."""
+    for row in range(len(cells)):
+        is_near[row] &= (cells[row] >= first) & (cells[row] <= last)
+
+
+@compiled
 def _add_rows(
     axes: Array,
     heights: Array,
@@ -87,31 +94,43 @@ def _add_rows(
     cells: Array,
     values: Array,
     columns: Array,
+    is_near: Array,
     by_level: Array,
     inside: Array,
 ) -> None:
-    """Add each row that lies above level 0 of a shape to that shape's `Sums`."""
+    """Add each row that lies above level 0 of a shape to that shape's `Sums`. `is_near` is room for a mark a row."""
     for shape in range(len(axes)):
+        is_near[:] = True
         factor_count = 0
-        for axis in axes[shape]:
-            factor_count += axis >= 0
+        for factor, axis in enumerate(axes[shape]):
+            if axis >= 0:
+                factor_count += 1
+                first, last = heights.shape[2], -1
+                for cell, height in enumerate(heights[shape, factor]):
+                    if height >= thresholds[0]:
+                        first, last = min(first, cell), cell
+                _mark_in_range(cells[axis], first, last, is_near)
+
         for row in range(len(slices)):
+            if not is_near[row]:
+                continue
             height = np.float32(1)
             for factor in range(factor_count):
-                height *= heights[shape, factor, cells[row, np.uint64(axes[shape, factor])]]
+                height *= heights[shape, factor, cells[axes[shape, factor], row]]
             if height < thresholds[0]:
                 continue
             level = 1 + (height >= thresholds[1]) + (height >= thresholds[2])
-            for place in range(len(columns)):
-                by_level[shape, slices[row], level, columns[place]] += values[row, place]
-                for factor in range(factor_count if columns[place] < inside.shape[4] else 0):
+            for place, column in enumerate(columns):
+                by_level[shape, slices[row], level, column] += values[row, place]
+                for factor in range(factor_count if column < inside.shape[4] else 0):
                     axis = axes[shape, factor]
-                    inside[shape, factor, slices[row], fit_bins[axis, cells[row, axis]], columns[place]] += values[row, place]
+                    inside[shape, factor, slices[row], fit_bins[axis, cells[axis, row]], column] += values[row, place]
 
 
 def _add_entries(shapes: Shapes, entries: Entries, sums: Sums) -> None:
+    tables = shapes.axes, shapes.heights, THRESHOLDS, shapes.fit_bins
     rows = entries.slices, entries.cells, np.ascontiguousarray(entries.values, float), np.array(entries.columns)
-    _add_rows(shapes.axes, shapes.heights, THRESHOLDS, shapes.fit_bins, *rows, sums.by_level, sums.inside)
+    _add_rows(*tables, *rows, np.empty(len(entries.slices), bool), sums.by_level, sums.inside)
     for column, values in zip(entries.columns, entries.values.T, strict=True):
         sums.by_level[:, :, 0, column] += np.bincount(entries.slices, values, sums.by_level.shape[1])
 

@@ -15,10 +15,12 @@ from conrad_coffea.method.scan.candidate import HEIGHTS, Candidate, StepFunction
 
 __all__ = ["Choice", "Curves", "Family"]
 
-WIDTHS = (0.6, 1.2, 2.4, 4.8)
-"""Of the bumps, in cells or slices. A signal between two widths loses at most 3% of its significance."""
-COARSE_SPACING = 1.7
-"""In widths, between the bumps from which the scan starts."""
+WIDTHS = (0.8, 1.3, 2.0, 3.2, 5.0, 8.0)
+"""Of the bumps, in cells or slices. A signal between two widths loses about 1% of its significance."""
+SPACING = 0.8
+"""Between their centres, in widths."""
+COARSE_BUMPS = 40
+"""The scan starts from every second width, but from none that is narrower than the range over this number."""
 FLAT_PRIOR = 0.2
 """Of the profile for a signal with the background's spectrum of M."""
 MOST_FEATURES = 6
@@ -42,6 +44,9 @@ class Curves:
         directions = self.values / np.linalg.norm(self.values, axis=1, keepdims=True)
         return np.asarray(directions @ directions.T)
 
+    def nearest(self, values: Array) -> int:
+        return int(np.argmax(self.values @ values / np.linalg.norm(self.values, axis=1)))
+
 
 def _gaussians(cell_count: int, rising: bool = False) -> tuple[Array, Array, Array]:
     """Bumps of each width, about a width apart, with their priors and whether each is in the coarse set.
@@ -51,15 +56,15 @@ def _gaussians(cell_count: int, rising: bool = False) -> tuple[Array, Array, Arr
     widths = [width for width in WIDTHS if width <= max(cell_count / 4, WIDTHS[0])]
     values, priors, is_coarse = [], [], []
     for width in widths:
-        spacing = max(int(width), 1)
+        spacing = max(SPACING * width, 1)
         centres = np.linspace(0, cell_count - 1, math.ceil((cell_count - 1) / spacing) + 1)
         offsets = np.arange(cell_count) - centres[:, None]
         bumps = np.exp(-0.5 * (offsets.clip(max=0 if rising else None) / width) ** 2)
         values.append(bumps / bumps.max(axis=1, keepdims=True))
         priors.append(np.full(len(centres), 1 / len(centres) / len(widths)))
         steps_from_top = np.arange(len(centres))[::-1]
-        is_wide = width > WIDTHS[0] or len(widths) < 3
-        is_coarse.append(is_wide & (steps_from_top % round(COARSE_SPACING * width / spacing) == 0))
+        is_start = width in WIDTHS[::2] and width >= cell_count / COARSE_BUMPS
+        is_coarse.append(is_start & (steps_from_top % int(2 * width / spacing) == 0))
     return np.vstack(values), np.concatenate(priors), np.concatenate(is_coarse)
 
 
@@ -124,10 +129,22 @@ class Family:
         bumps = sum(self.curves(axis).log_priors[curve] for axis, curve in choice.bumps)
         return float(self.log_prior_of_features(len(choice.bumps)) + bumps + self.profiles.log_priors[choice.profile])
 
+    def nearest(self, candidate: Candidate) -> Choice:
+        """The member that is most like this candidate."""
+        profile = candidate.profile.between(self.binning.slice_edges)[self.searched]
+        bumps = [
+            (axis, self.curves(axis).nearest(factor.between(self.binning.cell_edges[axis])))
+            for axis, factor in candidate.factors.items()
+        ]
+        return Choice(self.profiles.nearest(profile), tuple(bumps))
+
     def candidate(self, choice: Choice) -> Candidate:
-        lower_edges = self.binning.slice_edges[self.searched.start - 1 : self.searched.stop - 1]
+        edges = self.binning.slice_edges[self.searched.start - 1 : self.searched.stop]
+        # The validation region ends at the tail cut, and the tail has no end.
+        values = np.concatenate([[0], self.profiles.values[choice.profile], [0]])[: len(edges) + 1]
+        changes = np.diff(values) != 0
         return Candidate(
-            profile=StepFunction(lower_edges, np.append(0, self.profiles.values[choice.profile])),
+            profile=StepFunction(edges[changes], values[np.append(True, changes)]),
             factors={
                 axis: StepFunction(self.binning.cell_edges[axis], self.curves(axis).values[curve])
                 for axis, curve in choice.bumps

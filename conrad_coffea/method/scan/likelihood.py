@@ -153,9 +153,11 @@ def candidate_bins(
     ]
 
 
-def tail_likelihood(fits: Sequence[BackgroundFit], candidates: Sequence[Candidate]) -> BinnedModel:
-    """Of candidates in the tail, in these channels together, with all nuisances."""
-    return make_likelihood(candidate_bins(fits, candidates, fits[0].background.binning.tail_slices)).model
+def tail_likelihood(
+    fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], enabled: Collection[str] = GROUPS
+) -> BinnedModel:
+    """Of candidates in the tail, in these channels together."""
+    return make_likelihood(candidate_bins(fits, candidates, fits[0].background.binning.tail_slices, enabled)).model
 
 
 def bin_heights(model: BinnedModel) -> Array:

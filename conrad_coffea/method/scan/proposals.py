@@ -133,6 +133,11 @@ class Ranking:
         priors += sum(self.family.curves(other_axis).log_priors[curve] for other_axis, curve in others)
         return np.asarray(self._log_terms(sums, np.arange(len(self.family.profiles.values))) + priors)
 
+    def log_term(self, choice: Choice) -> float:
+        """The estimate for one candidate."""
+        axis, curve = choice.bumps[0]
+        return float(self._terms_along(choice, axis)[choice.profile, curve])
+
     def _with_curve(self, choice: Choice, axis: int, curve: int) -> Choice:
         """`curve` is an index of `_terms_along`."""
         return choice.with_bump(axis, curve if curve < len(self.family.curves(axis).values) else None)

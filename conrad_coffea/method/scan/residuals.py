@@ -34,6 +34,10 @@ class Residuals:
     def __neg__(self) -> "Residuals":
         return replace(self, values=-self.values)
 
+    def scaled(self, factor: float) -> "Residuals":
+        """As if there were so many times the events."""
+        return replace(self, values=factor * self.values, variances=factor * self.variances)
+
     @classmethod
     def total(cls, parts: Sequence["Residuals"]) -> "Residuals":
         """The sum of the parts, with one row for each cell."""

@@ -67,6 +67,10 @@ class Scan:
         self._counts: dict[tuple[int, tuple[tuple[int, int], ...]], Counts] = {}
         self._summits: dict[tuple[Channels, bool], dict[Choice, Ranking]] = {}
 
+    @classmethod
+    def of_tail(cls, fits: Sequence[BackgroundFit]) -> "Scan":
+        return cls(fits, fits[0].background.binning.tail_slices)
+
     @cached_property
     def _residuals(self) -> list[list[Residuals]]:
         """By channel: against the fitted background, and against the sideband's, whose drifts have absorbed nothing."""

@@ -1,0 +1,154 @@
+"""The checks that stand beside the global significance (method.md, "Checks"). None of them changes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, VARIATIONS
+from conrad_coffea.method.excess.findings import SIGNIFICANT, Check, Goodness, Pull, selection
+from conrad_coffea.method.excess.regions import core_box
+from conrad_coffea.method.points import Points
+from conrad_coffea.method.scan.scan import Scan, ScanResult
+
+__all__ = [
+    "Deviation",
+    "closure_check",
+    "convergence_checks",
+    "goodness",
+    "goodness_check",
+    "independence_check",
+    "largest_deviation",
+    "pull_checks",
+]
+
+LARGEST_PULL = 4.0
+LEFTOVER = 1 / 3
+"""Of `z_global`: what a large signal may leave below the tail cut, or around its approximate shape."""
+LARGEST_LATENT_SHIFT = 0.25
+FREE_LEVEL = 1.0
+"""A prior so wide that a ratio of data to background which is the same at every M costs no χ²."""
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """The most significant bump or dip of a scan."""
+
+    z: float
+    """Global. It is negative for a dip, and zero if chance usually gives more."""
+    place: str
+
+    def describe(self) -> str:
+        if not self.z:
+            return "chance alone usually gives a larger bump or dip than any there"
+        return f"the largest {'bump' if self.z > 0 else 'dip'} has a global {abs(self.z):.1f}σ, at {self.place}"
+
+
+def largest_deviation(scan: Scan, bumps: ScanResult | None = None) -> Deviation:
+    """`bumps` is the scan's result for an excess, if that is known."""
+    bumps = bumps or scan.run()
+    dips = scan.run(dips=True)
+    worst, sign = (bumps, 1) if bumps.z >= dips.z else (dips, -1)
+    place = selection(core_box(scan.fits[0].background.channel, worst.best.candidate))
+    return Deviation(z=sign * worst.z if worst.z > 0 else 0.0, place=place)
+
+
+def _is_tolerable(deviation: Deviation, z_global: float) -> bool:
+    return abs(deviation.z) <= max(SIGNIFICANT, LEFTOVER * z_global)
+
+
+def closure_check(fit: BackgroundFit, z_global: float = 0.0) -> Check:
+    """The scan with the validation region in place of the tail."""
+    channel = fit.background.channel
+    binning = fit.background.binning
+    validation = range(binning.first_slice_above(channel.cuts.validation_cut), binning.first_tail_slice)
+    deviation = largest_deviation(Scan([fit], validation))
+    region = f"{channel.cuts.validation_cut:g} < {channel.tail_variable} ≤ {channel.cuts.tail_cut:g}"
+    if abs(deviation.z) <= SIGNIFICANT:
+        message = f"The data agree with the background model in {region}: {deviation.describe()}."
+    elif _is_tolerable(deviation, z_global):
+        message = f"What is left in {region} is small beside the tail's excess: {deviation.describe()}."
+    else:
+        causes = "Either the model misses a background, or a large signal reaches below the cut."
+        message = f"The data miss the background model in {region}: {deviation.describe()}. {causes}"
+    return Check(name="closure", passed=_is_tolerable(deviation, z_global), z=deviation.z, message=message)
+
+
+def goodness_check(deviation: Deviation, z_global: float) -> Check:
+    """From the largest deviation in the tail, outside the reported excesses."""
+    outside = " outside the excess" if z_global > SIGNIFICANT else ""
+    if _is_tolerable(deviation, z_global):
+        message = f"The background describes the tail{outside}: {deviation.describe()}."
+    else:
+        advice = "Compare data and background there. The cause of this misfit may also fake or hide an excess."
+        message = f"The background does not describe the tail{outside}: {deviation.describe()}. {advice}"
+    return Check(name="goodness", passed=_is_tolerable(deviation, z_global), z=deviation.z, message=message)
+
+
+def goodness(fits: Sequence[BackgroundFit]) -> Goodness:
+    """The χ² of the feature whose histograms fit worst, summed over the channels. Its p-value allows for that choice."""
+    by_feature = np.sum([[histogram.chi_square(FREE_LEVEL) for histogram in fit.histograms] for fit in fits], axis=0)
+    chi2 = by_feature[:, 0]
+    ndof = np.maximum(by_feature[:, 1], 1)
+    worst = int(np.argmax((chi2 - ndof) / np.sqrt(ndof)))
+    p = min(len(ndof) * float(chdtrc(ndof[worst], chi2[worst])), 1.0)
+    return Goodness(chi2=float(chi2[worst]), ndof=int(ndof[worst]), p=p)
+
+
+def convergence_checks(fit: BackgroundFit) -> list[Check]:
+    """It is listed only if it fails."""
+    if fit.converged:
+        return []
+    message = (
+        "The fit of the nuisance parameters did not converge, so the background and its uncertainties are not reliable. "
+        "The pulls show which feature it could not calibrate. Correct that feature in the control, or leave it out."
+    )
+    return [Check(name="convergence", passed=False, z=0.0, message=message)]
+
+
+def _pull_check(name: str, pulls: Sequence[Pull], remedy: str) -> Check:
+    worst = max(pulls, key=lambda pull: abs(pull.pull))
+    size = f" ({worst.pull * worst.size:+.1%})" if worst.size else ""
+    finding = f'"{worst.name}" is pulled by {worst.pull:+.1f}σ{size}'
+    passed = abs(worst.pull) <= LARGEST_PULL
+    if passed:
+        message = f"The background is within its uncertainties: at most, {finding}."
+    else:
+        message = f"The background is further off than its uncertainty allows: {finding}. {remedy}"
+    return Check(name=name, passed=passed, z=worst.pull, message=message)
+
+
+def pull_checks(pulls: Sequence[Pull]) -> list[Check]:
+    """Whether the data need more of some nuisances than their priors allow. A check with nothing to test is left out."""
+    checks = []
+    if drifts := [pull for pull in pulls if pull.group == DRIFT]:
+        remedy = "Correct the control, or raise background.drift if such a drift is plausible."
+        checks.append(_pull_check("drift", drifts, remedy))
+    if simulated := [pull for pull in pulls if pull.group in (SIMULATION, VARIATIONS)]:
+        checks.append(_pull_check("simulation", simulated, "Check the cross sections, the luminosity and the variations."))
+    return checks
+
+
+def independence_check(latents: Points, tail_cut: float, variables: Sequence[str]) -> Check:
+    """Whether the control's latents move with M. ABCD needs them not to. `variables` are M and the features."""
+    means = []
+    variances = []
+    for zone in (latents[latents.m > tail_cut], latents[latents.m <= tail_cut]):
+        shares = zone.weights / zone.weights.sum()
+        z = np.clip(zone.x, -4, 4).astype(float)
+        means.append(shares @ z)
+        variances.append(shares**2 @ (z - means[-1]) ** 2)
+    shifts = means[0] - means[1]
+    errors = np.sqrt(variances[0] + variances[1]) + 1e-9
+    beyond_the_limit = (np.abs(shifts) - LARGEST_LATENT_SHIFT) / errors
+
+    worst = int(np.argmax(beyond_the_limit))
+    finding = f"the latent of {variables[worst + 1]} moves by {shifts[worst]:+.2f} ± {errors[worst]:.2f} from sideband to tail"
+    passed = bool(beyond_the_limit[worst] <= SIGNIFICANT)
+    if passed:
+        message = f"The latents depend little on {variables[0]} in the control: {finding}."
+    else:
+        message = f"The flow has not learned the control: {finding}. Use the default flow settings, or more control events."
+    return Check(name="independence", passed=passed, z=float(shifts[worst] / errors[worst]), message=message)

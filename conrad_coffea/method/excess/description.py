@@ -1,0 +1,137 @@
+"""What an excess means in events, in the features and in plain cuts. All of it comes from the candidate's likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.channels import FittedChannels
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.events import join
+from conrad_coffea.method.excess.findings import Excess, Interval, Share
+from conrad_coffea.method.excess.regions import box_likelihood, by_m, regions
+from conrad_coffea.method.flow.marginals import weighted_quantiles
+from conrad_coffea.method.likelihood.fit import TINY, BinnedFit, fit_binned, strength_error
+from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel
+from conrad_coffea.method.likelihood.significance import asymptotic_significance, half_event, local_significance
+from conrad_coffea.method.scan.bins import Bins
+from conrad_coffea.method.scan.candidate import Bounds, Candidate
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
+
+__all__ = ["FittedCandidate", "describe"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedCandidate:
+    """One candidate with its likelihood."""
+
+    candidate: Candidate
+    channels: tuple[int, ...]
+    """The indices of those in which it is tested."""
+    bins: Sequence[Bins]
+    """For each of these channels."""
+    model: BinnedModel
+
+    @classmethod
+    def of(cls, fits: Sequence[BackgroundFit], candidate: Candidate, channels: tuple[int, ...]) -> "FittedCandidate":
+        searched = fits[0].background.binning.tail_slices
+        (bins,) = candidate_bins([fits[index] for index in channels], [candidate], searched)
+        return cls(candidate=candidate, channels=channels, bins=bins, model=make_likelihood([bins]).model)
+
+    @cached_property
+    def exported(self) -> BinnedModel:
+        """With only the control's half of the continuity correction, so that the data stay as they were seen."""
+        return replace(self.model, control=self.model.control + half_event(self.model))
+
+    @cached_property
+    def fit(self) -> BinnedFit:
+        return fit_binned(self.exported, None, fit_binned(self.exported, 0.0).parameters)
+
+    @property
+    def events(self) -> float:
+        return float(self.fit.parameters[0, STRENGTH])
+
+    @property
+    def error(self) -> float:
+        return float(strength_error(self.exported, self.fit)[0])
+
+    def in_channel(self, by_bin: Array, channel: int) -> Array:
+        """A channel's part of an array by (candidate, bin). It is zero in a channel that the candidate leaves out."""
+        if channel not in self.channels:
+            return np.zeros(BIN_COUNT)
+        return np.asarray(by_bin.reshape(-1, BIN_COUNT)[self.channels.index(channel)])
+
+    def event_bins(self, m: Array, x: Array) -> Array:
+        return self.candidate.bins(m, x, self.bins[0].fit.background.binning.tail_cut)
+
+    def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
+        """The fitted chance that a data event at each of these places belongs to the excess."""
+        shares = self.fit.signal / (self.fit.signal + self.fit.background + TINY)
+        return np.asarray(self.in_channel(shares, channel)[self.event_bins(m, x)])
+
+
+def _interval(values: Array, weights: Array) -> Interval:
+    """The shortest 68% range. The peak is the middle of its densest quarter, which a long tail does not move."""
+
+    def shortest(quantiles: Array, size: int) -> Array:
+        start = int(np.argmin(quantiles[size:] - quantiles[:-size]))
+        return quantiles[start : start + size + 1]
+
+    central = shortest(weighted_quantiles(values, weights, np.linspace(0, 1, 201)), 136)
+    densest = shortest(shortest(central, 68), 34)
+    return Interval(peak=float(np.median(densest)), low=float(central[0]), high=float(central[-1]))
+
+
+def _location(fitted: FittedChannels, leading: FittedCandidate) -> dict[str, Interval]:
+    """Where the data lie, if each event counts with its chance to belong to the excess."""
+    parts = []
+    for channel in leading.channels:
+        data = fitted.samples[channel].data
+        shares = leading.signal_shares(channel, data.m, data.x) * fitted.fits[channel].background.is_kept(data.m, data.x)
+        parts.append(replace(data, weights=shares)[shares > 0])
+    events = join(parts)
+    if not len(events):
+        return {}
+    names = fitted.fits[0].background.channel.variables
+    return {name: _interval(values, events.weights) for name, values in zip(names, [events.m, *events.x.T], strict=True)}
+
+
+def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bounds) -> tuple[dict[str, Share], float]:
+    """The candidate in each channel alone, and the chance that separate strengths fit so much better than one."""
+    alone = [FittedCandidate.of(fits, candidate, (index,)) for index in range(len(fits))]
+    shares = {}
+    for fit, single in zip(fits, alone, strict=True):
+        (region,) = regions([bounds], box_likelihood([fit], [bounds]))
+        shares[fit.background.channel.name] = Share(
+            events=single.events,
+            error=single.error,
+            z_local=float(signed_z(single.model)[0]),
+            observed=region.observed,
+            expected=region.expected,
+            expected_error=region.expected_error,
+        )
+    together = make_likelihood([[single.bins[0] for single in alone]]).model
+    gain = sum(asymptotic_significance(single.model)[0] ** 2 for single in alone) - asymptotic_significance(together)[0] ** 2
+    return shares, float(chdtrc(len(fits) - 1, max(gain, 0)))
+
+
+def describe(fitted: FittedChannels, leading: FittedCandidate, bounds: Bounds) -> Excess:
+    """`bounds` are the cuts of its region."""
+    members = [fitted.fits[index] for index in leading.channels]
+    features = members[0].background.channel.features
+    shares, agreement = _by_channel(fitted.fits, leading.candidate, bounds) if len(fitted.fits) > 1 else ({}, None)
+    return Excess(
+        events=leading.events,
+        error=leading.error,
+        z_local=float(local_significance(leading.model)[0]),
+        location=_location(fitted, leading),
+        features=[features[axis] for axis in leading.candidate.factors],
+        region=regions([bounds], box_likelihood(members, [bounds]))[0],
+        z_asymptotic=float(asymptotic_significance(leading.exported)[0]),
+        by_m=by_m(members, bounds),
+        channels=shares,
+        agreement=agreement,
+    )

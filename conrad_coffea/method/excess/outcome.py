@@ -1,0 +1,168 @@
+"""What the test hands on: the answer of the whole search, and each channel's fitted background and checks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.channels import FittedChannels
+from conrad_coffea.method.background.fit import BackgroundFit, fit_background
+from conrad_coffea.method.excess.checks import (
+    closure_check,
+    convergence_checks,
+    goodness,
+    goodness_check,
+    largest_deviation,
+    pull_checks,
+)
+from conrad_coffea.method.excess.controls import controls_checks
+from conrad_coffea.method.excess.description import FittedCandidate, describe
+from conrad_coffea.method.excess.findings import SIGNIFICANT, Box, Check, Excess, Goodness, Pull, Region
+from conrad_coffea.method.excess.pulls import correlations, pulls
+from conrad_coffea.method.excess.regions import best_box, survey
+from conrad_coffea.method.sample import Sample
+from conrad_coffea.method.scan.candidate import Bounds
+from conrad_coffea.method.scan.scan import Scan, ScanResult
+
+__all__ = ["ChannelOutcome", "Outcome", "report", "report_blind"]
+
+LISTED_FROM = 2.0
+"""The global significance from which the leading candidate is listed as an excess."""
+MOST_EXCESSES = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelOutcome:
+    fit: BackgroundFit
+    """Without the events of any significant excess."""
+    sample: Sample
+    checks: list[Check]
+    nuisances: list[Pull]
+    correlations: dict[str, dict[str, float]]
+    z_global: float | None = None
+    z_stat: float | None = None
+    """Those of this channel alone."""
+
+    @property
+    def name(self) -> str:
+        return self.fit.background.channel.name
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """A blind search has only its channels."""
+
+    channels: list[ChannelOutcome]
+    z_global: float | None = None
+    z_stat: float | None = None
+    evidence: float = 0.0
+    leading: Excess | None = None
+    excesses: list[Excess] = field(default_factory=list)
+    candidates: list[FittedCandidate] = field(default_factory=list)
+    """The leading one, and then those of any further excesses."""
+    losses: dict[str, float] = field(default_factory=dict)
+    hidden: Region | None = None
+    survey: list[Box] = field(default_factory=list)
+    goodness: Goodness | None = None
+
+    @property
+    def checks(self) -> list[Check]:
+        return [
+            replace(check, message=f"{channel.name}: {check.message}") if len(self.channels) > 1 else check
+            for channel in self.channels
+            for check in channel.checks
+        ]
+
+    def with_significances(self, z_global: Sequence[float], z_stat: Sequence[float]) -> "Outcome":
+        """Those of each channel alone."""
+        channels = [
+            replace(channel, z_global=own_z_global, z_stat=own_z_stat)
+            for channel, own_z_global, own_z_stat in zip(self.channels, z_global, z_stat, strict=True)
+        ]
+        return replace(self, channels=channels)
+
+    def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
+        """The fitted chance that a data event at each place belongs to a listed excess. The first one there counts."""
+        shares = np.zeros(len(m))
+        for fitted in reversed(self.candidates[: len(self.excesses)]):
+            own_shares = fitted.signal_shares(channel, m, x)
+            shares = np.where(own_shares > 0, own_shares, shares)
+        return shares
+
+
+def _without(fitted: FittedChannels, excess: FittedCandidate) -> FittedChannels:
+    """The backgrounds, fitted again without the events in this excess."""
+    fits = list(fitted.fits)
+    for index in excess.channels:
+        background = fits[index].background
+        fits[index] = fit_background(background.without([*background.masked, excess.candidate]))
+    return replace(fitted, fits=fits)
+
+
+def _channel_outcome(
+    fitted: FittedChannels, index: int, checks: Sequence[Check], leading: FittedCandidate | None
+) -> ChannelOutcome:
+    fit = fitted.fits[index]
+    nuisances = pulls(fit, index, leading)
+    return ChannelOutcome(
+        fit=fit,
+        sample=fitted.samples[index],
+        checks=[*checks, *pull_checks(nuisances), *convergence_checks(fit)],
+        nuisances=nuisances,
+        correlations=correlations(fit),
+    )
+
+
+def report_blind(fitted: FittedChannels) -> Outcome:
+    channels = [
+        _channel_outcome(fitted, index, [closure_check(fit), *controls_checks(fit, None)], None)
+        for index, fit in enumerate(fitted.fits)
+    ]
+    return Outcome(channels=channels)
+
+
+def report(
+    fitted: FittedChannels, z_global: float, leading: FittedCandidate, bounds: Bounds, scan: Scan, result: ScanResult | None
+) -> Outcome:
+    """Describe the leading candidate with its region's `bounds`, list any further excesses, and make the checks.
+
+    `scan` is that of the `fitted` backgrounds. Without its `result`, no further excess is listed.
+    """
+    boxes = survey(fitted.fits, list(leading.candidate.factors))
+    candidates = [leading]
+    excesses = [describe(fitted, leading, bounds)]
+    lists_further = result is not None
+
+    # A significant excess must not pull the background up, and a fluctuation must not be taken out of it.
+    is_significant = z_global > SIGNIFICANT
+    while is_significant:
+        fitted = _without(fitted, candidates[-1])
+        scan = Scan.of_tail(fitted.fits)
+        result = scan.run()
+        is_significant = lists_further and result.z > SIGNIFICANT and len(excesses) < MOST_EXCESSES
+        if is_significant:
+            best = result.best
+            candidates.append(FittedCandidate.of(fitted.fits, best.candidate, best.channels))
+            members = [fitted.fits[index] for index in best.channels]
+            excesses.append(describe(fitted, candidates[-1], best_box(members, best.candidate)))
+
+    channels = []
+    for index, fit in enumerate(fitted.fits):
+        alone = Scan.of_tail([fit])
+        deviation = largest_deviation(scan, result) if len(fitted.fits) == 1 else largest_deviation(alone)
+        checks = [
+            closure_check(fit, z_global),
+            goodness_check(deviation, z_global),
+            *controls_checks(fit, leading.candidate if z_global > SIGNIFICANT else None),
+        ]
+        channels.append(_channel_outcome(fitted, index, checks, leading))
+    return Outcome(
+        channels=channels,
+        z_global=z_global,
+        leading=excesses[0],
+        excesses=excesses if z_global > LISTED_FROM else [],
+        candidates=candidates,
+        survey=boxes,
+        goodness=goodness(fitted.fits),
+    )

@@ -1,0 +1,170 @@
+"""Regions in plain cuts, with the events that are seen and expected there, and a survey of the tail in such boxes."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import combinations, pairwise, product
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.background.nuisances import GROUPS
+from conrad_coffea.method.binning import Binning
+from conrad_coffea.method.events import Channel
+from conrad_coffea.method.excess.findings import Box, Region
+from conrad_coffea.method.likelihood.fit import asimov, fit_binned, strength_error
+from conrad_coffea.method.likelihood.limits import Exclusion
+from conrad_coffea.method.likelihood.model import BinnedModel
+from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, THRESHOLDS, Bounds, Candidate, box
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, signed_z, tail_likelihood
+from conrad_coffea.method.values import rounded_between
+
+__all__ = [
+    "BROAD",
+    "IN_PLANES",
+    "IN_THE_BOX",
+    "MEDIUM",
+    "MOST_SURVEYED",
+    "NARROW",
+    "best_box",
+    "box_likelihood",
+    "by_m",
+    "core_box",
+    "regions",
+    "survey",
+    "tiles",
+    "windows",
+]
+
+NARROW, MEDIUM, BROAD = 3, 8, 16
+"""The widths of boxes in cells, which are 0.3, 0.8 and 1.6 standard deviations."""
+SLICES_IN_A_WINDOW = 4
+MOST_WINDOWS = 4
+MOST_SURVEYED = 6
+"""Features."""
+IN_PLANES = 3
+"""The features whose planes are surveyed too."""
+BOX_HEIGHTS = (0.75, 0.6, 0.45, 0.3, 0.15)
+"""A candidate's bumps are cut at each of these shares of their peaks, to find its best box."""
+
+IN_THE_BOX, BESIDE_THE_BOX, IN_THE_SIDEBAND = (
+    slice(LEVELS * GROUP_NAMES.index(group) + LEVELS - 1, None, BIN_COUNT) for group in ("high", "beside", "sideband")
+)
+"""Each channel's bin with a box's cuts on the features: in its window of M, in the rest of the tail, and below."""
+
+Range = tuple[float | None, float | None]
+
+
+def _quotable(edges: Array) -> list[float]:
+    """Each edge with few digits, within a tenth of the distance to its neighbours."""
+    gaps = np.minimum(np.diff(edges, prepend=-np.inf), np.diff(edges, append=np.inf))
+    gaps = np.where(np.isfinite(gaps), gaps, 1e-2 * np.abs(edges) + 1e-30)
+    return [rounded_between(edge - gap / 10, edge + gap / 10) for edge, gap in zip(edges, gaps, strict=True)]
+
+
+def _range_above(values: Array, edges: Sequence[float], height: float) -> Range:
+    """Where a step function with these values and edges reaches this height."""
+    steps = np.flatnonzero(values >= height)
+    ends = [None, *edges, None]
+    return ends[steps[0]], ends[steps[-1] + 1]
+
+
+def box_likelihood(fits: Sequence[BackgroundFit], boxes: Sequence[Bounds], enabled: Collection[str] = GROUPS) -> BinnedModel:
+    """Their cuts on M must be edges of slices."""
+    channel = fits[0].background.channel
+    return tail_likelihood(fits, [box(bounds, channel.variables, channel.cuts.tail_cut) for bounds in boxes], enabled)
+
+
+def core_box(channel: Channel, candidate: Candidate, height: float = 0.45, m_height: float = 0.45) -> Bounds:
+    """The cuts within which each of the candidate's bumps reaches `height`, and its profile `m_height`."""
+    profile = candidate.profile
+    bounds = {channel.tail_variable: _range_above(profile.values, profile.edges.tolist(), m_height)}
+    for axis, factor in candidate.factors.items():
+        bounds[channel.features[axis]] = _range_above(factor.values, _quotable(factor.edges), height)
+    return bounds
+
+
+def best_box(fits: Sequence[BackgroundFit], candidate: Candidate, enabled: Collection[str] = GROUPS) -> Bounds:
+    """The most significant of the boxes that follow the candidate's contours."""
+    channel = fits[0].background.channel
+    boxes = [core_box(channel, candidate, height, m_height) for m_height in THRESHOLDS for height in BOX_HEIGHTS]
+    return boxes[int(np.argmax(signed_z(box_likelihood(fits, boxes, enabled))))]
+
+
+def regions(boxes: Sequence[Bounds], model: BinnedModel) -> list[Region]:
+    """Each box of a `box_likelihood` with the background that is expected there. Its own data do not pull that."""
+    # Nor do those with the same features in the rest of the tail, where an excess may go on.
+    kept = np.ones(model.data.shape[1])
+    kept[BESIDE_THE_BOX] = 0
+    others = tuple(replace(process, rates=process.rates * kept) for process in model.others)
+    model = replace(
+        model, data=model.data * kept, control=model.control * kept, pedestal=model.pedestal * kept, others=others
+    )
+    # With plenty of added signal, μ is off its bound at zero, and takes up whatever the box's data do.
+    observed = model.data[:, IN_THE_BOX].sum(axis=1)
+    background = (model.control / model.exposure)[:, IN_THE_BOX].sum(axis=1)
+    added = 10 + (background - observed).clip(min=0) + 10 * np.sqrt(observed + background)
+    fit = fit_binned(replace(model, data=model.data + added[:, None] * model.signal.rates), None)
+
+    expected = fit.background[:, IN_THE_BOX].sum(axis=1)
+    variances = strength_error(model, fit) ** 2 - np.maximum(observed + added, expected)
+    # Where the control has no event, it could have had one.
+    is_empty = model.control[:, IN_THE_BOX].sum(axis=1) < 1
+    errors = np.sqrt(np.maximum(variances, is_empty / model.exposure[:, IN_THE_BOX].min(axis=1) ** 2))
+    return list(map(Region, boxes, observed.round().astype(int).tolist(), expected.tolist(), errors.tolist()))
+
+
+def windows(binning: Binning) -> list[Range]:
+    """A few ranges of M that tile the tail."""
+    lower_edges = binning.slice_edges[binning.first_tail_slice - 1 :: SLICES_IN_A_WINDOW][:MOST_WINDOWS]
+    return list(pairwise([*lower_edges.tolist(), None]))
+
+
+def by_m(fits: Sequence[BackgroundFit], bounds: Bounds) -> list[Region]:
+    """A box's cuts on the features: in the sideband, as the background's events have it, and in each window of M."""
+    background = fits[0].background
+    variable = background.channel.tail_variable
+    boxes = [bounds | {variable: window} for window in windows(background.binning)]
+    model = box_likelihood(fits, boxes)
+
+    weights = (np.exp(model.offset) / model.exposure)[0, IN_THE_SIDEBAND]
+    control = model.control[0, IN_THE_SIDEBAND]
+    in_sideband = Region(
+        cuts=bounds | {variable: (None, background.binning.tail_cut)},
+        observed=round(model.data[0, IN_THE_SIDEBAND].sum()),
+        expected=float(weights @ (control - model.pedestal[0, IN_THE_SIDEBAND])),
+        expected_error=float(np.sqrt(weights**2 @ control)),
+    )
+    return [in_sideband, *regions(boxes, model)]
+
+
+def tiles(channel: Channel, binning: Binning, axes: Sequence[int], width: int, m_ranges: Sequence[Range]) -> list[Bounds]:
+    """The boxes, about `width` cells wide, that fill the space of these features in each range of M."""
+    ranges = []
+    for axis in axes:
+        edges = _quotable(binning.cell_edges[axis])
+        # A feature with few values keeps a box for each.
+        step = width if len(edges) > 2 * MEDIUM else 1
+        ranges.append(list(pairwise([None, *edges[(len(edges) - 1) % step // 2 :: step], None])))
+    names = [channel.tail_variable, *(channel.features[axis] for axis in axes)]
+    return [dict(zip(names, cuts, strict=True)) for cuts in product(m_ranges, *ranges)]
+
+
+def survey(fits: Sequence[BackgroundFit], first_axes: Sequence[int]) -> list[Box]:
+    """Each feature in each window of M, and each plane over the whole tail. The `first_axes` are surely in it."""
+    channel = fits[0].background.channel
+    binning = fits[0].background.binning
+    axes = list(dict.fromkeys([*first_axes, *range(len(channel.features))]))[:MOST_SURVEYED]
+    whole_tail: Range = binning.tail_cut, None
+    boxes = []
+    for axis in axes:
+        boxes += tiles(channel, binning, [axis], MEDIUM, list(dict.fromkeys([whole_tail, *windows(binning)])))
+    for plane in combinations(sorted(axes[:IN_PLANES]), 2):
+        boxes += tiles(channel, binning, plane, MEDIUM, [whole_tail])
+
+    model = box_likelihood(fits, boxes)
+    figures = np.column_stack([signed_z(model), Exclusion(model).limits(), Exclusion(asimov(model)).limits()])
+    return [
+        Box(**vars(region), z_local=z_local, limit=limit, expected_limit=expected_limit)
+        for region, (z_local, limit, expected_limit) in zip(regions(boxes, model), figures.tolist(), strict=True)
+    ]
