@@ -23,9 +23,9 @@ from conrad_coffea.method.points import Points
 from conrad_coffea.significance.background.extrapolation import extrapolate
 from conrad_coffea.significance.candidates.profiles import profiles
 from conrad_coffea.significance.candidates.shapes import BUMP, kernels
-from conrad_coffea.significance.channel import Channel
+from conrad_coffea.method.events import Channel
 from conrad_coffea.significance.events import CONTROL, DATA, Pooled
-from conrad_coffea.significance.global_test import global_scan
+from conrad_coffea.method.global_test import global_scan
 from conrad_coffea.significance.grid import CENTRES
 from conrad_coffea.significance.trials import evidence, global_z, log_terms
 from conrad_coffea.steps.session import Analysis

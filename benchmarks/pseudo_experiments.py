@@ -21,18 +21,18 @@ from conrad_coffea.core.arrays import Array, Table, concatenate, take
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.inputs.splitting import balanced
-from conrad_coffea.significance.old.limits import Exclusion
+from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.significance.background.reference import Reference
-from conrad_coffea.significance.channel import Channel
-from conrad_coffea.significance.confirmation import Frozen, frozen_z
+from conrad_coffea.method.events import Channel
+from conrad_coffea.method.confirmation import Frozen, frozen_z
 from conrad_coffea.significance.controls import compare_controls
 from conrad_coffea.significance.events import Pooled
 from conrad_coffea.significance.excess.description import measure
 from conrad_coffea.significance.excess.regions import best_box
-from conrad_coffea.significance.global_test import blind_test, global_scan, tail_search
+from conrad_coffea.method.global_test import blind_test, global_scan, tail_search
 from conrad_coffea.significance.resampling import as_data
 from conrad_coffea.significance.sensitivity.expected import median_z, with_expected_tail
-from conrad_coffea.significance.sensitivity.reach import events_needed, first_estimate
+from conrad_coffea.method.sensitivity.reach import events_needed, first_estimate
 from conrad_coffea.significance.sensitivity.signals import SignalEvents, tailor
 from conrad_coffea.steps.session import Analysis
 from conrad_coffea.steps.test import measure_reference, pool_events, pool_signal

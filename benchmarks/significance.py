@@ -25,7 +25,7 @@ from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.method.randomness import EventHash
 from conrad_coffea.significance.events import Pooled
-from conrad_coffea.significance.global_test import global_scan, global_test
+from conrad_coffea.method.global_test import global_scan, global_test
 from conrad_coffea.steps.prepare import sample_signal
 from conrad_coffea.steps.session import Analysis
 from conrad_coffea.steps.test import extrapolated, pool, pool_signal

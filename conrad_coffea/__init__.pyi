@@ -19,6 +19,7 @@ from .output.result import Result as Result
 from .search import apply as apply
 from .search import confirm as confirm
 from .search import demo as demo
+from .search import global_test as global_test
 from .search import run as run
 from .search import skim as skim
 from .studies.closure import study_closure as study_closure

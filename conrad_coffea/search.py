@@ -2,28 +2,30 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.formats.frozen import load_frozen
-from conrad_coffea.formats.result import RESULT_FILE
+from conrad_coffea.formats.result import RESULT_FILE, Figures
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, channel_folder
+from conrad_coffea.method.confirmation import confirmation
+from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.output.reprocessing import are_reprocessed
 from conrad_coffea.output.result import Result
 from conrad_coffea.output.saving import FIXED_FILES, save
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.significance.confirmation import confirmation
-from conrad_coffea.significance.outcome import Outcome
 from conrad_coffea.steps.earlier import EarlierRun
-from conrad_coffea.steps.fill import fill, fill_unscored
+from conrad_coffea.steps.fill import describe_events, fill, fill_unscored
 from conrad_coffea.steps.prepare import Setup, inject_signals, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
-from conrad_coffea.steps.summarise import summarise, summarise_skim
-from conrad_coffea.steps.test import extrapolated, fitting, pool, pool_for, run_test
+from conrad_coffea.steps.summarise import summarise, summarise_skim, summarise_test
+from conrad_coffea.steps.test import channel_of, channels_for, fitting, run_test, with_independence
 from conrad_coffea.steps.train import train, train_flows
 
-__all__ = ["apply", "confirm", "demo", "run", "skim"]
+__all__ = ["apply", "confirm", "demo", "global_test", "run", "skim"]
 
 EXAMPLE = Path(__file__).parent / "example" / "datasets.json"
 DEMO_SIGNAL = {"three_prong": 335}
@@ -60,17 +62,39 @@ def run(
 
 
 def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
-    """The global test needs no trees, so it runs while they train."""
+    """The global test needs no trained model, so it runs while they train."""
     work = session.work
-    flows = train_flows(setups, work)
-    work.preload("sklearn.ensemble", 1)
-    channels, source = pool(setups, flows, work), session.analysis.fileset.source
-    with work.meanwhile(lambda: run_test(source, list(map(extrapolated, channels)))) as outcome:
+    with work.meanwhile(lambda: run_test(session.analysis.fileset.source, list(map(channel_of, setups)))) as outcome:
+        flows = train_flows(setups, work)
+        work.preload("sklearn.ensemble", 1)
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
         for setup, model in zip(setups, models, strict=True):
             for folder in {channel_folder(setup.channel), *[""] * (len(setups) == 1)}:
                 session.output.within(folder).write(MODEL_FILE, archive.dumps(model))
-        return models, outcome()
+        return models, _with_independence(outcome(), setups, models)
+
+
+def _with_independence(outcome: Outcome, setups: list[Setup], models: list[TrainedSearch]) -> Outcome:
+    return with_independence(outcome, {setup.channel: model.flow for setup, model in zip(setups, models, strict=True)})
+
+
+def global_test(data: Any, control: Any, *, config: ConfigSource = None, seed: int = 1) -> Figures:
+    """The global test of `run` on two tables, without training and without an output folder.
+
+    What it returns has the figures of a `Result` that need no flow and no trees. None of them depends on `seed`.
+    """
+    check_seed(seed)
+    datasets = {
+        role: {"files": table, "metadata": {"role": role}} for role, table in (("data", data), ("control", control))
+    }
+    analysis = Analysis.load(datasets, config)
+    execution = Execution(executor="iterative", progress=False)
+    with TemporaryDirectory() as folder, open_session(analysis, folder, RESULT_FILE, execution) as session:
+        events = session.read()
+        (setup,) = prepare(events, session.config, seed)
+        described = describe_events(setup, run_test(events.source, [channel_of(setup)]))
+        assert described
+        return summarise_test(events, described)
 
 
 def skim(
@@ -110,7 +134,7 @@ def apply(
         events = session.read(blind=earlier.result.blind)
         setups = inject_signals(prepare_for(earlier.models, events, session.config), inject or {}, events.cutflow)
         models = [earlier.models[setup.channel] for setup in setups]
-        outcome = run_test(events.source, pool_for(models, setups, session.work))
+        outcome = _with_independence(run_test(events.source, channels_for(models, setups)), setups, models)
         filled = fill(session, setups, models, outcome)
         for setup, model, part in zip(setups, models, filled[0], strict=True):
             part.counts.reprocessed = are_reprocessed(earlier.folder, model, setup.data)
@@ -129,17 +153,19 @@ def confirm(
 ) -> Result:
     """Test the leading excess of the run in `trained`, frozen, on other data. `z_global` pays no trials factor."""
     earlier = EarlierRun.load(trained)
-    frozen, analysis = load_frozen(earlier.folder), earlier.analysis(datasets, processor, ("data", "control"))
+    frozen = load_frozen(earlier.folder, earlier.result)
+    analysis = earlier.analysis(datasets, processor, ("data", "control"))
     analysis.check_injection(inject or {})
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         _spare_trained_run(session)
         events = session.read()
         setups = earlier.unseen(prepare_for(earlier.models, events, session.config))
         setups = inject_signals(setups, inject or {}, events.cutflow)
-        members, shortfalls, notes = earlier.carried_over(frozen, setups)
+        earlier.require_channels(frozen, setups)
+        reused, notes = earlier.reused_background(setups)
         models = [earlier.models[setup.channel] for setup in setups]
         with fitting(events.source):
-            outcome = confirmation(pool_for(models, setups, session.work), frozen, members, shortfalls)
+            outcome = _with_independence(confirmation(channels_for(models, setups), frozen, reused), setups, models)
         filled, notes = fill(session, setups, models, outcome), [*notes, *earlier.differences(analysis, events)]
         return save(session.output, summarise("confirm", session, events, setups, outcome, filled, notes), session.work)
 

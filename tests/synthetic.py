@@ -10,9 +10,9 @@ from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.method.points import Points
 from conrad_coffea.significance import global_test as tests
 from conrad_coffea.significance.background.reference import prepare_reference
-from conrad_coffea.significance.channel import Channel
+from conrad_coffea.method.events import Channel
 from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
-from conrad_coffea.significance.slicing import Cuts
+from conrad_coffea.method.events import Cuts
 
 CUT = 1000.0
 

@@ -9,7 +9,7 @@ import pytest
 import conrad_coffea
 
 PACKAGE = Path(conrad_coffea.__file__).parent
-LAYERS = """cli studies search steps output report inputs columnar formats significance execution events method
+LAYERS = """cli studies search steps output report inputs columnar formats execution events method
 config core"""
 DEPTH = {name: -place for place, name in enumerate(LAYERS.split())} | {"__init__": 0, "__main__": 0}
 ONLY_IN = {"torch": "method", "nflows": "method", "sklearn": "method", "matplotlib": "report", "mplhep": "report"}
@@ -31,7 +31,7 @@ def test_imports_run_one_way(part):
         for library, *inside in imports(path):
             assert ONLY_IN.get(library, part) == part, path
             assert not (
-                part in ("method", "significance", "execution") and library in ("coffea", "uproot", "awkward")
+                part in ("method", "execution") and library in ("coffea", "uproot", "awkward")
             ), path
             if library == "conrad_coffea" and inside:
                 assert DEPTH[inside[0]] <= DEPTH[part], path

@@ -89,7 +89,7 @@ def _studies(commands: Any) -> None:
     null = _analysis(_command(studies, "null", "p-values of background-only pseudo-experiments"))
     _seed(null)
     null.add_argument("--toys", type=int, metavar="N", help="default: 200")
-    null.add_argument("--flow-every", type=int, metavar="N", help="every Nth toy trains its own flow (default: 10)")
+    null.add_argument("--flow-every", type=int, metavar="N", help="has no effect")
     null.add_argument("--events", type=int, metavar="N", help="in each toy's data, and its control (default: 60000)")
     null.add_argument("--source", choices=["control", "data"], help="of the pseudo-data (default: control)")
     null.add_argument("--blind", action="store_true", help="do not look at the data's tail")

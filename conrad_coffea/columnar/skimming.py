@@ -47,7 +47,7 @@ class Skimmed:
     used: dict[str, list[str]] = field(default_factory=dict)
     """The collections and leaves that were chosen, by purpose."""
     dropped: int = 0
-    """A table's rows that `where` did not rule out, but that lack a value."""
+    """The rows that no cut ruled out, but that lack a value."""
     empty: dict[str, int] = field(default_factory=dict)
     """How many of those lack one in each column."""
     near_misses: dict[str, int] = field(default_factory=dict)
@@ -87,7 +87,8 @@ class SkimProcessor(ProcessorABC):
         else:
             selected, sum_weights = nothing_selected(self.config, metadata.get("delete")), 0.0
             variations = dict.fromkeys(variations_of(self.config, metadata), selected.columns)
-        return Skimmed(selected.columns, selected.cutflow, sum_weights, variations), selected.entries
+        dropped = selected.cutflow["met"] - selected.cutflow[LAST_CUT]
+        return Skimmed(selected.columns, selected.cutflow, sum_weights, variations, dropped=dropped), selected.entries
 
 
 def skim_chunk(processor: ProcessorABC, events: ak.Array, config: Config, choices: Choices) -> Skimmed:
@@ -161,4 +162,5 @@ def to_skimmed(output: Any, events: ak.Array, config: Config) -> Skimmed:
         sum_weights = sum_weights if "sum_weights" in parts else finite_sum(generator)
         weighting = compare_weights(columns["weight"], generator, "sum_weights" in parts)
     cutflow |= {LAST_CUT: rows, "selected": rows}
-    return Skimmed(columns, cutflow, sum_weights, variations, "event_id" in given, weighting)
+    dropped = len(given[config.tail_variable]) - rows
+    return Skimmed(columns, cutflow, sum_weights, variations, "event_id" in given, weighting, dropped=dropped)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Array", "Table", "above", "concatenate", "fingerprint", "mix", "take"]
+__all__ = ["Array", "Table", "above", "add_events", "concatenate", "fingerprint", "mix", "take"]
 
 Array = NDArray[Any]
 Table = dict[str, Array]
@@ -19,6 +19,11 @@ def take(table: Table, rows: Array | slice) -> Table:
 def above(column: Array, cut: float) -> Array:
     """Strictly, and in float64: against a float32 column, NumPy would round the cut."""
     return np.asarray(column.astype(float) > cut)
+
+
+def add_events(sums: Array, indices: tuple[Array, ...], weights: Array) -> None:
+    """Add each weight to a histogram's sums, at its index along each axis."""
+    sums += np.bincount(np.ravel_multi_index(indices, sums.shape), weights, sums.size).reshape(sums.shape)
 
 
 def concatenate(tables: list[Table]) -> Table:

@@ -9,7 +9,7 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
-from conrad_coffea.significance.excess.findings import (
+from conrad_coffea.method.excess.findings import (
     Box,
     Check,
     Component,
@@ -102,6 +102,8 @@ class Figures:
     steps: list[Step] = field(default_factory=list)
     blind: bool = False
     injected: dict[str, Injection] = field(default_factory=dict)
+    undefined: dict[str, float] = field(default_factory=dict)
+    """By dataset, the share of its selected events that was dropped for an undefined value."""
     notes: list[str] = field(default_factory=list)
 
 

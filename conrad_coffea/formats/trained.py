@@ -11,11 +11,11 @@ from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.formats.migration import FORMAT, migrated
+from conrad_coffea.method.events import Cuts
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.method.points import Points
 from conrad_coffea.method.randomness import EventHash, is_held_out
 from conrad_coffea.method.trees.classifier import Classifier
-from conrad_coffea.significance.slicing import Cuts
 
 __all__ = ["CHANNELS", "MODEL_FILE", "TrainedSearch", "Variables", "channel_folder", "load_trained"]
 

@@ -117,7 +117,7 @@ class Collected:
 
     def notes(self, config: Config, processor: UserProcessor | None) -> Iterator[str]:
         name = self.dataset.name
-        if self.dropped:
+        if self.dropped and self.options:
             columns = ", ".join(f"{column}: {count:,}" for column, count in sorted(self.empty.items()))
             rows = "1 row was" if self.dropped == 1 else f"{self.dropped:,} rows were"
             yield f"{name}: {rows} dropped for an empty or non-finite cell ({columns})."

@@ -196,6 +196,8 @@ class Reader:
             norm = normalise(events.source, one, self.config, shares_files)
             events = replace(events, samples=(*events.samples, one.sample(norm.scale)))
             events.cutflow[name] = one.cutflow(self.blind)
+            if one.dropped:
+                events.undefined[name] = one.dropped / (one.dropped + one.counts["selected"])
             events.datasets[name] = one.reading(norm.source, norm.total, norm.scale)
             events.notes.extend(dict.fromkeys([*one.notes(self.config, self.processor), *norm.notes]))
             for file in one.files:

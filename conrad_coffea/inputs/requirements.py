@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from conrad_coffea.core.arrays import Array, above
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, tables
-from conrad_coffea.significance.background.drift import OUTER_EVENTS, has_hard_end
-from conrad_coffea.significance.slicing import Cuts
+from conrad_coffea.method.events import Cuts
 
 __all__ = [
     "FEWEST",
@@ -20,6 +20,7 @@ __all__ = [
     "refuse_constant",
     "refuse_empty",
     "refuse_extrapolation",
+    "refuse_identical",
     "refuse_narrow_validation",
     "refuse_thin_control",
     "refuse_too_few",
@@ -32,6 +33,10 @@ VALIDATION_SHARE = 0.25
 MOST_SIMULATED = 2.0
 MOST_BEYOND = 20
 """Events outside the control's range of M, for each one that is expected there."""
+IDENTICAL = 1 - 1e-11
+"""The squared correlation that single precision leaves of two identical features."""
+LAST_EVENTS = 20
+OUTER_EVENTS = 200
 
 
 def _ranges(samples: list[Sample], *columns: str) -> list[tuple[float, float]]:
@@ -105,12 +110,21 @@ def _outermost(values: Array) -> Array:
     return np.delete(np.sort(values), slice(OUTER_EVENTS, -OUTER_EVENTS))
 
 
+def _has_hard_end(values: Array) -> bool:
+    """Whether these values stop at their largest, as at a cut, and do not peter out.
+
+    In an exponential tail the last twenty span three times the mean excess of the last two hundred.
+    """
+    outer = np.sort(values)[-OUTER_EVENTS:].astype(float)
+    return bool(outer[-1] - outer[-min(LAST_EVENTS, len(outer))] <= 0.75 * np.mean(outer - outer[0]))
+
+
 def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
     """Only a control that was cut short. Data beyond the end of one that peters out may be a signal, and are listed."""
     ends = np.concatenate([_outermost(table[variable]) for table in tables(control)])
     low, high, outside = float(ends.min()), float(ends.max()), 0
     for sign, end in ((-1, low), (1, high)):
-        if has_hard_end(sign * ends):
+        if _has_hard_end(sign * ends):
             outside += sum(int(np.sum(sign * table[variable] > sign * end)) for table in tables(data))
     expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
     if outside > MOST_BEYOND * max(expected, 1):
@@ -145,6 +159,25 @@ def backgrounds(events: Events, data: list[Sample]) -> list[Sample]:
             f"events, but the data have {seen:,}. Check the cross sections (pb) and the luminosity (1/fb)."
         )
     return samples
+
+
+def refuse_identical(source: str, samples: list[Sample], features: tuple[str, ...]) -> None:
+    """Two features that are the same, up to a unit or an offset, have no joint density for the flow to learn."""
+    filled = (table for table in tables(samples) if len(table["weight"]))
+    products = np.zeros((len(features) + 1, len(features) + 1))
+    origin = None
+    for table in filled:
+        values = np.array([table[name] for name in features], float)
+        origin = np.median(values, axis=1, keepdims=True) if origin is None else origin
+        rows = np.vstack([values - origin, np.ones(values.shape[1])])
+        products += rows @ rows.T
+    covariance = products[:-1, :-1] - np.outer(products[-1, :-1], products[-1, :-1]) / products[-1, -1]
+    for first, second in combinations(range(len(features)), 2):
+        if covariance[first, second] ** 2 > IDENTICAL * covariance[first, first] * covariance[second, second]:
+            raise InputError(
+                f'{source}: the features "{features[first]}" and "{features[second]}" are identical, apart from any '
+                "unit or offset. Remove one of them."
+            )
 
 
 def refuse_constant(source: str, control: list[Sample], features: tuple[str, ...]) -> None:

@@ -84,6 +84,8 @@ class Events:
     skipped: list[Skipped]
     datasets: dict[str, Reading] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    undefined: dict[str, float] = field(default_factory=dict)
+    """By dataset, the share of its selected events that was dropped for an undefined value."""
 
     def with_role(self, role: Role) -> list[Sample]:
         return [sample for sample in self.samples if sample.role == role]

@@ -70,9 +70,7 @@ class Binning:
     @property
     def fit_edges(self) -> tuple[Array, ...]:
         """By feature, the edges of the wider bins in which the nuisance parameters are fitted."""
-        return tuple(
-            edges[:: 1 + len(edges) // FIT_BINS] for edges in self.cell_edges
-        )
+        return tuple(edges[:: 1 + len(edges) // FIT_BINS] for edges in self.cell_edges)
 
     def with_slice_edges(self, edges: Sequence[float]) -> "Binning":
         """For a region whose cuts on M were chosen elsewhere."""

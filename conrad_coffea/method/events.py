@@ -11,7 +11,7 @@ import numpy as np
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.core.arrays import Array, fingerprint
 
-__all__ = ["LOWER", "TAIL", "VALIDATION", "Channel", "Chunk", "Cuts", "Events", "Role", "in_memory", "join"]
+__all__ = ["LOWER", "TAIL", "VALIDATION", "Channel", "Chunk", "Cuts", "Events", "InMemory", "Role", "join"]
 
 LOWER, VALIDATION, TAIL = range(3)
 """The zones of M. The first two make up the sideband."""
@@ -60,6 +60,10 @@ class Events:
         """These rows, without the variations."""
         return Events(m=self.m[rows], x=self.x[rows], weights=self.weights[rows], role=self.role, name=self.name)
 
+    def has_values_of(self, other: "Events") -> bool:
+        """Whether they are the same events, whatever their weights."""
+        return self.x is other.x or (np.array_equal(self.m, other.m) and np.array_equal(self.x, other.x))
+
     @cached_property
     def chances(self) -> Array:
         """A number between 0 and 1 for each event. It is a hash of its values, so no seed and no order enters."""
@@ -70,8 +74,14 @@ Chunk = Callable[[], Events]
 """Loads some events."""
 
 
-def in_memory(events: Events) -> Chunk:
-    return lambda: events
+@dataclass(frozen=True)
+class InMemory:
+    """A chunk that holds its events."""
+
+    events: Events
+
+    def __call__(self) -> Events:
+        return self.events
 
 
 def join(parts: Sequence[Events]) -> Events:

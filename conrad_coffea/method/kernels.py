@@ -18,14 +18,12 @@ __all__ = [
     "BOUND",
     "UNIT_SLOPE",
     "Packed",
-    "add_rows",
     "compile_kernels",
     "compiled",
     "count_below",
     "pack",
     "sum_leaves",
     "transform",
-    "wave_products",
 ]
 
 BOUND = 5.0
@@ -258,40 +256,9 @@ def sum_leaves(bins: Array, remaining: Array, leaves: Array) -> Array:
     return total
 
 
-@compiled
-def add_rows(total: Array, first: int, places: Array, weights: Array, table: Array, rows: Array) -> None:
-    """`np.add.at(total[:, first:], places, weights[:, None] * table[rows])`, in one pass and without copies."""
-    for at in range(len(rows)):
-        into, weight, row = total[places[at], first:], weights[at], table[rows[at]]
-        for column in range(len(row)):
-            into[column] += weight * row[column]
-
-
-@compiled
-def wave_products(first: Array, pairs: Array, waves: Array, out: Array, column: int) -> None:
-    """From cos θ by (event, axis): products of two cos nθ, into `out` from this column on.
-
-    `waves` is room for them by (n, axis), flattened, and `pairs` has the two places there of each product.
-    """
-    axes = first.shape[1]
-    for event in range(len(first)):
-        row, into = first[event], out[event, column:]
-        for axis in range(axes):
-            before, here, twice = f32(1), row[axis], f32(2) * row[axis]
-            waves[axis] = before
-            for place in range(axis + axes, len(waves), axes):
-                waves[np.uint64(place)] = here
-                before, here = here, twice * here - before
-        for term in range(len(pairs)):
-            into[term] = waves[pairs[term, 0]] * waves[pairs[term, 1]]
-
-
 def compile_kernels() -> None:
     """It takes seconds the first time. Other processes then find the machine code on disk."""
     count_below(np.zeros(1), np.zeros(1))
     network = pack(np.zeros((7, 2)), np.zeros(7))
     transform(np.zeros((2, 0), f32), network, network, network)
     sum_leaves(np.zeros((0, 1), np.uint8), np.zeros((1, 1, 1), np.uint8), np.zeros((1, 8)))
-    table, none = np.zeros((0, 2), f32), np.zeros(0, np.intp)
-    add_rows(table, 0, none, np.zeros(0, f32), table, none)
-    wave_products(table, np.zeros((0, 2), np.uint32), np.zeros(0, f32), table, 0)

@@ -6,19 +6,19 @@ from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.frozen import FROZEN_FILE
+from conrad_coffea.formats.frozen import FROZEN_FILE, dump_frozen
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.method.abcd.datacard import datacard
 from conrad_coffea.method.abcd.workspace import workspace
-from conrad_coffea.significance.old.export import Exported
+from conrad_coffea.method.confirmation import freeze
+from conrad_coffea.method.excess.outcome import Outcome
+from conrad_coffea.method.likelihood.export import Exported
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms.files import write_histograms
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.result import Result, in_folder
 from conrad_coffea.output.working_points import counting
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.significance.confirmation import Frozen
-from conrad_coffea.significance.outcome import Outcome
 
 __all__ = ["FIXED_FILES", "save", "save_abcd", "save_excess", "save_numbers"]
 
@@ -48,12 +48,12 @@ def save_abcd(output: Output, counts: EventCounts, config: Config) -> list[str]:
 
 def save_excess(output: Output, outcome: Outcome, config: Config) -> None:
     """The leading candidate: its likelihood for pyhf and Combine, and its bins for `conrad confirm`."""
-    if leading := outcome.leading:
-        names, label = [one.name for one in outcome.channels], config.name or archive.digest(leading.exported.data)[:8]
-        exported = Exported(leading.exported, leading.likelihood.labels([names[at] for at in leading.channels], label))
+    if outcome.leading and outcome.leading.region:
+        leading = outcome.candidates[0]
+        exported = Exported(leading.exported, label=config.name or "run" + archive.digest(leading.model.data)[:8])
         output.write("statistics/excess.json", archive.to_json(exported.workspace()))
         output.write("statistics/excess.txt", exported.datacard())
-        output.write(FROZEN_FILE, archive.to_json(Frozen.of(leading, names)))
+        output.write(FROZEN_FILE, dump_frozen(freeze(leading, outcome.leading.region.cuts)))
 
 
 def save_numbers(output: Output, plot_data: PlotData) -> None:

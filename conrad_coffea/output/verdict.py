@@ -1,12 +1,13 @@
 """The answer in words."""
 
 from conrad_coffea.formats.result import Figures
-from conrad_coffea.significance.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
-from conrad_coffea.significance.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT
+from conrad_coffea.method.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
+from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT
 
 __all__ = ["verdict"]
 
 NOTABLE_LOSS = 1.0
+NOTABLE_UNDEFINED = 0.1
 CAUSES = {
     DRIFT: "a possible drift between the control and the background",
     SIMULATION: "the uncertain rates, slopes and scales of the simulated backgrounds",
@@ -70,6 +71,16 @@ def _strays(result: Figures) -> str:
     return f"Data events that lie far beyond all background: {count:,}. The report lists them." if count else ""
 
 
+def _undefined(result: Figures) -> str:
+    shares = [f"{share:.0%} of {name}" for name, share in result.undefined.items() if share > NOTABLE_UNDEFINED]
+    if not shares:
+        return ""
+    return (
+        f"Events with an undefined feature were dropped, and any signal with them: {', '.join(shares)}. "
+        "To keep them, give such a feature a value outside its range there, such as −1."
+    )
+
+
 def _checks(result: Figures) -> str:
     if failed := list(dict.fromkeys(check.name for check in result.checks if not check.passed)):
         return f"FAILED CHECK: {', '.join(failed)}. Do not trust this result until that is understood."
@@ -84,6 +95,7 @@ def verdict(result: Figures, frozen: bool = False) -> str:
         _channels(result),
         _systematics(result),
         _strays(result),
+        _undefined(result),
         _checks(result),
     ]
     return " ".join(filter(None, [*parts, "Simulated signal was mixed into the data." * injected]))

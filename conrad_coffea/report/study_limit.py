@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config
-from conrad_coffea.significance.old.limits import Limit
+from conrad_coffea.method.likelihood.limits import Limit
 from conrad_coffea.report.errorbars import say
 from conrad_coffea.report.style import PALETTE, render, stamp, styled, text
 

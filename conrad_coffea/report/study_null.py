@@ -12,17 +12,13 @@ from conrad_coffea.report.style import PALETTE, plain_log_ticks, render, stamp, 
 __all__ = ["draw", "plot_p_values"]
 
 
-def plot_p_values(p_values: Array, new_flow: Array, *, ax: Axes) -> Axes:
+def plot_p_values(p_values: Array, *, ax: Axes) -> Axes:
     count = len(p_values)
     rank = np.arange(1, count + 1)
     low, high = (betaincinv(rank, count + 1 - rank, level) for level in (0.025, 0.975))
     ax.fill_betweenx(rank / count, low, high, color="0.88", label="Uniform, 95% range")
     ax.plot([0.1 / count, 1], [0.1 / count, 1], color="0.4", linestyle="--", linewidth=1)
-    for values, label, colour in zip((p_values, p_values[new_flow]), ("All", "With a new flow"), PALETTE, strict=False):
-        if size := len(values):
-            ax.step(
-                np.sort(values), np.arange(1, size + 1) / size, where="post", color=colour, label=f"{label} ({size})"
-            )
+    ax.step(np.sort(p_values), rank / count, where="post", color=PALETTE[0], label=f"Pseudo-experiments ({count})")
     ax.set(xscale="log", yscale="log", xlim=(min(0.1 / count, p_values.min()), 1), ylim=(0.5 / count, 1))
     ax.set(xlabel="Global p-value", ylabel="Share of pseudo-experiments at or below it")
     plain_log_ticks(ax.xaxis)
@@ -31,8 +27,8 @@ def plot_p_values(p_values: Array, new_flow: Array, *, ax: Axes) -> Axes:
     return ax
 
 
-def draw(p_values: Array, new_flow: Array, config: Config) -> dict[str, bytes]:
+def draw(p_values: Array, config: Config) -> dict[str, bytes]:
     with styled(config.plots):
         figure = Figure()
-        stamp(plot_p_values(p_values, new_flow, ax=figure.subplots()), config)
+        stamp(plot_p_values(p_values, ax=figure.subplots()), config)
         return render(figure)

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from conrad_coffea.config.settings import Config
+from conrad_coffea.method.sensitivity.reach import Tile
 from conrad_coffea.report.style import render, styled, text
-from conrad_coffea.significance.sensitivity.reach import Tile
 
 __all__ = ["reach_figure"]
 

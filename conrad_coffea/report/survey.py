@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from conrad_coffea.formats.result import Record
-from conrad_coffea.significance.excess.findings import Box
+from conrad_coffea.method.excess.findings import Box
 
 __all__ = ["Survey"]
 

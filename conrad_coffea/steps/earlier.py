@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
@@ -15,11 +14,11 @@ from conrad_coffea.formats.trained import CHANNELS, MODEL_FILE, TrainedSearch, l
 from conrad_coffea.inputs.fileset.datasets import Role
 from conrad_coffea.inputs.overlap import without
 from conrad_coffea.inputs.samples import Events
+from conrad_coffea.method.confirmation import Frozen
 from conrad_coffea.output.columns import stored_columns
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.reprocessing import were_seen
 from conrad_coffea.output.result import Result
-from conrad_coffea.significance.confirmation import Frozen
 from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.session import Analysis, FilesetSource
 
@@ -103,27 +102,24 @@ class EarlierRun:
         fresh = partial(without, np.concatenate(stored))
         return [replace(setup, signals=[one.changed(fresh) for one in setup.signals]) for setup in setups]
 
-    def carried_over(self, frozen: Frozen, setups: list[Setup]) -> tuple[tuple[int, ...], list[Array], list[str]]:
-        """The channels in which the excess is tested, the shortfall of each one's background, and notes."""
-        members = tuple(at for at, setup in enumerate(setups) if setup.channel in frozen.shortfalls)
-        if not members:
+    def require_channels(self, frozen: Frozen, setups: list[Setup]) -> None:
+        if not any(setup.channel in frozen.shortfalls for setup in setups):
             raise InputError(
                 f'{setups[0].source}: the excess of {self.folder} lies in the channel "{min(frozen.shortfalls)}" '
                 "alone, and these datasets have no such channel. Give new data of that channel."
             )
-        shortfalls, notes = [], []
+
+    def reused_background(self, setups: list[Setup]) -> tuple[set[str], list[str]]:
+        """The channels whose control or simulation shares events with the run, and notes that say so."""
+        channels = set()
+        notes = []
         for setup in setups:
-            model = self.models[setup.channel]
-            shared = [
-                any(were_seen(self.folder, model, [one]) for one in own) for own in (setup.control, setup.backgrounds)
-            ]
-            shortfalls.append(
-                np.array(shared) @ frozen.shortfalls.get(setup.channel, 0 * next(iter(frozen.shortfalls.values())))
-            )
-            notes += [
-                f"The {kind} shares events with the first run. The background was raised by what a fluctuation of "
-                f"those could have given to the first excess. An independent {kind} makes the test more powerful."
-                for kind, same in zip(("control", "simulation"), shared, strict=True)
-                if same
-            ]
-        return members, shortfalls, list(dict.fromkeys(notes))
+            for kind, samples in (("control", setup.control), ("simulation", setup.backgrounds)):
+                if any(were_seen(self.folder, self.models[setup.channel], [sample]) for sample in samples):
+                    channels.add(setup.channel)
+                    notes.append(
+                        f"The {kind} shares events with the first run. The background was raised by what a "
+                        f"fluctuation of those could have given to the first excess. An independent {kind} makes the "
+                        "test more powerful."
+                    )
+        return channels, list(dict.fromkeys(notes))

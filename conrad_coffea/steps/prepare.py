@@ -72,6 +72,7 @@ def _for_search(channel: str, events: Events, config: Config, seed: int, blind: 
     for group in by_group(control).values():
         requirements.refuse_extrapolation(events.source, data, group, config.tail_variable)
     requirements.refuse_constant(events.source, control, config.features)
+    requirements.refuse_identical(events.source, control, config.features)
     columns = (config.tail_variable, *config.features)
     both = data + control
     ties = sum(count for *_, count in repeats(both, lambda table: fingerprint(*(table[name] for name in columns))))

@@ -14,21 +14,22 @@ from conrad_coffea.formats.trained import channel_folder
 from conrad_coffea.inputs.fileset.metadata import declared_group
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, tables
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.output.histograms.bins import ExcessBins
 from conrad_coffea.output.histograms.features import FeatureHistograms, added, means
 from conrad_coffea.output.histograms.regions import EventCounts
-from conrad_coffea.output.histograms.stacks import MOST_CONTRIBUTORS
+from conrad_coffea.output.listed_events import MOST_LISTED
 from conrad_coffea.output.saving import save_abcd, save_excess, save_numbers
 from conrad_coffea.output.verdict import verdict
 from conrad_coffea.output.working_points import working_point
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.significance.outcome import ChannelOutcome, Outcome
-from conrad_coffea.steps.fill import Filled
+from conrad_coffea.steps.fill import Described, Filled
 from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.session import Session
 from conrad_coffea.steps.train import CALIBRATION_EVENTS
 
-__all__ = ["summarise", "summarise_skim"]
+__all__ = ["summarise", "summarise_skim", "summarise_test"]
 
 
 def _result(command: str, session: Session, events: Events, features: Sequence[FeatureHistograms]) -> Record:
@@ -60,6 +61,7 @@ def summarise_skim(session: Session, events: Events, features: FeatureHistograms
         _result("skim", session, events, [features]),
         verdict=selected + (" Blind: the data's tail was not looked at." if blind else ""),
         blind=blind,
+        undefined=events.undefined,
         notes=_reading_notes(events),
     )
 
@@ -94,9 +96,10 @@ def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterat
             yield f"Fewer than ten control events set the cut at FPR {fpr:g}, so its true rate may be far from that."
 
 
-def _figures(command: str, setup: Setup, filled: Filled, own: ChannelOutcome | None) -> Figures:
+def _figures(command: str, setup: Setup, filled: Filled) -> Figures:
     """Of one channel."""
-    counts, cuts, stacks = filled.counts, filled.counts.model.cuts, filled.stacks
+    counts = filled.counts
+    cuts = counts.model.cuts
     fprs = setup.config.working_points if counts.has("data") else ()
     figures = Figures(
         working_points=[] if cuts.blind else [working_point(counts, fpr) for fpr in fprs],
@@ -106,22 +109,40 @@ def _figures(command: str, setup: Setup, filled: Filled, own: ChannelOutcome | N
         injected={sample.injected: _injection(sample, setup.config) for sample in counts.samples if sample.injected},
         notes=list(_counting_notes(command, setup.config, counts)),
     )
-    if not (own and stacks):
-        return figures
+    return _tested(figures, filled.described) if filled.described else figures
+
+
+def _tested(figures: Figures, described: Described) -> Figures:
+    """With all that the global test says of one channel."""
+    tested = described.outcome.channels[described.index]
     return replace(
         figures,
-        z_global=own.z,
-        p_global=None if own.z is None else float(ndtr(-own.z)),
-        z_stat=own.z_stat,
-        checks=own.checks,
-        checks_passed=all(check.passed for check in own.checks),
-        nuisances=own.nuisances,
-        correlations=own.correlations,
-        components=stacks.components(),
-        contributors=stacks.contributors,
-        strays=[one for _, one in stacks.strays],
-        stray_events=stacks.stray_events,
+        z_global=tested.z_global,
+        p_global=None if tested.z_global is None else float(ndtr(-tested.z_global)),
+        z_stat=tested.z_stat,
+        checks=tested.checks,
+        checks_passed=all(check.passed for check in tested.checks),
+        nuisances=tested.nuisances,
+        correlations=tested.correlations,
+        components=described.stacks.components(),
+        contributors=described.listed.contributors,
+        strays=described.listed.strays,
+        stray_events=described.listed.stray_events,
+        notes=[*figures.notes, *_variation_notes(tested.fit)],
     )
+
+
+def _variation_notes(fit: BackgroundFit) -> Iterator[str]:
+    for name in fit.one_sided_variations:
+        yield f'Both sides of the variation "{name}" change the background the same way. The larger one is mirrored.'
+
+
+def summarise_test(events: Events, described: Described) -> Figures:
+    """Of a global test of one channel, without any trained model."""
+    cuts = described.fit.background.channel.cuts
+    figures = Figures(validation_cut=cuts.validation_cut, undefined=events.undefined, notes=_reading_notes(events))
+    figures = _answered(_tested(figures, described), described.outcome)
+    return replace(figures, verdict=verdict(figures))
 
 
 def _together(channels: Mapping[str, Figures], outcome: Outcome) -> Figures:
@@ -144,7 +165,7 @@ def _together(channels: Mapping[str, Figures], outcome: Outcome) -> Figures:
             for first, row in own.correlations.items()
         },
         components=[replace(one, name=f"{name}: {one.name}") for name, own in each for one in own.components],
-        contributors=contributors[:MOST_CONTRIBUTORS],
+        contributors=contributors[:MOST_LISTED],
         strays=[one for _, own in each for one in own.strays],
         stray_events=sum(own.stray_events for _, own in each),
         notes=[f"{name}: {note}" for name, own in each for note in own.notes],
@@ -152,17 +173,17 @@ def _together(channels: Mapping[str, Figures], outcome: Outcome) -> Figures:
 
 
 def _answered(figures: Figures, outcome: Outcome) -> Figures:
-    if outcome.z is None or outcome.leading is None:
+    if outcome.z_global is None or outcome.leading is None:
         return figures
     return replace(
         figures,
-        z_global=outcome.z,
-        p_global=float(ndtr(-outcome.z)),
+        z_global=outcome.z_global,
+        p_global=float(ndtr(-outcome.z_global)),
         z_stat=outcome.z_stat,
-        steps=[Step(0, "scan", outcome.evidence, outcome.z)],
+        steps=[Step(0, "scan", outcome.evidence, outcome.z_global)],
         losses=outcome.losses,
         excesses=outcome.excesses,
-        leading=(outcome.excesses or [outcome.leading.excess])[0],
+        leading=outcome.leading,
         survey=outcome.survey,
         goodness=outcome.goodness,
         hidden=outcome.hidden,
@@ -178,7 +199,7 @@ def _plot_data(result: Record, filled: Filled) -> PlotData:
     counts, model = filled.counts, filled.counts.model
     rates = counts.regions.axes["fpr"].edges[1:-1].tolist() if counts.has("data") else []
     forests = [fold.forest for fold in model.classifier.forests]
-    stacks = filled.stacks.histograms | filled.stacks.bands() if filled.stacks else {}
+    stacks = filled.described.stacks.histograms | filled.described.stacks.bands() if filled.described else {}
     return PlotData(
         result,
         filled.features.histograms | filled.scores.finished() | stacks | {"regions": counts.regions},
@@ -198,17 +219,16 @@ def summarise(
     notes: Sequence[str] = (),
 ) -> PlotData:
     """Also writes the statistical models, and the folder of each channel."""
-    (parts, bins), output, tested = filled, session.output, {one.name: one for one in outcome.channels}
+    parts, bins = filled
+    output = session.output
     base = replace(
         _result(command, session, events, [one.features for one in parts]),
         seed=parts[0].counts.model.variables.event_hash.seed,
     )
     channels, drawn = {}, []
     for setup, part in zip(setups, parts, strict=True):
-        figures, folder = (
-            _figures(command, setup, part, tested.get(setup.channel)),
-            output.within(channel_folder(setup.channel)),
-        )
+        figures = _figures(command, setup, part)
+        folder = output.within(channel_folder(setup.channel))
         missing = save_abcd(output if len(setups) == 1 else folder, part.counts, setup.config)
         own = _with(replace(base, config=setup.config), replace(figures, notes=missing + figures.notes))
         channels[setup.channel] = Figures(**{field.name: getattr(own, field.name) for field in fields(Figures)})
@@ -220,7 +240,9 @@ def summarise(
         (channels[setups[0].channel], drawn[0]) if len(setups) == 1 else (_together(channels, outcome), None)
     )
     result = replace(base, channels=channels if session.config.channel_by else {})
-    result = _with(result, _answered(figures, outcome), [*notes, *_reading_notes(events)])
+    result = _with(
+        result, replace(_answered(figures, outcome), undefined=events.undefined), [*notes, *_reading_notes(events)]
+    )
     summed = dict.fromkeys(name for one in drawn for name in one.histograms if "/" in name and not plots)
     plots = plots or PlotData(
         result, {name: added([one.histograms[name] for one in drawn if name in one.histograms]) for name in summed}

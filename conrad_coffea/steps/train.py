@@ -14,6 +14,7 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.requirements import FEWEST, validation_cut
 from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.method.events import Cuts
 from conrad_coffea.method.flow.ensemble import Flow, Member, Preprocessing
 from conrad_coffea.method.flow.sample import FlowSample, prepare_flow
 from conrad_coffea.method.kernels import compile_kernels
@@ -21,7 +22,6 @@ from conrad_coffea.method.points import Points
 from conrad_coffea.method.randomness import Stream, is_held_out, uniform
 from conrad_coffea.method.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
 from conrad_coffea.method.trees.forest import Forest
-from conrad_coffea.significance.slicing import Cuts
 from conrad_coffea.steps.prepare import Setup
 
 __all__ = [

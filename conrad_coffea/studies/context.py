@@ -18,12 +18,12 @@ from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.method.background.weights import LocalWeights
+from conrad_coffea.method.events import Channel
 from conrad_coffea.method.flow.ensemble import Flow
-from conrad_coffea.significance.background.weights import LocalWeights
-from conrad_coffea.significance.channel import Channel
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
-from conrad_coffea.steps.test import extrapolated, pool
+from conrad_coffea.steps.test import channel_of
 from conrad_coffea.steps.train import train_flows
 
 __all__ = [
@@ -95,10 +95,9 @@ class StudyContext:
             )
         return self.setups[0]
 
-    def pooled(self) -> tuple[list[Flow], list[Channel]]:
+    def channels(self) -> list[Channel]:
         """What the test of `conrad run` takes."""
-        flows = train_flows(self.setups, work := self.session.work)
-        return flows, list(map(extrapolated, pool(self.setups, flows, work)))
+        return [channel_of(setup, in_memory=True) for setup in self.setups]
 
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""

@@ -13,9 +13,9 @@ from typing import Any
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.result import RESULT_FILE
+from conrad_coffea.method.excess.findings import selection
 from conrad_coffea.output.folder import open_output
 from conrad_coffea.output.result import Result
-from conrad_coffea.significance.excess.findings import selection
 from conrad_coffea.studies.context import FORMAT
 
 __all__ = ["Submitted", "hepdata"]

@@ -19,25 +19,23 @@ from conrad_coffea.execution.pools import Execution
 from conrad_coffea.inputs.normalisation import PER_FEMTOBARN
 from conrad_coffea.method.abcd.counting import Counting
 from conrad_coffea.method.abcd.signals import Signal
+from conrad_coffea.method.background.channels import fit_channels
+from conrad_coffea.method.events import Channel
+from conrad_coffea.method.excess.findings import Region, selection
+from conrad_coffea.method.excess.outcome import Outcome
+from conrad_coffea.method.excess.regions import BROAD, MOST_SURVEYED, box_likelihood, tiles, windows
+from conrad_coffea.method.excess.regions import regions as counted_regions
 from conrad_coffea.method.flow.ensemble import Flow
-from conrad_coffea.significance.old.binned import BinnedModel
-from conrad_coffea.significance.old.export import Exported
-from conrad_coffea.significance.old.limits import Exclusion, Limit, upper_limits
+from conrad_coffea.method.likelihood.export import Exported
+from conrad_coffea.method.likelihood.limits import Exclusion, Limit, upper_limits
+from conrad_coffea.method.scan.candidate import Bounds
+from conrad_coffea.method.sensitivity.reach import first_estimate
+from conrad_coffea.method.sensitivity.signals import Tailor
 from conrad_coffea.output.working_points import counting
-from conrad_coffea.significance.candidates.counts import Tally
-from conrad_coffea.significance.candidates.places import Bounds
-from conrad_coffea.significance.channel import Channel
-from conrad_coffea.significance.excess.findings import Region
-from conrad_coffea.significance.excess.regions import box_likelihood, broad_boxes, counted
-from conrad_coffea.significance.global_test import tail_search
-from conrad_coffea.significance.outcome import Outcome
-from conrad_coffea.significance.sensitivity.reach import first_estimate
-from conrad_coffea.significance.sensitivity.signals import tailor
-from conrad_coffea.significance.tail import TailSearch
 from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
-from conrad_coffea.steps.test import fitting, run_test
-from conrad_coffea.steps.train import train
+from conrad_coffea.steps.test import fitting, run_test, with_independence
+from conrad_coffea.steps.train import train, train_flows
 from conrad_coffea.studies.context import StudyContext, open_study
 from conrad_coffea.studies.signals import SignalModel, batches, load_signal, scanned_key, signal_names
 
@@ -132,52 +130,65 @@ class Solved:
     workspace: dict[str, Any]
 
 
-def _fitted(channels: list[Channel]) -> tuple[TailSearch, list[Tally]]:
-    search = tail_search(channels)
-    return search, search.tallies(search.search()[1])
+def _solve(tailor: Tailor, signal: SignalModel, amounts: list[int]) -> Solved:
+    """`amounts` are those at which CLs is reported. Without any, a few around the limit are taken."""
+    tailored = tailor(signal.events)
+    model = tailored.model
+    (events,) = upper_limits(model)
+    rough = first_estimate(tailor.fits, tailored)
+    curve_amounts = CURVE * min(events.observed, rough.amounts[-1])
+    amounts = amounts or np.unique(np.ceil(curve_amounts[5::6])).astype(int).tolist()
 
-
-def _limits(model: BinnedModel) -> list[Limit]:
-    return [Limit.of(observed, expected) for observed, *expected in upper_limits(model).T]
-
-
-def _solve(search: TailSearch, tallies: list[Tally], signal: SignalModel, amounts: list[int]) -> Solved:
-    tailored = tailor(search, tallies, signal.events)
-    model, rough = tailored.likelihood.model, first_estimate(tallies, tailored)
-    (found,) = _limits(model)
-    curve = CURVE * min(found.observed, rough.amounts[-1])
-    amounts = amounts or np.unique(np.ceil(curve[5::6])).astype(int).tolist()
-    cls = Exclusion(model).cls(np.zeros(len(curve) + len(amounts), int), np.append(curve, amounts)).tolist()
+    exclusion = Exclusion(model)
+    curve_cls = exclusion.cls(np.zeros(len(curve_amounts), int), curve_amounts).tolist()
+    point_cls = exclusion.cls(np.zeros(len(amounts), int), np.array(amounts, float)).tolist()
     points = [
-        Point(amount, [float(np.interp(amount, rough.amounts, rough.z))], value, None, found)
-        for amount, value in zip(amounts, cls[len(curve) :], strict=True)
+        Point(amount, [float(np.interp(amount, rough.amounts, rough.z))], cls, None, events)
+        for amount, cls in zip(amounts, point_cls, strict=True)
     ]
-    cross_section = found.scaled(signal.pb_an_event) if signal.pb_an_event else None
-    own = SignalLimit(
-        found, cross_section, signal.cross_section, signal.parameters, list(zip(curve.tolist(), cls, strict=False))
+    signal_limit = SignalLimit(
+        tail_yield=events,
+        cross_section=events.scaled(signal.pb_an_event) if signal.pb_an_event else None,
+        nominal_cross_section=signal.cross_section,
+        parameters=signal.parameters,
+        curve=list(zip(curve_amounts.tolist(), curve_cls, strict=True)),
     )
-    labels = tailored.likelihood.labels(
-        [one.channel.name for one in search.parts], archive.digest(model.data)[:8], tailored.names
-    )
-    return Solved(own, points, Exported(model, labels).workspace())
+    return Solved(signal_limit, points, Exported(model, label="run" + archive.digest(model.data)[:8]).workspace())
 
 
 @one_thread
 def _of_signals(shared: tuple[list[Channel], list[int]], signals: list[SignalModel]) -> list[Solved]:
-    search, tallies = _fitted(shared[0])
-    return [_solve(search, tallies, one, shared[1]) for one in signals]
+    channels, amounts = shared
+    tailor = Tailor(fit_channels(channels).fits)
+    return [_solve(tailor, signal, amounts) for signal in signals]
 
 
 @one_thread
 def _of_regions(shared: tuple[list[Channel], float | None], named: dict[str, Bounds]) -> list[RegionLimit]:
     """Without names, broad boxes along each feature."""
-    (search, tallies), luminosity, found = _fitted(shared[0]), shared[1], []
-    own = [([cuts], box_likelihood(tallies, cuts, search.names).model) for cuts in named.values()]
-    for cuts, model in own or broad_boxes(search, tallies):
-        for bounds, counts, events in zip(cuts, counted(model), _limits(model), strict=True):
-            visible = events.scaled(1 / (luminosity * PER_FEMTOBARN)) if luminosity else None
-            found.append(RegionLimit(bounds, *counts, Region(bounds, *counts).selection, events, visible))
-    return [replace(one, name=name) for one, name in zip(found, named, strict=False)] or found
+    channels, luminosity = shared
+    channel = channels[0]
+    m_cuts = [cut for bounds in named.values() for cut in bounds.get(channel.tail_variable, ()) if cut is not None]
+    fits = fit_channels(channels, m_cuts).fits
+    if not named:
+        binning = fits[0].background.binning
+        m_ranges = list(dict.fromkeys([(binning.tail_cut, None), *windows(binning)]))
+        axes = range(min(len(channel.features), MOST_SURVEYED))
+        named = {
+            selection(bounds): bounds for axis in axes for bounds in tiles(channel, binning, [axis], BROAD, m_ranges)
+        }
+
+    boxes = list(named.values())
+    model = box_likelihood(fits, boxes)
+    return [
+        RegionLimit(
+            **vars(region),
+            name=name,
+            events=events,
+            visible_cross_section=events.scaled(1 / (luminosity * PER_FEMTOBARN)) if luminosity else None,
+        )
+        for name, region, events in zip(named, counted_regions(boxes, model), upper_limits(model), strict=True)
+    ]
 
 
 def _at_working_point(
@@ -190,7 +201,7 @@ def _at_working_point(
         for one in setup.signals
         for name in {one.name, one.group} & totals.keys()
     ]
-    counts = measure(train(setup, flow, work), outcome.channels[0].background, [*setup.samples, *units], [fpr], work)
+    counts = measure(train(setup, flow, work), outcome.channels[0].fit, [*setup.samples, *units], [fpr], work)
     return counting(counts, fpr), {one.name: one for one in counts.signals(fpr)}
 
 
@@ -254,8 +265,9 @@ def limit(
         raise InputError(f"{fpr:g} cannot be a false-positive rate. Give a fraction between 0 and 1, such as 0.01.")
     summary = f"limit_{names[0]}.json" if signal is not None and len(names) == 1 else "limit.json"
     with open_study(analysis, output, summary, execution, seed=seed) as context, fitting(context.events.source):
-        (flows, channels), work = context.pooled(), context.session.work
-        signals = [load_signal(context, channels, name) for name in names]
+        work = context.session.work
+        channels = context.channels()
+        signals = [load_signal(context, name) for name in names]
         key, tasks = scanned_key(signals, against), [named] if named or not names else []
         with work.meanwhile(partial(run_test, context.events.source, channels)) as tested:
             solved = [
@@ -268,13 +280,16 @@ def limit(
                 for part in work.map(_of_regions, (channels, settings.luminosity), tasks, "Limits in regions")
                 for one in part
             ]
-            outcome = tested()
+            flows = train_flows(context.setups, work)
+            outcome = with_independence(
+                tested(), {channel.name: flow for channel, flow in zip(channels, flows, strict=True)}
+            )
         counts, yields = (
             _at_working_point(context, flows[0], outcome, signals, fpr) if len(flows) == 1 and names else (None, {})
         )
         failed = list(dict.fromkeys(check.name for check in outcome.checks if not check.passed))
         study = LimitStudy(
-            seed=seed, fpr=fpr, z_global=outcome.z, failed_checks=failed, counting=counts, signals={}, regions=[]
+            seed=seed, fpr=fpr, z_global=outcome.z_global, failed_checks=failed, counting=counts, signals={}, regions=[]
         )
         for name, one in reversed(list(zip(names, solved, strict=True))):
             points = [replace(point, signal=yields.get(name)) for point in one.points]

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, above, concatenate, take
-from conrad_coffea.significance.background.drift import SMEARING, Drifts, Range, displaced
+from conrad_coffea.method.background.moves import FeatureScale, measure_scale
+from conrad_coffea.method.background.nuisances import SMEARING_A_DRIFT
 from conrad_coffea.studies.context import Simulated, Snapshot, drawn_weights, unweighted
 
 __all__ = ["mismodelled"]
@@ -23,26 +24,36 @@ def _distance(pool: Snapshot, table: Table) -> Array:
     )
 
 
-def _moved(values: Array, steps: Array, span: Range, rng: np.random.Generator) -> Array:
-    found = displaced(values, steps, rng.integers(2**63, size=len(values), dtype=np.uint64))
-    return np.asarray(found.clip(values.min(), values.max())) if span.whole else found
+def _scales(pool: Snapshot) -> list[FeatureScale]:
+    """Of each feature, with all of M as one slice."""
+    in_tail = above(pool.control[pool.variables.tail], pool.config.tail_cut)
+    scales = []
+    for name in pool.variables.features:
+        values = pool.control[name]
+        edges = np.unique(np.quantile(values, np.linspace(0, 1, 51)[1:-1]))
+        scales.append(measure_scale(values, np.zeros(len(values), int), 1, in_tail, edges))
+    return scales
 
 
-def _drifted(pool: Snapshot, data: Table, drifts: Drifts, rng: np.random.Generator) -> Table:
-    """The features themselves are scaled, shifted and smeared, which the test only models approximately."""
-    distance, tail = _distance(pool, data), above(data[pool.variables.tail], pool.config.tail_cut)
-    shapes = PROFILES[:, None] * [np.ones_like(distance), distance, distance**2, tail]
-    for name, span in zip(pool.variables.features, drifts.ranges, strict=True):
+def _moved(values: Array, displacements: Array, scale: FeatureScale, rng: np.random.Generator) -> Array:
+    return scale.moved(values, displacements, rng.random(len(values))).astype(np.float32)
+
+
+def _drifted(pool: Snapshot, data: Table, scales: list[FeatureScale], rng: np.random.Generator) -> Table:
+    """Each feature is scaled, shifted and smeared by a smooth function of M, which the test only models by slice."""
+    distance = _distance(pool, data)
+    in_tail = above(data[pool.variables.tail], pool.config.tail_cut)
+    shapes = PROFILES[:, None] * [np.ones_like(distance), distance, distance**2, in_tail]
+    for name, scale in zip(pool.variables.features, scales, strict=True):
         values = data[name]
-        scale, offset, variance = pool.config.background.drift * (rng.standard_normal((3, 4)) @ shapes)
-        smearing = np.sqrt(SMEARING * variance.clip(0)) * rng.standard_normal(len(values))
-        steps = scale * span.velocity(values, "scale") + (offset + smearing) * span.velocity(values, "offset")
-        data = data | {name: _moved(values, steps, span, rng)}
+        factor, offset, variance = pool.config.background.drift * (rng.standard_normal((3, 4)) @ shapes)
+        smearing = np.sqrt(SMEARING_A_DRIFT * variance.clip(0)) * rng.standard_normal(len(values))
+        data = data | {name: _moved(values, factor * values + (offset + smearing) * scale.spread, scale, rng)}
     return data
 
 
 def _split(
-    pool: Snapshot, process: Simulated, events: int, drifts: Drifts, rng: np.random.Generator
+    pool: Snapshot, process: Simulated, events: int, scales: list[FeatureScale], rng: np.random.Generator
 ) -> tuple[Table, Simulated]:
     """A process's events in the data, at a drawn rate, slope and scales, and others of its events as its simulation."""
     table, settings = process.table, pool.config.background
@@ -52,19 +63,20 @@ def _split(
     chances = 2 * half * events * drawn_weights(table) * rates.clip(0)
     # An event enters more than once only where the simulation is too small to fill the data.
     drawn = take(table, np.repeat(np.arange(len(half)), (chances + rng.random(len(half))).astype(int)))
-    for name, span in zip(pool.variables.features, drifts.ranges, strict=True):
-        scale = settings.drift * (rng.standard_normal() + rng.standard_normal() * _distance(pool, drawn))
-        drawn[name] = _moved(drawn[name], scale * span.velocity(drawn[name], "scale") * (not span.whole), span, rng)
+    for name, scale in zip(pool.variables.features, scales, strict=True):
+        factor = settings.drift * (rng.standard_normal() + rng.standard_normal() * _distance(pool, drawn))
+        drawn[name] = _moved(drawn[name], factor * drawn[name], scale, rng)
     rest = take(table | {"weight": 2 * table["weight"]}, ~half)
     return drawn | {"weight": np.ones(len(drawn["weight"]))}, replace(process, table=rest)
 
 
-def mismodelled(pool: Snapshot, events: int, drifts: Drifts, rng: np.random.Generator) -> Snapshot:
+def mismodelled(pool: Snapshot, events: int, rng: np.random.Generator) -> Snapshot:
     """Data, control and simulation with no event in common. The data are other control events and simulated ones."""
+    scales = _scales(pool)
     order = rng.permutation(len(pool.control["weight"]))
-    parts = [_split(pool, process, events, drifts, rng) for process in pool.backgrounds]
+    parts = [_split(pool, process, events, scales, rng) for process in pool.backgrounds]
     main = round(events * max(1 - sum(process.table["weight"].sum() for process in pool.backgrounds), 0.02))
-    rest = _drifted(pool, unweighted(take(pool.control, order[events:]), main, rng), drifts, rng)
+    rest = _drifted(pool, unweighted(take(pool.control, order[events:]), main, rng), scales, rng)
     data = concatenate([rest, *(drawn for drawn, _ in parts)])
     control, simulated = take(pool.control, order[:events]), [simulation for _, simulation in parts]
     # A process's weights are shares of the data, whose size has just moved with the drawn rates.

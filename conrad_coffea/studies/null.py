@@ -10,15 +10,12 @@ from scipy.special import bdtrc, ndtr
 from conrad_coffea.core.arrays import above, concatenate, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.requirements import FEWEST
 from conrad_coffea.inputs.samples import Sample, tables
-from conrad_coffea.method.randomness import is_held_out
-from conrad_coffea.significance.background.reference import Reference
-from conrad_coffea.significance.global_test import global_scan
+from conrad_coffea.method.global_test import global_scan
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
-from conrad_coffea.steps.test import measure_reference, pool_events
-from conrad_coffea.steps.train import cuts_of, train_flows
+from conrad_coffea.steps.test import channel_of
+from conrad_coffea.steps.train import cuts_of
 from conrad_coffea.studies.context import Snapshot, StudyContext, drawn_weights, open_study, unweighted
 from conrad_coffea.studies.mismodelling import mismodelled
 
@@ -45,13 +42,14 @@ class NullStudy:
     seed: int
     z: list[float]
     new_flow: list[bool]
+    """All false, as `z_global` takes no flow."""
     rates: list[Rate]
     mean: float
     width: float
 
     def summary(self) -> str:
         head = (
-            f"{len(self.z)} pseudo-experiments of {self.events:,} events, {sum(self.new_flow)} with their own flow: "
+            f"{len(self.z)} pseudo-experiments of {self.events:,} events: "
             f"z_global has mean {self.mean:.2f} and width {self.width:.2f}."
         )
         rows = [
@@ -61,19 +59,16 @@ class NullStudy:
         return "\n".join([head, *rows])
 
 
-def _toy(shared: tuple[Snapshot, Reference, Source, int, int], item: tuple[int, bool]) -> float:
-    (pool, reference, source, events, seed), (index, new_flow) = shared, item
+def _toy(shared: tuple[Snapshot, Source, int, int], index: int) -> float:
+    """The `z_global` that `conrad run` would give for one pseudo-experiment."""
+    pool, source, events, seed = shared
     rng = np.random.default_rng([seed, index])
     if source == "control":
-        toy = mismodelled(pool, events, reference.drifts, rng)
+        toy = mismodelled(pool, events, rng)
     else:
         control = take(pool.control, rng.permutation(len(pool.control["weight"]))[:events])
         toy = replace(pool, data=unweighted(pool.data, events, rng), control=control)
-    setup = toy.setup(int(rng.integers(2**62)))
-    if new_flow:
-        reference = measure_reference(setup, train_flows([setup], Work())[0], Work())
-    cuts = cuts_of(setup, toy.data[toy.variables.tail].astype(float))
-    return global_scan([pool_events(setup, reference, cuts, Work())]).z
+    return global_scan([channel_of(toy.setup(seed))]).z
 
 
 def _below_the_cut(context: StudyContext) -> StudyContext:
@@ -112,9 +107,9 @@ def study_null(
 ) -> NullStudy:
     """Draw `events` events as data and as many as control, `toys` times, and search each draw.
 
-    Every `flow_every`-th also trains its own flow. With `source="control"` the pseudo-data are other control and
-    simulated events, with drawn rates and drifts, so there is no signal whatever the data hold. `"data"` draws them
-    from the data as they are. `blind` never reads the data's tail; `"data"` then searches the validation region.
+    With `source="control"` the pseudo-data are other control and simulated events, with drawn rates and drifts, so
+    there is no signal whatever the data hold. `"data"` draws them from the data as they are. `blind` never reads the
+    data's tail; `"data"` then searches the validation region. `flow_every` has no effect.
     """
     check_seed(seed)
     if min(toys, flow_every) < 1 or events < 2000 or source not in ("control", "data"):
@@ -124,37 +119,30 @@ def study_null(
     with open_study(Analysis.load(datasets, config, preset, processor), output, "null.json", execution, blind) as whole:
         context = _below_the_cut(whole) if blind and source == "data" else whole
         pool = context.snapshot()
-        unseen = is_held_out(pool.setup(seed).variables.event_hash.keys(pool.control), pool.config.flow.fraction)
-        pool = replace(pool, control=take(pool.control, unseen))
         if source == "control":
             pool = replace(pool, data=take(pool.data, slice(0)))
         parent = pool.data if source == "data" else pool.control
         weights = drawn_weights(parent)
         drawable = int(weights.sum() / weights.max()) // (1 if source == "data" else 2)
-        events = min(events, int(unseen.sum()) // 2, drawable)
+        events = min(events, len(pool.control["weight"]) // 2, drawable)
         in_tail = weights[above(parent[pool.variables.tail], pool.config.tail_cut)]
         if events * in_tail.sum() / weights.sum() < FEWEST / 2:
             raise InputError(
                 f"{context.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the "
                 "tail. Ask for more events, or add files."
             )
-        items = [(index, index % flow_every == flow_every - 1) for index in range(toys)]
-        # However small the control, the shared flow leaves the unseen events to the pseudo-experiments.
-        sparing = pool.config.model_copy(update={"flow": pool.config.flow.model_copy(update={"min_events": 0})})
-        flow, work = context.flow(seed, sparing), context.session.work
-        shared = (pool, measure_reference(context.setup.reseeded(seed), flow, work), source, events, seed)
-        work = work.needing("torch", "nflows") if toys >= flow_every else work
-        z = np.array(list(work.map(_toy, shared, items, "Pseudo-experiments")))
+        z = np.array(
+            list(context.session.work.map(_toy, (pool, source, events, seed), range(toys), "Pseudo-experiments"))
+        )
         seen = {level: int(np.sum(ndtr(-z) <= level)) for level in LEVELS}
         rates = [
             Rate(level, n, level * toys, float(bdtrc(n - 1, toys, level)) if n else 1.0) for level, n in seen.items()
         ]
-        new_flow = [own for _, own in items]
-        study = NullStudy(source, events, seed, z.tolist(), new_flow, rates, float(z.mean()), float(z.std()))
+        study = NullStudy(source, events, seed, z.tolist(), [False] * toys, rates, float(z.mean()), float(z.std()))
         plots = {}
         if context.setup.config.plots.draw:
             from conrad_coffea.report.study_null import draw
 
-            plots["null"] = draw(ndtr(-z), np.array(new_flow), context.setup.config)
+            plots["null"] = draw(ndtr(-z), context.setup.config)
         whole.save(study, plots)
         return study

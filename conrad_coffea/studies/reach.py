@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from conrad_coffea.config.settings import Config
@@ -9,17 +10,17 @@ from conrad_coffea.core import archive
 from conrad_coffea.core.threads import one_thread
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.significance.old.limits import expected_limits
-from conrad_coffea.significance.channel import Channel
-from conrad_coffea.significance.excess.findings import Check, selection
-from conrad_coffea.significance.global_test import blind_test, tail_search
-from conrad_coffea.significance.sensitivity.expected import with_expected_tail
-from conrad_coffea.significance.sensitivity.reach import Curve, Tile, events_needed, first_estimate, reach_map
-from conrad_coffea.significance.sensitivity.signals import tailor
+from conrad_coffea.method.background.channels import fit_channels
+from conrad_coffea.method.events import Channel
+from conrad_coffea.method.excess.findings import selection
+from conrad_coffea.method.likelihood.limits import expected_limits
+from conrad_coffea.method.sensitivity.expected import with_expected_data
+from conrad_coffea.method.sensitivity.reach import Tile, events_needed, first_estimate, median_z, reach_map
+from conrad_coffea.method.sensitivity.signals import Tailor
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
-from conrad_coffea.steps.test import fitting
+from conrad_coffea.steps.test import fitting, run_test
 from conrad_coffea.studies.context import FORMAT, open_study
-from conrad_coffea.studies.signals import SignalModel, batches, load_signal, signal_names
+from conrad_coffea.studies.signals import SignalModel, load_signal, signal_names
 
 __all__ = ["ReachStudy", "SignalReach", "reach"]
 
@@ -77,41 +78,47 @@ class ReachStudy:
         return "\n".join(lines)
 
 
+def _expected_channels(blind_channels: list[Channel]) -> list[Channel]:
+    """With the background, as their sidebands give it, in place of the data's tail."""
+    fits = fit_channels(blind_channels).fits
+    return [with_expected_data(fit.background, fit.background.binning.tail_cut) for fit in fits]
+
+
 @dataclass(frozen=True)
-class FirstPass:
-    curves: list[Curve]
-    limits: list[list[float]]
+class Mapped:
+    expected_events: float
     tiles: list[Tile]
 
 
 @one_thread
-def _expect(_: None, channel: Channel) -> tuple[Channel, list[Check]]:
-    outcome = blind_test(channel)
-    return with_expected_tail(channel, outcome.background), outcome.checks
+def _map(blind_channels: list[Channel]) -> Mapped:
+    fits = fit_channels(_expected_channels(blind_channels)).fits
+    expected_events = sum(fit.histograms[0].data[fit.background.binning.tail_slices].sum() for fit in fits)
+    return Mapped(float(expected_events), list(reach_map(fits)))
 
 
 @one_thread
-def _estimate(channels: list[Channel], signals: list[SignalModel]) -> FirstPass:
-    """Without signals, the map."""
-    search = tail_search(channels, [[] for _ in channels])
-    tallies = search.tallies(search.fit())
-    tailored = [tailor(search, tallies, one.events) for one in signals]
-    limits = [expected_limits(one.likelihood.model)[:, 0].tolist() for one in tailored]
-    return FirstPass(
-        [first_estimate(tallies, one) for one in tailored], limits, [] if signals else list(reach_map(search, tallies))
-    )
-
-
-def _refine(channels: list[Channel], item: tuple[SignalModel, Curve]) -> list[float | None]:
-    return events_needed(channels, item[0].events, item[1])
-
-
-def _reach_of(signal: SignalModel, needed: list[float | None], limits: list[float]) -> SignalReach:
-    (five, three), unit = needed, signal.pb_an_event
-    in_pb = [unit * events if unit and events else None for events in (three, five)]
+def _reach_of(blind_channels: list[Channel], signal: SignalModel) -> SignalReach:
+    channels = _expected_channels(blind_channels)
+    fits = fit_channels(channels).fits
+    tailored = Tailor(fits)(signal.events)
+    limits = expected_limits(tailored.model)[:, 0].tolist()
+    five, three = events_needed(partial(median_z, channels, signal.events), first_estimate(fits, tailored), (5.0, 3.0))
+    unit = signal.pb_an_event
     return SignalReach(
-        three, five, in_pb[0], in_pb[1], limits, [unit * one for one in limits] if unit else None, signal.parameters
+        events_3_sigma=three,
+        events_5_sigma=five,
+        cross_section_3_sigma=unit * three if unit and three else None,
+        cross_section_5_sigma=unit * five if unit and five else None,
+        expected_limit=limits,
+        expected_cross_section_limit=[unit * events for events in limits] if unit else None,
+        parameters=signal.parameters,
     )
+
+
+def _task(blind_channels: list[Channel], signal: SignalModel | None) -> tuple[Mapped | None, SignalReach | None]:
+    """The map and the signals are one list of tasks, so that they run side by side."""
+    return (None, _reach_of(blind_channels, signal)) if signal else (_map(blind_channels), None)
 
 
 def _plots(config: Config, study: ReachStudy) -> dict[str, bytes]:
@@ -141,26 +148,18 @@ def reach(
     names = signal_names(analysis, signal)
     with open_study(analysis, output, "reach.json", execution, True, seed) as context, fitting(context.events.source):
         work, files = context.session.work, context.session.output
-        expected = list(work.map(_expect, None, context.pooled()[1], "Fitting the sideband"))
-        channels, failed = (
-            [one for one, _ in expected],
-            [one.name for _, checks in expected for one in checks if not one.passed],
-        )
-        signals = [load_signal(context, channels, name) for name in names]
-        whole, *parts = work.map(_estimate, channels, [[], *batches(signals)], "Map and expected limits")
-        items = list(zip(signals, (curve for one in parts for curve in one.curves), strict=True))
-        rows = zip(
-            signals,
-            work.map(_refine, channels, items, "Searches with signal"),
-            (row for one in parts for row in one.limits),
-            strict=True,
-        )
+        channels = context.channels()
+        signals = [load_signal(context, name) for name in names]
+        with work.meanwhile(partial(run_test, context.events.source, channels)) as blind_test:
+            (mapped, _), *by_signal = work.map(_task, channels, [None, *signals], "Map and searches")
+            checks = blind_test().checks
+        assert mapped
         study = ReachStudy(
-            seed,
-            float(sum(one.data_in_tail for one in channels)),
-            {one.name: _reach_of(one, needed, limits) for one, needed, limits in rows},
-            whole.tiles,
-            list(dict.fromkeys(failed)),
+            seed=seed,
+            expected_events=mapped.expected_events,
+            signals={name: found for name, (_, found) in zip(names, by_signal, strict=True) if found},
+            map=mapped.tiles,
+            failed_checks=list(dict.fromkeys(check.name for check in checks if not check.passed)),
         )
         for suffix, content in _plots(analysis.config.for_channel(""), study).items():
             files.write(f"plots/reach_map.{suffix}", content)

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.fileset.metadata import declared_group, steering_key
-from conrad_coffea.significance.channel import Channel
-from conrad_coffea.significance.events import Pooled
-from conrad_coffea.significance.sensitivity.signals import SignalEvents
+from conrad_coffea.method.events import Events
+from conrad_coffea.method.sensitivity.expected import Signal
 from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.test import pool_signal
+from conrad_coffea.steps.test import signal_events
 from conrad_coffea.studies.context import StudyContext
 
 __all__ = ["SignalModel", "batches", "load_signal", "scanned_key", "signal_names"]
@@ -23,8 +22,7 @@ BOOKKEEPING = ("sumgenweights", "nevents", "size", "uncertainty", "luminosity")
 @dataclass(frozen=True)
 class SignalModel:
     name: str
-    events: list[SignalEvents]
-    """By channel."""
+    events: Signal
     in_tail: float
     """The sum of its weights there."""
     cross_section: float | None
@@ -49,29 +47,21 @@ def signal_names(analysis: Analysis, wanted: str | Sequence[str] | None) -> list
     return names
 
 
-def load_signal(context: StudyContext, channels: Sequence[Channel], name: str) -> SignalModel:
+def load_signal(context: StudyContext, name: str) -> SignalModel:
     parts = [[one for one in setup.signals if name in (one.name, one.group)] for setup in context.setups]
-    pooled = [
-        pool_signal(setup, channel.reference, own)
-        for setup, channel, own in zip(context.setups, channels, parts, strict=True)
-    ]
-    cut, config = context.session.config.tail_cut, context.session.config
-    total = sum(float(events.weights[events.m > cut].sum()) for events, _ in pooled)
+    by_channel = list(map(signal_events, context.setups, parts))
+    config = context.session.config
+    total = sum(float(events.weights[events.m > config.tail_cut].sum()) for events in by_channel)
     if not total > 0:
         raise InputError(
             f"{context.events.source}: no events of {name} are left in the tail after the cuts. Loosen the selection, "
             "or name the other signals with --signal."
         )
 
-    def scaled(events: Pooled, channel: Channel) -> Pooled:
-        return replace(events, weights=events.weights / total * channel.kept_share ** (events.m <= cut))
+    def scaled(events: Events) -> Events:
+        variations = {variation: scaled(varied) for variation, varied in events.variations.items()}
+        return replace(events, weights=events.weights / total, variations=variations)
 
-    events = [
-        SignalEvents(
-            scaled(nominal, channel), tuple(replace(one, events=scaled(one.events, channel)) for one in varied)
-        )
-        for (nominal, varied), channel in zip(pooled, channels, strict=True)
-    ]
     # Datasets of one channel are parts of the signal, and each channel has the whole of it.
     own = max(parts, key=len)
     stated = [one.metadata["cross_section"] for one in own]
@@ -82,7 +72,7 @@ def load_signal(context: StudyContext, channels: Sequence[Channel], name: str) -
         if type(value) in (int, float) and not steering_key(key) and key not in config.channel_by
         if key.lower().replace("_", "") not in BOOKKEEPING
     }
-    return SignalModel(name, events, total, cross_section, numbers)
+    return SignalModel(name, Signal(list(map(scaled, by_channel))), total, cross_section, numbers)
 
 
 def batches(signals: list[SignalModel]) -> list[list[SignalModel]]:

@@ -2,7 +2,7 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.result import Record, WorkingPoint
-from conrad_coffea.significance.excess.findings import (
+from conrad_coffea.method.excess.findings import (
     Box,
     Component,
     Contributor,

@@ -16,7 +16,7 @@ from conrad_coffea.formats.provenance import Skipped
 from conrad_coffea.output.histograms.files import read_histograms
 from conrad_coffea.report.figures import draw
 from conrad_coffea.report.page import html
-from conrad_coffea.significance.excess.findings import Check, Contributor, Share
+from conrad_coffea.method.excess.findings import Check, Contributor, Share
 from tests.searches import small_fileset
 
 NAMES = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")

@@ -3,7 +3,7 @@ import math
 import pytest
 from matplotlib.figure import Figure
 
-from conrad_coffea.significance.old.limits import Limit
+from conrad_coffea.method.likelihood.limits import Limit
 from conrad_coffea.report.study_limit import plot_cls, plot_limit
 
 

@@ -13,7 +13,7 @@ from conrad_coffea.formats.result import Figures, Injection
 from conrad_coffea.output.histograms.files import read_histograms
 from conrad_coffea.report.figures import draw
 from conrad_coffea.report.page import html, notebook_html
-from conrad_coffea.significance.excess.findings import Check
+from conrad_coffea.method.excess.findings import Check
 from tests.searches import ROOT
 
 

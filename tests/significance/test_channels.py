@@ -7,7 +7,7 @@ import pytest
 
 from conrad_coffea.significance.background import design
 from conrad_coffea.significance.events import CONTROL
-from conrad_coffea.significance.global_test import global_scan
+from conrad_coffea.method.global_test import global_scan
 from tests.synthetic import CUT, events, global_test, joined, search, signal
 
 EVENTS = 8000

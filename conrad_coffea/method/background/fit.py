@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background
-from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Smear, acts_on
+from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Smear, Variation, acts_on
 from conrad_coffea.method.background.yields import Yields, column_count, entries_of
 from conrad_coffea.method.events import Events
 
@@ -59,6 +59,16 @@ class Posterior:
             precision=self.given(kept).precision - np.eye(kept.sum()) - coupling.T @ followed,
             gradient=self.gradient[kept] - followed.T @ others.gradient,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PostFit:
+    """A histogram's background after the fit, relative to that which was counted."""
+
+    ratios: Array
+    """By (slice, bin)."""
+    errors: Array
+    """By (slice, bin, independent source of error)."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,20 +127,20 @@ class Histogram:
         is_parameter = np.arange(len(regression.gradient)) < len(self.parameters)
         return regression.measurement_of(is_parameter)
 
-    def post_fit(self, level: float) -> tuple[Array, Array]:
-        """The fitted background over the counted one, and the relative effects of its errors by (slice, bin, error)."""
+    def post_fit(self, level: float) -> PostFit:
         regression = self._regression(level)
         design = self._design(level).reshape(*self.data.shape, -1)
         counted = np.where(self.background > 0, self.background, np.inf)
         ratios = 1 + (design @ regression.mean - self.applied) / counted
-        return ratios.clip(min=0), design @ np.linalg.cholesky(regression.covariance) / counted[..., None]
+        errors = design @ np.linalg.cholesky(regression.covariance) / counted[..., None]
+        return PostFit(ratios=ratios.clip(min=0), errors=errors)
 
     def chi_square(self, level: float) -> tuple[float, int]:
-        """After the fit, with the priors' penalties, and its degrees of freedom."""
+        """After the fit, and its degrees of freedom. Each unknown takes one, as far as the events decide it."""
         regression = self._regression(level)
-        before = np.sum(self.weights * (self.data - self.background + self.applied) ** 2)
-        filled = self.weights > 0
-        return float(before - regression.gradient @ regression.mean), int(filled.sum() - filled.any(axis=1).sum())
+        residuals = (self.data - self.background + self.applied).ravel() - self._design(level) @ regression.mean
+        fitted_unknowns = np.sum(1 - np.diag(regression.covariance))
+        return float(self.weights.ravel() @ residuals**2), round(np.sum(self.weights > 0) - fitted_unknowns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +150,8 @@ class BackgroundFit:
     """By feature."""
     steps: Mapping[Change, Array]
     """The amplitudes by slice at which the changes' effects are counted."""
+    one_sided_variations: tuple[str, ...]
+    """The user's variations whose two sides change the histograms the same way."""
     converged: bool = True
 
     @cached_property
@@ -191,8 +203,7 @@ def _count_histograms(background: Background, steps: Mapping[Change, Array], eve
     return sums
 
 
-def _histogram(background: Background, steps: Mapping[Change, Array], axis: int, sums: Array) -> Histogram:
-    yields = Yields.of(background, sums)
+def _histogram(background: Background, steps: Mapping[Change, Array], axis: int, yields: Yields) -> Histogram:
     acting = [acts_on(change, axis) for change in background.changes]
     loadings = background.loadings[acting]
     parameters = np.flatnonzero(loadings.any(axis=(0, 1)))
@@ -218,7 +229,7 @@ def _amplitude_errors(background: Background, covariance: Array) -> Array:
 def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
     """By slice, the amplitude at which each change is counted. `wanted` is that of the moves, by (change, slice)."""
     prior_errors = _amplitude_errors(background, np.eye(len(background.parameters)))
-    steps = {}
+    steps: dict[Change, Array] = {}
     for index, change in enumerate(background.changes):
         if isinstance(change, Move):
             unit = background.scales[change.axis].spread if change.kind == "shift" else 1.0
@@ -231,10 +242,30 @@ def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
     return steps
 
 
+def _one_sided_variations(background: Background, by_feature: Sequence[Yields]) -> tuple[str, ...]:
+    """Those whose sides are nearer to each other than to each other's mirror image, and more than barely so."""
+
+    def product(first: str, second: str) -> Array:
+        terms = [
+            getattr(yields, first) * getattr(yields, second) / (yields.sizes[..., None] + 1) for yields in by_feature
+        ]
+        return np.asarray(np.sum(terms, axis=(0, 1, 2)))
+
+    is_one_sided = product("up", "down") > 0.5 * np.sqrt(product("up", "up") * product("down", "down")) + 1e-6
+    changes = zip(background.changes, is_one_sided, strict=True)
+    return tuple(change.name for change, one_sided in changes if one_sided and isinstance(change, Variation))
+
+
 def _count(background: Background, steps: Mapping[Change, Array]) -> BackgroundFit:
+    """One pass over the events."""
     sums = background.channel.total(partial(_count_histograms, background, steps))
-    histograms = tuple(_histogram(background, steps, axis, axis_sums) for axis, axis_sums in enumerate(sums))
-    return BackgroundFit(background=background, histograms=histograms, steps=steps)
+    by_feature = [Yields.of(background, feature_sums) for feature_sums in sums]
+    return BackgroundFit(
+        background=background,
+        histograms=tuple(_histogram(background, steps, axis, yields) for axis, yields in enumerate(by_feature)),
+        steps=steps,
+        one_sided_variations=_one_sided_variations(background, by_feature),
+    )
 
 
 def fit_background(background: Background) -> BackgroundFit:

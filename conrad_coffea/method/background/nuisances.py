@@ -172,7 +172,9 @@ def list_nuisances(
         if channel.processes:
             nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)
         tilt = float(np.hypot(settings.shape, settings.learned * settings.level))
-        nuisances.append(Nuisance(name=f"{feature} tilt", group=LEARNED, size=tilt, amplitudes={Tilt(axis): tilt * slope}))
+        nuisances.append(
+            Nuisance(name=f"{feature} tilt", group=LEARNED, size=tilt, amplitudes={Tilt(axis): tilt * slope})
+        )
 
     for process, uncertainty in channel.processes.items():
         for kind, size, by_slice in (("rate", uncertainty, constant), ("slope", settings.slope, slope)):

@@ -5,6 +5,7 @@ The effect of a change on a bin is counted, by doing it to the events. So it can
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,17 @@ from conrad_coffea.method.background.nuisances import Change, Move, Rate, Smear,
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import count_below
 
-__all__ = ["BACKGROUND", "DATA", "DATA_VARIANCE", "SIZES", "Entries", "Yields", "column_count", "entries_of"]
+__all__ = [
+    "BACKGROUND",
+    "DATA",
+    "DATA_VARIANCE",
+    "SIZES",
+    "Entries",
+    "Yields",
+    "column_count",
+    "entries_of",
+    "larger_side",
+]
 
 DATA, DATA_VARIANCE, BACKGROUND, SIZES, SQUARES, FIRST_GROUP = range(6)
 """The first columns of a table of sums. One for each control group follows, and then two for each change."""
@@ -28,6 +39,11 @@ def _change_column(background: Background, change: Change, side: int = 1) -> int
 
 def column_count(background: Background) -> int:
     return FIRST_GROUP + len(background.channel.groups) + 2 * len(background.changes)
+
+
+def larger_side(up: Array, down: Array) -> Array:
+    """Of a variation's two effects, the larger, with the direction of "up". Two that go the same way do not cancel."""
+    return np.asarray(np.copysign(np.maximum(np.abs(up), np.abs(down)), np.where(up != 0, up, -down)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +61,13 @@ class Yields:
     """Σw²."""
     groups: Array
     """Σw by (slice, bin, control group)."""
-    effects: Array
-    """What one step of each change adds to the background, by (slice, bin, change)."""
+    up: Array
+    down: Array
+    """What one step of each change adds to the background, by (slice, bin, change). Only variations have a `down`."""
+
+    @cached_property
+    def effects(self) -> Array:
+        return larger_side(self.up, self.down)
 
     @classmethod
     def of(cls, background: Background, sums: Array) -> "Yields":
@@ -59,9 +80,6 @@ class Yields:
         control_shares = control / (control.sum(axis=1, keepdims=True) + 1e-300)
         sides = sums[..., first_change:] - control_shares * sums[..., first_change:].sum(axis=1, keepdims=True)
 
-        # The larger side counts, so that two sides which go the same way do not cancel.
-        up = sides[..., 0::2]
-        down = sides[..., 1::2]
         return cls(
             data=sums[..., DATA].clip(min=0),
             data_variance=sums[..., DATA_VARIANCE].clip(min=0),
@@ -69,7 +87,8 @@ class Yields:
             sizes=sums[..., SIZES],
             squares=sums[..., SQUARES],
             groups=groups,
-            effects=np.copysign(np.maximum(np.abs(up), np.abs(down)), np.where(up != 0, up, -down)),
+            up=sides[..., 0::2],
+            down=sides[..., 1::2],
         )
 
 
@@ -91,10 +110,6 @@ def _cells(x: Array, edges: Sequence[Array]) -> Array:
     return np.array(list(map(count_below, edges, x.T)), np.uint16)
 
 
-def _has_same_events(events: Events, varied: Events) -> bool:
-    return np.array_equal(varied.m, events.m) and np.array_equal(varied.x, events.x)
-
-
 def _nominal_columns(
     background: Background, events: Events, edges: Sequence[Array], steps: Mapping[Change, Array]
 ) -> dict[int, Array]:
@@ -113,13 +128,19 @@ def _nominal_columns(
     for variation, varied in events.variations.items():
         name, side = nuisance_of(variation)
         # Events that the variation moves are taken away here, and added where they then lie.
-        added = background.weights(varied) if _has_same_events(events, varied) else 0
+        added = background.weights(varied) if events.has_values_of(varied) else 0
         columns[_change_column(background, Variation(name), side)] = added - weights
     return columns
 
 
 def _move_entries(
-    background: Background, events: Events, x: Array, nominal: Entries, edges: Array, axis: int, steps: Mapping[Change, Array]
+    background: Background,
+    events: Events,
+    x: Array,
+    nominal: Entries,
+    edges: Array,
+    axis: int,
+    steps: Mapping[Change, Array],
 ) -> Iterator[Entries]:
     """What a step of the shift, the stretch and the smearing of one feature add. Only events that change cell enter."""
     scale = background.scales[axis]
@@ -184,7 +205,7 @@ def entries_of(
             yield from _move_entries(background, events, x, nominal, axis_edges, axis, steps)
 
     for variation, varied in events.variations.items():
-        if not _has_same_events(events, varied):
+        if not events.has_values_of(varied):
             name, side = nuisance_of(variation)
             varied_x = background.features(varied)
             yield Entries(

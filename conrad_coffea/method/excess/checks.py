@@ -88,7 +88,7 @@ def goodness_check(deviation: Deviation, z_global: float) -> Check:
 
 
 def goodness(fits: Sequence[BackgroundFit]) -> Goodness:
-    """The χ² of the feature whose histograms fit worst, summed over the channels. Its p-value allows for that choice."""
+    """The χ² of the feature that fits worst, summed over the channels. Its p-value allows for that choice."""
     by_feature = np.sum([[histogram.chi_square(FREE_LEVEL) for histogram in fit.histograms] for fit in fits], axis=0)
     chi2 = by_feature[:, 0]
     ndof = np.maximum(by_feature[:, 1], 1)
@@ -102,7 +102,7 @@ def convergence_checks(fit: BackgroundFit) -> list[Check]:
     if fit.converged:
         return []
     message = (
-        "The fit of the nuisance parameters did not converge, so the background and its uncertainties are not reliable. "
+        "The fit of the nuisance parameters did not converge, so the background and its errors are not reliable. "
         "The pulls show which feature it could not calibrate. Correct that feature in the control, or leave it out."
     )
     return [Check(name="convergence", passed=False, z=0.0, message=message)]
@@ -121,13 +121,15 @@ def _pull_check(name: str, pulls: Sequence[Pull], remedy: str) -> Check:
 
 
 def pull_checks(pulls: Sequence[Pull]) -> list[Check]:
-    """Whether the data need more of some nuisances than their priors allow. A check with nothing to test is left out."""
+    """Whether the data need more of some nuisances than their priors allow. A check without any is left out."""
     checks = []
     if drifts := [pull for pull in pulls if pull.group == DRIFT]:
         remedy = "Correct the control, or raise background.drift if such a drift is plausible."
         checks.append(_pull_check("drift", drifts, remedy))
     if simulated := [pull for pull in pulls if pull.group in (SIMULATION, VARIATIONS)]:
-        checks.append(_pull_check("simulation", simulated, "Check the cross sections, the luminosity and the variations."))
+        checks.append(
+            _pull_check("simulation", simulated, "Check the cross sections, the luminosity and the variations.")
+        )
     return checks
 
 
@@ -145,10 +147,13 @@ def independence_check(latents: Points, tail_cut: float, variables: Sequence[str
     beyond_the_limit = (np.abs(shifts) - LARGEST_LATENT_SHIFT) / errors
 
     worst = int(np.argmax(beyond_the_limit))
-    finding = f"the latent of {variables[worst + 1]} moves by {shifts[worst]:+.2f} ± {errors[worst]:.2f} from sideband to tail"
+    shift = f"{shifts[worst]:+.2f} ± {errors[worst]:.2f}"
+    finding = f"the latent of {variables[worst + 1]} moves by {shift} from sideband to tail"
     passed = bool(beyond_the_limit[worst] <= SIGNIFICANT)
     if passed:
         message = f"The latents depend little on {variables[0]} in the control: {finding}."
     else:
-        message = f"The flow has not learned the control: {finding}. Use the default flow settings, or more control events."
+        message = (
+            f"The flow has not learned the control: {finding}. Use the default flow settings, or more control events."
+        )
     return Check(name="independence", passed=passed, z=float(shifts[worst] / errors[worst]), message=message)

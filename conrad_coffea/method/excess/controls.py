@@ -91,7 +91,8 @@ def controls_checks(fit: BackgroundFit, excess: Candidate | None) -> list[Check]
         message = f"The control groups agree {where}: {largest.describe()}."
         return [Check(name="controls", passed=True, z=largest.z, message=message)]
     message = (
-        f'The control groups disagree: "{group}" has {"more" if z > 0 else "fewer"} events than the rest of the control '
-        f"{where} ({z:+.1f}σ). The difference counts as an uncertainty there. Find its cause in the selections or the weights."
+        f'The control groups disagree: "{group}" has {"more" if z > 0 else "fewer"} events than the rest of the '
+        f"control {where} ({z:+.1f}σ). The difference counts as an uncertainty there. Find its cause in the "
+        "selections or the weights."
     )
     return [Check(name="controls", passed=False, z=z, message=message)]

@@ -1,4 +1,4 @@
-"""What an excess means in events, in the features and in plain cuts. All of it comes from the candidate's likelihood."""
+"""What an excess means in events, in the features and in plain cuts. All of it comes from its likelihood."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,24 @@ from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
 
-__all__ = ["FittedCandidate", "describe"]
+__all__ = ["Core", "FittedCandidate", "describe"]
+
+
+CORE_SHARE = 2 / 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Core:
+    """The purest bins of an excess in one channel, which hold two thirds of it."""
+
+    candidate: Candidate
+    tail_cut: float
+    bins: Array
+    background: float
+    """The events that the likelihood expects there, besides the excess."""
+
+    def __call__(self, m: Array, x: Array) -> Array:
+        return np.isin(self.candidate.bins(m, x, self.tail_cut), self.bins)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,13 +81,26 @@ class FittedCandidate:
             return np.zeros(BIN_COUNT)
         return np.asarray(by_bin.reshape(-1, BIN_COUNT)[self.channels.index(channel)])
 
+    @property
+    def _tail_cut(self) -> float:
+        return self.bins[0].fit.background.binning.tail_cut
+
     def event_bins(self, m: Array, x: Array) -> Array:
-        return self.candidate.bins(m, x, self.bins[0].fit.background.binning.tail_cut)
+        return self.candidate.bins(m, x, self._tail_cut)
+
+    def _purities(self, channel: int) -> Array:
+        return self.in_channel(self.fit.signal / (self.fit.signal + self.fit.background + TINY), channel)
 
     def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
         """The fitted chance that a data event at each of these places belongs to the excess."""
-        shares = self.fit.signal / (self.fit.signal + self.fit.background + TINY)
-        return np.asarray(self.in_channel(shares, channel)[self.event_bins(m, x)])
+        return np.asarray(self._purities(channel)[self.event_bins(m, x)])
+
+    def core(self, channel: int) -> Core:
+        order = np.argsort(-self._purities(channel), kind="stable")
+        signal = self.in_channel(self.fit.signal, channel)[order]
+        bins = order[np.cumsum(signal) - signal < CORE_SHARE * signal.sum()]
+        background = float(self.in_channel(self.fit.background, channel)[bins].sum())
+        return Core(candidate=self.candidate, tail_cut=self._tail_cut, bins=bins, background=background)
 
 
 def _interval(values: Array, weights: Array) -> Interval:
@@ -90,13 +120,17 @@ def _location(fitted: FittedChannels, leading: FittedCandidate) -> dict[str, Int
     parts = []
     for channel in leading.channels:
         data = fitted.samples[channel].data
-        shares = leading.signal_shares(channel, data.m, data.x) * fitted.fits[channel].background.is_kept(data.m, data.x)
+        shares = leading.signal_shares(channel, data.m, data.x) * fitted.fits[channel].background.is_kept(
+            data.m, data.x
+        )
         parts.append(replace(data, weights=shares)[shares > 0])
     events = join(parts)
     if not len(events):
         return {}
     names = fitted.fits[0].background.channel.variables
-    return {name: _interval(values, events.weights) for name, values in zip(names, [events.m, *events.x.T], strict=True)}
+    return {
+        name: _interval(values, events.weights) for name, values in zip(names, [events.m, *events.x.T], strict=True)
+    }
 
 
 def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bounds) -> tuple[dict[str, Share], float]:
@@ -114,7 +148,10 @@ def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bou
             expected_error=region.expected_error,
         )
     together = make_likelihood([[single.bins[0] for single in alone]]).model
-    gain = sum(asymptotic_significance(single.model)[0] ** 2 for single in alone) - asymptotic_significance(together)[0] ** 2
+    gain = (
+        sum(asymptotic_significance(single.model)[0] ** 2 for single in alone)
+        - asymptotic_significance(together)[0] ** 2
+    )
     return shares, float(chdtrc(len(fits) - 1, max(gain, 0)))
 
 

@@ -123,7 +123,12 @@ def report_blind(fitted: FittedChannels) -> Outcome:
 
 
 def report(
-    fitted: FittedChannels, z_global: float, leading: FittedCandidate, bounds: Bounds, scan: Scan, result: ScanResult | None
+    fitted: FittedChannels,
+    z_global: float,
+    leading: FittedCandidate,
+    bounds: Bounds,
+    scan: Scan,
+    result: ScanResult | None,
 ) -> Outcome:
     """Describe the leading candidate with its region's `bounds`, list any further excesses, and make the checks.
 

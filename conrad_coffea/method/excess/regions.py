@@ -69,7 +69,9 @@ def _range_above(values: Array, edges: Sequence[float], height: float) -> Range:
     return ends[steps[0]], ends[steps[-1] + 1]
 
 
-def box_likelihood(fits: Sequence[BackgroundFit], boxes: Sequence[Bounds], enabled: Collection[str] = GROUPS) -> BinnedModel:
+def box_likelihood(
+    fits: Sequence[BackgroundFit], boxes: Sequence[Bounds], enabled: Collection[str] = GROUPS
+) -> BinnedModel:
     """Their cuts on M must be edges of slices."""
     channel = fits[0].background.channel
     return tail_likelihood(fits, [box(bounds, channel.variables, channel.cuts.tail_cut) for bounds in boxes], enabled)
@@ -138,7 +140,9 @@ def by_m(fits: Sequence[BackgroundFit], bounds: Bounds) -> list[Region]:
     return [in_sideband, *regions(boxes, model)]
 
 
-def tiles(channel: Channel, binning: Binning, axes: Sequence[int], width: int, m_ranges: Sequence[Range]) -> list[Bounds]:
+def tiles(
+    channel: Channel, binning: Binning, axes: Sequence[int], width: int, m_ranges: Sequence[Range]
+) -> list[Bounds]:
     """The boxes, about `width` cells wide, that fill the space of these features in each range of M."""
     ranges = []
     for axis in axes:

@@ -49,7 +49,7 @@ class Surroundings:
 
     @cached_property
     def _spaces(self) -> list[tuple[list[int], Array, Array]]:
-        """Each variable alone, and all together: the variables, the background's coordinates, and the cubes it fills."""
+        """Each variable alone, and all together: the variables, the background's coordinates, and its cubes."""
         features = list(range(1, len(self.centres)))
         spaces = [[axis] for axis in (0, *features)]
         spaces += [[0, *features[first : first + MOST_TOGETHER]] for first in range(0, len(features), MOST_TOGETHER)]

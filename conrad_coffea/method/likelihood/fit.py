@@ -120,7 +120,7 @@ def _step(model: BinnedModel, fit: BinnedFit, lower: Array, upper: Array) -> Arr
     step = _newton_step(fit, held)
     while (blocked := (at_lower & (step < 0)) | (at_upper & (step > 0))).any():
         held |= blocked
-        again = blocked.any(axis=1)
+        again = np.flatnonzero(blocked.any(axis=1))
         step[again] = _newton_step(fit[again], held[again])
 
     all_slopes = [model.slopes, *(process.slopes for process in model.others)]

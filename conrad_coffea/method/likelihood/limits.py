@@ -126,7 +126,9 @@ def expected_limits(model: BinnedModel) -> Array:
     most = MOST_SIGNAL * (1 + model.data.sum(axis=1)[candidates])
     bands = _root(surplus, median[candidates] * wanted_roots / 2, most).reshape(len(BANDS), -1)
     asymptotic_median = bands[BANDS.index(0)]
-    correction = np.subtract(median, asymptotic_median, np.zeros(len(model)), where=np.isfinite(median + asymptotic_median))
+    correction = np.subtract(
+        median, asymptotic_median, np.zeros(len(model)), where=np.isfinite(median + asymptotic_median)
+    )
     return np.asarray(np.maximum(bands + correction, np.minimum(median, FEWEST_EXCLUDED)))
 
 

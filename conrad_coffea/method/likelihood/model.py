@@ -1,12 +1,13 @@
 """A binned Poisson model, for many candidates at once (method.md, eq. 3).
 
-    data_b    ~ Poisson( γ_b · exp(offset_b + Σ_j slope_bj θ_j)  +  Σ_processes factor · rate_b · exp(Σ_j slope_bj θ_j) )
+    data_b    ~ Poisson( γ_b · exp(offset_b + Σ_j slope_bj θ_j)  +  Σ factor · rate_b · exp(Σ_j slope_bj θ_j) )
     control_b ~ Poisson( γ_b · exposure_b + pedestal_b )
 
 γ_b is the background of bin b, which the control's count measures. The added processes are the signal, whose factor
 is its strength μ, and backgrounds that the control lacks. Every term is one of HistFactory's.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -84,6 +85,22 @@ class BinnedModel:
 
     def __len__(self) -> int:
         return len(self.data)
+
+    def with_parameters(self, added: Sequence[Parameter]) -> "BinnedModel":
+        """With further parameters before μ, which act on nothing yet."""
+        places = [len(self.parameters) - 1] * len(added)
+
+        def widened(process: Process) -> Process:
+            return replace(process, slopes=np.insert(process.slopes, places, 0, axis=2))
+
+        return replace(
+            self,
+            parameters=(*self.parameters[:STRENGTH], *added, self.parameters[STRENGTH]),
+            slopes=np.insert(self.slopes, places, 0, axis=2),
+            others=tuple(map(widened, self.others)),
+            signal=replace(widened(self.signal), factors=self.signal.factors + len(added)),
+            centres=np.insert(self.centres, places, 0, axis=1),
+        )
 
     def __getitem__(self, rows: Any) -> "BinnedModel":
         """Some of its candidates."""

@@ -19,6 +19,8 @@ __all__ = ["BIN_HEIGHTS", "Bins", "Constraint"]
 
 BIN_HEIGHTS = np.outer(np.append(0, HEIGHTS), HEIGHTS) / HEIGHTS[-1] ** 2
 """A candidate's ratio of signal to background, relative to that in its best bin."""
+PEAK_RATIOS = np.geomspace(0.01, 1000, 41)
+"""The values of that ratio in the best bin that are tried."""
 MEASURABLE = 50
 """The control events with which a ratio in the sideband is half believed."""
 MIGRATION_POWER = 1 / 3
@@ -90,9 +92,17 @@ class Bins:
 
     @cached_property
     def signal(self) -> Array:
-        """Up to a factor. The background is taken from data and control together, so no empty bin loses its signal."""
-        pooled = (self.data * self.unit + self.background.clip(min=0)) / (self.unit + 1)
-        return np.asarray(BIN_HEIGHTS * (pooled + 1e-8 * pooled.sum(axis=1, keepdims=True)))
+        """Up to a factor: the events that a ratio of signal to background in proportion to `BIN_HEIGHTS` stands for.
+
+        They follow from each bin's data and control together, so a bin with an empty control keeps its signal. A bin
+        cannot be more than pure, so the shape flattens as the ratio grows. It is taken at the ratio that fits best.
+        """
+        control = self.background.clip(min=0) / self.unit
+        odds = self.unit * (1 + PEAK_RATIOS[:, None, None] * BIN_HEIGHTS)
+        log_likelihoods = np.sum(self.data * np.log(odds) - (self.data + control) * np.log1p(odds), axis=(1, 2))
+        background = (self.data + control) * self.unit / (1 + odds[np.argmax(log_likelihoods)])
+        # Where there is no event at all, a signal is spread as the group's events are.
+        return np.asarray(BIN_HEIGHTS * (background + 1e-10 * background.sum(axis=1, keepdims=True)))
 
     @cached_property
     def _slopes_by_amplitude(self) -> Array:
@@ -105,7 +115,9 @@ class Bins:
         whole_share = np.abs(shares.sum(axis=2, keepdims=True)) + TINY
         slopes = (shares * np.arcsinh(whole_share) / whole_share).swapaxes(2, 3) / self.fit.step_sizes
         # The drifts of other features do not change the bins, and their tilts are not measured by its histograms.
-        acting = [any(acts_on(change, axis) for axis in self.candidate.factors) for change in self.fit.background.changes]
+        acting = [
+            any(acts_on(change, axis) for axis in self.candidate.factors) for change in self.fit.background.changes
+        ]
         return np.asarray(slopes.reshape(self.data.size, *self.fit.step_sizes.shape) * np.array(acting)[:, None])
 
     @cached_property
@@ -145,10 +157,16 @@ class Bins:
 
     @cached_property
     def _sideband_ratio(self) -> Array:
-        """By level, |log(data / background)| in the sideband, as far as the control has the events to measure it."""
-        events = self._sideband_expected / self.unit[0]
-        ratio = (self.data[0] + self.unit[0]) / (self._sideband_expected + self.unit[0])
-        return np.asarray(np.abs(np.log(ratio)) * events / (events + MEASURABLE))
+        """By level, |log(data / background)| in the sideband, less what noise explains.
+
+        It counts only as far as the control has the events to measure a ratio. Elsewhere an excess is an added process.
+        """
+        data = self.data[0] + self.unit[0]
+        expected = self._sideband_expected + self.unit[0]
+        noise = 1 / data + self.unit[0] / expected
+        control_events = self._sideband_expected / self.unit[0]
+        beyond_noise = np.sqrt((np.log(data / expected) ** 2 - noise).clip(min=0))
+        return np.asarray(beyond_noise * control_events / (control_events + MEASURABLE))
 
     @cached_property
     def _distance(self) -> Array:
@@ -182,10 +200,12 @@ class Bins:
         """One standard deviation of the sideband's events that a mismeasured M brings into the searched slices."""
         yields = self.counts.yields.sizes.sum(axis=1) + TINY
         above = np.cumsum(yields[::-1])[::-1] - yields / 2
-        shares = (yields[self.searched.start :].sum() / above) ** MIGRATION_POWER * self._setting("migration", MIGRATION)
+        shares = (yields[self.searched.start :].sum() / above) ** MIGRATION_POWER * self._setting(
+            "migration", MIGRATION
+        )
         shares[: self.searched.start] = 0
         sideband = self.background[0].clip(min=0)
-        return np.outer(self._grouped(yields * shares), sideband / (sideband.sum() + TINY))
+        return np.asarray(np.outer(self._grouped(yields * shares), sideband / (sideband.sum() + TINY)))
 
     def control_slopes(self) -> Array:
         """How much more than the whole control its highest group expects in the tail, as far as that is significant."""

@@ -57,12 +57,15 @@ class Candidate:
     factors: dict[int, StepFunction]
     """By feature, in rising order. Their product is the shape."""
 
-    def levels(self, x: Array) -> Array:
-        """The shape's level at each event."""
+    def heights(self, x: Array) -> Array:
+        """The shape's value at each event."""
         heights = np.ones(len(x), np.float32)
         for axis, factor in self.factors.items():
             heights *= factor(x[:, axis])
-        return level_of(heights)
+        return heights
+
+    def levels(self, x: Array) -> Array:
+        return level_of(self.heights(x))
 
     def groups(self, binning: Binning, searched: range) -> Array:
         """By slice, the index of its group. The slices below the `searched` ones are the sideband."""

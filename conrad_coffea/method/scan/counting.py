@@ -8,7 +8,16 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.fit import BackgroundFit, Histogram, Posterior
-from conrad_coffea.method.background.yields import BACKGROUND, DATA, DATA_VARIANCE, SIZES, Entries, Yields, column_count, entries_of
+from conrad_coffea.method.background.yields import (
+    BACKGROUND,
+    DATA,
+    DATA_VARIANCE,
+    SIZES,
+    Entries,
+    Yields,
+    column_count,
+    entries_of,
+)
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import compiled
 from conrad_coffea.method.scan.candidate import LEVELS, THRESHOLDS, Candidate

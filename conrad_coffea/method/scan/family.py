@@ -59,7 +59,7 @@ def _gaussians(cell_count: int, rising: bool = False) -> tuple[Array, Array, Arr
         spacing = max(SPACING * width, 1)
         centres = np.linspace(0, cell_count - 1, math.ceil((cell_count - 1) / spacing) + 1)
         offsets = np.arange(cell_count) - centres[:, None]
-        bumps = np.exp(-0.5 * (offsets.clip(max=0 if rising else None) / width) ** 2)
+        bumps = np.exp(-0.5 * ((offsets.clip(max=0) if rising else offsets) / width) ** 2)
         values.append(bumps / bumps.max(axis=1, keepdims=True))
         priors.append(np.full(len(centres), 1 / len(centres) / len(widths)))
         steps_from_top = np.arange(len(centres))[::-1]

@@ -109,7 +109,9 @@ def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> Likelihood:
     signal = by_bin(lambda bins: bins.signal)
     shape = (*unit.shape, len(parameters))
     model = BinnedModel(
-        bin_names=tuple(f"{group}_{level}{label}" for label in labels for group in GROUP_NAMES for level in range(LEVELS)),
+        bin_names=tuple(
+            f"{group}_{level}{label}" for label in labels for group in GROUP_NAMES for level in range(LEVELS)
+        ),
         parameters=parameters,
         data=by_bin(lambda bins: bins.data),
         control=sizes / unit,
@@ -125,7 +127,10 @@ def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> Likelihood:
                 slopes=growth_slopes.reshape(shape),
             ),
             Process(
-                name="migrated", factors=np.repeat(migration, BIN_COUNT), rates=by_bin(Bins.migrated), slopes=np.zeros(shape)
+                name="migrated",
+                factors=np.repeat(migration, BIN_COUNT),
+                rates=by_bin(Bins.migrated),
+                slopes=np.zeros(shape),
             ),
         ),
         signal=Process(

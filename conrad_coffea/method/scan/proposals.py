@@ -111,7 +111,9 @@ class Ranking:
             indices = [int(curves.coarse[place]) for curves, place in zip(all_curves, places, strict=True)]
             profile = int(self.family.profiles.coarse[np.argmax(by_profile[:, best])])
             starts[Choice(profile, tuple(zip(axes, indices, strict=True)))] = float(terms[best])
-            overlaps = [curves.overlaps[index, curves.coarse] for curves, index in zip(all_curves, indices, strict=True)]
+            overlaps = [
+                curves.overlaps[index, curves.coarse] for curves, index in zip(all_curves, indices, strict=True)
+            ]
             terms[reduce(np.multiply.outer, overlaps).ravel() > SAME_PLACE] = -np.inf
         return starts
 

@@ -28,7 +28,10 @@ class Residuals:
 
     def __getitem__(self, rows: Array) -> "Residuals":
         return Residuals(
-            slices=self.slices[rows], cells=self.cells[:, rows], values=self.values[rows], variances=self.variances[rows]
+            slices=self.slices[rows],
+            cells=self.cells[:, rows],
+            values=self.values[rows],
+            variances=self.variances[rows],
         )
 
     def __neg__(self) -> "Residuals":

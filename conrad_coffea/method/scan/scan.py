@@ -98,13 +98,21 @@ class Scan:
             counts = count_candidates(self.fits[index], list(map(self.family.candidate, missing)))
             self._counts |= {(index, choice.bumps): counted for choice, counted in zip(missing, counts, strict=True)}
 
-    def bins(self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS) -> list[list[Bins]]:
+    def bins(
+        self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS
+    ) -> list[list[Bins]]:
         """By candidate and channel."""
         for index in channels:
             self._count(index, choices)
         return [
             [
-                Bins(self.fits[index], self.family.candidate(choice), self._counts[index, choice.bumps], self.family.searched, enabled)
+                Bins(
+                    self.fits[index],
+                    self.family.candidate(choice),
+                    self._counts[index, choice.bumps],
+                    self.family.searched,
+                    enabled,
+                )
                 for index in channels
             ]
             for choice in choices
@@ -120,7 +128,13 @@ class Scan:
         z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
         terms = log_terms(z, np.array(list(map(self.family.log_prior, choices))))
         return [
-            Tested(choice=choice, candidate=self.family.candidate(choice), channels=channels, z_local=z_local, log_term=term)
+            Tested(
+                choice=choice,
+                candidate=self.family.candidate(choice),
+                channels=channels,
+                z_local=z_local,
+                log_term=term,
+            )
             for choice, z_local, term in zip(choices, z.tolist(), terms.tolist(), strict=True)
         ]
 

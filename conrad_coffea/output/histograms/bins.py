@@ -8,32 +8,31 @@ import hist
 import numpy as np
 
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.method.points import Points
-from conrad_coffea.output.histograms.chunks import Weighted
+from conrad_coffea.method.excess.description import FittedCandidate
+from conrad_coffea.method.scan.likelihood import BIN_COUNT
+from conrad_coffea.output.histograms.chunks import FittedChunk
 from conrad_coffea.output.histograms.features import categories, weighted
 from conrad_coffea.output.histograms.regions import label
-from conrad_coffea.significance.outcome import Outcome
 
 __all__ = ["ExcessBins"]
 
 
 class ExcessBins:
-    """The histogram has the axes source and bin. The background has its fitted weights."""
+    """The histogram has the axes source and bin. The background has its fitted places and weights."""
 
-    def __init__(self, outcome: Outcome, samples: list[Sample]) -> None:
-        assert outcome.leading
-        self.pattern, members = outcome.leading.place.pattern, [outcome.channels[at] for at in outcome.leading.channels]
-        names = list(outcome.leading.likelihood.labels([one.name for one in members]).bins)
-        self.slicings = {one.name: one.background.basis.mixture.slicing for one in members}
-        self.firsts = {one.name: at * len(names) // len(members) for at, one in enumerate(members)}
+    def __init__(self, leading: FittedCandidate, samples: list[Sample]) -> None:
+        self.leading = leading
+        self.channels = [bins.fit.background.channel.name for bins in leading.bins]
         sources = categories("source", list(dict.fromkeys(map(label, samples))))
-        self.histogram: hist.Hist[Any] = weighted(sources, categories("bin", names))
+        self.histogram: hist.Hist[Any] = weighted(sources, categories("bin", list(leading.model.bin_names)))
 
-    def fill(self, channel: str, chunk: Weighted, points: Points) -> None:
+    def fill(self, channel: str, chunk: FittedChunk) -> None:
         """Also adds the column `bin`, which is −1 in a channel that the candidate leaves out."""
-        chunk.table["bin"] = bins = np.full(len(points), -1, np.int16)
-        if channel in self.firsts and chunk.fitted:
-            bins[:] = self.firsts[channel] + self.pattern.bins(points.m, points.x, self.slicings[channel])
+        events = chunk.fitted
+        bins = np.full(len(events), -1, np.int16)
+        if channel in self.channels:
+            bins[:] = BIN_COUNT * self.channels.index(channel) + self.leading.event_bins(events.m, events.x)
             row = self.histogram.view()[self.histogram.axes["source"].index(label(chunk.sample))]
-            for name, power in (("value", 1), ("variance", 2)):
-                row[name] += np.bincount(bins, chunk.fitted.weights**power, len(row))
+            row["value"] += np.bincount(bins, events.weights, len(row))
+            row["variance"] += np.bincount(bins, events.weights**2, len(row))
+        chunk.table["bin"] = bins

@@ -1,35 +1,29 @@
 """What the histograms are filled from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from conrad_coffea.core.arrays import Table
 from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.significance.model import Fitted
+from conrad_coffea.method.events import Events
 
-__all__ = ["Scored", "Weighted"]
+__all__ = ["MODELLED", "FittedChunk"]
+
+MODELLED = ("control", "background")
+"""The roles that make up the background."""
 
 
-@dataclass(frozen=True)
-class Scored:
-    """One chunk with the models' columns, by variation."""
-
+@dataclass(frozen=True, kw_only=True)
+class FittedChunk:
     sample: Sample
     file: str
-    tables: dict[str, Table]
+    table: Table
+    """The nominal rows as they are stored, with all columns that have been added."""
+    fitted: Events
+    """The same rows, where the fitted background has them and with their weights in it."""
+    scored: dict[str, Table] = field(default_factory=dict)
+    """By variation: the rows with the features, weights and scores by which they enter the four regions."""
 
-
-@dataclass(frozen=True)
-class Weighted:
-    scored: Scored
-    counted: dict[str, Table]
-    """By variation: the rows that enter the four regions, with the weights by which they do."""
-    fitted: Fitted | None = None
-    """Of all nominal rows."""
-
-    @property
-    def sample(self) -> Sample:
-        return self.scored.sample
-
-    @property
-    def table(self) -> Table:
-        return self.scored.tables["nominal"]
+    def counted(self, variation: str = "nominal") -> Table:
+        """Those of the `scored` rows that no learner has trained on. What lacks a variation enters it as it is."""
+        table = self.scored.get(variation, self.scored["nominal"])
+        return {name: column[table["step"] >= 0] for name, column in table.items()}

@@ -14,9 +14,10 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.method.abcd.regions import Regions, kappa, plain_prediction
-from conrad_coffea.output.histograms.chunks import Weighted
-from conrad_coffea.output.histograms.regions import MODELLED, EventCounts
-from conrad_coffea.significance.slicing import TAIL, VALIDATION
+from conrad_coffea.method.events import TAIL, VALIDATION
+from conrad_coffea.method.excess.description import Core
+from conrad_coffea.output.histograms.chunks import MODELLED, FittedChunk
+from conrad_coffea.output.histograms.regions import EventCounts
 
 __all__ = ["FeatureHistograms", "ScoreHistograms", "added", "categories", "means", "value_axes", "weighted"]
 
@@ -94,8 +95,10 @@ def means(parts: Sequence[FeatureHistograms]) -> dict[str, dict[str, float | Non
 
 
 class ScoreHistograms:
-    def __init__(self, counts: EventCounts, features: FeatureHistograms, excess_from: float | None) -> None:
-        self.counts, self.config, self.excess_from = counts, features.config, excess_from
+    def __init__(self, counts: EventCounts, features: FeatureHistograms, core: Core | None) -> None:
+        self.counts = counts
+        self.config = features.config
+        self.core = core
         self.selections = [*(f"FPR {fpr:g}" for fpr in self.config.working_points), CORE]
         sources, selections = (
             categories("source", ["data", "predicted", "injected"]),
@@ -117,15 +120,18 @@ class ScoreHistograms:
         }
         self._yields = {role: np.zeros((len(self.config.working_points), 4)) for role in ("data", "predicted")}
 
-    def fill(self, chunk: Weighted) -> None:
-        sample, model, table = chunk.sample, self.counts.model, chunk.counted["nominal"]
+    def fill(self, chunk: FittedChunk) -> None:
+        sample, model, table = chunk.sample, self.counts.model, chunk.counted()
         if sample.role == "signal":
             return
         zones, weights, fpr = model.cuts.zones(table[model.variables.tail]), table["weight"], 1 - table["score"]
-        for zone, name in enumerate(ZONES if sample.role != "background" else ()):
-            rows = np.flatnonzero(zones == zone)
-            for latent in self.histograms["latents"].axes["latent"]:
-                self.histograms["latents"].fill(sample.role, latent, name, table[latent][rows], weight=weights[rows])
+        # The flow is judged on the events as they are, and not where the fit has moved them.
+        is_counted = chunk.table["step"] >= 0
+        for latent in self.histograms["latents"].axes["latent"] if sample.role != "background" else ():
+            values = chunk.table[latent][is_counted]
+            for zone, name in enumerate(ZONES):
+                rows = zones == zone
+                self.histograms["latents"].fill(sample.role, latent, name, values[rows], weight=weights[rows])
         if sample.role == "data":
             rows = np.flatnonzero(np.isfinite(fpr))
             self.histograms["plane"].fill(table[model.variables.tail][rows], -np.log10(np.maximum(fpr[rows], 1.01e-4)))
@@ -136,24 +142,28 @@ class ScoreHistograms:
             regions = 2 * (fpr >= point) + (zones < searched)
             self._yields[sources[0]][index] += np.bincount(regions[used], weights[used], 4)
             self._fill_excess(sources, self.selections[index], take(table, np.flatnonzero(used & (regions == 0))))
-        if chunk.fitted and self.excess_from is not None:
-            table = chunk.table | {"weight": chunk.fitted.weights}
-            tail = above(table[model.variables.tail], model.cuts.tail_cut)
-            self._fill_excess(sources, CORE, take(table, tail & (table["excess"] > self.excess_from)))
+        if self.core:
+            table = chunk.scored["nominal"] | {"weight": chunk.fitted.weights}
+            self._fill_excess(sources, CORE, take(table, self.core(chunk.fitted.m, chunk.fitted.x)))
 
     def _fill_excess(self, sources: list[str], selection: str, table: Table) -> None:
         for source, name in product(sources, (self.config.tail_variable, *self.config.features)):
             self.histograms[f"excess/{name}"].fill(source, selection, table[name], weight=table["weight"])
 
     def finished(self) -> dict[str, hist.Hist[Any]]:
-        """At a working point, the prediction has the shape of the background model's A, scaled to κ·B·C/D."""
+        """A prediction has the shape of the fitted background. Its size is κ·B·C/D, or in the core the likelihood's."""
+        scales = []
+        for data, control in zip(*self._yields.values(), strict=True):
+            plain = plain_prediction(Regions(*data))
+            factor = kappa(Regions(*np.maximum(control, 0)))
+            scales.append(plain.value * factor.value / control[0] if plain and factor and control[0] > 0 else 0.0)
+        in_core = self.histograms[f"excess/{self.config.tail_variable}"].values(flow=True)[1, -1].sum()
+        scales.append(self.core.background / in_core if self.core and in_core > 0 else 0.0)
+
         histograms = {name: histogram.copy() for name, histogram in self.histograms.items()}
-        for index, (data, control) in enumerate(zip(*self._yields.values(), strict=True)):
-            plain, factor = plain_prediction(Regions(*data)), kappa(Regions(*np.maximum(control, 0)))
-            scale = plain.value * factor.value / control[0] if plain and factor and control[0] > 0 else 0.0
-            for name, histogram in histograms.items():
-                if name.startswith("excess/"):
-                    view = histogram.view(flow=True)[1, index]
-                    view["value"] *= scale
-                    view["variance"] *= scale**2
+        for name, histogram in histograms.items():
+            if name.startswith("excess/"):
+                predicted = histogram.view(flow=True)[1]
+                predicted["value"] *= np.array(scales)[:, None]
+                predicted["variance"] *= np.array(scales)[:, None] ** 2
         return histograms

@@ -6,7 +6,6 @@ from typing import Any
 
 import hist
 import numpy as np
-from scipy.sparse import csr_array
 
 from conrad_coffea.columnar.histograms import abcd, fill_regions, fpr_bins, region_histogram
 from conrad_coffea.core.names import nuisance_of
@@ -14,13 +13,11 @@ from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.abcd.regions import Regions, kappa
 from conrad_coffea.method.abcd.signals import RESERVED_PREFIX, Signal
-from conrad_coffea.output.histograms.chunks import Weighted
-from conrad_coffea.significance.model import BackgroundModel, Fitted
-from conrad_coffea.significance.slicing import TAIL, VALIDATION
+from conrad_coffea.method.abcd.systematics import KappaSystematics
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.output.histograms.chunks import MODELLED, FittedChunk
 
 __all__ = ["EventCounts", "label"]
-
-MODELLED = ("control", "background")
 
 
 def label(sample: Sample) -> str:
@@ -31,9 +28,10 @@ class EventCounts:
     """Of the control, only the events that the flow never saw count. They and the simulation have fitted weights."""
 
     def __init__(
-        self, model: TrainedSearch, background: BackgroundModel | None, samples: list[Sample], fprs: Iterable[float]
+        self, model: TrainedSearch, fit: BackgroundFit | None, samples: list[Sample], fprs: Iterable[float]
     ) -> None:
-        self.model, self.background, self.samples = model, background, samples
+        self.model = model
+        self.samples = samples
         self.reprocessed = False
         """The data hold changed copies of the training events, so the yields give no significance."""
         labels = dict.fromkeys(["data", "control", "injected", *map(label, samples)])
@@ -43,29 +41,24 @@ class EventCounts:
             hist.axis.StrCategory(labels, name="source", overflow=False),
             hist.axis.StrCategory(variations, name="variation", overflow=False),
         )
-        # By bin of FPR: the change of the background's yield with each of the model's coefficients.
-        self._gradients = np.zeros((self.regions.axes["fpr"].size, *(background.beta.shape if background else (0, 0))))
+        self._systematics = KappaSystematics(fit, self.regions.axes["fpr"].size) if fit else None
 
     def has(self, role: str) -> bool:
         return any(sample.role == role and sample.rows for sample in self.samples)
 
-    def fill(self, chunk: Weighted) -> None:
+    def fill(self, chunk: FittedChunk) -> None:
         sample = chunk.sample
         # A source may have several datasets, and those without a variation enter it as they are.
         variations = {name for other in self.samples if label(other) == label(sample) for name in other.variations}
         for variation in ("nominal", *variations):
-            table = chunk.counted.get(variation, chunk.counted["nominal"])
+            table = chunk.counted(variation)
             zones = self.model.cuts.zones(table[self.model.variables.tail])
             for name in [label(sample), "injected"][: 1 + bool(sample.injected)]:
                 fill_regions(self.regions, table["score"], zones, table["weight"], name, variation)
-        if chunk.fitted and sample.role in MODELLED:
-            self._fill_gradients(chunk.table["score"], chunk.fitted)
-
-    def _fill_gradients(self, scores: Any, fitted: Fitted) -> None:
-        rows, (bins, slices, _) = np.flatnonzero(np.isfinite(scores)), self._gradients.shape
-        cells = fpr_bins(self.regions, scores[rows]) * slices + fitted.slices[rows]
-        matrix = csr_array((fitted.weights[rows].astype(np.float32), (cells, rows)), (bins * slices, len(scores)))
-        self._gradients += (matrix @ fitted.functions).reshape(self._gradients.shape)
+        if self._systematics and sample.role in MODELLED and len(chunk.fitted):
+            scores = chunk.scored["nominal"]["score"]
+            has_score = np.isfinite(scores)
+            self._systematics.fill(chunk.fitted[has_score], fpr_bins(self.regions, scores[has_score]))
 
     def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
         chosen: Any = self.regions[name, variation, :, :]
@@ -82,16 +75,10 @@ class EventCounts:
 
     def systematics(self, fpr: float, *, validation: bool = False) -> dict[str, float]:
         """By nuisance, the shift of log κ: the fit's groups as it leaves them, and the user's variations in full."""
-        if not self.background:
+        if not self._systematics:
             return {}
-        zones, top = self.background.basis.mixture.slicing.zones, VALIDATION if validation else TAIL
         edge = int(np.argmin(np.abs(self.regions.axes["fpr"].edges - fpr)))
-        gradient = np.zeros(self._gradients.shape[1:])
-        for sums, sign in ((self._gradients[:edge].sum(axis=0), 1), (self._gradients[edge:].sum(axis=0), -1)):
-            for rows, side in ((zones == top, 1), (zones < top, -1)):
-                if (total := sums[rows, 0].sum()) > 0:
-                    gradient[rows] += sign * side * sums[rows] / total
-        shifts = {RESERVED_PREFIX + group: size for group, size in self.background.uncertainties(gradient).items()}
+        shifts = {RESERVED_PREFIX + group: size for group, size in self._systematics.shifts(edge, validation).items()}
         sides: dict[str, list[float]] = {}
         nominal = kappa(self.modelled(fpr, validation=validation))
         for variation in sorted({name for one in self.samples if one.role in MODELLED for name in one.variations}):

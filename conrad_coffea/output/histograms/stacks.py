@@ -1,4 +1,4 @@
-"""The fitted background by component, against the data, and the data events that stand out most."""
+"""The fitted background by component, against the data."""
 
 from __future__ import annotations
 
@@ -7,124 +7,87 @@ from typing import Any
 import hist
 import numpy as np
 
-from conrad_coffea.core.arrays import Array, Table, above
-from conrad_coffea.method.kernels import add_rows
-from conrad_coffea.output.histograms.chunks import Weighted
-from conrad_coffea.output.histograms.features import FeatureHistograms, categories, weighted
-from conrad_coffea.output.histograms.regions import MODELLED, label
-from conrad_coffea.significance.excess.findings import Component, Contributor
-from conrad_coffea.significance.model import Fitted
-from conrad_coffea.significance.outcome import ChannelOutcome
-from conrad_coffea.significance.slicing import TAIL, VALIDATION
+from conrad_coffea.core.arrays import add_events
+from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.events import LOWER, TAIL, VALIDATION
+from conrad_coffea.method.excess.findings import Component
+from conrad_coffea.method.kernels import count_below
+from conrad_coffea.output.histograms.chunks import MODELLED, FittedChunk
+from conrad_coffea.output.histograms.features import categories, weighted
+from conrad_coffea.output.histograms.regions import label
 
-__all__ = ["MOST_CONTRIBUTORS", "Stacks"]
+__all__ = ["Stacks"]
 
-REGIONS = ["sideband", "tail", "validation"]
-MOST_CONTRIBUTORS = 20
-ORIGIN = "origin_"
+ZONES_OF_REGIONS = {"sideband": (LOWER, VALIDATION), "tail": (TAIL,), "validation": (VALIDATION,)}
 
 
 class Stacks:
     """`stack/NAME` has the axes component, region and value. `excess` is the fitted one, on top of the background.
 
-    The validation region is a part of the sideband.
+    A feature's stack includes what the fit does to that feature's counts without moving events: its smearing and
+    tilt, the user's variations, and the ratio of data to background that is the same at every M.
     """
 
-    def __init__(self, outcome: ChannelOutcome, features: FeatureHistograms, blind: bool) -> None:
-        self.outcome, self.config, self.regions = outcome, features.config, REGIONS[:: 1 + blind]
-        simulated = [f"background:{process.name}" for process in outcome.background.reference.processes]
-        self._learned = [f"learned:{index + 1}" for index in range(len(outcome.learned))]
-        self._modelled = ["control", *simulated, *self._learned]
-        axes = categories("component", ["data", *self._modelled, "excess"]), categories("region", self.regions)
+    def __init__(self, fit: BackgroundFit, axes: dict[str, hist.axis.Regular]) -> None:
+        self.background = fit.background
+        channel = fit.background.channel
+        self.regions = [region for region in ZONES_OF_REGIONS if region != "tail" or not channel.cuts.blind]
+        self._modelled = ["control", *(f"background:{process}" for process in channel.processes)]
+        components = categories("component", ["data", *self._modelled, "excess"])
         self.histograms: dict[str, hist.Hist[Any]] = {
-            f"stack/{name}": weighted(*axes, axis) for name, axis in features.axes.items()
+            f"stack/{name}": weighted(components, categories("region", self.regions), axis)
+            for name, axis in axes.items()
         }
-        self._gradients = {
-            name: np.zeros((axis.extent, *outcome.background.beta.shape)) for name, axis in features.axes.items()
-        }
-        """Of the background's yield with the model's coefficients, by (bin, slice, function)."""
-        self.contributors: list[Contributor] = []
-        self.strays: list[tuple[float, Contributor]] = []
-        self.stray_events = 0
+        self._post_fit = [histogram.post_fit(channel.settings.level) for histogram in fit.histograms]
+        self._by_fit_bin = [np.zeros((axes[name].extent, *fit.histograms[0].data.shape)) for name in channel.features]
+        """For each feature, the background by (bin of the stack, slice, bin of the fit)."""
 
-    def fill(self, chunk: Weighted) -> None:
-        fitted, sample, table = chunk.fitted, chunk.sample, chunk.table
-        if fitted is None or not len(fitted.weights) or sample.role == "signal":
+    def fill(self, chunk: FittedChunk) -> None:
+        events = chunk.fitted
+        if chunk.sample.role == "signal":
             return
-        tail, parts = above(table[self.config.tail_variable], self.config.tail_cut), {"data": fitted.weights}
-        if sample.role in MODELLED:
-            parts = {label(sample): fitted.weights * (1 - fitted.learned.sum(axis=1))}
-            parts |= {name: fitted.weights * share for name, share in zip(self._learned, fitted.learned.T, strict=True)}
-            self._fill_gradients(table, fitted)
-        else:
-            # From the data's events, as the background may have none where the excess lies.
-            parts["excess"] = -np.expm1(-fitted.excess)
-            self._keep_contributors(chunk, tail * parts["excess"])
-            self._keep_strays(chunk, parts["excess"])
-        validation = self.outcome.background.basis.mixture.slicing.zones[fitted.slices] == VALIDATION
-        for region in self.regions:
-            rows = np.flatnonzero({"sideband": ~tail, "tail": tail, "validation": validation}[region])
-            for name, histogram in self.histograms.items():
-                values = table[name.removeprefix("stack/")][rows]
-                for component, weights in parts.items():
-                    histogram.fill(component, region, values, weight=weights[rows])
+        channel = self.background.channel
+        binning = self.background.binning
+        slices = binning.slices(events.m)
+        zones = channel.cuts.zones(events.m)
+        rows_by_region = {region: np.isin(zones, ZONES_OF_REGIONS[region]) for region in self.regions}
 
-    def _fill_gradients(self, table: Table, fitted: Fitted) -> None:
-        rows, weights = np.arange(len(fitted.weights)), fitted.weights.astype(np.float32)
-        for name, sums in self._gradients.items():
-            bins = self.histograms[f"stack/{name}"].axes["value"].index(table[name]) + 1
-            total = np.zeros((sums[..., 0].size, sums.shape[2]), np.float32)
-            add_rows(total, 0, bins.astype(np.intp) * sums.shape[1] + fitted.slices, weights, fitted.functions, rows)
-            sums += total.reshape(sums.shape)
+        for axis, (name, values) in enumerate(zip(channel.variables, [events.m, *events.x.T], strict=True), -1):
+            histogram = self.histograms[f"stack/{name}"]
+            weights = {label(chunk.sample): events.weights}
+            if chunk.sample.role not in MODELLED:
+                # From the data's events, as the background may have none where the excess lies.
+                weights["excess"] = -np.expm1(-chunk.table["excess"].astype(float))
+            elif axis >= 0:
+                fit_bins = count_below(binning.fit_edges[axis], values)
+                stack_bins = histogram.axes["value"].index(values) + 1
+                add_events(self._by_fit_bin[axis], (stack_bins, slices, fit_bins), events.weights)
+                weights[label(chunk.sample)] = events.weights * self._post_fit[axis].ratios[slices, fit_bins]
+            for region, rows in rows_by_region.items():
+                for component, component_weights in weights.items():
+                    histogram.fill(component, region, values[rows], weight=component_weights[rows])
 
     def bands(self) -> dict[str, hist.Hist[Any]]:
-        """`band/NAME` is the background by region and value, with the variance of its systematics."""
-        model, found = self.outcome.background, {}
-        zones = model.basis.mixture.slicing.zones
-        inside = {"sideband": zones != TAIL, "tail": zones == TAIL, "validation": zones == VALIDATION}
-        for name, sums in self._gradients.items():
-            gradients = np.array([sums * inside[region][:, None] for region in self.regions])
-            found[f"band/{name}"] = band = weighted(*self.histograms[f"stack/{name}"].axes[1:])
-            band.view(flow=True)[...] = np.stack([gradients[..., 0].sum(axis=2), model.variances(gradients)], axis=-1)
-        return found
-
-    def _event(self, chunk: Weighted, row: int, share: float) -> Contributor:
-        table, names = chunk.table, (self.config.tail_variable, *self.config.features)
-        origin = {name.removeprefix(ORIGIN): int(table[name][row]) for name in table if name.startswith(ORIGIN)}
-        return Contributor(
-            chunk.sample.name,
-            chunk.scored.file,
-            origin,
-            {name: float(table[name][row]) for name in names},
-            float(share),
-        )
-
-    def _keep_strays(self, chunk: Weighted, shares: Array) -> None:
-        """Ranked by how far they lie beyond the background's extent, in units of that whole range."""
-        columns, (low, high) = (self.config.tail_variable, *self.config.features), self.outcome.extent.T[:, :, None]
-        values = np.array([chunk.table[name] for name in columns])
-        beyond = np.max(np.maximum(low - values, values - high) / (high - low + 1e-30), axis=0)
-        rows = np.flatnonzero(beyond > 0)
-        self.stray_events += len(rows)
-        self.strays += [
-            (-beyond[row], self._event(chunk, row, shares[row]))
-            for row in rows[np.lexsort((*values[::-1, rows], -beyond[rows]))[:MOST_CONTRIBUTORS]]
-        ]
-        self.strays.sort(key=lambda pair: (pair[0], *pair[1].values.values()))
-        del self.strays[MOST_CONTRIBUTORS:]
-
-    def _keep_contributors(self, chunk: Weighted, shares: Array) -> None:
-        order = np.lexsort((chunk.table[self.config.tail_variable], -shares))[:MOST_CONTRIBUTORS]
-        self.contributors += [self._event(chunk, row, shares[row]) for row in order[shares[order] > 0]]
-        self.contributors.sort(key=lambda one: (-one.share, *one.values.values()))
-        del self.contributors[MOST_CONTRIBUTORS:]
+        """`band/NAME` is the background by region and value, with the variance that the fit leaves it."""
+        channel = self.background.channel
+        zones = channel.cuts.zones(np.append(self.background.binning.slice_edges, np.inf))
+        bands = {}
+        for axis, name in enumerate(channel.variables, -1):
+            stack = self.histograms[f"stack/{name}"]
+            bands[f"band/{name}"] = band = weighted(*stack.axes[1:])
+            band.view(flow=True)["value"] = stack.values(flow=True)[1:-1].sum(axis=0)
+            # The spectrum of M is that of the data, so it has no band.
+            for index, region in enumerate(self.regions if axis >= 0 else ()):
+                slices = np.isin(zones, ZONES_OF_REGIONS[region])
+                errors = np.tensordot(self._by_fit_bin[axis][:, slices], self._post_fit[axis].errors[slices])
+                band.view(flow=True)["variance"][index] = np.sum(errors**2, axis=1)
+        return bands
 
     def components(self) -> list[Component]:
-        totals = self.histograms[f"stack/{self.config.tail_variable}"].values(flow=True).sum(axis=2)[1:-1]
-        locations = dict(zip(self._learned, self.outcome.learned, strict=True))
+        stack = self.histograms[f"stack/{self.background.channel.tail_variable}"]
         components = []
-        for key, (sideband, *tail, _) in zip(self._modelled, totals.tolist(), strict=True):
+        for key, totals in zip(self._modelled, stack.values(flow=True).sum(axis=2)[1:-1].tolist(), strict=True):
+            by_region = dict(zip(self.regions, totals, strict=True))
             kind, _, name = key.partition(":")
-            name = f"learned component {name}" if kind == "learned" else name or kind
-            components.append(Component(name, kind, sideband, tail[0] if tail else None, locations.get(key, {})))
+            components.append(Component(name or kind, kind, by_region["sideband"], by_region.get("tail")))
         return components

@@ -9,13 +9,13 @@ from typing import Any
 import hist
 
 from conrad_coffea.formats.result import Record
+from conrad_coffea.method.excess.findings import Region
 from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
 from conrad_coffea.report.style import text
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels
-from conrad_coffea.significance.excess.findings import Region
 
 __all__ = ["Panel", "Plan", "plan"]
 

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from scipy.special import ndtr
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.excess.findings import Box, Region, Share
 from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient, steps, tiles, uncertainty_band
 from conrad_coffea.report.panels.binning import Range
 from conrad_coffea.report.panels.nuisances import name_rows
 from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
-from conrad_coffea.significance.excess.findings import Box, Region, Share
 
 __all__ = ["plot_by_m", "plot_by_m_ratio", "plot_channels", "plot_limits", "plot_map", "plot_p_values"]
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from conrad_coffea.method.excess.findings import Pull
 from conrad_coffea.report.errorbars import floats, tiles
 from conrad_coffea.report.style import PALETTE, text
 from conrad_coffea.report.words.wording import number, ranked
-from conrad_coffea.significance.excess.findings import Pull
 
 __all__ = ["leading", "name_rows", "plot_correlations", "plot_impacts", "plot_pulls"]
 

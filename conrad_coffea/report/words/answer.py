@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias
 
 from conrad_coffea.formats.result import Record
+from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, Excess, Region
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels, listed
 from conrad_coffea.report.words.wording import estimate, number, rounded
-from conrad_coffea.significance.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, Excess, Region
 
 __all__ = ["Answer", "counts", "leading"]
 

@@ -5,12 +5,12 @@ from dataclasses import asdict
 from typing import Any
 
 from conrad_coffea.formats.result import Record
+from conrad_coffea.method.excess.findings import Contributor, Excess, Goodness, Interval
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.abcd import yield_rows
 from conrad_coffea.report.words.answer import leading
 from conrad_coffea.report.words.labels import Labels
 from conrad_coffea.report.words.wording import MISSING, Rows, estimate, interval, number, place, ranked
-from conrad_coffea.significance.excess.findings import Contributor, Excess, Goodness, Interval
 
 KINDS = {"control": "control sample", "background": "simulated", "learned": "learned in the sideband"}
 GROUPS = {
@@ -119,7 +119,7 @@ def check_rows(result: Record) -> Rows:
 
 def goodness(fit: Goodness) -> str:
     return (
-        f"In coarse cells of the tail, the background-only fit has χ² = {number(fit.chi2)} "
+        f"The histograms that the background fits worst have χ² = {number(fit.chi2)} "
         f"for {fit.ndof} degrees of freedom (p = {number(fit.p, '.2g')})."
     )
 

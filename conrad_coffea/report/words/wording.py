@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from conrad_coffea.formats.provenance import Skipped
-from conrad_coffea.significance.excess.findings import Interval, Pull
+from conrad_coffea.method.excess.findings import Interval, Pull
 
 __all__ = ["MISSING", "Rows", "estimate", "interval", "number", "percent", "place", "ranked", "rounded"]
 

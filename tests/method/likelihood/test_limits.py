@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from conrad_coffea.significance.old.binned import BinnedModel, asimov, discovery
-from conrad_coffea.significance.old.export import Exported, ParameterNames
-from conrad_coffea.significance.old.limits import Exclusion, strength_for, upper_limits
+from conrad_coffea.method.likelihood.export import Exported, ParameterNames
+from conrad_coffea.method.likelihood.limits import Exclusion, strength_for, upper_limits
 from tests.method.likelihood.test_binned import counting
 from tests.refits import datacard_significance, pyhf_cls, pyhf_significance
 

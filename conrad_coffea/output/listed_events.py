@@ -1,0 +1,76 @@
+"""The data events that a result lists: those likeliest to belong to the excess, and those far from all background."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.excess.findings import Contributor
+from conrad_coffea.method.excess.outcome import ChannelOutcome
+from conrad_coffea.method.excess.strays import Surroundings
+from conrad_coffea.method.scan.candidate import Candidate
+from conrad_coffea.output.histograms.chunks import FittedChunk
+
+__all__ = ["MOST_LISTED", "ListedEvents"]
+
+MOST_LISTED = 20
+ORIGIN = "origin_"
+
+
+@dataclass(frozen=True)
+class Ranked:
+    key: tuple[float, ...]
+    """The highest come first. It ends in the event's values, so that no tie is left to the order of the chunks."""
+    event: Contributor
+
+
+class ListedEvents:
+    """Of one channel."""
+
+    def __init__(self, outcome: ChannelOutcome, leading: Candidate | None) -> None:
+        self.variables = outcome.fit.background.channel.variables
+        self.leading = leading
+        self.surroundings = Surroundings.of(outcome.sample, outcome.fit.background)
+        self.stray_events = 0
+        self._contributors: list[Ranked] = []
+        self._strays: list[Ranked] = []
+
+    @property
+    def contributors(self) -> list[Contributor]:
+        return [ranked.event for ranked in self._contributors]
+
+    @property
+    def strays(self) -> list[Contributor]:
+        return [ranked.event for ranked in self._strays]
+
+    def _event(self, chunk: FittedChunk, row: int) -> Contributor:
+        table = chunk.table
+        return Contributor(
+            dataset=chunk.sample.name,
+            file=chunk.file,
+            origin={name.removeprefix(ORIGIN): int(table[name][row]) for name in table if name.startswith(ORIGIN)},
+            values={name: float(table[name][row]) for name in self.variables},
+            share=float(-np.expm1(-table["excess"][row])),
+        )
+
+    def _with_highest(self, listed: list[Ranked], chunk: FittedChunk, wanted: Array, *ranks: Array) -> list[Ranked]:
+        """The list, with those of the `wanted` rows that rank high enough."""
+        rows = np.flatnonzero(wanted)
+        keys = np.array([column[rows] for column in (*ranks, chunk.fitted.m, *chunk.fitted.x.T)], float)
+        highest = np.lexsort(-keys[::-1])[:MOST_LISTED]
+        added = [Ranked(tuple(keys[:, index].tolist()), self._event(chunk, rows[index])) for index in highest]
+        return sorted([*listed, *added], key=lambda ranked: ranked.key, reverse=True)[:MOST_LISTED]
+
+    def fill(self, chunk: FittedChunk) -> None:
+        if chunk.sample.role != "data":
+            return
+        events = chunk.fitted
+        remoteness = self.surroundings.remoteness(events.m, events.x)
+        self.stray_events += int(np.sum(remoteness > 1))
+        self._strays = self._with_highest(self._strays, chunk, remoteness > 1, remoteness)
+        if self.leading:
+            # All events of a bin have the same share, so those nearest to the candidate's peak come first.
+            excess = chunk.table["excess"]
+            self._contributors = self._with_highest(
+                self._contributors, chunk, excess > 0, excess, self.leading.heights(events.x)
+            )

@@ -1,1 +1,0 @@
-"""The global significance: its test, and the checks that stand beside it."""

@@ -1,1 +1,0 @@
-"""The control and the simulation as a prediction, and its nuisance parameters."""

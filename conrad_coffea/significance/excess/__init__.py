@@ -1,1 +1,0 @@
-"""What is reported of an excess, and the checks."""

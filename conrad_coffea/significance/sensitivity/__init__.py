@@ -1,1 +1,0 @@
-"""What the search would see of a signal, and what it excludes."""
