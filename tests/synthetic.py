@@ -1,39 +1,19 @@
-"""Events from known densities, with the exact flow in place of a trained one."""
+"""Events from known densities, and channels of them for the global test."""
 
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from unittest import mock
+from dataclasses import replace
 
 import numpy as np
 
 from conrad_coffea.config.settings import BackgroundSettings
+from conrad_coffea.method.events import Channel, Cuts, Events, InMemory
+from conrad_coffea.method.global_test import global_scan, global_test
 from conrad_coffea.method.points import Points
-from conrad_coffea.significance import global_test as tests
-from conrad_coffea.significance.background.reference import prepare_reference
-from conrad_coffea.method.events import Channel
-from conrad_coffea.significance.events import CONTROL, DATA, SIMULATED, Pooled, Variation
-from conrad_coffea.method.events import Cuts
 
 CUT = 1000.0
 
 
-@dataclass
-class ExactFlow:
-    """The mass is log-normal around a tenth of MET. All other features are normal around 0.6."""
-
-    features: int
-
-    @property
-    def preprocessing(self):
-        return SimpleNamespace(whole=(False,) * self.features)
-
-    def __call__(self, points):
-        z = (points.x - 0.6) / 0.1
-        z[:, 0] = np.log(np.maximum(points.x[:, 0], 1) / (points.m / 10)) / 0.5
-        return replace(points, x=z.astype(np.float32))
-
-
 def events(rng, count, features=2, fall=150, weight=1.0):
+    """The mass is log-normal around a tenth of MET. All other features are normal around 0.6."""
     m = (700 + rng.exponential(fall, count)).astype(np.float32).astype(float)
     x = rng.normal(0.6, 0.1, (count, features))
     x[:, 0] = m / 10 * rng.lognormal(0, 0.5, count)
@@ -56,32 +36,42 @@ def joined(*parts):
     return Points(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("m", "x", "keys", "weights")))
 
 
-def search(channels):
-    """Without the survey, on which nothing else depends."""
-    with mock.patch.object(tests, "survey", return_value=[]):
-        return tests.global_test(channels)
+def source(points, role, name="", **variations):
+    varied = {variation: source(changed, role, name) for variation, changed in variations.items()}
+    return Events(points.m, points.x, points.weights, role, name, varied)
 
 
-class Searchable(Channel):
-    def run(self):
-        return search([self])
+def channel(data, control, simulated=(), varied=None, blind=False, name="", **settings):
+    """`control` may be a dict by control group, `simulated` are the processes, and `varied` the control's variations."""
+    groups = control if isinstance(control, dict) else {"": control}
+    processes = {f"process {index}": points for index, points in enumerate(simulated)}
+    sources = [
+        source(data[data.m <= CUT] if blind else data, "data"),
+        *(source(points, "control", group, **(varied or {})) for group, points in groups.items()),
+        *(source(points, "background", process) for process, points in processes.items()),
+    ]
+    return Channel(
+        name=name,
+        tail_variable="met",
+        features=("mass", "tau", *(f"x{axis}" for axis in range(2, data.x.shape[1]))),
+        cuts=Cuts(860, CUT, blind),
+        settings=BackgroundSettings(**settings),
+        chunks=tuple(map(InMemory, sources)),
+        groups=tuple(groups),
+        processes=dict.fromkeys(processes, 0.5),
+        variations=tuple(sorted({variation.rpartition("_")[0] for variation in varied or ()})),
+    )
 
-    def scan(self):
-        return tests.global_scan([self])
+
+def search(*arguments, **options):
+    """The whole test of one channel."""
+    return global_test([channel(*arguments, **options)])
 
 
-def global_test(data, control, simulated=(), varied=(), blind=False, flow=None, **settings):
-    """`simulated` are the processes' events, and `varied` is (name, sign, source, events) for each variation."""
-    features = data.x.shape[1]
-    flow, names = flow or ExactFlow(features), ("mass", "tau", *(f"x{axis}" for axis in range(2, features)))
-    processes = [(f"process {index}", 0.5, points) for index, points in enumerate(simulated)]
-    reference = prepare_reference(flow, names, control, CUT, processes)
+def scan(*arguments, **options):
+    """Its significance and leading candidate alone."""
+    return global_scan([channel(*arguments, **options)])
 
-    def placed(points, source):
-        return reference.place(points, flow(points).x, source)
 
-    data = data[data.m <= CUT] if blind else data
-    sources = [(data, DATA), (control, CONTROL), *((points, at) for at, points in enumerate(simulated, SIMULATED))]
-    variations = tuple(Variation(name, sign, Pooled.join([placed(points, at)])) for name, sign, at, points in varied)
-    pooled = Pooled.join([placed(*source) for source in sources])
-    return Searchable(BackgroundSettings(**settings), reference, Cuts(860, CUT, blind), "met", pooled, variations)
+def failed(outcome):
+    return {check.name: check.message for check in outcome.checks if not check.passed}

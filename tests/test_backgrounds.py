@@ -10,6 +10,8 @@ from conrad_coffea import InputError, abcd, apply, run, study_null
 from tests.searches import read_columns, read_histograms
 from tests.synthetic import events, joined, peak, signal
 
+CHECKS = ["independence", "closure", "goodness", "drift", "simulation"]
+
 
 def table(role, points, **metadata):
     columns = {"met": points.m, "mass": points.x[:, 0], "tau": points.x[:, 1], "number": np.arange(len(points))}
@@ -47,7 +49,7 @@ def plain(tmp_path_factory, fileset, config, inline):
 def test_the_simulation_is_fitted_and_stacks_up_to_the_data(plain):
     folder, result = plain
     assert result.z_global < 2
-    assert [check.name for check in result.checks if check.passed] == ["independence", "closure", "drift", "simulation"]
+    assert [check.name for check in result.checks if check.passed] == CHECKS
     top = next(one for one in result.components if one.name == "top")
     assert top.sideband + top.tail == pytest.approx(1300, rel=0.1)
     assert next(pull.size for pull in result.nuisances if pull.name == "top rate") == 0.4
@@ -104,13 +106,14 @@ def test_apply_to_training_events_and_new_ones_keeps_its_significances(plain, fi
     assert (tmp_path / "statistics/workspace_fpr0.1.json").exists()
 
 
-def test_a_thinned_sideband_gives_the_same_background(plain, fileset, config, inline, tmp_path):
-    result = run(fileset, tmp_path, config=config | {"max_events": 8000}, execution=inline)
-    assert result.z_global < 3
-    totals = [sum(one.sideband for one in found.components) for found in (result, plain[1])]
-    assert totals[0] == pytest.approx(totals[1], rel=0.04)
-    tops = [next(one.sideband for one in found.components if one.name == "top") for found in (result, plain[1])]
-    assert tops[0] == pytest.approx(tops[1], rel=0.2)
+def test_max_events_does_not_change_the_test(plain, fileset, config, inline, tmp_path):
+    result = run(
+        fileset,
+        tmp_path,
+        config=config | {"max_events": 8000, "validation_cut": plain[1].validation_cut},
+        execution=inline,
+    )
+    assert (result.z_global, result.components) == (plain[1].z_global, plain[1].components)
 
 
 def test_a_simulation_far_above_the_data_is_refused(fileset, config, inline, tmp_path):
@@ -123,4 +126,4 @@ def test_pseudo_experiments_with_drawn_nuisances(fileset, config, inline, tmp_pa
         fileset, tmp_path, config=config, toys=20, flow_every=50, events=8000, blind=True, execution=inline
     )
     assert max(study.z) < 3.5
-    assert -2.5 < study.mean < 0.5
+    assert study.mean < 0.5

@@ -30,9 +30,7 @@ def test_imports_run_one_way(part):
     for path in paths:
         for library, *inside in imports(path):
             assert ONLY_IN.get(library, part) == part, path
-            assert not (
-                part in ("method", "execution") and library in ("coffea", "uproot", "awkward")
-            ), path
+            assert not (part in ("method", "execution") and library in ("coffea", "uproot", "awkward")), path
             if library == "conrad_coffea" and inside:
                 assert DEPTH[inside[0]] <= DEPTH[part], path
 

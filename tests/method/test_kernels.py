@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba.core.caching import IndexDataCacheFile
 
-from conrad_coffea.method.kernels import add_rows
-from conrad_coffea.significance.background.cosines import along_axes, cosines, in_planes
+from conrad_coffea.method.kernels import count_below
 
 SOURCE = "from conrad_coffea.method.kernels import compiled\n\n@compiled\ndef twice(x):\n    return 2 * x\n"
 
@@ -48,20 +47,8 @@ def test_a_full_cache_folder_stops_nothing(load, monkeypatch):
     assert load()(2) == 4
 
 
-@given(st.integers(0, 50), st.integers(0, 3))
-def test_add_rows_is_numpys_sum(count, first):
-    rng = np.random.default_rng(count)
-    table, weights = rng.random((7, 9), np.float32), rng.random(count, np.float32)
-    places, rows = rng.integers(4, size=count), rng.integers(7, size=count)
-    found, expected = np.ones((2, 4, 13), np.float32)
-    add_rows(found, first, places, weights, table, rows)
-    np.add.at(expected[:, first : first + 9], places, weights[:, None] * table[rows])
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
-
-
-@given(st.integers(1, 30))
-def test_the_cosines_are_those_of_the_formula(axes):
-    values = np.random.default_rng(axes).normal(0, 2, (20, axes))
-    terms = np.concatenate([along_axes(axes, 10), in_planes(axes)])
-    angles = (values.clip(-3.5, 3.5) + 3.5) * np.pi / 7
-    np.testing.assert_allclose(cosines(values, terms), np.cos(angles[:, None] * terms).prod(axis=2), atol=5e-5)
+@given(st.lists(st.integers(-5, 5), max_size=12), st.lists(st.integers(-6, 6), max_size=30))
+def test_count_below_is_numpys_search(edges, values):
+    np.testing.assert_array_equal(
+        count_below(np.sort(edges), np.array(values)), np.searchsorted(np.sort(edges), values)
+    )

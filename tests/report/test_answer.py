@@ -4,8 +4,8 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.provenance import Reading
-from conrad_coffea.report.words.answer import Answer
 from conrad_coffea.method.excess.findings import Check, Interval, Region
+from conrad_coffea.report.words.answer import Answer
 
 FAILED = [Check("closure", False, 4.0, "The data miss.")]
 

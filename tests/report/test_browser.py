@@ -13,10 +13,10 @@ from playwright.sync_api import sync_playwright
 
 from conrad_coffea import run
 from conrad_coffea.formats.provenance import Skipped
+from conrad_coffea.method.excess.findings import Check, Contributor, Share
 from conrad_coffea.output.histograms.files import read_histograms
 from conrad_coffea.report.figures import draw
 from conrad_coffea.report.page import html
-from conrad_coffea.method.excess.findings import Check, Contributor, Share
 from tests.searches import small_fileset
 
 NAMES = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from conrad_coffea.method.excess.findings import Pull
 from conrad_coffea.report.panels.nuisances import MOST_ROWS, leading, plot_impacts, plot_pulls
 from conrad_coffea.report.panels.stacks import plot_stack, plot_stack_ratio
-from conrad_coffea.method.excess.findings import Pull
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -5,10 +5,10 @@ import pytest
 from matplotlib.image import imread
 
 from conrad_coffea.config.settings import Config
+from conrad_coffea.method.excess.findings import Pull
 from conrad_coffea.report.drawing.layout import DPI, Sheet
 from conrad_coffea.report.panels.nuisances import plot_pulls
 from conrad_coffea.report.style import plain_log_ticks, render, styled
-from conrad_coffea.method.excess.findings import Pull
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

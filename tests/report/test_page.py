@@ -10,10 +10,10 @@ from conrad_coffea import Result
 from conrad_coffea.config.settings import Config, Plots
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
 from conrad_coffea.formats.result import Figures, Injection
+from conrad_coffea.method.excess.findings import Check
 from conrad_coffea.output.histograms.files import read_histograms
 from conrad_coffea.report.figures import draw
 from conrad_coffea.report.page import html, notebook_html
-from conrad_coffea.method.excess.findings import Check
 from tests.searches import ROOT
 
 

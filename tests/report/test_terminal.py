@@ -1,7 +1,7 @@
 from conrad_coffea.formats.provenance import Skipped
 from conrad_coffea.formats.result import Injection
-from conrad_coffea.report.terminal import summary
 from conrad_coffea.method.excess.findings import Check
+from conrad_coffea.report.terminal import summary
 
 
 def lines(result):

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from conrad_coffea.core.arrays import Array, fingerprint
 from conrad_coffea.method.background.model import Background
+from conrad_coffea.method.background.weights import LocalWeights
 from conrad_coffea.method.flow.ties import grid_step
 from conrad_coffea.method.sample import Sample
 from conrad_coffea.method.values import point_masses, spread_of
@@ -33,6 +34,7 @@ class Surroundings:
     """Both by variable, with M first."""
     values: Array
     """By (event, variable)."""
+    local_weights: LocalWeights
 
     @classmethod
     def of(cls, sample: Sample, background: Background) -> "Surroundings":
@@ -42,7 +44,12 @@ class Surroundings:
         some = values[:: 1 + len(values) // 50_000].T
         # One step of a whole number is no gap.
         units = [max(spread_of(column, point_masses(column)), 1.1 * grid_step(column) / LEAST_GAP) for column in some]
-        return cls(centres=np.median(some, axis=1), units=np.array(units), values=values)
+        return cls(
+            centres=np.median(some, axis=1),
+            units=np.array(units),
+            values=values,
+            local_weights=background.local_weights,
+        )
 
     def _coordinates(self, values: Array) -> Array:
         return np.asarray(np.arcsinh((values - self.centres) / self.units))
@@ -64,6 +71,8 @@ class Surroundings:
     def remoteness(self, m: Array, x: Array) -> Array:
         """Each event's gap to the background, in units of the gap from which it strays."""
         coordinates = self._coordinates(np.column_stack([m, x]))
+        # Where the background's events are heavy, they lie further apart.
+        sparseness = self.local_weights.typical_weight(m, x) / self.local_weights.typical.min()
         remoteness = np.zeros(len(m))
         for index, (axes, background, filled_cubes) in enumerate(self._spaces):
             rows = np.flatnonzero(~np.isin(_cubes(coordinates[:, axes]), filled_cubes))
@@ -74,7 +83,7 @@ class Surroundings:
             gaps, nearest = self._trees[index].query(coordinates[rows][:, axes])
             is_far = gaps > LEAST_GAP
             usual_gaps, _ = self._trees[index].query(background[nearest[is_far]], [NEIGHBOURS + 1])
-            limits = np.maximum(STRAY_FROM * usual_gaps[:, 0], LEAST_GAP)
+            limits = np.maximum(STRAY_FROM * usual_gaps[:, 0], LEAST_GAP) * sparseness[rows[is_far]] ** (1 / len(axes))
             remoteness[rows[is_far]] = np.maximum(remoteness[rows[is_far]], gaps[is_far] / limits)
         return remoteness
 

@@ -211,7 +211,7 @@ class Bins:
         """How much more than the whole control its highest group expects in the tail, as far as that is significant."""
         by_control = np.tensordot(self._members, self.counts.yields.groups, 1).clip(min=0)
         if CONTROLS not in self.enabled or by_control.shape[2] < 2:
-            return np.zeros_like(BIN_HEIGHTS)
+            return np.zeros(BIN_HEIGHTS.shape)
         control = by_control.sum(axis=2)
         nominal_shares = by_control.sum(axis=(0, 1)) / control.sum()
 

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from conrad_coffea.significance.old.binned import BinnedModel, deficit_significance, discovery
+from conrad_coffea.method.likelihood.model import BinnedModel, Kind, Parameter, Process
+from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
 
 
 def counting(data, control, exposure, pedestal=0.0, signal=None):
@@ -14,8 +15,20 @@ def counting(data, control, exposure, pedestal=0.0, signal=None):
     zeros = np.zeros(np.shape(data))
     signal = zeros + (1.0 if signal is None else signal)
     signal = signal / np.maximum(signal.sum(axis=1, keepdims=True), 1e-9)
-    columns = data + zeros, control + zeros, exposure + zeros, pedestal + zeros, zeros, zeros[:, :, None]
-    return BinnedModel(*columns, *[zeros[:, :, None]] * 3, signal, zeros[:, :, None][:, :, :0], zeros[:, :0])
+    no_slopes = np.zeros((*zeros.shape, 2))
+    return BinnedModel(
+        bin_names=tuple(map(str, range(zeros.shape[1]))),
+        parameters=(Parameter("idle"), Parameter("mu", Kind.STRENGTH)),
+        data=data + zeros,
+        control=control + zeros,
+        exposure=exposure + zeros,
+        pedestal=pedestal + zeros,
+        offset=zeros,
+        slopes=no_slopes,
+        others=(),
+        signal=Process(name="signal", factors=np.ones(zeros.shape[1], int), rates=signal, slopes=no_slopes),
+        centres=no_slopes[:, 0],
+    )
 
 
 def assert_valid(z, chances):
@@ -30,7 +43,7 @@ def test_few_events_give_valid_p_values(log_background, log_exposure):
     ends = [stats.poisson.isf(1e-10, mean) + 1 for mean in (background, background * exposure)]
     data, control = (one.reshape(-1, 1) for one in np.meshgrid(*map(np.arange, ends)))
     chances = stats.poisson.pmf(data, background) * stats.poisson.pmf(control, background * exposure)
-    assert_valid(discovery(counting(data, control, exposure)).z, chances.ravel())
+    assert_valid(local_significance(counting(data, control, exposure)), chances.ravel())
 
 
 @pytest.mark.parametrize("exposure", [0.1, 1, 2.5])
@@ -39,7 +52,7 @@ def test_the_local_significance_follows_the_exact_binomial_tail(exposure):
     exact = stats.norm.isf(stats.binom.sf(data - 1, data + control, 1 / (1 + exposure))).ravel()
     rows = (exact > 2) & (exact < 9)
     assert rows.sum() > 100
-    assert discovery(counting(data, control, exposure)).z[rows] == pytest.approx(exact[rows], abs=0.16)
+    assert local_significance(counting(data, control, exposure))[rows] == pytest.approx(exact[rows], abs=0.16)
 
 
 @pytest.mark.parametrize("means", [(0.2, 1.0), (2.0, 0.5), (3.0, 3.0)])
@@ -47,28 +60,26 @@ def test_two_levels_give_valid_p_values(means):
     counts = np.stack([one.ravel() for one in np.meshgrid(*[np.arange(19)] * 2, *[np.arange(7)] * 2)], axis=1)
     data, control = counts[:, :2], counts[:, 2:]
     model = counting(data, control, 1.0, signal=[1.0, 0.3] * (data + control))
-    assert_valid(discovery(model).z, stats.poisson.pmf(counts, [*means, *means]).prod(axis=1))
+    assert_valid(local_significance(model), stats.poisson.pmf(counts, [*means, *means]).prod(axis=1))
 
 
 @pytest.mark.parametrize("background", [1.0, 5.0, 20.0])
 @pytest.mark.parametrize("negative", [0.15, 0.35])
 def test_negative_weights_give_valid_p_values(background, negative):
-    """The pedestal is that of method.md, eq. 2, for weights of ±1."""
+    """The control's count is that of all its events, and twice the negative ones are its pedestal."""
     purity = 1 - 2 * negative
     means = np.array([1, (1 - negative) / purity, negative / purity]) * background
     counts = np.stack([one.ravel() for one in np.meshgrid(*map(np.arange, stats.poisson.isf(1e-9, means)))], axis=1)
     chances = stats.poisson.pmf(counts, means).prod(axis=1)
     (data, plus, minus), chances = counts[chances > 1e-12].T[:, :, None], chances[chances > 1e-12]
-    pooled = (data + purity**2 * (plus + minus)) / (1 + purity)
-    pedestal = pooled * (purity**-2 - 1) / purity
-    model = counting(data, ((plus - minus) / purity + pedestal).clip(0), 1 / purity, pedestal)
-    assert_valid(discovery(model).z, chances)
+    model = counting(data, plus + minus, 1.0, 2 * minus)
+    assert_valid(local_significance(model), chances)
 
 
 def test_millions_of_events_give_the_normal_limit():
-    assert discovery(counting([[4e6 + 14_142]], [[4e6]], 1.0)).z == pytest.approx(5, abs=0.01)
+    assert local_significance(counting([[4e6 + 14_142]], [[4e6]], 1.0)) == pytest.approx(5, abs=0.01)
 
 
 def test_a_dip_is_an_excess_of_the_control():
     dip = deficit_significance(counting([[10], [60]], [[60], [10]], 1.0), np.ones((2, 1)))
-    assert dip == pytest.approx([discovery(counting([[60]], [[10]], 1.0)).z[0], 0], abs=0.03)
+    assert dip == pytest.approx([local_significance(counting([[60]], [[10]], 1.0))[0], 0], abs=0.03)
