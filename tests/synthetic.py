@@ -42,7 +42,7 @@ def source(points, role, name="", **variations):
 
 
 def channel(data, control, simulated=(), varied=None, blind=False, name="", **settings):
-    """`control` may be a dict by control group, `simulated` are the processes, and `varied` the control's variations."""
+    """`control` may be a dict by control group, `simulated` are processes, and `varied` the control's variations."""
     groups = control if isinstance(control, dict) else {"": control}
     processes = {f"process {index}": points for index, points in enumerate(simulated)}
     sources = [

@@ -30,8 +30,8 @@ def global_test(channels: Sequence[Channel]) -> Outcome:
 
     scan = Scan.of_tail(fitted.fits)
     result = scan.run()
-    leading = FittedCandidate.of(fitted.fits, result.best.candidate, result.best.channels)
-    bounds = best_box([fitted.fits[index] for index in leading.channels], leading.candidate)
+    leading = FittedCandidate.best_of(scan, result)
+    bounds = best_box(leading.fits, leading.candidate)
     outcome = report(fitted, result.z, leading, bounds, scan, result)
 
     # The same scan with the background's change from sideband to tail taken as exact shows what the nuisances hide.

@@ -38,7 +38,8 @@ def spread_of(values: Array, masses: Array) -> float:
 
 def rounded_between(low: float, high: float) -> float:
     """A number with as few digits as possible, from `low` to `high`."""
-    middle = (low + high) / 2
-    most_decimals = 1 - math.floor(math.log10(high - low))
-    roundings = (round(middle, decimals) for decimals in range(most_decimals - 20, most_decimals + 1))
-    return float(next(rounded for rounded in roundings if low <= rounded <= high))
+    # A range holds at most one number with fewer decimals than its width has, and that is its middle when rounded.
+    decimals = -math.floor(math.log10(high - low))
+    middle = float(low + high) / 2
+    coarse = round(middle, decimals - 1)
+    return coarse if low <= coarse <= high else round(middle, decimals)

@@ -36,7 +36,7 @@ def _scales(pool: Snapshot) -> list[FeatureScale]:
 
 
 def _moved(values: Array, displacements: Array, scale: FeatureScale, rng: np.random.Generator) -> Array:
-    return scale.moved(values, displacements, rng.random(len(values))).astype(np.float32)
+    return scale.mover(values, rng.random(len(values)))(displacements).astype(np.float32)
 
 
 def _drifted(pool: Snapshot, data: Table, scales: list[FeatureScale], rng: np.random.Generator) -> Table:

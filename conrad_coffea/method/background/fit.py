@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import inv
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background
@@ -40,11 +40,11 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Array:
-        return np.asarray(cho_solve(cho_factor(self.precision), np.eye(len(self.gradient))))
+        return np.asarray(inv(self.precision, check_finite=False)) if len(self.gradient) else self.precision
 
     @cached_property
     def mean(self) -> Array:
-        return np.asarray(cho_solve(cho_factor(self.precision), self.gradient))
+        return np.asarray(self.covariance @ self.gradient)
 
     def given(self, free: Array) -> "Posterior":
         """Of the `free` parameters, given that the others are zero."""
@@ -54,7 +54,7 @@ class Posterior:
         """What the events say of the `kept` parameters: the others are profiled, and the unit prior is taken out."""
         others = self.given(~kept)
         coupling = self.precision[np.ix_(~kept, kept)]
-        followed = np.linalg.solve(others.precision, coupling)
+        followed = others.covariance @ coupling
         return Posterior(
             precision=self.given(kept).precision - np.eye(kept.sum()) - coupling.T @ followed,
             gradient=self.gradient[kept] - followed.T @ others.gradient,
@@ -209,7 +209,7 @@ def _histogram(background: Background, steps: Mapping[Change, Array], axis: int,
     parameters = np.flatnonzero(loadings.any(axis=(0, 1)))
     step_sizes = np.array([steps[change] for change in background.changes])[acting]
     derivatives = yields.effects[..., acting] / step_sizes.T[:, None, :]
-    amplitudes = np.array(list(background.amplitudes.values()))[acting]
+    amplitudes = background.amplitude_table[acting]
     has_data = yields.data.sum(axis=1, keepdims=True) > 0
     return Histogram(
         data=yields.data,

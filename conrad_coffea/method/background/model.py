@@ -85,8 +85,8 @@ class Background:
 
     @cached_property
     def sparse_loadings(self) -> csr_array:
-        """The same by (change × slice, parameter)."""
-        return csr_array(self.loadings.reshape(-1, len(self.parameters)))
+        """The same by (parameter, change × slice)."""
+        return csr_array(self.loadings.reshape(-1, len(self.parameters)).T)
 
     @cached_property
     def amplitudes(self) -> dict[Change, Array]:
@@ -96,6 +96,11 @@ class Background:
             least = LEAST_RATE - 1 if isinstance(change, Rate) else -np.inf
             amplitudes[change] = np.maximum(by_slice, least) * isinstance(change, Move | Rate)
         return amplitudes
+
+    @cached_property
+    def amplitude_table(self) -> Array:
+        """The same by (change, slice)."""
+        return np.array(list(self.amplitudes.values()))
 
     def rate(self, process: str) -> Array:
         """The factor on a simulated process, by slice."""
@@ -134,7 +139,7 @@ class Background:
             return events.x
         slices = self.binning.slices(events.m)
         moved = [
-            scale.moved(events.x[:, axis], self.displacements(events, slices, axis), events.chances)
+            scale.mover(events.x[:, axis], events.chances)(self.displacements(events, slices, axis))
             for axis, scale in enumerate(self.scales)
         ]
         return np.array(moved).T

@@ -1,5 +1,6 @@
 """How a calibration or a drift moves the values of a feature (method.md, eq. 1)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,18 +30,26 @@ class FeatureScale:
         """A straight line in the values' quantile, with a mean of zero and a root mean square of one in the tail."""
         return np.asarray(np.sqrt(3) * (2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
 
-    def moved(self, values: Array, displacements: Array, chances: Array) -> Array:
-        """Point masses stay. A value on a grid takes whole steps, with the chance that makes them right on average.
+    def mover(self, values: Array, chances: Array) -> Callable[[Array], Array]:
+        """A function from these values' displacements to their new values.
 
+        Point masses stay. A value on a grid takes whole steps, with the chance that makes them right on average.
         Otherwise the smallest displacement could carry all events of one value across an edge.
         """
-        if self.grid_steps.any():
-            steps = self.grid_steps[count_below(self.cell_edges, values)]
-            whole_steps = steps * np.floor(displacements / np.where(steps > 0, steps, 1) + chances)
-            displacements = np.where(steps > 0, whole_steps, displacements)
-        for mass in self.point_masses:
-            displacements = np.where(values == mass, 0, displacements)
-        return np.asarray(values + displacements)
+        values = values.astype(float)
+        pinned = np.flatnonzero(np.isin(values, self.point_masses))
+        steps = self.grid_steps[count_below(self.cell_edges, values)] if self.grid_steps.any() else np.zeros(0)
+        is_on_grid = steps > 0
+        steps[~is_on_grid] = 1
+
+        def move(displacements: Array) -> Array:
+            if is_on_grid.any():
+                displacements = np.where(is_on_grid, steps * np.floor(displacements / steps + chances), displacements)
+            moved: Array = values + displacements
+            moved[pinned] = values[pinned]
+            return moved
+
+        return move
 
 
 def _grid_steps(values: Array, cell_edges: Array) -> Array:

@@ -146,11 +146,12 @@ def _move_entries(
     scale = background.scales[axis]
     values = events.x[:, axis].astype(float)
     fitted = background.displacements(events, nominal.slices, axis)
+    mover = scale.mover(values, events.chances)
     weights = background.weights(events)
 
     def cells_after(displacements: Array | float) -> Array:
         """An event in a masked place gets the cell −1."""
-        moved = scale.moved(values, fitted + displacements, events.chances)
+        moved = mover(fitted + displacements)
         cells = count_below(edges, moved)
         if background.masked:
             moved_x = np.where(np.arange(x.shape[1]) == axis, moved[:, None], x)

@@ -12,7 +12,7 @@ from conrad_coffea.method.background.channels import FittedChannels
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.events import join
 from conrad_coffea.method.excess.findings import Excess, Interval, Share
-from conrad_coffea.method.excess.regions import box_likelihood, by_m, regions
+from conrad_coffea.method.excess.regions import box_likelihood, region_and_by_m, regions
 from conrad_coffea.method.flow.marginals import weighted_quantiles
 from conrad_coffea.method.likelihood.fit import TINY, BinnedFit, fit_binned, strength_error
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel
@@ -20,6 +20,7 @@ from conrad_coffea.method.likelihood.significance import asymptotic_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
+from conrad_coffea.method.scan.scan import Scan, ScanResult
 
 __all__ = ["Core", "FittedCandidate", "describe"]
 
@@ -53,10 +54,18 @@ class FittedCandidate:
     model: BinnedModel
 
     @classmethod
-    def of(cls, fits: Sequence[BackgroundFit], candidate: Candidate, channels: tuple[int, ...]) -> "FittedCandidate":
-        searched = fits[0].background.binning.tail_slices
-        (bins,) = candidate_bins([fits[index] for index in channels], [candidate], searched)
-        return cls(candidate=candidate, channels=channels, bins=bins, model=make_likelihood([bins]).model)
+    def of(cls, bins: Sequence[Bins], channels: tuple[int, ...]) -> "FittedCandidate":
+        return cls(candidate=bins[0].candidate, channels=channels, bins=bins, model=make_likelihood([bins]).model)
+
+    @classmethod
+    def best_of(cls, scan: Scan, result: ScanResult) -> "FittedCandidate":
+        (bins,) = scan.bins([result.best.choice], result.best.channels)
+        return cls.of(bins, result.best.channels)
+
+    @property
+    def fits(self) -> list[BackgroundFit]:
+        """Of its channels."""
+        return [bins.fit for bins in self.bins]
 
     @cached_property
     def exported(self) -> BinnedModel:
@@ -135,7 +144,8 @@ def _location(fitted: FittedChannels, leading: FittedCandidate) -> dict[str, Int
 
 def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bounds) -> tuple[dict[str, Share], float]:
     """The candidate in each channel alone, and the chance that separate strengths fit so much better than one."""
-    alone = [FittedCandidate.of(fits, candidate, (index,)) for index in range(len(fits))]
+    (all_bins,) = candidate_bins(fits, [candidate], fits[0].background.binning.tail_slices)
+    alone = [FittedCandidate.of([bins], (index,)) for index, bins in enumerate(all_bins)]
     shares = {}
     for fit, single in zip(fits, alone, strict=True):
         (region,) = regions([bounds], box_likelihood([fit], [bounds]))
@@ -147,7 +157,7 @@ def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bou
             expected=region.expected,
             expected_error=region.expected_error,
         )
-    together = make_likelihood([[single.bins[0] for single in alone]]).model
+    together = make_likelihood([all_bins]).model
     gain = (
         sum(asymptotic_significance(single.model)[0] ** 2 for single in alone)
         - asymptotic_significance(together)[0] ** 2
@@ -157,18 +167,18 @@ def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bou
 
 def describe(fitted: FittedChannels, leading: FittedCandidate, bounds: Bounds) -> Excess:
     """`bounds` are the cuts of its region."""
-    members = [fitted.fits[index] for index in leading.channels]
-    features = members[0].background.channel.features
+    features = leading.fits[0].background.channel.features
     shares, agreement = _by_channel(fitted.fits, leading.candidate, bounds) if len(fitted.fits) > 1 else ({}, None)
+    region, *in_ranges_of_m = region_and_by_m(leading.fits, bounds)
     return Excess(
         events=leading.events,
         error=leading.error,
         z_local=float(local_significance(leading.model)[0]),
         location=_location(fitted, leading),
         features=[features[axis] for axis in leading.candidate.factors],
-        region=regions([bounds], box_likelihood(members, [bounds]))[0],
+        region=region,
         z_asymptotic=float(asymptotic_significance(leading.exported)[0]),
-        by_m=by_m(members, bounds),
+        by_m=in_ranges_of_m,
         channels=shares,
         agreement=agreement,
     )

@@ -147,10 +147,9 @@ def report(
         result = scan.run()
         is_significant = lists_further and result.z > SIGNIFICANT and len(excesses) < MOST_EXCESSES
         if is_significant:
-            best = result.best
-            candidates.append(FittedCandidate.of(fitted.fits, best.candidate, best.channels))
-            members = [fitted.fits[index] for index in best.channels]
-            excesses.append(describe(fitted, candidates[-1], best_box(members, best.candidate)))
+            further = FittedCandidate.best_of(scan, result)
+            candidates.append(further)
+            excesses.append(describe(fitted, further, best_box(further.fits, further.candidate)))
 
     channels = []
     for index, fit in enumerate(fitted.fits):

@@ -28,8 +28,8 @@ __all__ = [
     "NARROW",
     "best_box",
     "box_likelihood",
-    "by_m",
     "core_box",
+    "region_and_by_m",
     "regions",
     "survey",
     "tiles",
@@ -122,11 +122,11 @@ def windows(binning: Binning) -> list[Range]:
     return list(pairwise([*lower_edges.tolist(), None]))
 
 
-def by_m(fits: Sequence[BackgroundFit], bounds: Bounds) -> list[Region]:
-    """A box's cuts on the features: in the sideband, as the background's events have it, and in each window of M."""
+def region_and_by_m(fits: Sequence[BackgroundFit], bounds: Bounds) -> list[Region]:
+    """A box, and then its cuts on the features: in the sideband, as the background has it, and in each window of M."""
     background = fits[0].background
     variable = background.channel.tail_variable
-    boxes = [bounds | {variable: window} for window in windows(background.binning)]
+    boxes = [bounds, *(bounds | {variable: window} for window in windows(background.binning))]
     model = box_likelihood(fits, boxes)
 
     weights = (np.exp(model.offset) / model.exposure)[0, IN_THE_SIDEBAND]
@@ -137,7 +137,8 @@ def by_m(fits: Sequence[BackgroundFit], bounds: Bounds) -> list[Region]:
         expected=float(weights @ (control - model.pedestal[0, IN_THE_SIDEBAND])),
         expected_error=float(np.sqrt(weights**2 @ control)),
     )
-    return [in_sideband, *regions(boxes, model)]
+    region, *in_windows = regions(boxes, model)
+    return [region, in_sideband, *in_windows]
 
 
 def tiles(

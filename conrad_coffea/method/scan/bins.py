@@ -17,7 +17,7 @@ from conrad_coffea.method.scan.counting import Counts
 
 __all__ = ["BIN_HEIGHTS", "Bins", "Constraint"]
 
-BIN_HEIGHTS = np.outer(np.append(0, HEIGHTS), HEIGHTS) / HEIGHTS[-1] ** 2
+BIN_HEIGHTS: Array = np.outer(np.append(0, HEIGHTS), HEIGHTS) / HEIGHTS[-1] ** 2
 """A candidate's ratio of signal to background, relative to that in its best bin."""
 PEAK_RATIOS = np.geomspace(0.01, 1000, 41)
 """The values of that ratio in the best bin that are tried."""
@@ -106,7 +106,7 @@ class Bins:
 
     @cached_property
     def _slopes_by_amplitude(self) -> Array:
-        """Of each bin's logarithm, by (bin, change, slice).
+        """Of each bin's logarithm, by (bin, change × slice).
 
         If a step up and down multiplies a bin by exp(±r), half their difference is a share sinh(r), which was counted.
         """
@@ -118,12 +118,12 @@ class Bins:
         acting = [
             any(acts_on(change, axis) for axis in self.candidate.factors) for change in self.fit.background.changes
         ]
-        return np.asarray(slopes.reshape(self.data.size, *self.fit.step_sizes.shape) * np.array(acting)[:, None])
+        return np.asarray((slopes * np.array(acting)[:, None]).reshape(self.data.size, -1))
 
     @cached_property
     def slopes(self) -> Array:
         """Of each bin's logarithm with the parameters of the fit, by (bin, parameter)."""
-        return np.asarray(self._slopes_by_amplitude.reshape(self.data.size, -1) @ self.fit.background.sparse_loadings)
+        return np.asarray((self.fit.background.sparse_loadings @ self._slopes_by_amplitude.T).T)
 
     @cached_property
     def constraint(self) -> Constraint:
@@ -134,7 +134,7 @@ class Bins:
         posterior = self.counts.posterior(self.fit, parameters)
 
         slopes = self.slopes[:, parameters]
-        applied = np.tensordot(self._slopes_by_amplitude, np.array(list(background.amplitudes.values())))
+        applied = self._slopes_by_amplitude @ background.amplitude_table.ravel()
 
         # The variations are the same in all channels, so they stay parameters. The others are profiled.
         shared = background.parameter_groups[parameters] == VARIATIONS
@@ -209,9 +209,9 @@ class Bins:
 
     def control_slopes(self) -> Array:
         """How much more than the whole control its highest group expects in the tail, as far as that is significant."""
-        by_control = np.tensordot(self._members, self.counts.yields.groups, 1).clip(min=0)
-        if CONTROLS not in self.enabled or by_control.shape[2] < 2:
+        if CONTROLS not in self.enabled or len(self.fit.background.channel.groups) < 2:
             return np.zeros(BIN_HEIGHTS.shape)
+        by_control = np.tensordot(self._members, self.counts.yields.groups, 1).clip(min=0)
         control = by_control.sum(axis=2)
         nominal_shares = by_control.sum(axis=(0, 1)) / control.sum()
 

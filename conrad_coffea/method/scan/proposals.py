@@ -21,7 +21,10 @@ MOST_SUBSPACES = 35
 STARTS_IN_A_SUBSPACE = 3
 SAME_PLACE = 0.25
 """The overlap above which two starts would lead to the same summit."""
-SUMMITS = 10
+MOST_CLIMBED = 10
+ALWAYS_CLIMBED = 3
+HOPELESS = -4.0
+"""Further starts are only climbed from a log term above this, which chance alone rarely gives."""
 LEAST_VARIANCE = 0.5
 """Added to a candidate's variance, as the normal approximation flatters a handful of events."""
 NEGLIGIBLE_HEIGHT = 0.02
@@ -166,7 +169,8 @@ class Ranking:
         for size in range(1, most_at_once + 1):
             for axes in combinations(range(count), size):
                 starts |= self._starts_in(axes)
-        best_starts = sorted(starts, key=starts.__getitem__, reverse=True)[:SUMMITS]
+        ranked = sorted(starts, key=starts.__getitem__, reverse=True)[:MOST_CLIMBED]
+        best_starts = [start for rank, start in enumerate(ranked) if rank < ALWAYS_CLIMBED or starts[start] > HOPELESS]
         return list(dict.fromkeys(map(self._climb, best_starts)))
 
     def neighbours(self, summit: Choice, count: int) -> list[Choice]:
