@@ -1,238 +1,156 @@
-"""z_global without signal, with signals, and under faults, over seeds.
+"""z_global with signals, without any, and under faults.
 
-    python -m benchmarks.significance ../shared/delphes -o out/studies
-
-Each search is the test that `conrad run` makes with that seed, without the trees and the files. Finished ones are not
-repeated.
+python -m benchmarks.significance ../shared -o out/studies signals nulls drifts benchmark collisions steadiness
 """
 
-import argparse
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
-from itertools import permutations
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import scenarios
-from conrad_coffea import Execution, load_config
-from conrad_coffea.core.arrays import Table, take
-from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.trained import Variables
-from conrad_coffea.inputs.samples import Sample
-from conrad_coffea.method.flow.ensemble import Flow
-from conrad_coffea.method.randomness import EventHash
-from conrad_coffea.significance.events import Pooled
-from conrad_coffea.method.global_test import global_scan, global_test
-from conrad_coffea.steps.prepare import sample_signal
-from conrad_coffea.steps.session import Analysis
-from conrad_coffea.steps.test import extrapolated, pool, pool_signal
-from conrad_coffea.steps.train import cuts_of, train_flows
-from conrad_coffea.studies.context import Snapshot, StudyContext, open_study
+from benchmarks.searches import JET, SIZE, Samples, Search, figures, main, mixed
+from conrad_coffea.method.global_test import global_scan
 
-SHAPE_EVENTS = 1220
-"""S/√B = 4."""
-DISTORTIONS = [("mass", 0.02, 1), ("mass", 0.05, 1), ("mass", 0.15, 1), ("tau32", 0.01, 1), ("tau32", 0.03, 1)]
-DISTORTIONS += [("mass", 0.05, 2)]
-DISTORTIONS += [("mass", 0.02, 0), ("tau32", -0.03, 1), ("tau21", 0.03, 1), ("tau21", -0.03, 1)]
-GROWTH = ("from the cut on", "linear", "quadratic")
-NOISE = tuple(f"noise_{index}" for index in range(15))
+FIRST_SEED = 1000
+"""Of the random signals. The test was developed on seeds below 300."""
+UNLIKE_JETS = ("disc", "muons", "multijets", "dijets")
 
 
-@dataclass(frozen=True)
-class Case:
-    name: str
-    signal: Table = field(default_factory=dict)
-    count: int = 0
-    shape: str | None = None
-    drawn_with: int | None = None
-    """The seed that draws the signal, if not the search's."""
-    above: float | None = None
-    """The cut above which its events are counted, if not the search's."""
+def _summary(z: list[float]) -> str:
+    values = np.array(z)
+    return f"median {np.median(z):.1f}, {np.sum(values >= 5)} of {len(z)} at 5σ, {np.sum(values < 3)} below 3σ"
 
 
-@dataclass(frozen=True)
-class Found:
-    z_global: float
-    z_stat: float
-    failed: list[str]
+def signals(samples: Samples, draws: int) -> None:
+    """Random signals on the backgrounds that are unlike jets."""
+    seeds = range(FIRST_SEED, FIRST_SEED + (draws or 20))
+    for times in (1, 4):
+        together = []
+        for name in UNLIKE_JETS:
+            background = samples.background(name)
+            z = [samples.with_random_signal(background, seed, times).z_global() for seed in seeds]
+            print(f"{name}, {times} times the size: {_summary(z)}")
+            together += z
+        print(f"All, {times} times the size: {_summary(together)}")
 
 
-def _search(shared: tuple[Snapshot, list[Case]], item: tuple[int, Flow]) -> list[Found]:
-    (events, cases), (seed, flow) = shared, item
-    setup, m = events.setup(seed), events.data[events.variables.tail].astype(float)
-    (test,), found = map(extrapolated, pool([setup], [flow], Work())), []
-    for case in cases:
-        mixed, chooser = test, case.drawn_with or seed
-        if case.shape:
-            rng = np.random.default_rng(chooser)
-            drawn = scenarios.excess(case.shape, events.data, setup.config.tail_cut, case.count, rng)
-        elif case.count:
-            config = setup.config.model_copy(update={"tail_cut": case.above or setup.config.tail_cut})
-            drawn = sample_signal(
-                replace(setup.reseeded(chooser), config=config), Sample.in_memory("", "signal", case.signal), case.count
-            )
-        if case.count:
-            added, _ = pool_signal(setup, test.reference, [Sample.in_memory("", "data", drawn)])
-            mixed = replace(test, events=Pooled.join([test.events, added]), cuts=cuts_of(setup, np.append(m, added.m)))
-        outcome = global_test([mixed])
-        assert outcome.z is not None and outcome.z_stat is not None
-        found.append(Found(outcome.z, outcome.z_stat, [one.name for one in outcome.checks if not one.passed]))
-    return found
+def jets(samples: Samples, draws: int) -> None:
+    background = samples.background("jets")
+    z = [samples.with_random_signal(background, seed).z_global() for seed in range(40, 40 + (draws or 40))]
+    print(f"jets: {_summary(z)}")
 
 
-def report(context: StudyContext, events: Snapshot, cases: list[Case], seeds: Sequence[int]) -> None:
-    work = context.session.work
-    items = [(seed, train_flows([events.setup(seed)], work)[0]) for seed in seeds]
-    for case, *found in zip(cases, *work.map(_search, (events, cases), items, cases[0].name), strict=True):
-        z = [one.z_global for one in found]
-        failed = [name for one in found for name in one.failed]
-        cells = [
-            case.name,
-            f"{np.median(z):.1f}",
-            " ".join(f"{value:.1f}" for value in z),
-            f"{np.std(z, ddof=1):.2f}" if len(z) > 1 else "",
-            f"{np.median([one.z_stat for one in found]):.1f}",
-            ", ".join(f"{name} {failed.count(name)}" for name in sorted(set(failed))) or "none",
-        ]
-        print("|", " | ".join(cells), "|", flush=True)
+def nulls(samples: Samples, draws: int) -> None:
+    conditions = samples.zoo("nulls")
+    data, control = samples.jets([*JET, "jet_pt"])
+    for name, condition in (conditions.GOOD | conditions.BAD).items():
+        for draw in range(draws or 4):
+            rows = slice(draw * SIZE, (draw + 1) * SIZE)
+            print(f"{name}: {Search(*condition(data[rows], control[rows], np.random.default_rng(draw))).summary()}")
 
 
-def injected(context: StudyContext, name: str, *counts: int) -> list[Case]:
-    return [Case(f"{name}={count}", context.table([context.signal(name)]), count) for count in counts]
+def drifts(samples: Samples, draws: int) -> None:
+    """Each background as it is, and with each feature's scale changing by 3% from sideband to tail."""
+    for name in (*UNLIKE_JETS, "herwig"):
+        background = samples.background(name)
+        search = Search(background.data, background.control, background.cut)
+        print(f"{name}: {search.summary()}")
+        for feature, size in zip(list(background.data)[1:], (0.03, -0.03, 0.03, -0.03), strict=False):
+            data = samples.zoo("backgrounds").drifted(background, feature, size)
+            print(f"{name}, {feature} drifts by {size:+.0%}: {replace(search, data=data).summary()}")
 
 
-Opener = Callable[..., AbstractContextManager[StudyContext]]
+def realistic_search(samples: Samples) -> Search:
+    processes = {name: samples.selected("realistic", name, [*JET, "weight"]) for name in ("w_jets", "top", "diboson")}
+    data = samples.selected("realistic", "jets_met")
+    return Search(data, samples.selected("realistic", "gamma_jets"), simulation=processes)
 
 
-def gamma(study: Opener, seeds: Sequence[int]) -> None:
-    with study("gamma.json") as context:
-        cases = [*injected(context, "three_prong", 470, 630, 947), *injected(context, "two_prong", 947)]
-        cases.append(replace(cases[0], name="three_prong=470, the same events", drawn_with=1))
-        cases += [Case(shape, count=SHAPE_EVENTS, shape=shape) for shape in scenarios.SHAPES]
-        report(context, context.snapshot(), [Case("gamma.json"), *cases], seeds)
+def filesets(samples: Samples, draws: int) -> None:
+    """The benchmark's searches without a signal, and the realistic one with one."""
+    data, control = samples.jets()
+    print(f"gamma.json: {Search(data, control).summary()}")
+    print(f"diboson.json: {Search(samples.selected('diboson', 'jets_met'), control).summary()}")
+    realistic = realistic_search(samples)
+    for name, search in (("realistic.json", realistic), ("without simulation", replace(realistic, simulation={}))):
+        print(f"{name}: {search.summary()}")
+        with_signal = replace(search, data=mixed(search.data, samples.signal("three_prong", 420, 0)))
+        print(f"{name}, three_prong=420: {with_signal.summary()}")
 
 
-def lower_cut(study: Opener, seeds: Sequence[int]) -> None:
-    """The same signal events as with the usual cut."""
-    with study("gamma.json") as context:
-        (case,) = injected(context, "three_prong", 630)
-    with study("gamma.json", {"tail_cut": 850}) as context:
-        report(context, context.snapshot(), [replace(case, name="three_prong=630, tail_cut 850", above=1000)], seeds)
+def benchmark(samples: Samples, draws: int) -> None:
+    """Signals in gamma.json, and in the LHC Olympics."""
+    data, control = samples.jets()
+
+    def with_signal(signal: pd.DataFrame) -> float:
+        return Search(mixed(data, signal), control).z_global()
+
+    for name, count, usual_draws in (("three_prong", 630, 10), ("three_prong", 947, 3), ("two_prong", 947, 3)):
+        drawn = (samples.signal(name, count, draw) for draw in range(draws or usual_draws))
+        print(f"{name}={count}: {figures(with_signal, drawn)}")
+    for shape in scenarios.SHAPES:
+        print(f"{shape}: {with_signal(scenarios.excess(shape, data, np.random.default_rng(0))):.1f}")
+
+    events = pd.read_parquet(samples.shared / "public/tables/lhco_rnd.parquet").sample(frac=1, random_state=1)
+    qcd, signal = (events[events.label == label].drop(columns="label") for label in (0, 1))
+    for count in (200, 400, 1600):
+        print(
+            f"LHC Olympics, {count}: {Search(mixed(qcd[:45_000], signal[:count]), qcd[45_000:], 3200).z_global():.1f}"
+        )
 
 
-def others(study: Opener, seeds: Sequence[int]) -> None:
-    for fileset in ("diboson.json", "ideal.json"):
-        with study(fileset) as context:
-            report(context, context.snapshot(), [Case(fileset)], seeds)
-
-
-def realistic(study: Opener, seeds: Sequence[int]) -> None:
-    with study("realistic.json", {"luminosity": 2730}) as context:
-        events = context.snapshot()
-        cases = [*injected(context, "three_prong", 290, 420, 2900, 4200), *injected(context, "two_prong", 420, 4200)]
-        report(context, events, [Case("realistic.json"), *cases], seeds)
-        for factors in ([1.3, 1.3, 1.3], [0.7, 0.7, 0.7], [1.3, 0.7, 1.3], [0.7, 1.3, 0.7]):
-            scaled = [process.scaled(factor) for process, factor in zip(events.backgrounds, factors, strict=True)]
-            report(context, replace(events, backgrounds=scaled), [Case(f"simulated rates times {factors}")], seeds)
-        report(context, replace(events, backgrounds=[]), [Case("no simulation"), cases[1]], seeds)
-
-
-def faults(study: Opener, seeds: Sequence[int]) -> None:
-    with study("gamma.json") as context:
-        events = context.snapshot()
-        flows: dict[str, Any] = {"untrained": {"epochs": 0}, "underfitted": {"epochs": 1, "learning_rate": 3e-4}}
-        for name, flow in flows.items():
-            report(context, replace(events, config=load_config({"flow": flow})), [Case(f"{name} flow")], seeds)
-        for feature, size, power in DISTORTIONS:
-            control = scenarios.distorted(events.control, feature, size, power)
-            name = f"control's {feature} {size:+.0%}, {GROWTH[power]}"
-            report(context, replace(events, control=control), [Case(name)], seeds)
-
-
-def _in_channels(shared: tuple[Snapshot, Table], item: tuple[int, bool]) -> list[float]:
-    """Without signal. Then with 630 signal events in all channels, 400 in the second, and those in its own search."""
-    (events, signal), (seed, with_signal), parts = shared, item, []
-    everywhere, alone = (
-        sample_signal(events.setup(seed), Sample.in_memory("", "signal", signal), n) for n in (630, 400)
+def features(samples: Samples, draws: int) -> None:
+    """The benchmark's three features among 17 of noise."""
+    rng = np.random.default_rng(0)
+    data, control = (frame[:SIZE] for frame in samples.jets())
+    data = mixed(data, samples.signal("three_prong", 450, 0))
+    noisy = (
+        frame.assign(**{f"noise_{index}": rng.normal(size=len(frame)) for index in range(17)})
+        for frame in (data, control)
     )
-    for at, (scale, *ends) in enumerate(scenarios.CHANNELS.values()):
-        rows = slice(*(round(end * len(events.control["mass"])) for end in ends))
-        own = (
-            take(events.data, slice(at, None, 3)),
-            take(events.control, rows),
-            take(everywhere, slice(at, None, 3)),
-            alone,
-        )
-        data, control, *signals = (one | {"mass": one["mass"] * np.float32(scale)} for one in own)
-        setup = replace(events, data=data, control=control).setup(seed)
-        (test,) = map(extrapolated, pool([setup], train_flows([setup], Work()), Work()))
-        added = (pool_signal(setup, test.reference, [Sample.in_memory("", "data", one)])[0] for one in signals)
-        parts.append([test, *map(test.with_events, added)])
-    plain, mixed, one_only = zip(*parts, strict=True)
-    searches = [plain, mixed, (plain[0], one_only[1], plain[2]), one_only[1:2]]
-    return [global_scan(one).z for one in searches[: 4 if with_signal else 1]]
+    print(f"Three features: {Search(data, control).z_global():.1f}. Twenty: {Search(*noisy).z_global():.1f}.")
 
 
-def channels(study: Opener, seeds: Sequence[int]) -> None:
-    """The signal's events are those of `three_prong=630` in the part `gamma`."""
-    with study("gamma.json") as context:
-        events, work = context.snapshot(), context.session.work
-        signal = context.table([context.signal("three_prong")])
-        names = "three channels", "three_prong=630 in all", "three_prong=400 in one", "that channel alone"
-        found = work.map(_in_channels, (events, signal), [(seed, True) for seed in seeds], "Channels")
-        for name, *z in zip(names, *found, strict=True):
-            print(f"| {name} | {np.median(z):.1f} |", *(f"{value:.1f}" for value in z), "|", flush=True)
-        for feature, size, power in (("tau32", -0.03, 1), ("mass", 0.05, 2)):
-            faulty = replace(events, control=scenarios.distorted(events.control, feature, size, power))
-            ((fake,),) = work.map(_in_channels, (faulty, signal), [(1, False)], "A common fault")
-            print(f"| every control's {feature} {size:+.0%}, {GROWTH[power]} | {fake:.1f} |", flush=True)
+def channels(samples: Samples, draws: int) -> None:
+    """gamma.json in three channels, with other mass scales and shares of the control."""
+    data, control = samples.jets()
+
+    def in_channels(data: pd.DataFrame) -> float:
+        parts = []
+        for index, (name, (scale, first, end)) in enumerate(scenarios.CHANNELS.items()):
+            frames = data[index::3], control[round(first * len(control)) : round(end * len(control))]
+            parts.append(Search(*(frame.assign(mass=scale * frame.mass) for frame in frames)).channel(name))
+        return global_scan(parts).z
+
+    print(f"Three channels: {in_channels(data):.1f}")
+    drawn = (mixed(data, samples.signal("three_prong", 947, draw)) for draw in range(draws or 3))
+    print(f"Three channels, three_prong=947: {figures(in_channels, drawn)}")
 
 
-def features(study: Opener, seeds: Sequence[int]) -> None:
-    with study("gamma.json", {"features": ["mass", "tau21", "tau32", "tau43", "jet_eta"]}) as context:
-        events, rng, (case,) = context.snapshot(), np.random.default_rng(0), injected(context, "three_prong", 947)
-        data, control, signal = (
-            scenarios.with_noise(one, NOISE, rng) for one in (events.data, events.control, case.signal)
-        )
-        names = (*events.config.features, *NOISE)
-        variables = Variables("met", names, EventHash(1, ("met", *names)))
-        events = replace(events, variables=variables, data=data, control=control)
-        report(context, events, [Case("20 features"), replace(case, signal=signal)], seeds)
+def collisions(samples: Samples, draws: int) -> None:
+    tables = samples.shared / "public/tables"
+    pairs = pd.read_csv(tables / "dimuon_2010.csv")
+    for least_mass, cut, variables in (
+        (12, 20, ["pt1", "mass", "deta", "dphi"]),
+        (15, 17, ["pt1", "eta1", "mass", "pt_ll"]),
+    ):
+        data, control = (pairs[(pairs.mass > least_mass) & (pairs.same_sign == sign)][variables] for sign in (0, 1))
+        print(f"Muon pairs in {variables}: {Search(data, control, cut).summary()}")
+    events = pd.read_csv(tables / "MultiJetRun2010B.csv")
+    variables = ["MR", "Rsq", "HT", "nJets", "nBJets"]
+    search = Search(events[events.Run > 148_500][variables], events[events.Run <= 148_500][variables], 450)
+    print(f"Two periods: {search.summary()}")
 
 
-def collisions(study: Opener, seeds: Sequence[int]) -> None:
-    for name in ("z_boson", "two_periods"):
-        with study(f"../public/tables/{name}.json", f"../public/tables/{name}.yaml") as context:
-            report(context, events := context.snapshot(), [Case(name)], seeds)
-            for order in list(permutations(events.config.features))[1:] if name == "z_boson" else ():
-                variables = replace(events.variables, features=order)
-                report(context, replace(events, variables=variables), [Case(f"{name}: {', '.join(order)}")], seeds)
-
-
-def main() -> None:
-    parts = {
-        part.__name__: part for part in (gamma, lower_cut, others, realistic, faults, channels, features, collisions)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("benchmark", type=Path)
-    parser.add_argument("-o", "--output", required=True)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seeds", type=int, default=9)
-    parser.add_argument("--executor", default="futures")
-    options = parser.parse_args()
-
-    def study(fileset: str, config: str | dict[str, Any] | None = None) -> AbstractContextManager[StudyContext]:
-        settings = options.benchmark / config if isinstance(config, str) else config
-        analysis = Analysis.load(options.benchmark / fileset, settings)
-        return open_study(analysis, options.output, "significance.json", Execution(executor=options.executor))
-
-    print("| Case | Median | By seed | Standard deviation | Median z_stat | Failed checks |\n|---|---|---|---|---|---|")
-    for part in options.parts:
-        parts[part](study, range(1, options.seeds + 1))
+def steadiness(samples: Samples, draws: int) -> None:
+    """The same events with the mass in other units. No seed enters the test."""
+    data, control = samples.jets()
+    for size, count in ((25_000, 150), (len(control), 580)):
+        frames = mixed(data[:size], samples.signal("three_prong", count, 0)), control[:size]
+        searches = (Search(*(frame.assign(mass=unit * frame.mass) for frame in frames)) for unit in (1, 3, 1000, 1e9))
+        print(f"{size:,} control events:", *(f"{search.z_global():.2f}" for search in searches))
 
 
 if __name__ == "__main__":
-    main()
+    main([signals, jets, nulls, drifts, filesets, benchmark, features, channels, collisions, steadiness], __doc__)

@@ -20,7 +20,7 @@ from conrad_coffea.method.scan.candidate import Bounds, Candidate
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
 from conrad_coffea.method.scan.scan import Scan
 
-__all__ = ["Frozen", "confirmation", "freeze"]
+__all__ = ["Frozen", "confirmation", "freeze", "frozen_z"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,9 @@ def _frozen_model(channel_bins: Sequence[Bins], frozen: Frozen, reused: Collecti
     return replace(model, control=(model.control + lacking.ravel() * model.exposure).clip(min=0))
 
 
-def _frozen_z(channel_bins: Sequence[Bins], frozen: Frozen, reused: Collection[str], enabled: Collection[str]) -> float:
+def frozen_z(
+    channel_bins: Sequence[Bins], frozen: Frozen, reused: Collection[str], enabled: Collection[str] = GROUPS
+) -> float:
     """The local significance. A deficit is judged against the background as it is."""
     channel_bins = [replace(bins, enabled=enabled) for bins in channel_bins]
     z = float(local_significance(_frozen_model(channel_bins, frozen, reused))[0])
@@ -79,9 +81,9 @@ def confirmation(channels: Sequence[Channel], frozen: Frozen, reused: Collection
 
     model = _frozen_model(member_bins, frozen, reused)
     leading = FittedCandidate(candidate=frozen.candidate, channels=members, bins=member_bins, model=model)
-    outcome = report(fitted, _frozen_z(member_bins, frozen, reused, GROUPS), leading, frozen.region, scan, None)
+    outcome = report(fitted, frozen_z(member_bins, frozen, reused), leading, frozen.region, scan, None)
     outcome = outcome.with_significances(
-        [_frozen_z([bins], frozen, reused, GROUPS) for bins in all_bins],
-        [_frozen_z([bins], frozen, reused, []) for bins in all_bins],
+        [frozen_z([bins], frozen, reused) for bins in all_bins],
+        [frozen_z([bins], frozen, reused, []) for bins in all_bins],
     )
-    return replace(outcome, z_stat=_frozen_z(member_bins, frozen, reused, []))
+    return replace(outcome, z_stat=frozen_z(member_bins, frozen, reused, []))

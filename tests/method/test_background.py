@@ -36,8 +36,8 @@ def test_a_drift_of_any_shape_in_m_is_no_discovery(growth, rng):
 
 def test_a_drift_is_measured_in_the_features_own_terms(rng):
     data = events(rng, EVENTS)
-    data.x[:, 0] *= 1 + 0.05 * (data.m > CUT)
-    found = pulls(search(data, events(rng, EVENTS)))["mass scale"]
+    data.x[:, 1] *= 1 + 0.05 * (data.m > CUT)
+    found = pulls(search(data, events(rng, EVENTS)))["tau scale"]
     assert found.pull * found.size == pytest.approx(0.05, abs=3 * found.error * found.size + 0.005)
     assert found.error < 0.6
 
@@ -50,7 +50,7 @@ def test_a_drift_far_beyond_its_prior_fails_the_check(rng):
 
 
 def test_a_check_that_cannot_fail_is_not_listed(rng):
-    outcome = search(events(rng, 5000), events(rng, 5000), drift=0)
+    outcome = search(events(rng, 5000), events(rng, 5000), drift=0, shape=0, learned=0)
     assert [check.name for check in outcome.checks] == ["closure", "goodness"]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array, add_events
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.nuisances import DRIFT, LEARNED, SIMULATION, Rate
+from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, Rate
 from conrad_coffea.method.events import TAIL, VALIDATION, Events
 from conrad_coffea.method.kernels import count_below
 
@@ -67,7 +67,7 @@ class KappaSystematics:
                     gradient += score_sign * zone_sign * derivatives[slices].sum(axis=0) / yields[slices].sum()
 
         shifts = {}
-        for group in (DRIFT, SIMULATION, LEARNED):
+        for group in (DRIFT, SIMULATION):
             group_gradient = gradient * (background.parameter_groups == group)
             shifts[group] = float(np.sqrt(group_gradient @ self.fit.posterior.covariance @ group_gradient))
         return shifts

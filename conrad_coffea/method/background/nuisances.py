@@ -103,6 +103,8 @@ def acts_on(change: Change, axis: int) -> bool:
 @dataclass(frozen=True, kw_only=True)
 class Nuisance:
     name: str
+    subject: str
+    """The feature, process or variation that it is about."""
     group: str
     size: float | None
     """The relative change that one standard deviation stands for."""
@@ -142,12 +144,12 @@ def _measurement_nuisances(
         "resolution": {smear: SMEARING_A_DRIFT * scale.spread**2 * drift * walk},
     }
     nuisances = [
-        Nuisance(name=f"{name} {kind} calibration", group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes)
+        Nuisance(name=f"{name} {kind} calibration", subject=name, group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes)
         for kind, amplitudes in calibrations.items()
     ]
     group = DRIFT if role == "control" else SIMULATION
     return nuisances + [
-        Nuisance(name=f"{name} {kind}", group=group, size=drift, amplitudes=amplitudes, summary=summary)
+        Nuisance(name=f"{name} {kind}", subject=name, group=group, size=drift, amplitudes=amplitudes, summary=summary)
         for kind, amplitudes in drifts.items()
     ]
 
@@ -173,14 +175,20 @@ def list_nuisances(
             nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)
         tilt = float(np.hypot(settings.shape, settings.learned * settings.level))
         nuisances.append(
-            Nuisance(name=f"{feature} tilt", group=LEARNED, size=tilt, amplitudes={Tilt(axis): tilt * slope})
+            Nuisance(
+                name=f"{feature} tilt", subject=feature, group=DRIFT, size=tilt, amplitudes={Tilt(axis): tilt * slope}
+            )
         )
 
     for process, uncertainty in channel.processes.items():
         for kind, size, by_slice in (("rate", uncertainty, constant), ("slope", settings.slope, slope)):
             amplitudes: dict[Change, Array] = {Rate(process): size * by_slice}
-            nuisances.append(Nuisance(name=f"{process} {kind}", group=SIMULATION, size=size, amplitudes=amplitudes))
+            nuisances.append(
+                Nuisance(name=f"{process} {kind}", subject=process, group=SIMULATION, size=size, amplitudes=amplitudes)
+            )
 
     for name in channel.variations:
-        nuisances.append(Nuisance(name=name, group=VARIATIONS, size=None, amplitudes={Variation(name): constant}))
+        nuisances.append(
+            Nuisance(name=name, subject=name, group=VARIATIONS, size=None, amplitudes={Variation(name): constant})
+        )
     return [nuisance for nuisance in nuisances if nuisance.size != 0]

@@ -1,13 +1,14 @@
 """The checks that stand beside the global significance (method.md, "Checks"). None of them changes it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, VARIATIONS
+from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, VARIATIONS, Nuisance
 from conrad_coffea.method.excess.findings import SIGNIFICANT, Check, Goodness, Pull, selection
 from conrad_coffea.method.excess.regions import core_box
 from conrad_coffea.method.points import Points
@@ -108,28 +109,38 @@ def convergence_checks(fit: BackgroundFit) -> list[Check]:
     return [Check(name="convergence", passed=False, z=0.0, message=message)]
 
 
-def _pull_check(name: str, pulls: Sequence[Pull], remedy: str) -> Check:
-    worst = max(pulls, key=lambda pull: abs(pull.pull))
+def _pull_check(name: str, by_subject: Mapping[str, Sequence[Pull]], remedy: str) -> Check:
+    """The pulls of one feature or process add in quadrature, as several of its nuisances can share one mismatch."""
+    sizes = {subject: math.hypot(*(pull.pull for pull in pulls)) for subject, pulls in by_subject.items()}
+    subject = max(sizes, key=sizes.__getitem__)
+    worst = max(by_subject[subject], key=lambda pull: abs(pull.pull))
     size = f" ({worst.pull * worst.size:+.1%})" if worst.size else ""
-    finding = f'"{worst.name}" is pulled by {worst.pull:+.1f}σ{size}'
-    passed = abs(worst.pull) <= LARGEST_PULL
+    finding = f'{subject} is pulled by {sizes[subject]:.1f}σ, led by "{worst.name}" with {worst.pull:+.1f}σ{size}'
+    passed = sizes[subject] <= LARGEST_PULL
     if passed:
         message = f"The background is within its uncertainties: at most, {finding}."
     else:
         message = f"The background is further off than its uncertainty allows: {finding}. {remedy}"
-    return Check(name=name, passed=passed, z=worst.pull, message=message)
+    return Check(name=name, passed=passed, z=math.copysign(sizes[subject], worst.pull), message=message)
 
 
-def pull_checks(pulls: Sequence[Pull]) -> list[Check]:
+def pull_checks(nuisances: Sequence[Nuisance], pulls: Sequence[Pull]) -> list[Check]:
     """Whether the data need more of some nuisances than their priors allow. A check without any is left out."""
+
+    def by_subject(*groups: str) -> dict[str, list[Pull]]:
+        grouped: dict[str, list[Pull]] = {}
+        for nuisance, pull in zip(nuisances, pulls, strict=True):
+            if nuisance.group in groups:
+                grouped.setdefault(nuisance.subject, []).append(pull)
+        return grouped
+
     checks = []
-    if drifts := [pull for pull in pulls if pull.group == DRIFT]:
+    if drifts := by_subject(DRIFT):
         remedy = "Correct the control, or raise background.drift if such a drift is plausible."
         checks.append(_pull_check("drift", drifts, remedy))
-    if simulated := [pull for pull in pulls if pull.group in (SIMULATION, VARIATIONS)]:
-        checks.append(
-            _pull_check("simulation", simulated, "Check the cross sections, the luminosity and the variations.")
-        )
+    if simulated := by_subject(SIMULATION, VARIATIONS):
+        remedy = "Check the cross sections, the luminosity and the variations."
+        checks.append(_pull_check("simulation", simulated, remedy))
     return checks
 
 

@@ -108,7 +108,7 @@ def _channel_outcome(
     return ChannelOutcome(
         fit=fit,
         sample=fitted.samples[index],
-        checks=[*checks, *pull_checks(nuisances), *convergence_checks(fit)],
+        checks=[*checks, *pull_checks(fit.background.nuisances, nuisances), *convergence_checks(fit)],
         nuisances=nuisances,
         correlations=correlations(fit),
     )
