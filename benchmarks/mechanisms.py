@@ -74,11 +74,15 @@ def _cases(samples: Samples) -> Iterator[tuple[str, Removal, Callable[[int], Sea
     def broad_signal(draw: int) -> Search:
         return samples.with_random_signal(samples.background("disc"), (2, 3, 11, 12)[draw])
 
-    no_masses = patch.object(binning, "CLEARANCE", 0.0)
+    no_masses = patch.object(binning, "clearance", lambda *_: 0.0)
     no_grid = patch.object(moves, "_grid_steps", lambda _, edges: np.zeros(len(edges) + 1))
     no_heavy_weights = patch.object(
         LocalWeights, "typical_weight", lambda weights, m, _: np.full(len(m), weights.typical.min())
     )
+
+    def under_a_cut(draw: int) -> Search:
+        search = condition("tau32 drifts by -3%")(draw)
+        return Search(search.data.query("tau32 < 0.78"), pd.DataFrame(search.control).query("tau32 < 0.78"))
 
     def rounded(draw: int) -> Search:
         search = condition("tau32 drifts by -3%")(draw)
@@ -92,6 +96,7 @@ def _cases(samples: Samples) -> Iterator[tuple[str, Removal, Callable[[int], Sea
     yield "Unsimulated: 1% of a process that the control lacks", _without_term("unsimulated"), unsimulated
     yield "Migration: fake MET", {"migration": 0}, condition("fake MET 0.5%")
     yield "Clearance: a saturated mass", no_masses, condition("saturated")
+    yield "Inflow: τ32 drifts under a cut that stays", _without_nuisances("threshold"), under_a_cut
     yield "Whole steps: a rounded τ32 that drifts", no_grid, rounded
     yield "Local weights: weight 100 above 450 GeV", no_heavy_weights, condition("weight 100 above a mass of 450")
     yield "Fit without the candidate: signals", patch.object(Histogram, "less", lambda whole, **_: whole), broad_signal

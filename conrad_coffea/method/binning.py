@@ -15,7 +15,7 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.events import Cuts, join
 from conrad_coffea.method.kernels import count_below
 from conrad_coffea.method.sample import Sample
-from conrad_coffea.method.values import point_masses, rounded_between, spread_of
+from conrad_coffea.method.values import clearance, point_masses, rounded_between, spread_of, thresholds
 
 __all__ = ["Binning", "make_binning"]
 
@@ -27,8 +27,6 @@ CELL_WIDTH = 0.1
 """In standard deviations, once the feature is transformed to a normal distribution."""
 NARROWEST_CELL = 0.02
 """In spreads. Where events pile up, as at a kinematic limit, no calibration is known well enough for finer cells."""
-CLEARANCE = 0.05
-"""No edge lies within this relative distance of a point mass, which a calibration may or may not have moved."""
 FIT_BINS = 16
 BINS_IN_A_SLICE = 4
 
@@ -126,16 +124,15 @@ def _spectrum_edges(ordered: Array, slice_edges: Array) -> Array:
 
 
 def _cell_edges(tail_values: Array, background_values: Array) -> Array:
-    """Equally wide in the normal score of `tail_values`, but neither too narrow nor near a point mass."""
+    """Equally wide in the normal score of `tail_values`, but neither too narrow nor near a point mass or a threshold."""
     outermost = -ndtri(LAST_EVENTS / 2 / max(len(tail_values), 2 * LAST_EVENTS))
     steps = int(outermost / CELL_WIDTH)
     edges = _quantile_edges(np.sort(tail_values.astype(float)), ndtr(CELL_WIDTH * np.arange(-steps, steps + 1)))
 
     masses = point_masses(background_values)
     spread = spread_of(tail_values, masses)
-    for mass in masses:
-        clearance = min(CLEARANCE * (abs(mass) + spread), spread)
-        edges = edges[np.abs(edges - mass) > clearance]
+    for value in (*masses, *thresholds(background_values, masses, spread)):
+        edges = edges[np.abs(edges - value) > clearance(value, spread)]
 
     kept: list[float] = []
     previous = float(tail_values.min())

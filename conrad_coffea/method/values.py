@@ -6,13 +6,16 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["point_masses", "rounded_between", "spread_of"]
+__all__ = ["clearance", "point_masses", "rounded_between", "spread_of", "thresholds"]
 
 POINT_MASS_RATIO = 5
 """A point mass is so many times as frequent as the next value on either side."""
 FEWEST_IN_A_POINT_MASS = 10
 SURROUNDINGS = 0.1
 """In spreads, to either side: about one cell."""
+CLEARANCE = 0.05
+"""The relative distance by which a calibration may or may not have moved a point mass or a threshold."""
+FEWEST_AT_A_THRESHOLD = 50
 
 
 def point_masses(values: Array) -> Array:
@@ -34,6 +37,26 @@ def spread_of(values: Array, masses: Array) -> float:
     ordinary = values[~np.isin(values, masses)].astype(float)
     low, high = np.quantile(ordinary, [0.16, 0.84]) if len(ordinary) else (0.0, 0.0)
     return float((high - low) / 2 or values.astype(float).std() or 1.0)
+
+
+def clearance(value: float, spread: float) -> float:
+    return min(CLEARANCE * (abs(value) + spread), spread)
+
+
+def thresholds(values: Array, masses: Array, spread: float) -> Array:
+    """The ends at which the values stop abruptly, as at a cut or a kinematic limit, and do not peter out.
+
+    There, the outermost fifth of the clearance holds at least a tenth of its events.
+    """
+    ordinary = values[~np.isin(values, masses)].astype(float)
+    abrupt = []
+    for end in (ordinary.min(), ordinary.max()) if len(ordinary) else ():
+        distances = np.abs(ordinary - end) / clearance(end, spread)
+        outermost = np.sum(distances <= 0.2)
+        # A whole number has nothing but its last value there.
+        if outermost >= max(FEWEST_AT_A_THRESHOLD, 0.1 * np.sum(distances <= 1)) and outermost < np.sum(distances <= 1):
+            abrupt.append(end)
+    return np.array(abrupt)
 
 
 def rounded_between(low: float, high: float) -> float:

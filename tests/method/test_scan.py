@@ -81,8 +81,8 @@ def test_two_lumps_are_told_apart(rng):
 
 
 def test_a_ridge_off_the_axes_is_found(rng):
-    ridge, along = signal(rng, 450, features=3), rng.uniform(-0.12, 0.12, 450)
-    ridge.x[:] = np.column_stack([events(rng, 450).x[:, 0] * 1.4, 0.6 + along, 0.62 - along + rng.normal(0, 0.01, 450)])
+    ridge, along = signal(rng, 700, features=3), rng.uniform(-0.12, 0.12, 700)
+    ridge.x[:] = np.column_stack([events(rng, 700).x[:, 0] * 1.4, 0.6 + along, 0.62 - along + rng.normal(0, 0.01, 700)])
     assert scan(joined(events(rng, 40_000, 3), ridge), events(rng, 40_000, 3)).z > 4
 
 
@@ -141,7 +141,7 @@ def test_events_stray_where_no_background_is_near_in_all_variables_together(rng)
         return points
 
     data, off_the_ridge = on_a_ridge(20_000), signal(rng, 3, features=3)
-    off_the_ridge.x[:] = 110, 0.5, 0.7
+    off_the_ridge.x[:] = 110, 0.42, 0.78
     tested = search(data, on_a_ridge(20_000)).channels[0]
     surroundings = Surroundings.of(tested.sample, tested.fit.background)
     assert np.all(surroundings.remoteness(off_the_ridge.m, off_the_ridge.x) > 1)

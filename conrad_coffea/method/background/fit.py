@@ -26,6 +26,8 @@ LOST = 3.0
 """A fit whose last step is still larger has not converged."""
 COUNTED_AT = 3.0
 """A change's effect is counted at so many errors from the fit, which is as far as it can matter for a discovery."""
+LEVEL_FACTORS = (0.05, 0.1, 0.2, 0.4, 1.0, 2.5, 6.0)
+"""On `background.level`, for the prior of a histogram's ratios."""
 LARGEST_MOVE = 0.5
 """Of such a step, in spreads. Beyond it a histogram does not change linearly."""
 
@@ -85,16 +87,18 @@ class Histogram:
     """The indices of the nuisance parameters that act on it."""
     slopes: Array
     """The background's derivatives with them, by (slice, bin, parameter)."""
+    level: float
+    """The prior of each bin's own ratio of data to background, which is the same at every M."""
 
     def less(self, data: Array, background: Array, variance: Array) -> "Histogram":
         """Without some of its events. The others in a bin are taken to change as the whole bin does."""
         left = np.clip(1 - background / np.maximum(self.background, 1e-9), 0, 1)
-        return Histogram(
+        return replace(
+            self,
             data=self.data - data,
             background=self.background - background,
             variance=self.variance - variance,
             applied=self.applied * left,
-            parameters=self.parameters,
             slopes=self.slopes * left[..., None],
         )
 
@@ -103,42 +107,47 @@ class Histogram:
         """In the regression. A bin without events has none."""
         return np.asarray((self.variance > 1e-6) / np.maximum(self.variance, 1.0))
 
-    def _design(self, level: float) -> Array:
+    def _design(self) -> Array:
         """The background's derivatives by (slice × bin, unknown): with the `parameters`, and then with its ratios.
 
-        Each slice has a free ratio of data to background. Each bin has one of the size `level`, the same at every M.
+        Each slice has a free ratio of data to background. Each bin has one that is the same at every M.
         """
         slices, bins = self.data.shape
         by_slice = np.repeat(np.eye(slices), bins, axis=0)
-        by_bin = np.tile(level * np.eye(bins), (slices, 1))
+        by_bin = np.tile(self.level * np.eye(bins), (slices, 1))
         ratios = self.background.reshape(-1, 1) * np.hstack([by_slice, by_bin])
         return np.hstack([self.slopes.reshape(slices * bins, -1), ratios])
 
-    def _regression(self, level: float) -> Posterior:
+    def _regression(self) -> Posterior:
         """Of the unknowns of `_design`, from this histogram alone."""
         root_weights = np.sqrt(self.weights).ravel()
-        design = self._design(level) * root_weights[:, None]
+        design = self._design() * root_weights[:, None]
         residuals = (self.data - self.background + self.applied).ravel() * root_weights
         return Posterior(precision=design.T @ design + np.eye(design.shape[1]), gradient=residuals @ design)
 
-    def measurement(self, level: float) -> Posterior:
+    def log_evidence(self) -> float:
+        """The logarithm of its likelihood, integrated over all unknowns with their priors, up to a constant."""
+        regression = self._regression()
+        return float(regression.gradient @ regression.mean - np.linalg.slogdet(regression.precision).logabsdet) / 2
+
+    def measurement(self) -> Posterior:
         """What it says of its `parameters`, without their prior and with the ratios profiled."""
-        regression = self._regression(level)
+        regression = self._regression()
         is_parameter = np.arange(len(regression.gradient)) < len(self.parameters)
         return regression.measurement_of(is_parameter)
 
-    def post_fit(self, level: float) -> PostFit:
-        regression = self._regression(level)
-        design = self._design(level).reshape(*self.data.shape, -1)
+    def post_fit(self) -> PostFit:
+        regression = self._regression()
+        design = self._design().reshape(*self.data.shape, -1)
         counted = np.where(self.background > 0, self.background, np.inf)
         ratios = 1 + (design @ regression.mean - self.applied) / counted
         errors = design @ np.linalg.cholesky(regression.covariance) / counted[..., None]
         return PostFit(ratios=ratios.clip(min=0), errors=errors)
 
-    def chi_square(self, level: float) -> tuple[float, int]:
+    def chi_square(self) -> tuple[float, int]:
         """After the fit, and its degrees of freedom. Each unknown takes one, as far as the events decide it."""
-        regression = self._regression(level)
-        residuals = (self.data - self.background + self.applied).ravel() - self._design(level) @ regression.mean
+        regression = self._regression()
+        residuals = (self.data - self.background + self.applied).ravel() - self._design() @ regression.mean
         fitted_unknowns = np.sum(1 - np.diag(regression.covariance))
         return float(self.weights.ravel() @ residuals**2), round(np.sum(self.weights > 0) - fitted_unknowns)
 
@@ -164,7 +173,7 @@ class BackgroundFit:
         precision = np.eye(len(parameters))
         gradient = np.zeros(len(parameters))
         for histogram in histograms:
-            measured = histogram.measurement(self.background.channel.settings.level)
+            measured = histogram.measurement()
             _, here, there = np.intersect1d(parameters, histogram.parameters, return_indices=True)
             precision[np.ix_(here, here)] += measured.precision[np.ix_(there, there)]
             gradient[here] += measured.gradient[there]
@@ -210,15 +219,21 @@ def _histogram(background: Background, steps: Mapping[Change, Array], axis: int,
     step_sizes = np.array([steps[change] for change in background.changes])[acting]
     derivatives = yields.effects[..., acting] / step_sizes.T[:, None, :]
     amplitudes = background.amplitude_table[acting]
-    has_data = yields.data.sum(axis=1, keepdims=True) > 0
-    return Histogram(
+    is_used = np.outer(yields.data.sum(axis=1) > 0, np.ones(yields.data.shape[1], bool))
+    # Whether events cross a threshold is not known, so the bin that holds one says nothing of a move.
+    is_used[:, np.searchsorted(background.binning.fit_edges[axis], background.scales[axis].thresholds)] = False
+    histogram = Histogram(
         data=yields.data,
         background=yields.background,
-        variance=(yields.data_variance + yields.sizes) * has_data,
+        variance=(yields.data_variance + yields.sizes) * is_used,
         applied=np.einsum("sbc,cs->sb", derivatives, amplitudes),
         parameters=parameters,
         slopes=derivatives @ loadings[..., parameters].swapaxes(0, 1),
+        level=background.channel.settings.level,
     )
+    # How much data and background differ alike at every M is measured, as the prior that describes them best.
+    tried = [replace(histogram, level=factor * histogram.level) for factor in LEVEL_FACTORS]
+    return max(tried, key=Histogram.log_evidence)
 
 
 def _amplitude_errors(background: Background, covariance: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.kernels import count_below
-from conrad_coffea.method.values import point_masses, spread_of
+from conrad_coffea.method.values import point_masses, spread_of, thresholds
 
 __all__ = ["FeatureScale", "measure_scale"]
 
@@ -20,6 +20,7 @@ class FeatureScale:
     """By slice of M."""
     spread: float
     point_masses: Array
+    thresholds: Array
     cell_edges: Array
     grid_steps: Array
     """By cell, the spacing of the values if they are rounded or whole numbers, and else zero."""
@@ -29,6 +30,16 @@ class FeatureScale:
     def tilt(self, values: Array) -> Array:
         """A straight line in the values' quantile, with a mean of zero and a root mean square of one in the tail."""
         return np.asarray(np.sqrt(3) * (2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
+
+    def inflow(self, threshold: float, values: Array, displacements: Array) -> Array:
+        """The relative weight that the cell at a threshold gains at these values, if the threshold stays where it is.
+
+        Events from beyond it then follow the `displacements` into the sample, or leave it.
+        """
+        is_lowest = threshold < self.cell_edges[0]
+        inner_edge = self.cell_edges[0] if is_lowest else self.cell_edges[-1]
+        in_cell = values <= inner_edge if is_lowest else values > inner_edge
+        return np.asarray(in_cell * displacements / (inner_edge - threshold))
 
     def mover(self, values: Array, chances: Array) -> Callable[[Array], Array]:
         """A function from these values' displacements to their new values.
@@ -72,10 +83,12 @@ def measure_scale(values: Array, slices: Array, slice_count: int, in_tail: Array
     for index in range(slice_count):
         in_slice = values[movable & (slices == index)]
         medians[index] = np.median(in_slice) if len(in_slice) else medians[index - 1]
+    spread = spread_of(values[in_tail], masses)
     shares = np.bincount(count_below(cell_edges, values[in_tail]), minlength=len(cell_edges) + 1) / in_tail.sum()
     return FeatureScale(
         medians=medians,
-        spread=spread_of(values[in_tail], masses),
+        spread=spread,
+        thresholds=thresholds(values, masses, spread) if len(cell_edges) else np.empty(0),
         point_masses=masses,
         cell_edges=cell_edges,
         grid_steps=_grid_steps(values, cell_edges),

@@ -25,6 +25,7 @@ __all__ = [
     "SIMULATION",
     "VARIATIONS",
     "Change",
+    "Inflow",
     "Move",
     "Nuisance",
     "Rate",
@@ -78,6 +79,14 @@ class Tilt:
 
 
 @dataclass(frozen=True)
+class Inflow:
+    """Lets the control's moves carry events across a threshold. At zero it moves along, and at one it stays."""
+
+    axis: int
+    threshold: float
+
+
+@dataclass(frozen=True)
 class Rate:
     """Multiplies the weights of a simulated process by one plus the amplitude."""
 
@@ -91,13 +100,13 @@ class Variation:
     name: str
 
 
-Change = Move | Rate | Smear | Tilt | Variation
+Change = Inflow | Move | Rate | Smear | Tilt | Variation
 """The fitted moves and rates are applied to the events. The others only act on the counts in bins."""
 
 
 def acts_on(change: Change, axis: int) -> bool:
     """Whether the change is fitted in this feature's histogram."""
-    return not isinstance(change, Move | Smear | Tilt) or change.axis == axis
+    return not isinstance(change, Inflow | Move | Smear | Tilt) or change.axis == axis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,6 +182,10 @@ def list_nuisances(
         nuisances += _measurement_nuisances(feature, "control", axis, scale, *drift)
         if channel.processes:
             nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)
+        for threshold in scale.thresholds.tolist():
+            inflow: dict[Change, Array] = {Inflow(axis, threshold): constant}
+            name = f"{feature} threshold at {threshold:.3g}"
+            nuisances.append(Nuisance(name=name, subject=feature, group=ALWAYS, size=None, amplitudes=inflow))
         tilt = float(np.hypot(settings.shape, settings.learned * settings.level))
         nuisances.append(
             Nuisance(

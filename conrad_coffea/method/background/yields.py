@@ -12,7 +12,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.method.background.model import Background, exactly_summable
-from conrad_coffea.method.background.nuisances import Change, Move, Rate, Smear, Tilt, Variation
+from conrad_coffea.method.background.nuisances import Change, Inflow, Move, Rate, Smear, Tilt, Variation
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import count_below
 
@@ -110,6 +110,16 @@ def _cells(x: Array, edges: Sequence[Array]) -> Array:
     return np.array(list(map(count_below, edges, x.T)), np.uint16)
 
 
+def _reweighting(background: Background, events: Events, change: Tilt | Inflow) -> Array:
+    """The relative change of each control event's weight, for an amplitude of one."""
+    scale = background.scales[change.axis]
+    values = events.x[:, change.axis]
+    if isinstance(change, Tilt):
+        return scale.tilt(values)
+    displacements = background.displacements(events, background.binning.slices(events.m), change.axis)
+    return scale.inflow(change.threshold, values, displacements)
+
+
 def _nominal_columns(
     background: Background, events: Events, edges: Sequence[Array], steps: Mapping[Change, Array]
 ) -> dict[int, Array]:
@@ -120,9 +130,9 @@ def _nominal_columns(
     columns = {BACKGROUND: weights, SIZES: np.abs(weights), SQUARES: weights**2}
     if events.role == "control":
         columns[FIRST_GROUP + background.channel.groups.index(events.name)] = weights
-        for axis, scale in enumerate(background.scales):
-            if Tilt(axis) in steps and len(edges[axis]):
-                columns[_change_column(background, Tilt(axis))] = weights * scale.tilt(events.x[:, axis])
+        for change in steps:
+            if isinstance(change, Tilt | Inflow) and len(edges[change.axis]):
+                columns[_change_column(background, change)] = weights * _reweighting(background, events, change)
     elif Rate(events.name) in steps:
         columns[_change_column(background, Rate(events.name))] = events.weights
     for variation, varied in events.variations.items():

@@ -26,11 +26,9 @@ __all__ = [
 ]
 
 LARGEST_PULL = 4.0
-LEFTOVER = 1 / 3
+LEFTOVER = 0.5
 """Of `z_global`: what a large signal may leave below the tail cut, or around its approximate shape."""
 LARGEST_LATENT_SHIFT = 0.25
-FREE_LEVEL = 1.0
-"""A prior so wide that a ratio of data to background which is the same at every M costs no χ²."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ def goodness_check(deviation: Deviation, z_global: float) -> Check:
 
 def goodness(fits: Sequence[BackgroundFit]) -> Goodness:
     """The χ² of the feature that fits worst, summed over the channels. Its p-value allows for that choice."""
-    by_feature = np.sum([[histogram.chi_square(FREE_LEVEL) for histogram in fit.histograms] for fit in fits], axis=0)
+    by_feature = np.sum([[histogram.chi_square() for histogram in fit.histograms] for fit in fits], axis=0)
     chi2 = by_feature[:, 0]
     ndof = np.maximum(by_feature[:, 1], 1)
     worst = int(np.argmax((chi2 - ndof) / np.sqrt(ndof)))

@@ -189,6 +189,7 @@ class Bins:
     def unsimulated(self) -> Array:
         """The sideband's excess, as a process that has the same share of the events at every M."""
         excess = (self.data[0] - self._sideband_expected).clip(min=0) * (HEIGHTS > 0)
+        excess *= self._setting("learned", LEARNED) > 0
         totals = self.data.sum(axis=1, keepdims=True)
         return np.asarray(excess * totals / (totals[0] + TINY))
 

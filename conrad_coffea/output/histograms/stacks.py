@@ -38,7 +38,7 @@ class Stacks:
             f"stack/{name}": weighted(components, categories("region", self.regions), axis)
             for name, axis in axes.items()
         }
-        self._post_fit = [histogram.post_fit(channel.settings.level) for histogram in fit.histograms]
+        self._post_fit = [histogram.post_fit() for histogram in fit.histograms]
         self._by_fit_bin = [np.zeros((axes[name].extent, *fit.histograms[0].data.shape)) for name in channel.features]
         """For each feature, the background by (bin of the stack, slice, bin of the fit)."""
 
