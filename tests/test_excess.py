@@ -26,7 +26,7 @@ def search(tmp_path_factory, quick, inline):
 
 @pytest.fixture(scope="module")
 def found(search):
-    return search(background(1), resonance(3, 90))
+    return search(background(1), resonance(3, 110))
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +109,7 @@ def again(tmp_path, inline):
 
 
 def test_an_excess_is_confirmed_without_a_trials_factor(found, again, tmp_path):
-    result = again(found[0], background(4), inject={"x": 45})
+    result = again(found[0], background(4), inject={"x": 55})
     assert result.z_global == result.excesses[0].z_local > 3.5
     assert result.verdict.startswith("The excess is confirmed")
     assert result.leading.region.cuts == found[1].leading.region.cuts

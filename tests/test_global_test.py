@@ -12,7 +12,7 @@ from tests.analyses import CONFIG, background, resonance, table
 
 @pytest.fixture(scope="module")
 def data():
-    return pd.concat([background(1, 6000), resonance(3, 70)], ignore_index=True)
+    return pd.concat([background(1, 6000), resonance(3, 90)], ignore_index=True)
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,6 @@
 """Everything that a search has learned, and its file format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -63,9 +63,13 @@ class TrainedSearch:
     def held_out(self, control: Points) -> Array:
         return is_held_out(control.keys, self.flow_fraction)
 
-    def score(self, table: Table, control: bool) -> Table:
-        """Also `step`, which is −1 for the control events that the flow may have trained on, and else 0."""
-        points = self.flow(self.variables.points(table))
+    def score(self, table: Table, control: bool, moved_x: Array | None = None) -> Table:
+        """Also `step`, which is −1 for the control events that the flow may have trained on, and else 0.
+
+        Events whose features are `moved_x` in the fitted background keep the fold and the step of their stored values.
+        """
+        points = self.variables.points(table)
+        points = self.flow(points if moved_x is None else replace(points, x=np.ascontiguousarray(moved_x, np.float32)))
         counted = self.held_out(points) if control else np.ones(len(points), bool)
         return self._classified(points) | {"step": counted.astype(np.int8) - 1}
 

@@ -134,12 +134,15 @@ def _cell_edges(tail_values: Array, background_values: Array) -> Array:
     for value in (*masses, *thresholds(background_values, masses, spread)):
         edges = edges[np.abs(edges - value) > clearance(value, spread)]
 
+    # An edge that is too near the one before it, or the end, moves. So a narrow clump far out keeps its own cell.
+    narrowest = NARROWEST_CELL * spread
+    highest = float(tail_values.max()) - narrowest
     kept: list[float] = []
     previous = float(tail_values.min())
-    for edge in edges[edges < tail_values.max() - NARROWEST_CELL * spread]:
-        if edge - previous >= NARROWEST_CELL * spread:
-            kept.append(edge)
-            previous = edge
+    for edge in np.minimum(edges, highest):
+        if edge > previous and previous + narrowest <= highest:
+            previous = max(edge, previous + narrowest)
+            kept.append(previous)
     return np.array(kept)
 
 

@@ -156,54 +156,54 @@ def _held_out_factors(model: TrainedSearch, background: Background, samples: lis
     return np.asarray(np.divide(whole, held_out, usual, where=(whole > 0) & (held_out > 0))[background.shared_bins])
 
 
-def _score(model: TrainedSearch, item: tuple[list[Table], bool]) -> list[Table]:
-    inputs, is_control = item
-    return [model.score(table, control=is_control) for table in inputs]
+@dataclass(frozen=True)
+class ToScore:
+    """Some rows as a worker needs them."""
+
+    table: Table
+    is_control: bool
+    moved_x: Array | None = None
+
+
+def _score(model: TrainedSearch, item: list[ToScore]) -> list[Table]:
+    return [model.score(rows.table, rows.is_control, rows.moved_x) for rows in item]
 
 
 def _scored_chunks(
     model: TrainedSearch, fit: BackgroundFit | None, samples: list[Sample], work: Work
 ) -> Iterator[FittedChunk]:
-    """The background's events are scored twice: as they are stored, and where the fit has moved them."""
+    """The background's events are scored twice: where the fit has moved them, and as they are stored."""
     variables = model.variables
     background = fit.background if fit else None
     held_out_factors = _held_out_factors(model, background, samples) if background else np.empty(0)
-
-    def as_fitted(sample: Sample, table: Table, events: Events) -> Table:
-        if background is None or sample.role not in MODELLED:
-            return table
-        fitted = table | dict(zip(variables.features, events.x.T, strict=True)) | {"weight": events.weights}
-        if sample.role == "control":
-            fitted["weight"] = (
-                events.weights * held_out_factors[np.searchsorted(background.binning.spectrum_edges, events.m)]
-            )
-            fitted["step"] = model.held_out(variables.points(table)).astype(np.int8) - 1
-        return fitted
-
-    def load(sample: Sample, chunk: Chunk) -> FittedChunk:
-        stored = sample.load(chunk)
-        events = {name: _fitted(variables, background, sample, table) for name, table in stored.items()}
-        unscored = {name: as_fitted(sample, table, events[name]) for name, table in stored.items()}
-        return FittedChunk(
-            sample=sample, file=chunk.file, table=stored["nominal"], fitted=events["nominal"], scored=unscored
-        )
-
     waiting: deque[FittedChunk] = deque()
 
-    def items() -> Iterator[tuple[list[Table], bool]]:
-        for sample in samples:
-            for chunk in sample.chunks:
-                loaded = load(sample, chunk)
-                waiting.append(loaded)
-                is_moved = loaded.scored["nominal"] is not loaded.table
-                inputs = [*loaded.scored.values(), *[loaded.table] * is_moved]
-                needed = variables.event_hash.columns
-                yield [{name: table[name] for name in needed} for table in inputs], sample.role == "control"
+    def as_fitted(table: Table, events: Events) -> Table:
+        weights = events.weights
+        if background and events.role == "control":
+            weights = weights * held_out_factors[np.searchsorted(background.binning.spectrum_edges, events.m)]
+        return table | dict(zip(variables.features, events.x.T, strict=True)) | {"weight": weights}
 
+    def load(sample: Sample, chunk: Chunk) -> list[ToScore]:
+        """One entry for each variation, and last the nominal rows as they are stored, if that is different."""
+        stored = sample.load(chunk)
+        events = {name: _fitted(variables, background, sample, table) for name, table in stored.items()}
+        fitted = {name: as_fitted(table, events[name]) for name, table in stored.items()}
+        waiting.append(
+            FittedChunk(sample=sample, file=chunk.file, table=stored["nominal"], fitted=events["nominal"], scored=fitted)
+        )
+        is_control = sample.role == "control"
+        inputs = {name: {column: table[column] for column in variables.event_hash.columns} for name, table in stored.items()}
+        if background is None or sample.role not in MODELLED:
+            return [ToScore(table, is_control) for table in inputs.values()]
+        moved = [ToScore(table, is_control, events[name].x) for name, table in inputs.items()]
+        return [*moved, ToScore(inputs["nominal"], is_control)]
+
+    items = (load(sample, chunk) for sample in samples for chunk in sample.chunks)
     total = sum(len(sample.chunks) for sample in samples)
-    for added in work.map(_score, model, items(), "Scoring events", total=total):
+    for added in work.map(_score, model, items, "Scoring events", total=total):
         loaded = waiting.popleft()
-        # A moved event keeps the `step` of its stored values, which decided whether the flow saw it.
-        scored = {name: columns | table for (name, table), columns in zip(loaded.scored.items(), added, strict=False)}
-        table = loaded.table | added[-1] if len(added) > len(scored) else loaded.table | scored["nominal"]
-        yield replace(loaded, table=table, scored=scored)
+        by_variation = dict(zip(loaded.scored, added, strict=False))
+        as_stored = added[-1] if len(added) > len(by_variation) else by_variation["nominal"]
+        scored = {name: table | by_variation[name] for name, table in loaded.scored.items()}
+        yield replace(loaded, table=loaded.table | as_stored, scored=scored)

@@ -199,7 +199,7 @@ def _plot_data(result: Record, filled: Filled) -> PlotData:
     counts, model = filled.counts, filled.counts.model
     rates = counts.regions.axes["fpr"].edges[1:-1].tolist() if counts.has("data") else []
     forests = [fold.forest for fold in model.classifier.forests]
-    stacks = filled.described.stacks.histograms | filled.described.stacks.bands() if filled.described else {}
+    stacks = filled.described.stacks.finished() if filled.described else {}
     return PlotData(
         result,
         filled.features.histograms | filled.scores.finished() | stacks | {"regions": counts.regions},

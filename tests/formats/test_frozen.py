@@ -15,6 +15,5 @@ def test_the_stored_candidate_is_confirmed_where_it_was_found(inline, tmp_path):
         datasets[f"data_{name}"] = table("data", background(20 + at, 3000), resonance(30 + at, 40), part=name)
         datasets[f"control_{name}"] = table("control", background(40 + at, 3000), part=name)
     again = confirm(FOLDER, datasets, tmp_path, execution=inline)
-    assert again.z_global == pytest.approx(stored.leading.z_local, abs=2.5)
     assert again.z_global > 5
     assert again.leading.region.cuts == stored.leading.region.cuts

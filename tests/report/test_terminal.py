@@ -23,7 +23,7 @@ def test_the_order_is_that_of_the_page(result, findings, point, undefined_point)
         "Jet mass [GeV] 302 (259 to 317)",
         "above 1000 263 115 ± 10",
         "2018 88 ± 20",
-        "In coarse cells of the tail",
+        "The histograms that the background",
         "Without systematic uncertainties, the global significance would be 7.2σ.",
         "0.01 50 100 2,000 10,000 20.0 ± 2.1 25.0 ± 5.0 23",
         "0.001 0 0 0 0 – – –",

@@ -13,7 +13,7 @@ from scipy.linalg import inv
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background
-from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Smear, Variation, acts_on
+from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Rate, Smear, Variation, acts_on
 from conrad_coffea.method.background.yields import Yields, column_count, entries_of
 from conrad_coffea.method.events import Events
 
@@ -65,12 +65,12 @@ class Posterior:
 
 @dataclass(frozen=True, kw_only=True)
 class PostFit:
-    """A histogram's background after the fit, relative to that which was counted."""
+    """What the fit does to a histogram's background without moving events."""
 
-    ratios: Array
-    """By (slice, bin)."""
+    added: Array
+    """Events, by (slice, bin)."""
     errors: Array
-    """By (slice, bin, independent source of error)."""
+    """In events, by (slice, bin, independent source of error)."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,12 +81,16 @@ class Histogram:
     background: Array
     variance: Array
     """Of the data less the background."""
+    squares: Array
+    """The variance of the background alone."""
     applied: Array
     """What the amplitudes that the events have been given add to the background, as far as that is linear."""
     parameters: Array
     """The indices of the nuisance parameters that act on it."""
     slopes: Array
     """The background's derivatives with them, by (slice, bin, parameter)."""
+    slope_covariances: Array
+    """Of each slope with the bin's background."""
     level: float
     """The prior of each bin's own ratio of data to background, which is the same at every M."""
 
@@ -98,8 +102,10 @@ class Histogram:
             data=self.data - data,
             background=self.background - background,
             variance=self.variance - variance,
+            squares=self.squares * left,
             applied=self.applied * left,
             slopes=self.slopes * left[..., None],
+            slope_covariances=self.slope_covariances * left[..., None],
         )
 
     @cached_property
@@ -107,23 +113,29 @@ class Histogram:
         """In the regression. A bin without events has none."""
         return np.asarray((self.variance > 1e-6) / np.maximum(self.variance, 1.0))
 
-    def _design(self) -> Array:
-        """The background's derivatives by (slice × bin, unknown): with the `parameters`, and then with its ratios.
+    def _with_ratios(self, by_parameter: Array, by_bin: Array) -> Array:
+        """By (slice × bin, unknown): the columns of the `parameters`, and then `by_bin` for each ratio that acts there.
 
         Each slice has a free ratio of data to background. Each bin has one that is the same at every M.
         """
         slices, bins = self.data.shape
-        by_slice = np.repeat(np.eye(slices), bins, axis=0)
-        by_bin = np.tile(self.level * np.eye(bins), (slices, 1))
-        ratios = self.background.reshape(-1, 1) * np.hstack([by_slice, by_bin])
-        return np.hstack([self.slopes.reshape(slices * bins, -1), ratios])
+        of_slices = np.repeat(np.eye(slices), bins, axis=0)
+        of_bins = np.tile(self.level * np.eye(bins), (slices, 1))
+        ratios = by_bin.reshape(-1, 1) * np.hstack([of_slices, of_bins])
+        return np.hstack([by_parameter.reshape(slices * bins, -1), ratios])
+
+    def _design(self) -> Array:
+        """The background's derivatives with all unknowns."""
+        return self._with_ratios(self.slopes, self.background)
 
     def _regression(self) -> Posterior:
         """Of the unknowns of `_design`, from this histogram alone."""
         root_weights = np.sqrt(self.weights).ravel()
         design = self._design() * root_weights[:, None]
         residuals = (self.data - self.background + self.applied).ravel() * root_weights
-        return Posterior(precision=design.T @ design + np.eye(design.shape[1]), gradient=residuals @ design)
+        # The derivatives share their fluctuations with the background, which gives the gradient a known mean.
+        gradient = residuals @ design + self.weights.ravel() @ self._with_ratios(self.slope_covariances, self.squares)
+        return Posterior(precision=design.T @ design + np.eye(design.shape[1]), gradient=gradient)
 
     def log_evidence(self) -> float:
         """The logarithm of its likelihood, integrated over all unknowns with their priors, up to a constant."""
@@ -139,10 +151,8 @@ class Histogram:
     def post_fit(self) -> PostFit:
         regression = self._regression()
         design = self._design().reshape(*self.data.shape, -1)
-        counted = np.where(self.background > 0, self.background, np.inf)
-        ratios = 1 + (design @ regression.mean - self.applied) / counted
-        errors = design @ np.linalg.cholesky(regression.covariance) / counted[..., None]
-        return PostFit(ratios=ratios.clip(min=0), errors=errors)
+        errors = design @ np.linalg.cholesky(regression.covariance)
+        return PostFit(added=design @ regression.mean - self.applied, errors=errors)
 
     def chi_square(self) -> tuple[float, int]:
         """After the fit, and its degrees of freedom. Each unknown takes one, as far as the events decide it."""
@@ -218,6 +228,7 @@ def _histogram(background: Background, steps: Mapping[Change, Array], axis: int,
     parameters = np.flatnonzero(loadings.any(axis=(0, 1)))
     step_sizes = np.array([steps[change] for change in background.changes])[acting]
     derivatives = yields.effects[..., acting] / step_sizes.T[:, None, :]
+    covariances = yields.self_covariance[..., acting] / step_sizes.T[:, None, :]
     amplitudes = background.amplitude_table[acting]
     is_used = np.outer(yields.data.sum(axis=1) > 0, np.ones(yields.data.shape[1], bool))
     # Whether events cross a threshold is not known, so the bin that holds one says nothing of a move.
@@ -226,9 +237,11 @@ def _histogram(background: Background, steps: Mapping[Change, Array], axis: int,
         data=yields.data,
         background=yields.background,
         variance=(yields.data_variance + yields.sizes) * is_used,
+        squares=yields.squares,
         applied=np.einsum("sbc,cs->sb", derivatives, amplitudes),
         parameters=parameters,
         slopes=derivatives @ loadings[..., parameters].swapaxes(0, 1),
+        slope_covariances=covariances @ loadings[..., parameters].swapaxes(0, 1),
         level=background.channel.settings.level,
     )
     # How much data and background differ alike at every M is measured, as the prior that describes them best.
@@ -242,13 +255,15 @@ def _amplitude_errors(background: Background, covariance: Array) -> Array:
 
 
 def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
-    """By slice, the amplitude at which each change is counted. `wanted` is that of the moves, by (change, slice)."""
+    """By slice, the amplitude at which each change is counted. `wanted` is that of moves and rates, by (change, slice)."""
     prior_errors = _amplitude_errors(background, np.eye(len(background.parameters)))
     steps: dict[Change, Array] = {}
     for index, change in enumerate(background.changes):
         if isinstance(change, Move):
             unit = background.scales[change.axis].spread if change.kind == "shift" else 1.0
             steps[change] = np.clip(wanted[index], 1e-9 * unit, LARGEST_MOVE * unit)
+        elif isinstance(change, Rate):
+            steps[change] = np.minimum(wanted[index], 1)
         elif isinstance(change, Smear):
             # It is never applied, so its step must reach as far as its fitted value may.
             steps[change] = np.minimum(prior_errors[index], (LARGEST_MOVE * background.scales[change.axis].spread) ** 2)

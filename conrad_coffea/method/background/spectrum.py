@@ -12,7 +12,7 @@ from conrad_coffea.method.kernels import count_below
 __all__ = ["Spectrum", "count_spectrum", "joined_bins", "slice_distances", "transfer_factors"]
 
 FEWEST_IN_A_SLICE = 25
-"""Effective events of the data and of the control. A slice with fewer shares its transfer factor with the next."""
+"""Effective events of the control, and of the data less the simulation. With fewer, slices share a transfer factor."""
 FEWEST_IN_A_BIN = 300
 """Within a slice. The noise of a transfer factor from so many events adds under 1% to the control's variance."""
 LEAST_CONTROL_SHARE = 0.05
@@ -60,7 +60,9 @@ def _join(spectrum: Spectrum, units: list[Array], fewest: float) -> list[Array]:
         waiting = np.append(unit, waiting)
         control = spectrum.control[waiting].sum()
         effective = control**2 / spectrum.control_squares[waiting].sum() if control > 0 else 0.0
-        if min(effective, spectrum.data[waiting].sum()) >= fewest:
+        data = spectrum.data[waiting].sum()
+        left = max(data - spectrum.simulation[:, waiting].sum(), LEAST_CONTROL_SHARE * data)
+        if min(effective, left**2 / max(data, 1e-9)) >= fewest:
             joined.insert(0, waiting)
             waiting = np.empty(0, int)
     return [np.append(waiting, joined[0]), *joined[1:]] if joined else [waiting]

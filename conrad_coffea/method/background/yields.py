@@ -28,17 +28,22 @@ __all__ = [
     "larger_side",
 ]
 
-DATA, DATA_VARIANCE, BACKGROUND, SIZES, SQUARES, FIRST_GROUP = range(6)
-"""The first columns of a table of sums. One for each control group follows, and then two for each change."""
+DATA, DATA_VARIANCE, BACKGROUND, SIZES, SQUARES, CONTROL_SQUARES, FIRST_GROUP = range(7)
+"""The first columns of a table of sums. One for each control group follows, and then three for each change."""
+UP, DOWN, SELF_COVARIANCE = range(3)
 
 
-def _change_column(background: Background, change: Change, side: int = 1) -> int:
-    first = FIRST_GROUP + len(background.channel.groups)
-    return first + 2 * background.changes.index(change) + (side < 0)
+def _change_column(background: Background, change: Change, kind: int = UP) -> int:
+    return FIRST_GROUP + len(background.channel.groups) + 3 * background.changes.index(change) + kind
+
+
+def _variation_column(background: Background, variation: str) -> int:
+    name, side = nuisance_of(variation)
+    return _change_column(background, Variation(name), UP if side > 0 else DOWN)
 
 
 def column_count(background: Background) -> int:
-    return FIRST_GROUP + len(background.channel.groups) + 2 * len(background.changes)
+    return FIRST_GROUP + len(background.channel.groups) + 3 * len(background.changes)
 
 
 def larger_side(up: Array, down: Array) -> Array:
@@ -64,6 +69,8 @@ class Yields:
     up: Array
     down: Array
     """What one step of each change adds to the background, by (slice, bin, change). Only variations have a `down`."""
+    self_covariance: Array
+    """Of `up` with the bin's own background. A bin that has too many events by chance changes more."""
 
     @cached_property
     def effects(self) -> Array:
@@ -77,9 +84,9 @@ class Yields:
 
         # The control fills the rest of the data, so it gives way to whatever a change adds to a slice.
         control = groups.sum(axis=2, keepdims=True).clip(min=0)
-        control_shares = control / (control.sum(axis=1, keepdims=True) + 1e-300)
-        sides = sums[..., first_change:] - control_shares * sums[..., first_change:].sum(axis=1, keepdims=True)
-
+        changes = sums[..., first_change:]
+        given_way = changes.sum(axis=1, keepdims=True) / (control.sum(axis=1, keepdims=True) + 1e-9)
+        net_changes = changes - given_way * control
         return cls(
             data=sums[..., DATA].clip(min=0),
             data_variance=sums[..., DATA_VARIANCE].clip(min=0),
@@ -87,8 +94,9 @@ class Yields:
             sizes=sums[..., SIZES],
             squares=sums[..., SQUARES],
             groups=groups,
-            up=sides[..., 0::2],
-            down=sides[..., 1::2],
+            up=net_changes[..., UP::3],
+            down=net_changes[..., DOWN::3],
+            self_covariance=changes[..., SELF_COVARIANCE::3] - given_way[..., UP::3] * sums[..., CONTROL_SQUARES, None],
         )
 
 
@@ -110,14 +118,22 @@ def _cells(x: Array, edges: Sequence[Array]) -> Array:
     return np.array(list(map(count_below, edges, x.T)), np.uint16)
 
 
-def _reweighting(background: Background, events: Events, change: Tilt | Inflow) -> Array:
-    """The relative change of each control event's weight, for an amplitude of one."""
-    scale = background.scales[change.axis]
-    values = events.x[:, change.axis]
-    if isinstance(change, Tilt):
-        return scale.tilt(values)
-    displacements = background.displacements(events, background.binning.slices(events.m), change.axis)
-    return scale.inflow(change.threshold, values, displacements)
+def _added_weights(
+    background: Background, events: Events, weights: Array, edges: Sequence[Array], steps: Mapping[Change, Array]
+) -> Iterator[tuple[Change, Array]]:
+    """For each change that reweights these events, what one step adds to their fitted `weights`."""
+    slices = background.binning.slices(events.m)
+    for change, step in steps.items():
+        if change == Rate(events.name) and events.role == "background":
+            yield change, events.weights * step[slices]
+        elif isinstance(change, Tilt | Inflow) and events.role == "control" and len(edges[change.axis]):
+            scale = background.scales[change.axis]
+            values = events.x[:, change.axis]
+            if isinstance(change, Tilt):
+                yield change, weights * scale.tilt(values)
+            else:
+                displacements = background.displacements(events, slices, change.axis)
+                yield change, weights * scale.inflow(change.threshold, values, displacements)
 
 
 def _nominal_columns(
@@ -130,16 +146,14 @@ def _nominal_columns(
     columns = {BACKGROUND: weights, SIZES: np.abs(weights), SQUARES: weights**2}
     if events.role == "control":
         columns[FIRST_GROUP + background.channel.groups.index(events.name)] = weights
-        for change in steps:
-            if isinstance(change, Tilt | Inflow) and len(edges[change.axis]):
-                columns[_change_column(background, change)] = weights * _reweighting(background, events, change)
-    elif Rate(events.name) in steps:
-        columns[_change_column(background, Rate(events.name))] = events.weights
+        columns[CONTROL_SQUARES] = weights**2
+    for change, added in _added_weights(background, events, weights, edges, steps):
+        columns[_change_column(background, change)] = added
+        columns[_change_column(background, change, SELF_COVARIANCE)] = added * weights
     for variation, varied in events.variations.items():
-        name, side = nuisance_of(variation)
         # Events that the variation moves are taken away here, and added where they then lie.
         added = background.weights(varied) if events.has_values_of(varied) else 0
-        columns[_change_column(background, Variation(name), side)] = added - weights
+        columns[_variation_column(background, variation)] = added - weights
     return columns
 
 
@@ -175,11 +189,14 @@ def _move_entries(
             rows = changed[cells[changed] >= 0]
             moved_cells = nominal.cells.take(rows, axis=1)
             moved_cells[axis] = cells[rows]
+            columns = {_change_column(background, change): sign * weights[rows] / 2}
+            if isinstance(change, Smear) and sign < 0:
+                columns[_change_column(background, change, SELF_COVARIANCE)] = exactly_summable(-weights[rows] ** 2 / 2)
             yield Entries(
                 slices=nominal.slices[rows],
                 cells=moved_cells,
-                values=sign * weights[rows, None] / 2,
-                columns=[_change_column(background, change)],
+                values=np.column_stack(list(columns.values())),
+                columns=list(columns),
                 axis=axis,
             )
 
@@ -217,11 +234,10 @@ def entries_of(
 
     for variation, varied in events.variations.items():
         if not events.has_values_of(varied):
-            name, side = nuisance_of(variation)
             varied_x = background.features(varied)
             yield Entries(
                 slices=background.binning.slices(varied.m),
                 cells=_cells(varied_x, edges),
                 values=(background.weights(varied) * background.is_kept(varied.m, varied_x))[:, None],
-                columns=[_change_column(background, Variation(name), side)],
+                columns=[_variation_column(background, variation)],
             )

@@ -110,7 +110,7 @@ class Exported:
             for process in (model.signal, *model.others)
             if abs(process.rates[0, index]) > 1e-9
         ]
-        return Count(float(model.data[0, index]), [background, *added])
+        return Count(float(model.data[0, index]), [*added, background])
 
     def _control_count(self, index: int, gamma: str) -> Count:
         rate = self._gamma_unit(index) * float(self.model.exposure[0, index])

@@ -7,7 +7,7 @@ from typing import Any
 import hist
 import numpy as np
 
-from conrad_coffea.core.arrays import add_events
+from conrad_coffea.core.arrays import Array, add_events
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.events import LOWER, TAIL, VALIDATION
 from conrad_coffea.method.excess.findings import Component
@@ -34,7 +34,7 @@ class Stacks:
         self.regions = [region for region in ZONES_OF_REGIONS if region != "tail" or not channel.cuts.blind]
         self._modelled = ["control", *(f"background:{process}" for process in channel.processes)]
         components = categories("component", ["data", *self._modelled, "excess"])
-        self.histograms: dict[str, hist.Hist[Any]] = {
+        self._stacks: dict[str, hist.Hist[Any]] = {
             f"stack/{name}": weighted(components, categories("region", self.regions), axis)
             for name, axis in axes.items()
         }
@@ -53,7 +53,7 @@ class Stacks:
         rows_by_region = {region: np.isin(zones, ZONES_OF_REGIONS[region]) for region in self.regions}
 
         for axis, (name, values) in enumerate(zip(channel.variables, [events.m, *events.x.T], strict=True), -1):
-            histogram = self.histograms[f"stack/{name}"]
+            histogram = self._stacks[f"stack/{name}"]
             weights = {label(chunk.sample): events.weights}
             if chunk.sample.role not in MODELLED:
                 # From the data's events, as the background may have none where the excess lies.
@@ -62,29 +62,42 @@ class Stacks:
                 fit_bins = count_below(binning.fit_edges[axis], values)
                 stack_bins = histogram.axes["value"].index(values) + 1
                 add_events(self._by_fit_bin[axis], (stack_bins, slices, fit_bins), events.weights)
-                weights[label(chunk.sample)] = events.weights * self._post_fit[axis].ratios[slices, fit_bins]
             for region, rows in rows_by_region.items():
                 for component, component_weights in weights.items():
                     histogram.fill(component, region, values[rows], weight=component_weights[rows])
 
-    def bands(self) -> dict[str, hist.Hist[Any]]:
-        """`band/NAME` is the background by region and value, with the variance that the fit leaves it."""
-        channel = self.background.channel
-        zones = channel.cuts.zones(np.append(self.background.binning.slice_edges, np.inf))
-        bands = {}
-        for axis, name in enumerate(channel.variables, -1):
-            stack = self.histograms[f"stack/{name}"]
-            bands[f"band/{name}"] = band = weighted(*stack.axes[1:])
-            band.view(flow=True)["value"] = stack.values(flow=True)[1:-1].sum(axis=0)
+    def _post_fit_effects(self, axis: int, region: str) -> tuple[Array, Array]:
+        """By bin of a feature's stack: the factor on its background, and the variance that the fit leaves it."""
+        zones = self.background.channel.cuts.zones(np.append(self.background.binning.slice_edges, np.inf))
+        slices = np.isin(zones, ZONES_OF_REGIONS[region])
+        counted = self._by_fit_bin[axis][:, slices]
+        in_fit_bins = counted.sum(axis=0)
+        shares = counted / np.where(in_fit_bins > 0, in_fit_bins, np.inf)
+        before = counted.sum(axis=(1, 2))
+        after = before + np.tensordot(shares, self._post_fit[axis].added[slices])
+        factors = np.divide(after.clip(min=0), before, np.ones(len(before)), where=before > 0)
+        # The spectrum of M alone decides how many events the background has.
+        factors *= before.sum() / (factors @ before) if factors @ before else 1.0
+        return factors, np.sum(np.tensordot(shares, self._post_fit[axis].errors[slices]) ** 2, axis=1)
+
+    def finished(self) -> dict[str, hist.Hist[Any]]:
+        """The stacks, and as `band/NAME` the background by region and value, with the variance of its fit."""
+        histograms = {}
+        for axis, name in enumerate(self.background.channel.variables, -1):
+            stack = self._stacks[f"stack/{name}"].copy()
+            band = weighted(*stack.axes[1:])
+            modelled = stack.view(flow=True)[1:-1]
             # The spectrum of M is that of the data, so it has no band.
             for index, region in enumerate(self.regions if axis >= 0 else ()):
-                slices = np.isin(zones, ZONES_OF_REGIONS[region])
-                errors = np.tensordot(self._by_fit_bin[axis][:, slices], self._post_fit[axis].errors[slices])
-                band.view(flow=True)["variance"][index] = np.sum(errors**2, axis=1)
-        return bands
+                factors, band.view(flow=True)["variance"][index] = self._post_fit_effects(axis, region)
+                modelled["value"][:, index] *= factors
+                modelled["variance"][:, index] *= factors**2
+            band.view(flow=True)["value"] = modelled["value"].sum(axis=0)
+            histograms |= {f"stack/{name}": stack, f"band/{name}": band}
+        return histograms
 
     def components(self) -> list[Component]:
-        stack = self.histograms[f"stack/{self.background.channel.tail_variable}"]
+        stack = self._stacks[f"stack/{self.background.channel.tail_variable}"]
         components = []
         for key, totals in zip(self._modelled, stack.values(flow=True).sum(axis=2)[1:-1].tolist(), strict=True):
             by_region = dict(zip(self.regions, totals, strict=True))
