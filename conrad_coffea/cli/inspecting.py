@@ -52,6 +52,8 @@ def describe(found: Inspection) -> str:
     blocks = ["\n".join(_describe(files)) for files in found.contents.values()]
     if found.fileset:
         blocks = [_describe_dataset(dataset, found.contents[dataset.name]) for dataset in found.fileset.datasets]
+    if found.notes:
+        blocks.append("\n  ".join(["Notes:", *found.notes]))
     if found.problems and not found.failed:
         blocks.append("\n  ".join(["Problems:", *found.problems]))
     files = [file for files in found.contents.values() for file in files]

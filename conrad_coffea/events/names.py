@@ -1,7 +1,7 @@
 """How Delphes, NanoAOD and the tables of analyses spell the same things."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Literal
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "is_weight",
     "leaf_name",
     "name_format",
+    "name_some",
     "number_columns",
     "recognise",
 ]
@@ -88,6 +89,12 @@ def name_format(names: Collection[str]) -> str | None:
 def file_name(path: str) -> str:
     """How messages name a file. The query of a URL is left out, as it may hold a token."""
     return (path.partition("?")[0] if "://" in path else path).rstrip("/").rpartition("/")[2]
+
+
+def name_some(names: Sequence[str], most: int = 10) -> str:
+    """How messages list files, of which there may be thousands."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def _words(name: str) -> str:

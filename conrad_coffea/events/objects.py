@@ -10,7 +10,7 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.choices import preferred_first, record
 from conrad_coffea.events.leaves import Leaves, numbers
-from conrad_coffea.events.names import SPELLINGS, USUAL, Format, Kind
+from conrad_coffea.events.names import SPELLINGS, USUAL, Format, Kind, leaf_name
 
 __all__ = ["Collection", "find", "offers", "pick", "usable"]
 
@@ -38,6 +38,19 @@ REMEDIES: dict[Format, dict[Kind, str]] = {
 }
 
 
+def _leaf_of(leaves: Leaves, collection: str, leaf: str) -> str:
+    """A collection's name may hold an underscore itself: `pt` of `MET_T1` is the leaf `MET.T1_pt`."""
+    dotted = f"{collection}.{leaf}"
+    return dotted if dotted in leaves or leaves.format == "Delphes" else leaf_name(f"{collection}_{leaf}")
+
+
+def _collection_names(leaves: Leaves) -> list[str]:
+    names = [name.partition(".")[0] for name in leaves.keys]
+    if leaves.format == "NanoAOD":
+        names += [leaves.spelled(name).removesuffix("_pt") for name in leaves.keys if name.endswith("_pt")]
+    return names
+
+
 class Collection:
     """The objects of all events end to end. `collection["pt"]` is a flat float64 array in either format."""
 
@@ -48,7 +61,7 @@ class Collection:
 
     def _spellings(self, quantity: str) -> list[str]:
         leaves = SPELLINGS[self.leaves.format].get(quantity, (quantity,))
-        names = [f"{self.name}.{leaf}" for leaf in leaves]
+        names = [_leaf_of(self.leaves, self.name, leaf) for leaf in leaves]
         return preferred_first(quantity, names) if quantity in FALLBACK_LEAVES else names
 
     def has(self, quantity: str) -> bool:
@@ -152,8 +165,9 @@ def fits(collection: Collection, kind: Kind) -> bool:
 def usable(leaves: Leaves, kind: Kind) -> list[str]:
     """The reconstructed collections that can serve as this kind of object, the usual ones first."""
     word = {"jets": "", "met": "" if leaves.format == "Delphes" else "MET", "photons": "Photon", "muons": "Muon"}[kind]
-    names = dict.fromkeys([*USUAL[leaves.format][kind], *(name.partition(".")[0] for name in leaves.keys)])
-    found = [Collection(leaves, name) for name in names if word in name and not name.startswith(("Gen", "Sub", "Fsr"))]
+    names = dict.fromkeys([*USUAL[leaves.format][kind], *_collection_names(leaves)])
+    reconstructed = [name for name in names if not name.startswith(("Gen", "Sub", "Fsr"))]
+    found = [Collection(leaves, name) for name in reconstructed if word.lower() in name.lower()]
     if kind == "jets":
         found = [jets for jets in found if jets.has("tau1") and fits(jets, kind) and jets.aligned("tau1")]
         found = [jets for jets in found if not jets.unfilled("tau1")]
@@ -169,7 +183,7 @@ def offers(leaves: Leaves, config: Config) -> dict[str, tuple[str, ...]]:
         found["met"] = tuple(name for name in USUAL["NanoAOD"]["met"] if f"{name}.pt" in leaves)
     for quantity, kind in FALLBACK_LEAVES.items():
         collection = getattr(config.objects, kind) or USUAL[leaves.format][kind][0]
-        names = [f"{collection}.{leaf}" for leaf in SPELLINGS[leaves.format].get(quantity, ())]
+        names = [_leaf_of(leaves, collection, leaf) for leaf in SPELLINGS[leaves.format].get(quantity, ())]
         found[quantity] = tuple(name for name in names if name in leaves) if len(names) > 1 else ()
     return {purpose: names for purpose, names in found.items() if names}
 

@@ -12,7 +12,7 @@ from conrad_coffea.columnar.skimming import Skimmed
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Table
-from conrad_coffea.events.names import file_name
+from conrad_coffea.events.names import file_name, name_some
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import steering_key
@@ -125,6 +125,11 @@ class Collected:
             yield (
                 f'{name}: where left out {count:,} row{"s" * (count > 1)} whose "{column}" differs from the wanted '
                 "text only in case or in a trailing mark. If they belong to it, correct those cells."
+            )
+        if without_events := [file_name(file.file.path) for file in self.files if file.lack]:
+            yield (
+                f"{name}: these files are whole, but have no tree of events or no columns, and count as having no "
+                f"rows: {name_some(without_events)}. Check that their jobs selected no event."
             )
         yield from self.doubts
         yield from self._stand_ins(config)

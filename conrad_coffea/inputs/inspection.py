@@ -22,7 +22,7 @@ from conrad_coffea.inputs.readers.formats import open_source, reader_of
 from conrad_coffea.inputs.readers.limits import Unreadable
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
 from conrad_coffea.inputs.readers.root import RootSource
-from conrad_coffea.inputs.readers.source import Cells, Hints, SeveralTables, Source
+from conrad_coffea.inputs.readers.source import Cells, Hints, NoEvents, SeveralTables, Source
 from conrad_coffea.inputs.routing import has_objects
 from conrad_coffea.inputs.storage.faults import reporting_damage
 from conrad_coffea.inputs.storage.files import File
@@ -66,6 +66,8 @@ class Inspection:
     """What could be opened, by dataset."""
     problems: list[str] = field(default_factory=list)
     """What would stop a run."""
+    notes: list[str] = field(default_factory=list)
+    """On files that are left out, or that hold nothing."""
     failed: bool = False
     """A file that opens has been inspected, whatever it holds. A fileset passes only if it could be run."""
     config: dict[str, Any] | None = None
@@ -79,8 +81,10 @@ def inspect(source: str | Path | Mapping[str, Any] | Fileset) -> Inspection:
     bare_fileset = {"events": {"files": [source], "metadata": {"role": "control"}}}
     fileset = load_fileset(bare_fileset if bare else source, need_roles=False)
     found = Inspection(None if bare else fileset)
+    found.notes += [note.removeprefix("events: ") if bare else note for note in fileset.notes]
     for dataset in fileset.datasets:
         prefix, contents = "" if bare else f"{dataset.name}: ", found.contents.setdefault(dataset.name, [])
+        without_events = 0
         for file in dataset.files:
             try:
                 contents += (inside := _look_into(file, dataset, bare))
@@ -88,6 +92,10 @@ def inspect(source: str | Path | Mapping[str, Any] | Fileset) -> Inspection:
             except InputError as error:
                 if bare and len(dataset.files) == 1:
                     raise
+                without_events += isinstance(error, NoEvents)
+                if isinstance(error, NoEvents) and without_events < len(dataset.files):
+                    found.notes.append(f"{prefix}{file_name(file.path)} holds no events, and counts as having no rows.")
+                    continue
                 found.problems.append(f"{prefix}{error}")
                 found.failed = True
     trees = [file for files in found.contents.values() for file in files if not file.columns]
@@ -117,6 +125,8 @@ def _look_into(file: File, dataset: Dataset, bare: bool) -> list[Contents]:
 
 def _contents(source: Source, dataset: Dataset, bare: bool) -> Contents:
     """A `bare` file has no metadata, so a doubt about that is no problem."""
+    if source.entries == 0 and not source.columns:
+        raise NoEvents(f"{source.name} has no columns and no rows. Check the job that wrote it.")
     flat = [name for name, kind in source.columns.items() if kind in (NUMBERS, TEXT)]
     meagre = len(flat) < 2 and name_format(list(map(leaf_name, source.columns)))
     if isinstance(source, RootSource) and (has_objects(source) or meagre):

@@ -9,7 +9,8 @@ from conrad_coffea.inputs.collecting import Collected
 from conrad_coffea.inputs.fileset.channels import channel_of
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import declared_sum, is_skim
-from conrad_coffea.inputs.plans import CheckedFile
+from conrad_coffea.inputs.generated import RunsFile, find_copies, runs_files
+from conrad_coffea.inputs.storage.files import File
 
 __all__ = ["PER_FEMTOBARN", "Normalisation", "normalise", "require_yield"]
 
@@ -70,15 +71,12 @@ def normalise(source: str, found: Collected, config: Config, shares_files: bool)
     return Normalisation(scale, total, words, tuple(notes))
 
 
-def _is_skimmed(file: CheckedFile) -> bool:
-    generated = file.plan.generated
-    return generated.sum_weights is not None if generated.count is None else generated.count > file.entries
-
-
 def _denominator(source: str, found: Collected) -> tuple[float, str, list[str]]:
     """The sum, in the units of the stored weights; its name; and remarks."""
     dataset, files, read = found.dataset, found.files, found.counts["read"]
-    name, declared, skimmed = dataset.name, declared_sum(dataset.metadata), any(map(_is_skimmed, files))
+    name, declared = dataset.name, declared_sum(dataset.metadata)
+    whole_files = runs_files(files)
+    skimmed = any(file.is_skimmed for file in whole_files)
     own = math.fsum(part.sum_weights for part in found.parts)
     generator = math.fsum(part.generator_sum for part in found.parts)
     weighted = (
@@ -98,14 +96,14 @@ def _denominator(source: str, found: Collected) -> tuple[float, str, list[str]]:
             f"{name} is normalised by {share:.1%} of its sum_genweights: an estimate of the part that was not skipped."
         )
         return declared * share * (1 if weighted else own / generator), "sum_genweights", [note] * (share < 1)
-    sums = [file.plan.generated.models for file in files]
+    sums = [file.generated.models for file in whole_files]
     if len(models := sorted({model for one in sums for model in one})) > 1:
         listed = ", ".join(f"{model} = {math.fsum(one.get(model, 0) for one in sums):.9g}" for model in models)
         raise InputError(
             f"{source}: {name} is a scan of several models, whose Runs trees have {listed}. Keep the events of one "
             'model, by its branch GenModel_…, and give its sum as "sum_genweights" in the metadata.'
         )
-    if from_runs := _from_runs(found, own, next(iter(models), "genEventSumw") if weighted else None):
+    if from_runs := _from_runs(found, whole_files, own, next(iter(models), "genEventSumw") if weighted else None):
         return from_runs
     used = f"{name} is normalised by {AS_READ}"
     if is_skim(dataset.metadata) or skimmed:
@@ -114,24 +112,45 @@ def _denominator(source: str, found: Collected) -> tuple[float, str, list[str]]:
             AS_READ,
             [f'{used}, though it is a skim. Give the sum before the skim as "sum_genweights". {OPT_OUT}'],
         )
-    fewer = any(file.plan.generated.count not in (None, file.entries) for file in files)
+    fewer = any(file.generated.count not in (None, file.events) for file in whole_files)
     return own, AS_READ, [f"{used}, as its Runs tree counts fewer events than the files hold."] * fewer
 
 
-def _from_runs(found: Collected, own: float, branch: str | None) -> tuple[float, str, list[str]] | None:
+def _from_runs(
+    found: Collected, files: list[RunsFile], sum_read: float, branch: str | None
+) -> tuple[float, str, list[str]] | None:
     """Each skimmed file's sum of weights in that `branch`, or else its count, for the chunks that were read."""
-    before, name = {}, found.dataset.name
-    for file in filter(_is_skimmed, found.files):
-        if (whole := file.plan.generated.sum_weights if branch else file.plan.generated.count) is not None:
-            before[file.file] = whole * (found.read[file.file] / file.entries if file.entries else 1)
-    if not before:
+    name = found.dataset.name
+    copies = find_copies(files)
+    sums = []
+    counted_trees: set[File] = set()
+    for file in files:
+        has_sum = (file.generated.sum_weights if branch else file.generated.count) is not None
+        if has_sum and (file.is_skimmed or copies.are_in(file)):
+            share_read = sum(found.read[tree] for tree in file.trees) / file.events if file.events else 1
+            sums.append(share_read * copies.share_of(file, weighted=bool(branch)))
+            counted_trees.update(file.trees)
+    if not sums:
         return None
-    total = math.fsum([*before.values(), *(part.sum_weights for part in found.parts if part.file.file not in before)])
+    sums += [part.sum_weights for part in found.parts if part.file.file not in counted_trees]
+    total = math.fsum(sums)
     words = f"{branch or 'genEventCount'} of the Runs tree"
-    note = f"{name} is a skim, and is normalised by {words} ({total:.6g}), not by {AS_READ} ({own:.6g}). {OPT_OUT}"
-    notes = [note] * (not math.isclose(total, own, rel_tol=SAME))
-    if bare := sum(file.file not in before and file.plan.generated.count is None for file in found.files):
+    notes = copies.notes(name, files)
+    if not math.isclose(total, sum_read, rel_tol=SAME):
         notes.append(
-            f"{bare} of the files of {name} have no such sum in a Runs tree, and count with their own weights."
+            f"{name} is a skim, and is normalised by {words} ({total:.6g}), not by {AS_READ} ({sum_read:.6g}). "
+            f"{OPT_OUT}"
+        )
+    columns = {file.plan.weight for file in found.files if file.plan.weight not in (None, "genWeight")}
+    if branch and found.options and columns:
+        notes.append(
+            f'{name}: the column "{columns.pop()}" is divided by {words}, which is right only if it is the generator '
+            'weight times corrections near one. If not, give its own sum before the skim as "sum_genweights".'
+        )
+    uncounted = [file for file in files if counted_trees.isdisjoint(file.trees) and file.generated.count is None]
+    if uncounted:
+        notes.append(
+            f"{len(uncounted)} of the files of {name} have no such sum in a Runs tree, and count with their own "
+            "weights."
         )
     return total, words, notes

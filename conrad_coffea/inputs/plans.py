@@ -2,20 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from conrad_coffea.inputs.readers.runs import Generated
 from conrad_coffea.inputs.readers.source import Hints, Span
 from conrad_coffea.inputs.storage.files import File
 
-__all__ = ["CheckedFile", "FilePlan", "Generated"]
-
-
-@dataclass(frozen=True)
-class Generated:
-    """What NanoAOD's Runs tree says of a file's events before any skim."""
-
-    count: float | None = None
-    sum_weights: float | None = None
-    models: dict[str, float] = field(default_factory=dict)
-    """The sums by their branches. A scan of signal models has one for each."""
+__all__ = ["CheckedFile", "FilePlan"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +30,8 @@ class CheckedFile:
     plan: FilePlan
     spans: list[Span] | None
     """Its chunks. None until a pass through the file has found them."""
+    lack: str | None = None
+    """Why there is nothing to read, in a whole file that has no tree or none of the columns."""
 
     @property
     def entries(self) -> int:

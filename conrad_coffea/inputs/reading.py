@@ -26,7 +26,8 @@ from conrad_coffea.inputs.fileset.options import TableOptions, read_options
 from conrad_coffea.inputs.normalisation import normalise, require_yield
 from conrad_coffea.inputs.overlap import without_shared
 from conrad_coffea.inputs.plans import CheckedFile
-from conrad_coffea.inputs.readers.memory import pack
+from conrad_coffea.inputs.readers.formats import pack
+from conrad_coffea.inputs.readers.hdf5 import flush_if_written_here
 from conrad_coffea.inputs.readers.source import Span
 from conrad_coffea.inputs.repeats import refuse_copies, refuse_shared_rows, repeated_events
 from conrad_coffea.inputs.samples import Events
@@ -47,6 +48,23 @@ def _load(cache: Cache, key: str) -> Skimmed:
     return skimmed
 
 
+def _is_held_here(file: File) -> bool:
+    return isinstance(file, InMemory) or flush_if_written_here(file.path)
+
+
+def _refuse_repeats(place: str, files: list[CheckedFile]) -> None:
+    """Only now is it known which tree or table a bare file name stands for."""
+    seen = set()
+    for checked in files:
+        table = table_identity(checked.file)
+        if table in seen:
+            raise InputError(
+                f"{place}: one table is listed twice, in two spellings: {checked.file.tree or 'that'} in "
+                f"{file_name(checked.file.path)}. Its events would count twice. Keep one entry."
+            )
+        seen.add(table)
+
+
 @dataclass(frozen=True)
 class Reader:
     fileset: Fileset
@@ -60,6 +78,8 @@ class Reader:
     training: bool = True
     """Whether the events are searched. A skim only notes what would stop a search."""
     skipped: list[Skipped] = field(default_factory=list, init=False)
+    held_here: set[File] = field(default_factory=set, init=False)
+    """The tables that no other process can open: those in memory, and HDF5 files that this one is writing."""
 
     def read(self) -> Events:
         found = [Collected(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
@@ -104,14 +124,17 @@ class Reader:
         # Each task carries its dataset, and has no use for the list of all the other files.
         items = [(replace(one.dataset, files=()), one.options, file) for one, file in listed]
         shared = (self.config, self.processor is None, self.execution.chunksize)
-        stored = [item for item in items if not isinstance(item[2], InMemory)]
+        self.held_here.update(file for _, file in listed if _is_held_here(file))
+        stored = [item for item in items if item[2] not in self.held_here]
         with closing(self.work.map(tasks.check, shared, stored, "Checking files", keep=False)) as checks:
             for (one, file), item in zip(listed, items, strict=True):
-                checked = tasks.check(shared, item) if isinstance(file, InMemory) else next(checks)
+                checked = tasks.check(shared, item) if file in self.held_here else next(checks)
                 if isinstance(checked, InputError):
                     self._skip(one.dataset, file, checked)
                     continue
                 one.files.append(checked)
+                if file in self.held_here:
+                    self.held_here.add(checked.file)
                 if checked.plan.doubt and not one.doubts:
                     self._doubt(one, checked.plan.doubt)
 
@@ -131,6 +154,9 @@ class Reader:
             if not one.files:
                 reason = next(entry.reason for entry in self.skipped if entry.dataset == one.dataset.name)
                 raise InputError(f"{self._place(one.dataset)} has no good file. {reason}")
+            if all(file.lack for file in one.files):
+                raise InputError(f"{self._place(one.dataset)}: {one.files[0].lack}")
+            _refuse_repeats(self._place(one.dataset), one.files)
             if one.options:
                 require_alike(self._place(one.dataset), one.files)
 
@@ -155,12 +181,12 @@ class Reader:
                 light = replace(file, file=File(file.file.path, file.file.tree), spans=None)
                 stem = archive.digest(method, light, *how)
                 for span in file.spans or ():
-                    yield one, file, archive.digest(stem, span), tasks.Piece(dataset, light, span, *how)
+                    yield one, file, archive.digest(stem, span), tasks.Piece(dataset, light, span, *how, file.entries)
 
     def _read_chunks(self, found: list[Collected]) -> None:
         def packed(file: CheckedFile, piece: tasks.Piece) -> tasks.Piece:
-            if isinstance(file.file, InMemory) and isinstance(file.plan, TablePlan):
-                return replace(piece, packed=pack(file.file, file.plan.names, piece.span))
+            if file.file in self.held_here and isinstance(file.plan, TablePlan):
+                return replace(piece, packed=pack(file.file, file.hints, file.plan.names, piece.span))
             return piece
 
         assert self.work.cache
@@ -189,6 +215,7 @@ class Reader:
 
     def _collect(self, found: list[Collected]) -> Events:
         events = Events(self.fileset.source, (), {}, [], self.skipped)
+        events.notes.extend(self.fileset.notes)
         users = Counter(table_identity(file.file) for one in found for file in one.files)
         for one in found:
             name, role = one.dataset.name, one.dataset.role

@@ -11,7 +11,7 @@ from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
 from conrad_coffea.inputs.readers.formats import open_source, reader_of
 from conrad_coffea.inputs.readers.nested import NUMBERS, TEXT
 from conrad_coffea.inputs.readers.root import RootSource
-from conrad_coffea.inputs.readers.source import Hints, Source
+from conrad_coffea.inputs.readers.source import Hints, NoEvents, Source
 from conrad_coffea.inputs.storage.faults import reporting_damage
 from conrad_coffea.inputs.storage.files import File
 
@@ -27,14 +27,18 @@ def has_objects(tree: Source) -> bool:
 
 
 def _is_flat(file: File, names: Sequence[str]) -> bool | None:
-    """None if the file does not tell."""
+    """None if the file cannot be opened. One that has no events to tell by raises `NoEvents`."""
     try:
         with reporting_damage(file_name(file.path)), open_source(file, Hints(tuple(names))) as tree:
             held = [tree.has(name) and (name not in tree.columns or tree.columns[name] == NUMBERS) for name in names]
             # With one name mistyped, the table's own columns are the choices to offer.
             most = 2 * sum(held) >= len(held) and not FEATURES.keys() >= set(compress(names, held))
             meant = most or (any(held) and not has_objects(tree))
-            return all(held) or meant or (False if tree.entries else None)
+            if not (all(held) or meant or tree.entries):
+                raise NoEvents
+            return all(held) or meant
+    except NoEvents:
+        raise
     except InputError:
         return None
 
@@ -48,8 +52,17 @@ def _is_table(dataset: Dataset, names: Sequence[str], processor: bool) -> bool |
         return False
     # A server that is down costs its whole timeout for each file.
     tried = 1 if "://" in dataset.files[0].path else FILES_TRIED
-    answers = (_is_flat(file, names) for file in dataset.files[:: -(-len(dataset.files) // tried)])
-    return next((answer for answer in answers if answer is not None), None)
+    spread = dataset.files[:: -(-len(dataset.files) // tried)]
+    failures = 0
+    for file in dict.fromkeys([*spread, *dataset.files]):
+        try:
+            answer = _is_flat(file, names)
+        except NoEvents:
+            continue
+        failures += answer is None
+        if answer is not None or failures == tried:
+            return answer
+    return None
 
 
 def table_datasets(fileset: Fileset, config: Config, processor: bool) -> frozenset[str]:

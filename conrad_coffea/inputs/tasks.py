@@ -14,13 +14,13 @@ from conrad_coffea.events.choices import Choices
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.options import TableOptions
-from conrad_coffea.inputs.plans import CheckedFile
+from conrad_coffea.inputs.plans import CheckedFile, FilePlan
 from conrad_coffea.inputs.readers.formats import open_source
 from conrad_coffea.inputs.readers.memory import unpack
 from conrad_coffea.inputs.readers.root import RootSource, uproot_options
-from conrad_coffea.inputs.readers.source import Cells, Hints, Span
+from conrad_coffea.inputs.readers.source import Cells, Hints, NoEvents, Source, Span
 from conrad_coffea.inputs.storage.download import seekable
-from conrad_coffea.inputs.storage.faults import BadFile, refuse_outage, reporting_damage, summary
+from conrad_coffea.inputs.storage.faults import BadFile, refuse_limitation, refuse_outage, reporting_damage, summary
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.storage.streams import stamp_of
 from conrad_coffea.inputs.tables.plan import TablePlan, plan_table
@@ -41,8 +41,10 @@ class Piece:
     span: Span
     blind: bool
     choices: Choices
+    rows: int
+    """Of the whole file."""
     packed: bytes | None = None
-    """The cells, where the table is in the memory of another process."""
+    """The cells, where only another process can open the table."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,18 @@ class Attempt:
         return self.damage is None
 
 
+def _plan_table(source: Source, dataset: Dataset, options: TableOptions, config: Config) -> TablePlan:
+    """A job that selects no event often writes no columns either."""
+    try:
+        return plan_table(source, dataset, options, config)
+    except InputError as error:
+        if source.entries != 0 or isinstance(error, BadFile):
+            raise
+        no_events = NoEvents(str(error))
+        no_events.generated = source.generated()
+        raise no_events from error
+
+
 def check(
     shared: tuple[Config, bool, int], item: tuple[Dataset, TableOptions | None, File]
 ) -> CheckedFile | InputError:
@@ -70,7 +84,7 @@ def check(
             plan: TablePlan | TreePlan
             if options:
                 with reporting_damage(source.name):
-                    plan = plan_table(source, dataset, options, config)
+                    plan = _plan_table(source, dataset, options, config)
                     stamp = source.stamp(plan.names)
             else:
                 assert isinstance(source, RootSource)
@@ -80,6 +94,8 @@ def check(
                 stamp = stamp_of(source.path, by_content=True)
             spans = None if source.entries is None else source.spans(chunksize)
             return CheckedFile(replace(file, tree=source.tree or None), replace(hints, stamp=stamp), plan, spans)
+    except NoEvents as error:
+        return CheckedFile(file, hints, FilePlan(generated=error.generated), spans=[], lack=str(error))
     except InputError as error:
         return error
 
@@ -96,7 +112,7 @@ def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Attempt:
 def _cells(piece: Piece, names: list[str]) -> Cells:
     if piece.packed is not None:
         return unpack(piece.packed, piece.span)
-    with open_source(piece.checked.file, piece.checked.hints) as source:
+    with open_source(piece.checked.file, replace(piece.checked.hints, rows=piece.rows)) as source:
         cells = source.cells(names, piece.span)
     if any(len(column) != piece.span.stop - piece.span.start for column in cells.columns.values()):
         raise OSError("rows are missing")
@@ -126,6 +142,8 @@ def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece
         refuse_outage(": ".join(places), error)
         # Damage surfaces as whatever the decompressor or the parser happens to raise.
         in_reading = is_damage(error) if isinstance(plan, TreePlan) else cells is None
+        if in_reading:
+            refuse_limitation(": ".join(places), error)
         if isinstance(error, BadFile) or (in_reading and not isinstance(error, InputError)):
             return Attempt(damage=summary(error))
         if isinstance(error, InputError):

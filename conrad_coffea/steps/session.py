@@ -18,7 +18,7 @@ from conrad_coffea.execution.pools import Execution, open_pool
 from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.fileset.channels import check_channels
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset, Role
-from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset
+from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset, refuse_reading_output
 from conrad_coffea.inputs.reading import Events, Reader
 from conrad_coffea.inputs.routing import table_datasets
 from conrad_coffea.output.folder import Output, open_output
@@ -148,5 +148,6 @@ def open_session(
 ) -> Iterator[Session]:
     """`summary` is the JSON file that the command will write last."""
     execution = execution or Execution()
+    refuse_reading_output(analysis.fileset, Path(folder).expanduser())
     with open_output(folder, summary) as output, open_pool(execution) as pool:
         yield Session(analysis, execution, output, Work(pool, output.cache, execution.progress))

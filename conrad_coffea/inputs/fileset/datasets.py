@@ -39,6 +39,8 @@ class Fileset:
     source: str
     """How messages name the fileset."""
     datasets: tuple[Dataset, ...]
+    notes: tuple[str, ...] = ()
+    """On what its folders and globs leave out."""
 
     def with_role(self, role: Role) -> list[Dataset]:
         return [dataset for dataset in self.datasets if dataset.role == role]

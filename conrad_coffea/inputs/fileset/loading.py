@@ -13,15 +13,15 @@ from pydantic import BaseModel
 from conrad_coffea.config.documents import describe, read_document
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset
+from conrad_coffea.inputs.fileset.folders import Notify, output_files
 from conrad_coffea.inputs.fileset.locations import expand, split_tree
 from conrad_coffea.inputs.fileset.metadata import declared_group, read_metadata, steering_key
-from conrad_coffea.inputs.readers.formats import READERS, by_suffix
+from conrad_coffea.inputs.readers.formats import READERS
 from conrad_coffea.inputs.readers.memory import is_table
-from conrad_coffea.inputs.readers.root import RootSource
 from conrad_coffea.inputs.storage.faults import public, without_secrets
-from conrad_coffea.inputs.storage.files import File, InMemory, identity, table_identity
+from conrad_coffea.inputs.storage.files import File, InMemory, table_identity
 
-__all__ = ["find_signal", "load_fileset"]
+__all__ = ["find_signal", "load_fileset", "refuse_reading_output"]
 
 logger = logging.getLogger(__name__)
 
@@ -60,6 +60,18 @@ def find_signal(fileset: Fileset, name: str) -> Dataset:
     raise InputError(f"{fileset.source}: {cause}. {remedy}")
 
 
+def refuse_reading_output(fileset: Fileset, output: Path) -> None:
+    """A dataset that mixes a command's own output with other files would grow each time that the command is run."""
+    written = output_files(output)
+    for dataset in fileset.datasets if written else ():
+        earlier = [file.path for file in dataset.files if Path(file.path) in written]
+        if 0 < len(earlier) < len(dataset.files):
+            raise InputError(
+                f"{fileset.source}: {dataset.name}: its files cover the output folder, as with {earlier[0]}, so the "
+                "output of an earlier command would be read as more events. Narrow the glob, or move that folder."
+            )
+
+
 def _plain(value: Any) -> Any:
     return value.model_dump() if isinstance(value, BaseModel) else value
 
@@ -75,15 +87,18 @@ def _read_fileset(source: str, content: Any, folder: Path, need_roles: bool) -> 
     if "files" in content and content.keys() <= set(DATASET_KEYS):
         raise InputError(f"{source}: the dataset has no name. Write, for example, {EXAMPLE}.")
     datasets = []
+    notes = []
     for name, entry in content.items():
+        left_out: list[str] = []
         try:
-            datasets.append(_read_dataset(str(name), _plain(entry), folder, need_roles))
+            datasets.append(_read_dataset(str(name), _plain(entry), folder, need_roles, left_out.append))
         except InputError as error:
             raise InputError(f"{source}: {name}: {without_secrets(str(error))}") from None
-    return Fileset(source, tuple(datasets))
+        notes += [f"{name}: {note}" for note in left_out]
+    return Fileset(source, tuple(datasets), tuple(notes))
 
 
-def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool) -> Dataset:
+def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool, notify: Notify) -> Dataset:
     if not isinstance(entry, Mapping) or _is_columns(entry) or all(re.search(r"[./*]", str(key)) for key in entry):
         entry = {"files": entry}
     _check_keys(entry, DATASET_KEYS)
@@ -94,7 +109,7 @@ def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool) -> Datas
             continue
         location, suffix = split_tree(listed)
         tree = _tree(listed, [suffix, _object_path(listed, details), entry.get("treename")])
-        files += [File(path, tree) for path in expand(location, folder)]
+        files += [File(path, tree) for path in expand(location, folder, notify)]
     if not files:
         raise InputError('it lists no files. Add "files": ["events.root"], or remove the dataset.')
     metadata = read_metadata(entry.get("metadata"), need_role=need_role)
@@ -174,10 +189,9 @@ def _check_repeats(fileset: Fileset) -> None:
     """A file may serve several datasets, which must then keep different events of it."""
     for dataset in fileset.datasets:
         seen: dict[Hashable, str] = {}
+        # One file often holds a tree or a table for each run or sample.
         for file in dataset.files:
-            # One HDF5 or NumPy file often holds a table for each run or sample.
-            several = isinstance(file, InMemory) or (bool(file.tree) and by_suffix(file.path) not in (None, RootSource))
-            key = table_identity(file) if several else identity(file.path)
+            key = table_identity(file)
             if key in seen:
                 where = f"also in {dataset.name}" + ("" if seen[key] == file.path else f" as {public(seen[key])}")
                 raise InputError(

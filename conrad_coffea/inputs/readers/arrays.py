@@ -14,7 +14,17 @@ from conrad_coffea.inputs.readers.memory import to_arrow
 from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT, by_name, plain
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, numbered
 
-__all__ = ["ArraySource", "Column", "array_kind", "as_text", "named_arrays", "record_fields"]
+__all__ = [
+    "ArraySource",
+    "Column",
+    "array_column",
+    "array_kind",
+    "as_text",
+    "count_rows",
+    "named_arrays",
+    "plain_arrays",
+    "record_fields",
+]
 
 BYTES_AT_ONCE = 2**25
 
@@ -30,6 +40,11 @@ class Column:
     """Within a block of several columns."""
     categories: Any = None
     """The values for which the stored numbers stand."""
+
+    @property
+    def is_part(self) -> bool:
+        """Whether its array holds other columns too."""
+        return self.field is not None or self.index is not None
 
 
 def as_text(value: Any) -> str:
@@ -48,24 +63,35 @@ def record_fields(array: Any) -> list[Column]:
     return [Column(field, array_kind(array.dtype[field]), array, field) for field in fields]
 
 
-def named_arrays(arrays: Mapping[str, Any]) -> list[Column]:
+def plain_arrays(members: Mapping[str, Any]) -> dict[str, Any]:
+    """Without groups, single numbers and record arrays."""
+    return {name: array for name, array in members.items() if getattr(array, "shape", None) and not array.dtype.names}
+
+
+def array_column(name: str, array: Any, rows: int) -> Column:
+    """A plain array as a column of a table with that many rows."""
+    if array.shape[0] != rows:
+        return Column(name, f"{array.shape[0]:,} values, where the others hold {rows:,}")
+    return Column(name, array_kind(array.dtype, len(array.shape) - 1), array)
+
+
+def named_arrays(members: Mapping[str, Any]) -> list[Column]:
     """The arrays of the most common length are the table."""
-    arrays = {name: one for name, one in arrays.items() if getattr(one, "shape", None) and not one.dtype.names}
+    arrays = plain_arrays(members)
     lengths = Counter(array.shape[0] for array in arrays.values())
     rows = max(lengths, key=lambda length: (lengths[length], length), default=0)
-    return [
-        Column(name, array_kind(array.dtype, len(array.shape) - 1), array)
-        if array.shape[0] == rows
-        else Column(name, f"{array.shape[0]:,} values, where the others hold {rows:,}")
-        for name, array in arrays.items()
-    ]
+    return [array_column(name, array, rows) for name, array in arrays.items()]
+
+
+def count_rows(columns: list[Column]) -> int:
+    return max((column.array.shape[0] for column in columns if column.array is not None), default=0)
 
 
 class ArraySource(Source):
     def hold(self, found: list[Column]) -> None:
         self.stored = {column.name: column for column in found}
         self.columns = by_name((column.name, column.kind) for column in found)
-        self.entries = max((one.array.shape[0] for one in found if one.array is not None), default=0)
+        self.entries = count_rows(found)
 
     def prepare(self, array: Any) -> None:
         """Before an array is read."""

@@ -1,53 +1,136 @@
-"""Feather files, which are Arrow's own format on disk."""
+"""Arrow's own two formats: Feather files, and streams, which can be read only from their start."""
 
+import os
 from bisect import bisect_right
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import pyarrow as pa
 
-from conrad_coffea.inputs.readers.limits import refuse_length
+from conrad_coffea.inputs.readers.limits import Unreadable, refuse_length
 from conrad_coffea.inputs.readers.nested import ArrowColumns
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, even_spans, numbered
-from conrad_coffea.inputs.storage.streams import open_bytes
+from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
 
 __all__ = ["READER"]
+
+FILE_START = b"ARROW1"
+STREAM_START = b"\xff\xff\xff\xff"
+STREAM_END = STREAM_START + bytes(4)
+
+
+def _open_bytes(path: str) -> Any:
+    return open_bytes(path) if "://" in path else pa.memory_map(path)
+
+
+class _Batches(ExitStack):
+    """Some fields of a file's batches. In a stream, it can only move forward."""
+
+    def __init__(self, path: str, is_stream: bool, fields: list[int]) -> None:
+        super().__init__()
+        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
+        with ExitStack() as stack:
+            self.bytes = stack.enter_context(_open_bytes(path))
+            self.reader = open_reader(self.bytes, options=options)
+            self.push(stack.pop_all())
+        self.is_stream = is_stream
+        self.latest: pa.RecordBatch | None = None
+        self.latest_number = -1
+
+    def starting_at(self, first: int) -> Iterator[pa.RecordBatch]:
+        if not self.is_stream:
+            yield from map(self.reader.get_batch, range(first, self.reader.num_record_batches))
+            return
+        if self.latest_number == first:
+            yield self.latest
+        for batch in self.reader:
+            self.latest = batch
+            self.latest_number += 1
+            if self.latest_number >= first:
+                yield batch
 
 
 class FeatherSource(Source):
     """A file does not state its rows. A span's `position` is the batch in which it starts, and `line` its row there."""
 
-    format, suffixes, signatures = "Feather", (".feather", ".arrow", ".ipc", ".ftr"), (b"ARROW1",)
+    format = "Feather"
+    suffixes = (".feather", ".arrow", ".arrows", ".ipc", ".ftr")
+    signatures = (FILE_START, STREAM_START)
 
     def open(self, stack: ExitStack) -> None:
-        stream = stack.enter_context(open_bytes(self.path))
-        self.stream = stream if "://" in self.path else stack.enter_context(pa.memory_map(self.path))
-        self.schema = pa.ipc.open_file(self.stream).schema
-        self.stored = ArrowColumns(self.schema)
+        with open_bytes(self.path) as stream:
+            self.is_stream = stream.read(len(FILE_START)) != FILE_START
+        with closing(_Batches(self.path, self.is_stream, fields=[])) as batches:
+            self.schema = batches.reader.schema
+        if not self.schema.names:
+            self.entries = 0
+        self.stored = ArrowColumns(self.schema, self._count_rows)
         self.columns = self.stored.kinds
+        self.refusals = self.stored.refusals
 
-    def _reader(self, fields: set[str]) -> pa.ipc.RecordBatchFileReader:
-        indices = [index for index, name in enumerate(self.schema.names) if name in fields] or [0]
-        return pa.ipc.open_file(self.stream, options=pa.ipc.IpcReadOptions(included_fields=indices, use_threads=False))
+    def _count_rows(self) -> int:
+        return self._edges[-1] if self.hints.rows is None else self.hints.rows
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        """The first row of each batch, and then the number of rows."""
+        edges = [0]
+        with closing(_Batches(self.path, self.is_stream, fields=[0] if self.schema.names else [])) as batches:
+            for batch in batches.starting_at(0):
+                edges.append(refuse_length(edges[-1] + batch.num_rows))
+            if self.is_stream and batches.bytes.read(len(STREAM_START)) == STREAM_START:
+                raise Unreadable("it holds several Arrow streams, one after the other. Save each as a file of its own.")
+        return edges
+
+    def _is_unfinished(self) -> bool:
+        with open_bytes(self.path) as stream:
+            stream.seek(-len(STREAM_END), os.SEEK_END)
+            return self.is_stream and stream.read() != STREAM_END
 
     def spans(self, size: int) -> list[Span]:
-        reader, edges = self._reader(set()), [0]
-        for batch in range(reader.num_record_batches):
-            edges.append(refuse_length(edges[-1] + reader.get_batch(batch).num_rows))
-        starts = [(span, bisect_right(edges, span.start) - 1) for span in even_spans(edges[-1], size)]
-        return [Span(span.start, span.stop, batch, span.start - edges[batch]) for span, batch in starts]
+        spans = []
+        for span in even_spans(self._edges[-1], size):
+            batch = bisect_right(self._edges, span.start) - 1
+            spans.append(replace(span, position=batch, line=span.start - self._edges[batch]))
+        if spans and self._is_unfinished():
+            remark = f"{self.name} lacks the mark that ends an Arrow stream. Check that its writer has finished."
+            spans[0] = replace(spans[0], remark=remark)
+        return spans
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
-        fields = {self.stored.leaves[name][0].path[0] for name in names if name in self.stored.leaves}
-        reader, rows = self._reader(fields), span.stop - span.start
-        batches: list[pa.RecordBatch] = []
-        for batch in range(span.position or 0, reader.num_record_batches):
-            batches.append(reader.get_batch(batch))
-            if sum(map(len, batches)) >= span.line + rows:
-                break
-        table = pa.Table.from_batches(batches, reader.schema).slice(span.line, rows)
-        held = range(span.start, span.start + len(table))
-        return numbered({name: self.stored.take(name, table, held) for name in names}, span)
+        wanted = {self.stored.leaves[name][0].path[0] for name in names if name in self.stored.leaves}
+        fields = [index for index, name in enumerate(self.schema.names) if name in wanted] or [0]
+        table = self._rows(fields, span)
+        rows = range(span.start, span.start + len(table))
+        return numbered({name: self.stored.take(name, table, rows) for name in names}, span)
+
+    def _rows(self, fields: list[int], span: Span) -> pa.Table:
+        key = (self.path, self.hints.stamp, fields)
+        first_batch = span.position or 0
+        batches = take_up(key)
+        if batches is not None and batches.latest_number > first_batch:
+            batches.close()
+            batches = None
+        batches = batches or _Batches(self.path, self.is_stream, fields)
+        count = span.stop - span.start
+        collected = []
+        missing = span.line + count
+        with ExitStack() as stack:
+            stack.callback(batches.close)
+            for batch in batches.starting_at(first_batch):
+                collected.append(batch)
+                missing -= len(batch)
+                if missing <= 0:
+                    break
+            table = pa.Table.from_batches(collected, batches.reader.schema).slice(span.line, count)
+            if self.is_stream and self.hints.stamp:
+                stack.pop_all()
+                put_down(key, batches)
+        return table
 
 
 READER = FeatherSource

@@ -1,12 +1,15 @@
 """HDF5 files: pandas' two formats, compound arrays, and groups with a dataset a column. No pickle is ever loaded."""
 
+import errno
 import gc
 import math
 import os
 import pickletools
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,15 +18,57 @@ import numpy as np
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.inputs.readers.arrays import ArraySource, Column, array_kind, as_text, named_arrays, record_fields
+from conrad_coffea.inputs.readers.beside import ArrayFile
 from conrad_coffea.inputs.readers.limits import Unreadable, refuse_length, refuse_width
-from conrad_coffea.inputs.readers.source import choose_table
+from conrad_coffea.inputs.readers.source import NoEvents
 from conrad_coffea.inputs.storage.streams import open_bytes, stamp_of
 
-__all__ = ["READER", "Hdf5Source"]
+__all__ = ["READER", "Hdf5Source", "flush_if_written_here"]
 
 PICKLED = 'Python objects, which are never unpickled (for text, use format="table" in pandas)'
 
+WAYS_TO_OPEN: tuple[dict[str, Any], ...] = (
+    {},
+    {"locking": False},
+    {"locking": True},
+    {"locking": "best-effort"},
+    {"swmr": True},
+    {"swmr": True, "locking": False},
+)
+"""Locks fail on many shared file systems. And a file that this process has open must be opened in the same way."""
+
 _pausing = threading.RLock()
+
+
+def _open_local(path: str | Path) -> Any:
+    """Only by its path can a file find the others that it links to."""
+    h5py = import_module("h5py")
+    failures = []
+    for options in WAYS_TO_OPEN:
+        try:
+            return h5py.File(path, "r", **options)
+        except OSError as error:
+            if error.errno == errno.EAGAIN or "already open for write" in str(error):
+                raise Unreadable(
+                    f"another program is writing {Path(path).name}, or has stopped without closing it. Wait until it "
+                    "has closed the file. If it has stopped, clear the file's mark with: h5clear -s"
+                ) from error
+            failures.append(error)
+    # The second try takes no lock, so its failure is the file's own.
+    raise failures[1]
+
+
+def flush_if_written_here(path: str) -> bool:
+    """Whether this process has the file open for writing, which keeps all other processes from reading it."""
+    h5py = sys.modules.get("h5py")
+    if h5py is None:
+        return False
+    for file_id in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        with suppress(OSError, ValueError):
+            if file_id.get_intent() & h5py.h5f.ACC_RDWR and Path(os.fsdecode(file_id.name)).samefile(path):
+                h5py.h5f.flush(file_id)
+                return True
+    return False
 
 
 def _listed(pickled: Any) -> list[str]:
@@ -136,7 +181,7 @@ def _tables(node: Any, key: str, seen: set[Any]) -> Iterator[str]:
 
 def _files_behind(dataset: Any, seen: tuple[Any, ...] = ()) -> Iterator[str]:
     """The files that hold a dataset's values. HDF5 makes up zeros for those that it cannot find."""
-    h5py, place = import_module("h5py"), dataset.name.strip("/")
+    place = dataset.name.strip("/")
     yield dataset.file.filename
     if not dataset.is_virtual:
         chunks = math.prod(-(-rows // step) for rows, step in zip(dataset.shape, dataset.chunks or (), strict=False))
@@ -150,7 +195,7 @@ def _files_behind(dataset: Any, seen: tuple[Any, ...] = ()) -> Iterator[str]:
         path = dataset.file.filename if source.file_name == "." else source.file_name
         places = (folder / path, Path(path), folder / Path(path).name)
         try:
-            with h5py.File(next(filter(Path.is_file, places)), "r", locking=False) as file:
+            with _open_local(next(filter(Path.is_file, places))) as file:
                 if (part := file[source.dset_name]).size < source.vspace.get_select_npoints() or part in (
                     *seen,
                     dataset,
@@ -190,8 +235,9 @@ class Hdf5Source(ArraySource):
         if remote := "://" in self.path:
             stack.enter_context(_collector_paused())
         stream = stack.enter_context(open_bytes(self.path))
-        # Only by its path can a file find the others that it links to. Locks fail on many shared file systems.
-        top = stack.enter_context(h5py.File(stream, "r") if remote else h5py.File(self.path, "r", locking=False))
+        top = stack.enter_context(h5py.File(stream, "r") if remote else _open_local(self.path))
+        if not len(top):
+            raise NoEvents(f"{self.name} holds no table. Check the job that wrote it.")
         if not (keys := list(_tables(top, "", set()))):
             links = (getattr(top.get(name, getlink=True), "filename", "") for name in top if top.get(name) is None)
             if lost := ", ".join(filter(None, links)):
@@ -199,8 +245,9 @@ class Hdf5Source(ArraySource):
             raise Unreadable(
                 "it holds no table. Save a pandas frame, a compound array, or one dataset for each column."
             )
-        self.tree = choose_table(self, keys, lambda key: {column.name for column in _columns(top[key])})
-        self.hold(_columns(top[self.tree]))
+        contents = ArrayFile(keys=keys, stored_columns=cache(lambda key: _columns(top[key])), members=top.__getitem__)
+        self.tree = contents.choose(self)
+        self.hold(contents.columns(self.tree))
         refuse_length(self.entries or 0)
 
     def prepare(self, array: Any) -> None:

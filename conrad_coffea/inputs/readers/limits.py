@@ -1,8 +1,18 @@
 """How large a table may be. Each limit is far above real tables, and is met before time or memory is spent."""
 
+from zipfile import ZipFile
+
 from conrad_coffea.core.errors import InputError
 
-__all__ = ["LONGEST_LINE", "MOST_IDLE_LINES", "Unreadable", "refuse_expansion", "refuse_length", "refuse_width"]
+__all__ = [
+    "LONGEST_LINE",
+    "MOST_IDLE_LINES",
+    "Unreadable",
+    "refuse_encrypted",
+    "refuse_expansion",
+    "refuse_length",
+    "refuse_width",
+]
 
 MOST_COLUMNS = 20_000
 MOST_ROWS = 2_000_000_000
@@ -31,6 +41,11 @@ def refuse_length(rows: int) -> int:
             f"it declares {rows:,} rows, and the limit is {MOST_ROWS:,}. If they are real, split the file."
         )
     return rows
+
+
+def refuse_encrypted(archive: ZipFile) -> None:
+    if any(member.flag_bits & 1 for member in archive.infolist()):
+        raise Unreadable("it is protected by a password. Unpack it, and list what it holds.")
 
 
 def refuse_expansion(unpacked: int, packed: int) -> None:

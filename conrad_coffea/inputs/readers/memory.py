@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.inputs.readers.nested import by_name, extract, leaves
-from conrad_coffea.inputs.readers.source import HEAD, Cells, Hints, Source, Span, numbered
+from conrad_coffea.inputs.readers.source import HEAD, Cells, Source, Span, numbered
 from conrad_coffea.inputs.storage.files import InMemory
 
-__all__ = ["MemorySource", "is_table", "pack", "to_arrow", "unpack"]
+__all__ = ["MemorySource", "is_table", "to_arrow", "unpack"]
 
 ROWS_HASHED_AT_ONCE = 2**18
 
@@ -115,22 +115,11 @@ class MemorySource(Source):
             columns[name] = extract(_slice(column, span.start, span.stop), leaf.path[1:])
         return numbered(columns, span)
 
-    def packed(self, names: Sequence[str], span: Span) -> bytes:
-        batch, sink = pa.record_batch(self.cells(names, span).columns), pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, batch.schema) as writer:
-            writer.write_batch(batch)
-        return bytes(sink.getvalue())
-
     def stamp(self, names: Sequence[str]) -> str:
         state = hashlib.sha256()
         for span in self.spans(ROWS_HASHED_AT_ONCE):
             state.update(self.packed(names, span))
         return state.hexdigest()[:32]
-
-
-def pack(file: InMemory, names: Sequence[str], span: Span) -> bytes:
-    """One chunk's cells for a worker. Pickling a slice of an Arrow array would send all of it."""
-    return MemorySource(file, Hints(), ExitStack()).packed(names, span)
 
 
 def unpack(packed: bytes, span: Span) -> Cells:

@@ -1,6 +1,6 @@
 """Arrow's records within records as columns with dotted names, such as MET.pt."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,19 @@ import pyarrow.compute as pc
 
 from conrad_coffea.inputs.readers.limits import refuse_width
 
-__all__ = ["LISTS", "NUMBERS", "TEXT", "ArrowColumns", "Leaf", "by_name", "extract", "kind_of", "leaves", "plain"]
+__all__ = [
+    "AMBIGUOUS",
+    "LISTS",
+    "NUMBERS",
+    "TEXT",
+    "ArrowColumns",
+    "Leaf",
+    "by_name",
+    "extract",
+    "kind_of",
+    "leaves",
+    "plain",
+]
 
 NUMBERS, TEXT, LISTS = "numbers", "text", "lists"
 AMBIGUOUS = "different things, since several columns have that name"
@@ -73,11 +85,19 @@ def by_name(found: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 def plain(array: Any) -> pa.Array:
-    """In one piece, and without the wrappings of extension types and categories."""
+    """In one piece, and without the wrappings of extension types, categories and views."""
     if isinstance(array, pa.ChunkedArray):
-        array = pa.concat_arrays(array.chunks or [pa.array([], array.type)])
-    array = array.storage if isinstance(array, pa.ExtensionArray) else array
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+        return pa.concat_arrays([plain(chunk) for chunk in array.chunks or [pa.nulls(0, array.type)]])
+    if isinstance(array, pa.ExtensionArray):
+        return plain(array.storage)
+    if pa.types.is_dictionary(array.type):
+        return plain(array.dictionary).take(array.indices)
+    # polars stores text as views, from which Arrow cannot take rows.
+    if pa.types.is_string_view(array.type):
+        return array.cast(pa.large_string())
+    if pa.types.is_binary_view(array.type):
+        return array.cast(pa.large_binary())
+    return array
 
 
 def extract(array: Any, path: tuple[str, ...]) -> pa.Array:
@@ -91,19 +111,37 @@ def extract(array: Any, path: tuple[str, ...]) -> pa.Array:
     return extract(array.flatten()[array.type.get_field_index(path[0])], path[1:]) if path else array
 
 
+def _range_indexes(schema: pa.Schema) -> dict[str, range]:
+    indexes = (schema.pandas_metadata or {}).get("index_columns", ())
+    named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
+    return {str(index["name"]): range(index["start"], index["stop"], index["step"]) for index in named}
+
+
 class ArrowColumns:
     """Those of a file with Arrow's schema. A named index of even steps is one too, which pandas keeps as metadata."""
 
-    def __init__(self, schema: pa.Schema) -> None:
-        found, index = leaves(schema), (schema.pandas_metadata or {}).get("index_columns", ())
-        self.leaves = {leaf.name: (leaf, number) for number, leaf in enumerate(found)}
-        self.index = {str(one["name"]): one for one in index if isinstance(one, dict) and one["name"] is not None}
-        self.kinds = dict.fromkeys(self.index, NUMBERS) | by_name((leaf.name, leaf.kind) for leaf in found)
+    def __init__(self, schema: pa.Schema, count_rows: Callable[[], int]) -> None:
+        stored = leaves(schema)
+        self.leaves = {leaf.name: (leaf, number) for number, leaf in enumerate(stored)}
+        self.index: dict[str, range] = {}
+        self.refusals: dict[str, str] = {}
+        for name, steps in _range_indexes(schema).items():
+            if name in self.leaves:
+                continue
+            # Each part or slice of a frame inherits the metadata of the whole.
+            if len(steps) == count_rows():
+                self.index[name] = steps
+            else:
+                self.refusals[name] = (
+                    f"is not stored: it was the index of a pandas frame of {len(steps):,} rows, and this file has "
+                    f"{count_rows():,}. Call reset_index() on the frame, and save it again."
+                )
+        self.kinds = dict.fromkeys(self.index, NUMBERS) | by_name((leaf.name, leaf.kind) for leaf in stored)
 
     def take(self, name: str, table: pa.Table, rows: range) -> pa.Array:
         """From a table that holds these rows."""
         if name not in self.leaves:
-            return pa.array(self.index[name]["start"] + self.index[name]["step"] * np.arange(rows.start, rows.stop))
+            return pa.array(self.index[name].start + self.index[name].step * np.arange(rows.start, rows.stop))
         top, *path = self.leaves[name][0].path
         return (
             extract(table[top], tuple(path))

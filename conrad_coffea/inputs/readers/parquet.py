@@ -66,9 +66,11 @@ class ParquetSource(Source):
         with open_bytes(self.path) as stream:
             file = _open(stream)
             refuse_width(file.metadata.num_columns)
-        self.metadata, self.stored = file.metadata, ArrowColumns(file.schema_arrow)
+        self.metadata = file.metadata
+        self.stored = ArrowColumns(file.schema_arrow, lambda: self.metadata.num_rows)
         self.constants = {key: value for key, value in _partition(self.path).items() if key not in self.stored.leaves}
         self.columns = self.stored.kinds | dict.fromkeys(self.constants, TEXT)
+        self.refusals = {name: why for name, why in self.stored.refusals.items() if name not in self.constants}
         groups = (self.metadata.row_group(group).num_rows for group in range(self.metadata.num_row_groups))
         self.edges = [0, *accumulate(groups)]
         self.entries = self.edges[-1]

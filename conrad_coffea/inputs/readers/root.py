@@ -1,8 +1,13 @@
 """ROOT files: TTrees and RNTuples, as the columns of a table or as the leaves of events."""
 
 import glob
+import posixpath
+import re
+import struct
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -16,8 +21,9 @@ from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.leaves import Leaves
 from conrad_coffea.events.names import leaf_name
 from conrad_coffea.inputs.readers.memory import to_arrow
-from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT, extract
-from conrad_coffea.inputs.readers.source import Cells, Source, Span, choose_table, numbered
+from conrad_coffea.inputs.readers.nested import AMBIGUOUS, LISTS, NUMBERS, TEXT, extract
+from conrad_coffea.inputs.readers.runs import Generated, read_runs
+from conrad_coffea.inputs.readers.source import Cells, NoEvents, Source, Span, choose_table, numbered
 from conrad_coffea.inputs.storage.faults import (
     REPLACE,
     BadFile,
@@ -31,8 +37,11 @@ from conrad_coffea.inputs.storage.streams import open_bytes
 __all__ = ["READER", "RootSource", "uproot_options"]
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+OTHER_EVENT_CLASSES = re.compile("Tree|Tuple|Chain|RooDataSet|RooWorkspace", re.IGNORECASE)
 EVENT_TREES = ("Delphes", "Events")
 BOOKKEEPING_TREES = ("Runs", "LuminosityBlocks", "MetaData", "ParameterSets")
+KEY_START = struct.Struct(">4xh12xq")
+"""The version and the position in the header of a record."""
 
 
 class _RemoteBytes(uproot.source.chunk.Source):
@@ -60,8 +69,15 @@ class _RemoteBytes(uproot.source.chunk.Source):
         )
 
 
+def _is_bookkeeping(tree: str) -> bool:
+    return posixpath.basename(tree) in BOOKKEEPING_TREES
+
+
 def uproot_options(path: str) -> dict[str, Any]:
-    return {"handler": _RemoteBytes} if "://" in path else {}
+    if "://" in path:
+        return {"handler": _RemoteBytes}
+    # uproot reads through fsspec, which takes two colons for a chain of file systems.
+    return {"handler": uproot.MultithreadedFileSource} if "::" in path else {}
 
 
 def check_header(path: Path) -> None:
@@ -77,6 +93,53 @@ def check_header(path: Path) -> None:
 def check_size(name: str, size: int, expected: int) -> None:
     if size < expected:
         raise BadFile(f"{name} is cut off (truncated): it ends after {size:,} bytes. {REPLACE}")
+
+
+def _was_closed(directory: Any) -> bool:
+    """ROOT writes the list of keys when it closes a file, in a record that states its own position."""
+    position = directory.fSeekKeys
+    if not 0 < position < directory.file.fEND or directory.file.source.num_bytes > directory.file.fEND:
+        return False
+    record = directory.file.source.chunk(position, position + KEY_START.size).raw_data.tobytes()
+    version, stated = KEY_START.unpack(record)
+    # A version above 1000 has positions of 8 bytes, and the others of 4.
+    return bool((stated if version > 1000 else stated >> 32) == position)
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A column of a tree."""
+
+    key: str
+    """Of its branch, with the parents."""
+    branch: Any
+    path: tuple[str, ...]
+    """Within the branch."""
+    kind: str
+
+    @property
+    def name(self) -> str:
+        return ".".join((self.branch.name, *self.path))
+
+    @property
+    def full_name(self) -> str:
+        return ".".join((_dotted(self.key), *self.path))
+
+
+def _dotted(key: str) -> str:
+    return key.replace("./", ".").replace("/", ".")
+
+
+def _tell_apart(namesakes: list[_Field]) -> dict[str, _Field]:
+    """Names for fields that share theirs: with their parents, or else numbered."""
+    occurrences = Counter(field.full_name for field in namesakes)
+    numbers: Counter[str] = Counter()
+    named = {}
+    for field in namesakes:
+        name = field.full_name
+        numbers[name] += 1
+        named[name if occurrences[name] == 1 else f"{name}#{numbers[name]}"] = field
+    return named
 
 
 def _kinds(form: Any, path: tuple[str, ...] = (), depth: int = 0) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -104,49 +167,90 @@ class RootSource(Source):
         self.directory = directory
         self.tree = self._choose()
         self.whole = directory[self.tree]
-        self.entries, self.format = (
-            self.whole.num_entries,
-            "TTree" if isinstance(self.whole, uproot.TTree) else "RNTuple",
-        )
+        self.format = "TTree" if isinstance(self.whole, uproot.TTree) else "RNTuple"
+        # A tree without branches counts the calls that filled it with nothing.
+        self.entries = self.whole.num_entries if len(self.whole) else 0
 
     def _choose(self) -> str:
-        wanted, candidates = self.file.tree, [tree for tree in self.trees if tree not in BOOKKEEPING_TREES]
+        wanted, candidates = self.file.tree, [tree for tree in self.trees if not _is_bookkeeping(tree)]
         if wanted and wanted.partition(";")[0] in self.trees:
             return wanted
         if not candidates:
-            raise BadFile(
-                f"{self.name} has no tree{f' named {wanted}' if wanted else ' of events'}. The job that wrote it may "
-                "have failed: make it again, or leave it out with --skip-bad-files."
-            )
+            raise self._without_tree()
         if wanted:
             raise InputError(f'{self.name} has no tree "{wanted}". {nearest(wanted, candidates)}')
         candidates = [tree for tree in candidates if tree in EVENT_TREES] or candidates
-        return choose_table(self, candidates, lambda tree: self.directory[tree].keys(full_paths=False))
+        return choose_table(self, candidates, self._branch_names)
+
+    def _branch_names(self, tree: str) -> set[str]:
+        keys = self.directory[tree].keys()
+        return {*map(posixpath.basename, keys), *map(_dotted, keys)}
+
+    def _without_tree(self) -> InputError:
+        for key, kind in self.directory.classnames(cycle=False).items():
+            if kind not in TREE_CLASSES and OTHER_EVENT_CLASSES.search(kind):
+                return InputError(f'{self.name} holds "{key}" as a {kind}, which is not read. Save it as a TTree.')
+        lack = f"{self.name} has no tree " + (f"named {self.file.tree}" if self.file.tree else "of events")
+        if not _was_closed(self.directory):
+            return BadFile(
+                f"{lack}, and was not closed properly. The job that wrote it may have failed: make it again, or leave "
+                "it out with --skip-bad-files."
+            )
+        error = NoEvents(f"{lack}. Check the path, and the job that wrote it.")
+        if "Runs" in self.trees:
+            error.generated = read_runs(self.directory["Runs"])
+        return error
+
+    def generated(self) -> Generated:
+        for key in (posixpath.join(posixpath.dirname(self.tree), "Runs"), "Runs"):
+            if key in self.trees:
+                return read_runs(self.directory[key], self.whole)
+        return Generated()
 
     @cached_property
-    def _fields(self) -> dict[str, tuple[Any, tuple[str, ...], str]]:
-        """By column: its branch, its path within that, and its kind. Only a table pays for looking these up."""
-        found: dict[str, tuple[Any, tuple[str, ...], str]] = {}
-        for branch, form in self._forms():
+    def _namesakes(self) -> dict[str, list[_Field]]:
+        """All fields, by their bare names. Only a table pays for looking these up."""
+        namesakes = defaultdict(list)
+        for key, branch, form in self._forms():
             for path, kind in _kinds(form):
-                found.setdefault(".".join((branch.name, *path)), (branch, path, kind))
-        return found
+                field = _Field(key=key, branch=branch, path=path, kind=kind)
+                namesakes[field.name].append(field)
+        return namesakes
+
+    @cached_property
+    def _fields(self) -> dict[str, _Field]:
+        fields: dict[str, _Field] = {}
+        for name, namesakes in self._namesakes.items():
+            if len(namesakes) == 1:
+                fields[name] = namesakes[0]
+            else:
+                fields |= {full: field for full, field in _tell_apart(namesakes).items() if full not in fields}
+        return fields
+
+    @cached_property
+    def refusals(self) -> dict[str, str]:  # type: ignore[override]
+        return {
+            name: f"is ambiguous, since several branches have that name. Choose from: {', '.join(_tell_apart(fields))}."
+            for name, fields in self._namesakes.items()
+            if name not in self._fields
+        }
 
     @cached_property
     def columns(self) -> dict[str, str]:  # type: ignore[override]
-        return {name: kind for name, (_, _, kind) in self._fields.items()}
+        return {name: field.kind for name, field in self._fields.items()} | dict.fromkeys(self.refusals, AMBIGUOUS)
 
-    def _forms(self) -> Iterator[tuple[Any, Any]]:
+    def _forms(self) -> Iterator[tuple[str, Any, Any]]:
+        """The key, the branch and the form of each branch without sub-branches."""
         if self.format == "RNTuple":
             form = self.whole.to_akform()
             form = form[0] if isinstance(form, tuple) else form
-            yield from ((field, form.content(field.name)) for field in self.whole.fields)
+            yield from ((field.name, field, form.content(field.name)) for field in self.whole.fields)
             return
-        for branch in self.whole.itervalues(recursive=True):
+        for key, branch in self.whole.iteritems(recursive=True):
             # uproot raises errors of many kinds for classes that it cannot read, and those are no columns.
             with suppress(Exception):
                 if not branch.branches:
-                    yield branch, branch.interpretation.awkward_form(self.whole.file)
+                    yield key, branch, branch.interpretation.awkward_form(self.whole.file)
 
     def _array(self, branch: Any, start: int, stop: int) -> ak.Array:
         if self.format == "RNTuple" and "." in branch.name:
@@ -158,13 +262,13 @@ class RootSource(Source):
     def read(self, names: Sequence[str], span: Span) -> Cells:
         columns = {}
         for name in names:
-            branch, path, _ = self._fields[name]
-            columns[name] = extract(to_arrow(self._array(branch, span.start, span.stop)), path)
+            field = self._fields[name]
+            columns[name] = extract(to_arrow(self._array(field.branch, span.start, span.stop)), field.path)
         return numbered(columns, span)
 
     def first_events(self, count: int) -> Leaves:
         """The leaves of the first events. With a count of 0, they have their types and nothing is read."""
-        count = min(count, self.whole.num_entries)
+        count = min(count, self.entries or 0)
 
         def read(branch: Any) -> ak.Array:
             if count or not isinstance(branch, uproot.TBranch):
@@ -176,6 +280,11 @@ class RootSource(Source):
         # Of two branches with one name, coffea takes the first.
         branches = {leaf_name(key): branch for key, branch in reversed(self.whole.items(recursive=True))}
         return Leaves(self.name, count, dict(reversed(branches.items())), read)
+
+    def repeated_leaves(self) -> set[str]:
+        """Those of `first_events` that stand for the first of several branches."""
+        keys = Counter(self.whole.keys(recursive=True))
+        return {leaf_name(key) for key, count in keys.items() if count > 1}
 
     def header_stamp(self) -> str:
         """Like `stamp`, from what ROOT records. It takes no pass through a file whose server tells no version."""

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -15,11 +15,24 @@ from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.core.spelling import Notation
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.readers.limits import refuse_length
-from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
+from conrad_coffea.inputs.readers.nested import AMBIGUOUS, LISTS, NUMBERS, TEXT
+from conrad_coffea.inputs.readers.runs import Generated
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.storage.streams import stamp_of
 
-__all__ = ["HEAD", "Cells", "Hints", "SeveralTables", "Source", "Span", "choose_table", "even_spans", "numbered"]
+__all__ = [
+    "HEAD",
+    "Cells",
+    "Hints",
+    "NoEvents",
+    "SeveralTables",
+    "Source",
+    "Span",
+    "choose_table",
+    "even_spans",
+    "has_columns",
+    "numbered",
+]
 
 HEAD = 1000
 """How many rows are looked at before a table is read."""
@@ -33,6 +46,12 @@ class SeveralTables(InputError):
     keys: Sequence[str] = ()
 
 
+class NoEvents(InputError):
+    """A whole file with nothing in it, as a job leaves it that selected no event. Among others, it adds no rows."""
+
+    generated = Generated()
+
+
 @dataclass(frozen=True)
 class Hints:
     """What helps to open a table."""
@@ -42,6 +61,8 @@ class Hints:
     decimal: str | None = None
     stamp: str = ""
     """Of the file's content. With it, a chunk may go on from where this thread's last one stopped."""
+    rows: int | None = None
+    """Once they have been counted."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +108,8 @@ class Source(ABC):
 
     columns: dict[str, str]
     """What each holds: NUMBERS, TEXT, LISTS, or words for something that cannot be read."""
+    refusals: Mapping[str, str] = {}
+    """For a name that the file mentions but that cannot be read, the cause and the remedy."""
     entries: int | None = None
     """None where only a pass through the file tells, which `spans` then makes."""
     tree: str = ""
@@ -109,6 +132,10 @@ class Source(ABC):
         """Changes whenever these columns may have."""
         return stamp_of(self.path)
 
+    def generated(self) -> Generated:
+        """What the file says of its events before any skim."""
+        return Generated()
+
     def spans(self, size: int) -> list[Span]:
         return even_spans(self.entries or 0, size)
 
@@ -118,6 +145,8 @@ class Source(ABC):
     def require(self, name: str, purpose: str) -> None:
         """`purpose` ends the sentence: the column, which …"""
         stem, index = self._parts(name)
+        if refusal := self.refusals.get(stem) or self.refusals.get(INDEXED.sub(r"\1", name)):
+            raise InputError(f'{self.name}: the column "{name}", which {purpose}, {refusal}')
         if stem not in self.columns:
             raise InputError(f'{self.name} has no column "{name}", which {purpose}. {self._choices(name)}')
         kind = self.columns[stem]
@@ -127,9 +156,8 @@ class Source(ABC):
                 f'Pick one entry, as in "{name}[0]".'
             )
         if kind not in (NUMBERS, TEXT, LISTS):
-            raise InputError(
-                f'{self.name}: the column "{name}", which {purpose}, holds {kind}. Save it as one number a row.'
-            )
+            remedy = "Rename all but one." if kind == AMBIGUOUS else "Save it as one number a row."
+            raise InputError(f'{self.name}: the column "{name}", which {purpose}, holds {kind}. {remedy}')
 
     def cells(self, names: Sequence[str], span: Span) -> Cells:
         """Like `read`, and NAME[i] is an entry of each row's list, or empty where the list is too short."""
@@ -140,6 +168,14 @@ class Source(ABC):
             for name, (stem, index) in parts.items()
         }
         return Cells(columns, found.place, found.notations)
+
+    def packed(self, names: Sequence[str], span: Span) -> bytes:
+        """The cells, for another process. Pickling a slice of an Arrow array would send all of it."""
+        batch = pa.record_batch(self.cells(names, span).columns)
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, batch.schema) as writer:
+            writer.write_batch(batch)
+        return bytes(sink.getvalue())
 
     def head(self, names: Sequence[str]) -> Cells:
         return self.cells(names, Span(0, HEAD if self.entries is None else min(HEAD, self.entries)))
@@ -157,13 +193,17 @@ class Source(ABC):
         return advice
 
 
+def has_columns(columns: Collection[str], wanted: Iterable[str]) -> bool:
+    return all(name in columns or INDEXED.sub(r"\1", name) in columns for name in wanted)
+
+
 def choose_table(source: Source, keys: list[str], columns: Callable[[str], Collection[str]]) -> str:
     """Of a file's tables, the one that is named, or else the only one that has the wanted columns."""
     name, wanted, names = source.name, source.file.tree, set(source.hints.names)
     if wanted and wanted not in keys:
         raise InputError(f'{name} has no table "{wanted}". {nearest(wanted, keys)}')
     if not wanted and len(keys) > 1 and names:
-        keys = [key for key in keys if all({n, INDEXED.sub(r"\1", n)} & set(columns(key)) for n in names)] or keys
+        keys = [key for key in keys if has_columns(columns(key), names)] or keys
     if wanted or len(keys) == 1:
         return wanted or keys[0]
     kind = "trees" if source.format == "ROOT" else "tables"

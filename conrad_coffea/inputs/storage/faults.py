@@ -1,5 +1,6 @@
 """Faults told apart: a bad file, which a run may skip, and a server that is down, which it may not."""
 
+import errno
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ __all__ = [
     "causes",
     "public",
     "reaching",
+    "refuse_limitation",
     "refuse_outage",
     "reporting_damage",
     "summary",
@@ -22,6 +24,7 @@ __all__ = [
 
 REPLACE = "Copy it again, or leave it out with --skip-bad-files."
 AGAIN = "Run the command again when the server is back: what has been read is kept."
+EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 class BadFile(InputError):
@@ -71,12 +74,24 @@ def reporting_damage(name: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except NotImplementedError as error:
-        raise InputError(f"{name} uses a feature that cannot be read ({summary(error)}). Save it plainly.") from error
     except Exception as error:
         refuse_outage(name, error)
+        refuse_limitation(name, error)
         # Damage surfaces as whatever the decompressor or the parser happens to raise.
         raise BadFile(f"{name} is damaged ({summary(error)}). {REPLACE}") from error
+
+
+def refuse_limitation(name: str, error: Exception) -> None:
+    """What the libraries or this machine cannot do says nothing against the file."""
+    if isinstance(error, NotImplementedError):
+        raise InputError(f"{name} uses a feature that cannot be read ({summary(error)}). Save it plainly.") from error
+    if isinstance(error, ImportError):
+        raise InputError(f"{name} needs a library that is missing ({summary(error)}). Install it.") from error
+    if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in EXHAUSTED):
+        raise InputError(
+            f"{name} cannot be read within this machine's limits ({summary(error)}). Use fewer workers or smaller "
+            "chunks, or raise the limit."
+        ) from error
 
 
 def refuse_outage(name: str, error: Exception) -> None:

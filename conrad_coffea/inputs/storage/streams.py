@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from conrad_coffea.core import archive
 from conrad_coffea.events.names import file_name
-from conrad_coffea.inputs.storage.faults import REPLACE, BadFile
+from conrad_coffea.inputs.storage.faults import REPLACE, BadFile, refuse_limitation
 from conrad_coffea.inputs.storage.remote import RemoteFile
 
 __all__ = ["open_bytes", "put_down", "stamp_of", "take_up"]
@@ -28,6 +28,7 @@ def open_bytes(path: str) -> IO[bytes]:
     except FileNotFoundError as error:
         raise BadFile(f"{name} does not exist (looked for {path}). Check the path.") from error
     except OSError as error:
+        refuse_limitation(name, error)
         raise BadFile(f"{name} cannot be read: {error.strerror} ({path}). Check it and its permissions.") from error
     start = stream.read(32)
     if not start or start.startswith(b"version https://git-lfs"):

@@ -18,8 +18,8 @@ from conrad_coffea.inputs.fileset.metadata import declared_sum
 from conrad_coffea.inputs.fileset.options import Condition, TableOptions
 from conrad_coffea.inputs.plans import CheckedFile, FilePlan
 from conrad_coffea.inputs.readers.nested import LISTS
+from conrad_coffea.inputs.readers.runs import Generated
 from conrad_coffea.inputs.readers.source import Cells, Source
-from conrad_coffea.inputs.storage.files import table_identity
 from conrad_coffea.inputs.tables.values import floats, numbers, whole_numbers
 from conrad_coffea.inputs.tables.variations import columns_of, find_variations
 
@@ -76,11 +76,13 @@ def _salt(source: Source, variables: tuple[str, ...]) -> int:
     return int(archive.digest(rows, ends)[:15], 16)
 
 
-def _refuse_second_normalisation(source: Source, dataset: Dataset, from_run: bool) -> None:
+def _refuse_second_normalisation(source: Source, dataset: Dataset, from_run: bool, generated: Generated) -> None:
     """A run's `weight` and PocketCoffea's hold the cross section, which the metadata may have been copied with."""
     if dataset.cross_section is None or dataset.normalised:
         return
-    if from_run or isinstance(declared_sum(dataset.metadata), float):
+    declared = declared_sum(dataset.metadata)
+    by_runs_tree = declared is None and generated.exceeds(source.entries or 0)
+    if from_run or isinstance(declared, float) or by_runs_tree:
         raise InputError(
             f'{source.name} has a column "weight", which may include the cross section already. If it gives expected '
             'events, add "normalised": true to the metadata. To scale it to the cross section, add "weight": "weight".'
@@ -131,8 +133,9 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
     if weight:
         source.require(weight, 'is taken as the weight unless the metadata says "weighted": false')
     from_run = _from_run(source)
+    generated = source.generated() if dataset.cross_section else Generated()
     if weight and not options.weight:
-        _refuse_second_normalisation(source, dataset, from_run)
+        _refuse_second_normalisation(source, dataset, from_run, generated)
     remarks = []
     stored_id = from_run and options.event_id in (None, ("event_id",))
     if dataset.delete and not stored_id:
@@ -155,6 +158,7 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
         config.tail_cut,
         number_columns(whole),
         weight=weight,
+        generated=generated,
         remarks=tuple(remarks),
     )
     return replace(plan, doubt=weight_doubt(source, dataset, plan.names))
@@ -162,8 +166,6 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
 
 def require_alike(place: str, files: list[CheckedFile]) -> None:
     """A dataset's tables with rows must agree in their weights and variations."""
-    if len({table_identity(one.file) for one in files}) < len(files):
-        raise InputError(f"{place}: one table is listed twice, in two spellings. Keep one.")
     plans = {one.file: one.plan for one in files if one.spans and isinstance(one.plan, TablePlan)}
     used = {file: {plan.weight or "", *columns_of(plan.factors.values())} for file, plan in plans.items()}
     for name in sorted(set[str]().union(*used.values()) - {""}):

@@ -23,7 +23,6 @@ from conrad_coffea.inputs.readers.text.dialect import (
     find_dialect,
 )
 from conrad_coffea.inputs.readers.text.lines import Lines
-from conrad_coffea.inputs.storage.faults import BadFile
 from conrad_coffea.inputs.storage.streams import put_down, take_up
 
 __all__ = ["READER", "DelimitedSource"]
@@ -58,7 +57,7 @@ class DelimitedSource(Source):
         csv.field_size_limit(max(csv.field_size_limit(), 2 * LONGEST_LINE))
         with Lines(self.path) as text:
             for kind in (kind for signature, kind in NOT_TEXT.items() if text.start.startswith(signature)):
-                raise BadFile(f"{self.name} is {kind}, not text. Give it its own suffix, or save it as CSV.")
+                raise InputError(f"{self.name} is {kind}, not text. Give it its own suffix, or save it as CSV.")
             first = next(_batches(islice(text.lines(), MOST_TITLE_LINES + HEAD), LONGEST_LINE // 2), [])
         if (dialect := find_dialect(first, self.hints.names)) is None:
             raise InputError(
@@ -172,10 +171,13 @@ class DelimitedSource(Source):
         columns: list[list[str]] = [[] for _ in indices]
         for line, cells in zip(lines, map(self.dialect.cells, rows), strict=True):
             if len(cells) < self.dialect.named or any(cell.strip() for cell in cells[width:]):
+                may_have_label = len(cells) == width + 1
                 raise InputError(
                     f"{self.name}: line {line} has {len(cells)} cell{'s' * (len(cells) != 1)}, but the header in line "
                     f"{self.dialect.line} has {width}. Complete or delete that line, and put quotes around any cell "
                     f"with {delimiter!r} in it."
+                    + " If each row starts with a label, start the header with a name for the labels."
+                    * may_have_label
                 )
             for column, index in zip(columns, indices, strict=True):
                 column.append(cells[index])

@@ -5,13 +5,14 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
-from conrad_coffea.core.spelling import EMPTY, Notation, marks_in, respell
+from conrad_coffea.core.spelling import EMPTY, Notation, marks_in
 from conrad_coffea.inputs.readers.limits import refuse_width
+from conrad_coffea.inputs.readers.text.labels import LongRows, is_number
 
 __all__ = ["RULE", "SPACES", "STARS", "Dialect", "encoding_of", "find_dialect", "split"]
 
@@ -57,7 +58,7 @@ class Dialect:
 
     @cached_property
     def _numeric(self) -> list[int]:
-        return [at for at in range(len(self.names)) if any(_is_number(row[at]) for row in self.rows[:ROWS_FOR_WIDTH])]
+        return [at for at in range(len(self.names)) if any(is_number(row[at]) for row in self.rows[:ROWS_FOR_WIDTH])]
 
     def kind_of_hash(self, line: str) -> Literal["row", "comment", "row in a comment"]:
         """What a line is that starts with #. A row's first cell may be #N/A, or a text such as "# 1"."""
@@ -66,7 +67,7 @@ class Dialect:
             return "comment"
         if line[1:2] != " " and self.delimiter != SPACES:
             return "row"
-        numbers = [_is_number(cells[at]) for at in self._numeric if 0 < at < len(cells)]
+        numbers = [is_number(cells[at]) for at in self._numeric if 0 < at < len(cells)]
         if 2 * sum(numbers) < max(len(numbers), 1):
             return "comment"
         return "row in a comment" if 0 in self._numeric else "row"
@@ -111,13 +112,6 @@ def split(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _is_number(cell: str) -> bool:
-    try:
-        return respell(cell, Notation(certain=True)) is not None
-    except ValueError:
-        return False
-
-
 def _names(line: str, delimiter: str) -> tuple[str, ...]:
     # NumPy writes its header as a comment, and does not put its delimiter between the names.
     words = line[0] == "#" and (delimiter == SPACES or delimiter not in line)
@@ -141,15 +135,15 @@ def _names_numbers(names: Sequence[str], body: list[list[str]]) -> bool:
     if _filled(names) == list(map(str, range(len(_filled(names))))):
         return True
     rows = [row for row in body[1:] if len(row) == len(names)]
-    words = [at for at, name in enumerate(names) if name.lower() not in EMPTY and not _is_number(name)]
-    return bool(rows) and any(all(_is_number(row[at]) for row in rows) for at in words)
+    words = [at for at, name in enumerate(names) if name.lower() not in EMPTY and not is_number(name)]
+    return bool(rows) and any(all(is_number(row[at]) for row in rows) for at in words)
 
 
 def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tuple[tuple[int, ...], int] | None:
     """The likeliest header's merit, and its index."""
     plain = [line for line in lines[-ROWS_FOR_WIDTH:] if line.strip() and line[0] != "#"]
     body = [split(line, delimiter) for line in (plain if len(plain) > 1 else plain + list(lines[-2:]))]
-    widths = Counter(len(row) for row in body if any(map(_is_number, filter(None, row))))
+    widths = Counter(len(row) for row in body if any(map(is_number, filter(None, row))))
     width = max(widths, key=lambda count: (widths[count], count), default=0)
     found, in_rows = [], False
     for index, line in enumerate(lines[:MOST_TITLE_LINES]):
@@ -159,7 +153,7 @@ def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tup
         filled, comment = _filled(names), line.startswith("#")
         if comment and delimiter not in line and len(names) != width:
             continue
-        numeric, known = any(map(_is_number, filled)), len(wanted.intersection(names))
+        numeric, known = any(map(is_number, filled)), len(wanted.intersection(names))
         likely = len(filled) > 1 and not in_rows and _fits(names, width, delimiter) and not RULE.fullmatch(line)
         if known > 1 or (likely and (not numeric or (len(filled) >= width - 1 and _names_numbers(names, body)))):
             exact = delimiter != SPACES or len(names) == width
@@ -174,7 +168,37 @@ def _header_under(delimiter: str, lines: Sequence[str], wanted: set[str]) -> tup
     return merit, min(other for _, other in found if lines[other] == lines[index])
 
 
-def find_dialect(lines: Sequence[str], wanted: Iterable[str]) -> Dialect | None:
+def _has_labels(header: str, lines: Sequence[str], delimiter: str, wanted: Collection[str]) -> bool:
+    """Whether each row starts with a label that has no name above it."""
+    names = _names(header, delimiter)
+    rows = [split(line, delimiter) for line in lines]
+    numbers = [row[0] for row in rows if len(row) == len(names) + 1 and row[0].isdecimal()]
+    # Joined frames of pandas repeat some of their labels.
+    if delimiter == SPACES and header[0] in ' "' and 2 * len(set(numbers)) > len(rows):
+        return True
+    if delimiter == STARS or header[0] == "#" or not names[-1]:
+        return False
+    # Where single spaces part the cells, one at the end of a line may stand before an empty cell.
+    ends_in_space = (
+        delimiter == SPACES
+        and not header.rstrip("\n").endswith(" ")
+        and all(line.rstrip("\n").endswith(" ") and line.count(" ") == len(names) for line in lines)
+    )
+    long_rows = [[*row, ""] if ends_in_space else row for row in rows]
+    long_rows = [row for row in long_rows if len(row) == len(names) + 1]
+    if 2 * len(long_rows) <= len(rows):
+        return False
+    some_are_bare = any(is_number(cell) and '"' not in cell for cell in lines[0].split(delimiter))
+    return LongRows(
+        names=names,
+        rows=long_rows,
+        quoted_first=some_are_bare and all(line[0] == '"' for line in lines) and delimiter not in long_rows[0][0],
+        may_end_in_delimiter=ends_in_space or (delimiter != SPACES and not lines[0].rstrip().endswith('""')),
+        wanted=wanted,
+    ).have_labels()
+
+
+def find_dialect(lines: Sequence[str], wanted: Collection[str]) -> Dialect | None:
     """From a file's first lines. None if no line names columns."""
     lines = [
         QUOTED.sub(lambda cell: cell[0] if len(cell[0]) < 1000 else '"text"', line)[:LONGEST_HEADER] for line in lines
@@ -189,10 +213,9 @@ def find_dialect(lines: Sequence[str], wanted: Iterable[str]) -> Dialect | None:
     (_, index), delimiter = max(offers, key=lambda offer: offer[0][0])
     header, below = lines[index], [line for line in lines[index + 1 :] if line.strip() and not RULE.fullmatch(line)]
     names = _names(header, delimiter)
-    rows = [split(line, delimiter) for line in [line for line in below if line[0] != "#"] or below]
-    # pandas and R write a label before each row, and nothing above the labels.
-    labels = [row[0] for row in rows if len(row) == len(names) + 1 and row[0].isdecimal()]
-    if delimiter == SPACES and header[0] in ' "' and 2 * len(set(labels)) > len(rows):
+    row_lines = [line for line in below if line[0] != "#"] or below
+    rows = [split(line, delimiter) for line in row_lines]
+    if _has_labels(header, row_lines, delimiter, wanted):
         names = ("", *names)
     single = (
         delimiter == SPACES

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import IO, Any
 
-from conrad_coffea.inputs.readers.limits import LONGEST_LINE, Unreadable, refuse_expansion
+from conrad_coffea.inputs.readers.limits import LONGEST_LINE, Unreadable, refuse_encrypted, refuse_expansion
 from conrad_coffea.inputs.readers.text.dialect import encoding_of
 from conrad_coffea.inputs.storage.streams import open_bytes
 
@@ -26,6 +26,7 @@ def _only_member(raw: IO[bytes]) -> IO[bytes]:
     if not zipfile.is_zipfile(raw):
         raise zipfile.BadZipFile("a zip archive or a spreadsheet that is cut off")
     archive = zipfile.ZipFile(raw)
+    refuse_encrypted(archive)
     names = [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX)|/$", name)]
     if len(names) != 1:
         raise Unreadable(f"it is a zip archive or a spreadsheet with {len(names)} files in it, not one table. {advice}")
