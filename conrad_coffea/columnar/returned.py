@@ -13,7 +13,7 @@ from conrad_coffea.core.arrays import Table, fingerprint, take
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.events.leaves import numbers
 
-__all__ = ["mapping_at", "named_arrays", "to_table"]
+__all__ = ["mapping_at", "named_arrays", "to_table", "unwrap"]
 
 
 def mapping_at(parts: Mapping[str, Any], key: str) -> Mapping[Any, Any]:

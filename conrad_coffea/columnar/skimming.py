@@ -9,7 +9,7 @@ import numpy as np
 from coffea.processor import ProcessorABC, column_accumulator
 
 from conrad_coffea.columnar.origins import ORIGINS, find_entries, origins
-from conrad_coffea.columnar.returned import mapping_at, named_arrays, to_table
+from conrad_coffea.columnar.returned import mapping_at, named_arrays, to_table, unwrap
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
@@ -162,5 +162,5 @@ def to_skimmed(output: Any, events: ak.Array, config: Config) -> Skimmed:
         sum_weights = sum_weights if "sum_weights" in parts else finite_sum(generator)
         weighting = compare_weights(columns["weight"], generator, "sum_weights" in parts)
     cutflow |= {LAST_CUT: rows, "selected": rows}
-    dropped = len(given[config.tail_variable]) - rows
+    dropped = len(unwrap(given.get(config.tail_variable, ()))) - rows
     return Skimmed(columns, cutflow, sum_weights, variations, "event_id" in given, weighting, dropped=dropped)
