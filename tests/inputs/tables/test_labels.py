@@ -32,6 +32,24 @@ def test_row_labels(tmp_path, delimiter, labels, quoting, last):
     assert_same(rows_of(path, chunksize=25), rows_of(TABLE))
 
 
+@pytest.mark.parametrize(("header_end", "row_end"), [(",", ","), (",", ""), ("", "\n,,,")])
+def test_labels_in_a_file_that_a_spreadsheet_has_saved(tmp_path, header_end, row_end):
+    header, *rows = save_as_r(tmp_path / "a.csv", TABLE, LABELS["numbers"]).read_text().splitlines()
+    (tmp_path / "a.csv").write_text(f"{header}{header_end}\n" + "".join(f"{row}{row_end}\n" for row in rows))
+    assert_same(rows_of(tmp_path / "a.csv"), rows_of(TABLE))
+
+
+def test_a_header_that_ends_in_a_delimiter_like_its_rows(tmp_path):
+    table = TABLE.assign(k=LABELS["numbers"], z=0.5)[["k", "m", "x", "n", "z"]]
+    (tmp_path / "a.csv").write_text(table.to_csv(index=False, lineterminator=",\n"))
+    assert_same(rows_of(tmp_path / "a.csv"), rows_of(TABLE))
+
+
+def test_labels_that_are_written_with_a_point(tmp_path):
+    labels = [float(label) for label in LABELS["numbers"]]
+    assert_same(rows_of(save_as_r(tmp_path / "a.csv", TABLE.assign(note=""), labels)), rows_of(TABLE))
+
+
 def test_labels_of_a_subset_in_a_packed_file_from_windows(tmp_path):
     options = {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}
     path = save_as_r(tmp_path / "a.csv.gz", TABLE, range(400, 0, -10), **options)

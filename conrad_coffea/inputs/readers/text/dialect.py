@@ -176,8 +176,16 @@ def _has_labels(header: str, lines: Sequence[str], delimiter: str, wanted: Colle
     # Joined frames of pandas repeat some of their labels.
     if delimiter == SPACES and header[0] in ' "' and 2 * len(set(numbers)) > len(rows):
         return True
-    if delimiter == STARS or header[0] == "#" or not names[-1]:
+    if delimiter == STARS or header[0] == "#" or not names[0]:
         return False
+    lines = [line for line, row in zip(lines, rows, strict=True) if _filled(row)]
+    rows = [row for row in rows if _filled(row)]
+    if not names[-1]:
+        # The header ends in a delimiter: like each row, or because a spreadsheet has padded it to their width.
+        is_padded = names[0] in wanted and all(len(row) == len(names) and row[-1].strip() for row in rows)
+        if not is_padded:
+            rows = [row[:-1] if not row[-1].strip() else [] for row in rows]
+        names = names[:-1]
     # Where single spaces part the cells, one at the end of a line may stand before an empty cell.
     ends_in_space = (
         delimiter == SPACES

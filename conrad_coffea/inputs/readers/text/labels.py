@@ -19,7 +19,7 @@ COUNTER_NAME = re.compile(
     re.IGNORECASE,
 )
 LABEL_NAME = re.compile(r"(.*[ _.])?(name|label|key|tag|uuid|file|time|date|timestamp)", re.IGNORECASE)
-WHOLE_NUMBER = re.compile(r"[-+]?\d+")
+WHOLE_NUMBER = re.compile(r"[-+]?\d+(\.0)?")
 FEWEST_TELLING = 20
 """In fewer rows, whole numbers that were measured can all differ by chance."""
 
@@ -77,7 +77,7 @@ class LongRows:
     def _choose_reading(self) -> bool:
         """True for labels and an empty last column, and False for a delimiter at the end of each row."""
         cells = self._column(0)
-        numbers = [int(cell) for cell in cells if WHOLE_NUMBER.fullmatch(cell)]
+        numbers = [int(cell.removesuffix(".0")) for cell in cells if WHOLE_NUMBER.fullmatch(cell)]
         is_text = not numbers
         counts_rows = len(cells) > 2 and numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
         # Neither text nor the row's number is a measurement, and a column of the config is never empty.
