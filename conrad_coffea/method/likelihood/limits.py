@@ -20,7 +20,13 @@ FEWEST_EXCLUDED = -np.log(1 - LEVEL)
 MOST_SIGNAL = 100
 """Times all events. A limit beyond it is given as infinite."""
 PRECISION = 1e-2
-"""The step in log μ that ends a search for a root. What is left after it is far smaller."""
+"""The largest step in log μ that can end a search for a root. What is left after it is far smaller."""
+AT_THE_ROOT = 1e-3
+NEAR_THE_ROOT = 0.05
+STRAIGHT_WITHIN = 0.5
+"""In standard deviations. A last step is trusted if it starts near the root, and its slope was measured close by."""
+NARROWEST_RANGE = 1e-6
+"""Of log μ. It ends the search where a function jumps across zero."""
 MOST_STEPS = 40
 LARGEST_STEP = np.log(4)
 
@@ -44,7 +50,9 @@ class Limit:
 def _root(function: Callable[[Array, Array], Array], start: Array, most: Array) -> Array:
     """The μ at which each rising `function(candidates, μ)` passes zero, or infinity if that is above `most`.
 
-    It takes secant steps in log μ, and bisects when one would leave the range that is known to hold the root.
+    It takes secant steps in log μ. It bisects when one would leave the range that is known to hold the root, or when
+    the last gained little. A small step alone does not end it: where nothing measures the background, the function
+    is flat until μ is as large as the count, and then climbs by several standard deviations within a percent.
     """
     guess = np.log(np.minimum(start, most))
     low = np.full(len(guess), -np.inf)
@@ -62,11 +70,21 @@ def _root(function: Callable[[Array, Array], Array], start: Array, most: Array) 
         secant = tried - np.clip(value / np.where(slope > 0, slope, 2.0), -LARGEST_STEP, LARGEST_STEP)
         middle = (low + np.where(np.isinf(high), 0, high))[running] / 2
         in_range = (secant >= low[running]) & (secant <= high[running])
-        guess[running] = np.minimum(np.where(in_range, secant, middle), np.log(most[running]))
+        width = high[running] - low[running]
+        is_slow = np.isfinite(width) & (np.abs(value) > np.abs(last_value[running]) / 2)
+        takes_secant = in_range & ~is_slow
+        proposed = np.minimum(np.where(takes_secant, secant, middle), np.log(most[running]))
+
+        is_straight = (np.abs(value) < NEAR_THE_ROOT) & (np.abs(last_value[running]) < STRAIGHT_WITHIN)
+        is_last_step = takes_secant & is_straight & (np.abs(proposed - tried) <= PRECISION)
+        is_at_root = np.abs(value) < AT_THE_ROOT
+        guess[running] = np.where(is_at_root & ~is_last_step, tried, proposed)
         last_guess[running] = tried
         last_value[running] = value
 
-        running = running[np.abs(guess[running] - tried) > PRECISION]
+        is_out_of_reach = low[running] >= np.log(most[running])
+        is_lost = np.isnan(value)
+        running = running[~(is_last_step | is_at_root | is_out_of_reach | is_lost | (width < NARROWEST_RANGE))]
         if not len(running):
             break
     return np.where(low >= np.log(most), np.inf, np.exp(guess))

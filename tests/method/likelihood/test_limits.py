@@ -103,3 +103,18 @@ def test_the_signal_for_a_discovery_and_where_there_is_none():
     swamped = replace(expected, slopes=np.array([[[0.0, 0]], [[1.0, 0]]]))
     needed = strength_for(swamped, np.full(2, 5.0), np.full(2, 1e6))
     assert needed.tolist() == [pytest.approx(5 * np.sqrt(2e6), rel=0.01), np.inf]
+
+
+@pytest.mark.parametrize("events", [300, 134_059, 10**7])
+@pytest.mark.parametrize("beside", [0, 3, 100])
+def test_the_bands_rise_where_little_measures_the_background(events, beside):
+    """The signal's bin shares a free transfer factor with one that is nearly empty."""
+    counts = np.array([[beside, events]], float)
+    model = replace(
+        counting(counts, counts, 1.0, signal=[0, 1]),
+        parameters=(Parameter("transfer", Kind.TRANSFER), Parameter("mu", Kind.STRENGTH)),
+        slopes=np.array([[[1.0, 0], [1.0, 0]]]),
+    )
+    (limit,) = upper_limits(model)
+    assert np.all(np.diff(limit.expected) > 0)
+    assert Exclusion(model).cls(np.zeros(1, int), np.array([limit.observed])) == pytest.approx(0.05, abs=0.003)
