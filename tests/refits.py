@@ -14,6 +14,30 @@ def workspace_of(source):
     return pyhf.Workspace(source if isinstance(source, dict) else json.loads(Path(source).read_text()))
 
 
+def modifier_types(workspace):
+    """By parameter."""
+    types = {}
+    for name, kind in workspace_of(workspace).modifiers:
+        types.setdefault(name, set()).add(kind)
+    return types
+
+
+def lowest_yield(workspace):
+    """Of any sample, as each `normsys` in turn goes from −2σ to +2σ. It is relative to the yield at the start."""
+    model = workspace_of(workspace).model()
+    start = np.array(model.config.suggested_init())
+    start[model.config.poi_index] = 1
+    nominal = model.main_model.expected_data(start, return_by_sample=True)
+    lowest = 1.0
+    for name in (name for name, kind in model.config.modifiers if kind == "normsys"):
+        for pull in np.linspace(-2, 2, 41):
+            parameters = start.copy()
+            parameters[model.config.par_slice(name)] = pull
+            yields = model.main_model.expected_data(parameters, return_by_sample=True)
+            lowest = min(lowest, np.min(yields[nominal > 0] / nominal[nominal > 0]))
+    return lowest
+
+
 def pyhf_significance(source):
     workspace = workspace_of(source)
     model = workspace.model()

@@ -1,9 +1,9 @@
 """The likelihood of one working point as a Combine datacard."""
 
 from conrad_coffea.method.abcd.counting import Counting
-from conrad_coffea.method.abcd.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
+from conrad_coffea.method.abcd.model import CONTROL, LARGEST_PULL, REGIONS, AbcdModel, build_model, labelled
 from conrad_coffea.method.abcd.signals import Signal
-from conrad_coffea.method.likelihood.cards import RULE, aligned, number
+from conrad_coffea.method.likelihood.cards import RULE, aligned, header, number, widening_hint
 
 __all__ = ["datacard"]
 
@@ -33,10 +33,8 @@ def datacard(counting: Counting, signal: Signal | None = None, *, label: str = "
     lines = [
         "# A: tail, high score. B: sideband, high score. C: tail, low score. D: sideband, low score.",
         f"# The default range of r may be too narrow: pass {range_options} to combine.",
-        f"imax {len(background_bins)}",
-        "jmax 1",
-        "kmax *",
-        RULE,
+        *widening_hint(model.constrained, LARGEST_PULL),
+        *header(len(background_bins), background_count=1),
         *aligned(observation_rows),
         RULE,
         *process_lines,

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier, is_identifier
 from conrad_coffea.method.abcd.counting import Counting
-from conrad_coffea.method.abcd.signals import EXCESS, RESERVED_NAMES, RESERVED_PREFIX, Signal, SignalNuisance
+from conrad_coffea.method.abcd.signals import EXCESS, RESERVED_PREFIX, Signal, SignalNuisance
+from conrad_coffea.method.likelihood.cards import RESERVED_NAMES
+from conrad_coffea.method.likelihood.interpolation import parts_needed
 
-__all__ = ["CONTROL", "NON_CLOSURE", "REGIONS", "AbcdModel", "build_model", "labelled"]
+__all__ = ["CONTROL", "LARGEST_PULL", "NON_CLOSURE", "REGIONS", "AbcdModel", "build_model", "labelled"]
 
 REGIONS = ("A", "B", "C", "D")
 CONTROL = "control"
@@ -22,6 +24,8 @@ TAKEN = {
 """What the workspace and the datacard call their own parameters. No systematic may have one of these names."""
 EMPTY_START = 0.5
 """In events: where a fit starts in an empty bin. Fits scale a starting yield, which must not be zero."""
+LARGEST_PULL = 20.0
+"""In standard deviations: the bound on each constrained parameter."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ def build_model(counting: Counting, signal: Signal | None, label: str = "") -> A
     background["A"] = kappa * background["B"] * background["C"] / background["D"]
 
     signal_name = identifier(tested_signal.name)
-    if signal_name == "background":  # The other process has that name.
+    if signal_name in ("background", "data_obs"):  # The other process, and Combine's name for the data.
         signal_name = "signal"
     signal_rates = dict(zip(REGIONS, tested_signal.rates, strict=True))
 
@@ -103,4 +107,14 @@ def _log_normals(counting: Counting) -> dict[str, float]:
             raise InputError(f'The systematic "{name}" clashes with another parameter of the fit. Rename it.')
         parameter = name if is_identifier(name) else identifier(name)
         factors[parameter] = math.exp(shift)
-    return {name: factor for name, factor in factors.items() if factor != 1}
+    return _in_parts({name: factor for name, factor in factors.items() if factor != 1})
+
+
+def _in_parts(factors: dict[str, float]) -> dict[str, float]:
+    """The same log-normals, with each that is too wide for pyhf split into equal parts. The first keeps its name."""
+    parts: dict[str, float] = {}
+    for name, factor in factors.items():
+        part_count = parts_needed(math.log(factor))
+        further_names = [f"{RESERVED_PREFIX}part{index}_{name}" for index in range(2, part_count + 1)]
+        parts |= dict.fromkeys([name, *further_names], factor ** (1 / math.sqrt(part_count)))
+    return parts

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import identifier
 from conrad_coffea.method.abcd.regions import Regions
+from conrad_coffea.method.likelihood.cards import RESERVED_NAMES
+from conrad_coffea.method.likelihood.interpolation import positive_factors
 
-__all__ = ["EXCESS", "RESERVED_NAMES", "RESERVED_PREFIX", "Signal", "SignalNuisance"]
+__all__ = ["EXCESS", "RESERVED_PREFIX", "Signal", "SignalNuisance"]
 
 SMALLEST_FACTOR = 0.01
 """A log-normal cannot reach zero, so a variation that empties a region is held at this factor."""
-RESERVED_NAMES = ("mu", "r")
-"""The parameters of interest of pyhf and Combine."""
 RESERVED_PREFIX = "abcd_"
 """Starts the name of each parameter that belongs to one run."""
 
@@ -54,7 +54,7 @@ class Signal:
             up = sides["up"] if "up" in sides else _mirrored(sides["down"])
             down = sides["down"] if "down" in sides else _mirrored(up)
             nuisances.append(SignalNuisance(name=name, down=down, up=up))
-        return [nuisance for nuisance in nuisances if _changes_a_yield(nuisance)]
+        return [_kept_positive(nuisance) for nuisance in nuisances if _changes_a_yield(nuisance)]
 
     def _statistical_nuisance(self) -> SignalNuisance:
         """The error of the yield in A from the size of the simulated sample. It leaves B, C and D alone."""
@@ -85,6 +85,12 @@ class Signal:
 def _mirrored(factors: tuple[float, ...]) -> tuple[float, ...]:
     """The factors on the other side of a symmetric log-normal."""
     return tuple(1 / factor for factor in factors)
+
+
+def _kept_positive(nuisance: SignalNuisance) -> SignalNuisance:
+    """With the factors capped in each region where pyhf would interpolate them to a negative yield."""
+    down, up = zip(*map(positive_factors, nuisance.down, nuisance.up), strict=True)
+    return SignalNuisance(name=nuisance.name, down=down, up=up)
 
 
 def _changes_a_yield(nuisance: SignalNuisance) -> bool:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from conrad_coffea.method.abcd.counting import Counting
-from conrad_coffea.method.abcd.model import CONTROL, REGIONS, AbcdModel, build_model, labelled
+from conrad_coffea.method.abcd.model import CONTROL, LARGEST_PULL, REGIONS, AbcdModel, build_model, labelled
 from conrad_coffea.method.abcd.signals import Signal
 
 __all__ = ["workspace"]
@@ -20,8 +20,6 @@ Each multiplies a starting yield. It is then near 1, and optimisers cope with re
 """
 SMALLEST_FACTOR = 1e-6
 """Their lower bound, which keeps every expected count positive."""
-LARGEST_PULL = 20.0
-"""In standard deviations: the bound on each constrained parameter."""
 
 
 def workspace(counting: Counting, signal: Signal | None = None, *, label: str = "") -> dict[str, Any]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
-from conrad_coffea.method.likelihood.cards import RULE, aligned, number
+from conrad_coffea.method.likelihood.cards import RESERVED_NAMES, RULE, aligned, header, number, widening_hint
 from conrad_coffea.method.likelihood.fit import BinnedFit, fit_binned, strength_error
+from conrad_coffea.method.likelihood.interpolation import parts_needed
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Kind
 
 __all__ = ["Exported"]
@@ -72,18 +73,37 @@ class Exported:
 
     @cached_property
     def _names(self) -> list[str]:
-        """Of the model's parameters."""
-        return [
-            parameter.name if parameter.shared else self._labelled(parameter.name)
-            for parameter in self.model.parameters
-        ]
+        """Of the model's parameters. A variation gets an ending if its name means something else in the files."""
+        parameters = self.model.parameters
+        names = [parameter.name if parameter.shared else self._labelled(parameter.name) for parameter in parameters]
+        unshared = [name for name, parameter in zip(names, parameters, strict=True) if not parameter.shared]
+        taken = {*RESERVED_NAMES, *unshared, *self._gammas.values()}
+        for index, parameter in enumerate(parameters[:STRENGTH]):
+            if parameter.shared and parameter.name in taken:
+                names[index] = _unused(f"{parameter.name}_variation", {*taken, *names})
+        return names
+
+    @cached_property
+    def _parts(self) -> list[list[str]]:
+        """For each parameter, the names of its equal parts. Only a log-normal that is too wide for pyhf has several."""
+        model = self.model
+        all_slopes = [model.slopes, model.signal.slopes, *(process.slopes for process in model.others)]
+        largest_slopes = np.abs(all_slopes)[:, 0, list(self._gammas)].max(axis=(0, 1), initial=0)
+        taken = {*self._names, *self._gammas.values()}
+        parts = []
+        for name, parameter, slope in zip(self._names, model.parameters, largest_slopes, strict=True):
+            part_count = parts_needed(slope) if parameter.kind is Kind.NORMAL else 1
+            further_names = [_unused(f"{name}_part{index}", taken) for index in range(2, part_count + 1)]
+            parts.append([name, *further_names])
+        return parts
 
     def _acting(self, slopes: Array, kind: Kind) -> dict[str, float]:
         """The parameters of this kind that have a slope, by name."""
         return {
-            name: slope
-            for name, parameter, slope in zip(self._names, self.model.parameters, slopes.tolist(), strict=True)
+            name: slope / math.sqrt(len(parts))
+            for parts, parameter, slope in zip(self._parts, self.model.parameters, slopes.tolist(), strict=True)
             if parameter.kind is kind and abs(slope) > NEGLIGIBLE
+            for name in parts
         }
 
     def _gamma_unit(self, index: int) -> float:
@@ -150,9 +170,9 @@ class Exported:
         used = {name for sample in samples for name in (*sample.factors, *sample.log_normals)}
         best = self._fit.parameters[0].tolist()
         settings = {self._names[STRENGTH]: self._setting(Kind.STRENGTH, best[STRENGTH])}
-        for name, parameter, value in zip(self._names, model.parameters, best, strict=True):
-            if name in used:
-                settings[name] = self._setting(parameter.kind, value)
+        for parts, parameter, value in zip(self._parts, model.parameters, best, strict=True):
+            if used.issuperset(parts):
+                settings |= dict.fromkeys(parts, self._setting(parameter.kind, value / math.sqrt(len(parts))))
         for index, gamma in self._gammas.items():
             exposure = model.exposure[0, index]
             events = (self._fit.control[0, index] - model.pedestal[0, index]) / exposure
@@ -180,10 +200,10 @@ class Exported:
             ["process", *(str(PROCESSES.index(sample.process)) for _, sample in columns)],
             ["rate", *(number(sample.rate) for _, sample in columns)],
         ]
-        for name in self._settings:
+        log_normals = [name for name in self._settings if any(name in sample.log_normals for _, sample in columns)]
+        for name in log_normals:
             slopes = [sample.log_normals.get(name, 0.0) for _, sample in columns]
-            if any(slopes):
-                table.append([f"{name} lnN", *(number(math.exp(slope)) if slope else "-" for slope in slopes)])
+            table.append([f"{name} lnN", *(number(math.exp(slope)) if slope else "-" for slope in slopes)])
         rows = aligned(table)
 
         ranges = {name: f"[{setting.low:.6g},{setting.high:.6g}]" for name, setting in self._settings.items()}
@@ -199,10 +219,8 @@ class Exported:
         lines = [
             "# r is the signal in the tail, in events. Each data_ bin has a control_ bin that measures its background.",
             f"# The default range of r may be too narrow: pass --rMin 0 --rMax {largest_strength:.3g} to combine.",
-            f"imax {len(self._counts)}",
-            "jmax *",
-            "kmax *",
-            RULE,
+            *widening_hint(log_normals, WIDEST_PULL),
+            *header(len(self._counts)),
             *aligned([["bin", *self._counts], ["observation", *observed]]),
             RULE,
             *rows[:4],
@@ -212,6 +230,13 @@ class Exported:
             *(f"{name} param 0 1 {ranges[name]}" for name in constrained),
         ]
         return "\n".join(lines) + "\n"
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """The name, with as many underscores after it as it takes to be new."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _pyhf_sample(sample: Sample) -> dict[str, Any]:

@@ -18,6 +18,7 @@ class Card:
 
     def __init__(self, text):
         rows = [line.split() for line in text.splitlines() if not line.startswith(("#", "--"))]
+        assert rows.pop(3) == ["shapes", "*", "*", "FAKE"]
         keywords = ["imax", "jmax", "kmax", "bin", "observation", "bin", "process", "process", "rate"]
         assert [row[0] for row in rows[:9]] == keywords
         imax, jmax, _, bins, observed, columns, processes, indices, rates = (row[1:] for row in rows[:9])
@@ -115,3 +116,9 @@ def test_empty_regions_give_a_valid_card():
     card = Card(datacard(Counting(Regions(0, 0, 0, 0), None)))
     assert card.observed == dict.fromkeys("ABCD", 0)
     assert card.expected(3)["A"] - card.expected(0)["A"] == 3
+
+
+def test_the_hint_gives_each_log_normal_the_range_of_the_workspace():
+    text = datacard(Counting(COUNTING.data, COUNTING.control, 0.05, {"jes": 0.1}), label="2018")
+    assert "\n# --setParameterRanges abcd_non_closure_2018=-20,20:jes=-20,20\n" in text
+    assert "--setParameterRanges" not in datacard(Counting(COUNTING.data, None))

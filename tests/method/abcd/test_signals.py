@@ -48,3 +48,10 @@ def test_a_variation_of_the_signal_and_the_background_is_one_nuisance(name):
     signal = Signal("s", Regions(10, 0, 0, 0, (0, 0, 0, 0)), {f"{name}_up": Regions(12, 0, 0, 0)})
     counting = Counting(Regions(100, 1000, 1000, 10_000), None, 0.0, {nuisance_of(f"{name}_up")[0]: 0.1})
     assert build_model(counting, signal).constrained == [identifier(name)]
+
+
+def test_only_the_factors_that_pyhf_cannot_interpolate_are_capped():
+    signal = Signal("s", Regions(100, 100, 100, 100, (0, 0, 0, 0)), {"veto_up": Regions(100, 0, 10, 3000)})
+    (nuisance,) = signal.nuisances()
+    assert nuisance.up == pytest.approx((1, 0.05, 0.1, 20))
+    assert nuisance.down == pytest.approx((1, 20, 10, 0.05))

@@ -11,6 +11,7 @@ from conrad_coffea.method.abcd.counting import Counting, evaluate
 from conrad_coffea.method.abcd.regions import Regions
 from conrad_coffea.method.abcd.signals import Signal
 from conrad_coffea.method.abcd.workspace import workspace
+from tests.refits import lowest_yield
 
 CONTROL = Regions(1000, 5800, 85_000, 560_000)
 CASES = {
@@ -19,6 +20,7 @@ CASES = {
     "loose": Counting(Regions(10_500, 60_000, 84_000, 540_000), Regions(9000, 58_000, 77_000, 500_000), 0.01),
     "systematics": Counting(Regions(1400, 6000, 90_000, 600_000), CONTROL, 0.03, {"jes": -0.05, "abcd_top": 0.08}),
     "wide systematic": Counting(Regions(300, 600, 90_000, 600_000), None, 0.0, {"jet mass": 0.7, "idle": 0.0}),
+    "vast systematic": Counting(Regions(3000, 60, 9000, 60_000), None, 0.0, {"jes": 4.0}),
     "no control": Counting(Regions(140, 600, 90_000, 600_000), None),
     "few in control": Counting(Regions(30, 60, 9000, 60_000), Regions(2.5, 30, 4000, 30_000, (2, 20, 3000, 2e4)), 0.2),
     "none in control": Counting(Regions(30, 60, 9000, 60_000), Regions(0, 20, 3000, 20_000)),
@@ -132,3 +134,17 @@ def test_two_runs_fit_to_their_own_backgrounds_and_one_signal_strength():
 def test_undefined_kappa_is_refused():
     with pytest.raises(InputError, match="looser working point"):
         workspace(Counting(Regions(1, 2, 3, 4), Regions(1, 0, 3, 4)))
+
+
+@pytest.mark.parametrize("down", [None, 0, 0.03, 1, 8, 300])
+def test_no_variation_of_a_signal_makes_a_yield_negative(down):
+    yields = np.full(4, 1000.0)
+    variations = {"veto_up": Regions(*yields * [0, 0.2, 30, 1000])}
+    if down is not None:
+        variations["veto_down"] = Regions(*yields * down)
+    assert lowest_yield(workspace(CASES["excess"], Signal("s", Regions(*yields), variations))) > 0
+
+
+def test_no_uncertainty_of_the_background_makes_a_yield_negative():
+    counting = Counting(CASES["excess"].data, CONTROL, 40.0, {"jes": -4.0})
+    assert lowest_yield(workspace(counting, label="run")) > 0
