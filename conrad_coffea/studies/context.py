@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.formats.trained import Variables
@@ -20,11 +22,13 @@ from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.method.background.weights import LocalWeights
 from conrad_coffea.method.events import Channel
+from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
-from conrad_coffea.steps.test import channel_of
+from conrad_coffea.steps.test import channel_of, run_test
 from conrad_coffea.steps.train import train_flows
+from conrad_coffea.studies.origin import origin_record
 
 __all__ = [
     "FORMAT",
@@ -34,12 +38,23 @@ __all__ = [
     "choose_signal",
     "drawn_weights",
     "open_study",
+    "safe_file_name",
     "unweighted",
 ]
 
 FORMAT = 2
 NET_SHARE = "origin_ net share"
 """A column that no user can have, and that breaks no ties."""
+LONGEST_FILE_NAME = 255
+"""In bytes, on the usual file systems."""
+
+
+def safe_file_name(name: str) -> str:
+    """A study's files carry a signal's name, which is cleaned if no file can have it."""
+    if "/" not in name and name.isprintable() and len(name.encode()) <= LONGEST_FILE_NAME:
+        return name
+    stem, _, suffix = name.rpartition(".")
+    return f"{folder_name(stem)}.{suffix}"
 
 
 @dataclass(frozen=True)
@@ -99,6 +114,15 @@ class StudyContext:
         """What the test of `conrad run` takes."""
         return [channel_of(setup, in_memory=True) for setup in self.setups]
 
+    def test(self) -> Outcome:
+        """The global test, on channels of its own: it adds to their events, which must not change as they travel."""
+        return run_test(self.events.source, list(map(channel_of, self.setups)))
+
+    @cached_property
+    def origin(self) -> dict[str, Any]:
+        """What the study stores of its events."""
+        return origin_record(self.session.analysis, self.events)
+
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
         columns = self.setup.variables.event_hash.columns
@@ -153,10 +177,10 @@ class StudyContext:
         output = self.session.output
         for name, files in plots.items():
             for suffix, content in files.items():
-                output.write(f"plots/{name}.{suffix}", content)
-        origin = {"config": self.session.config, "versions": versions(), "inputs": self.events.inputs}
-        document = {"format": FORMAT, **archive.to_plain(numbers), **origin, "skipped": self.events.skipped}
-        output.write(file or output.summary, archive.to_json(document))
+                output.write("plots/" + safe_file_name(f"{name}.{suffix}"), content)
+        settings = {"config": self.session.config, "versions": versions()}
+        document = {"format": FORMAT, **archive.to_plain(numbers), **settings, **self.origin}
+        output.write(safe_file_name(file or output.summary), archive.to_json(document))
 
 
 def drawn_weights(table: Table) -> Array:
@@ -190,6 +214,6 @@ def open_study(
     seed: int = 1,
 ) -> Iterator[StudyContext]:
     check_seed(seed)
-    with open_session(analysis, output, summary, execution) as session:
+    with open_session(analysis, output, safe_file_name(summary), execution) as session:
         events = session.read(blind=blind)
         yield StudyContext(session, events, prepare(events, session.config, seed, blind))

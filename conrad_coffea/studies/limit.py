@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +33,7 @@ from conrad_coffea.method.sensitivity.signals import Tailor
 from conrad_coffea.output.working_points import counting
 from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
-from conrad_coffea.steps.test import fitting, run_test, with_independence
+from conrad_coffea.steps.test import fitting, with_independence
 from conrad_coffea.steps.train import train, train_flows
 from conrad_coffea.studies.context import StudyContext, open_study
 from conrad_coffea.studies.signals import SignalModel, batches, load_signal, scanned_key, signal_names
@@ -45,6 +44,8 @@ USUAL_FPR = 0.01
 CURVE = np.linspace(0.05, 1.6, 32)
 """The amounts at which CLs is given, in units of the observed limit."""
 MOST_PRINTED = 12
+FEW_EVENTS = 10
+"""An error up to this may come from an empty control, which still says that the background is small."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class RegionLimit(Region):
     events: Limit
     visible_cross_section: Limit | None
     """In pb."""
+    background_constrained: bool = True
+    """False if too few events lie beside the region to fix the normalisation in its range of M."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,12 @@ class LimitStudy:
             lines += [line("  Visible cross section in pb", one) for one in [region.visible_cross_section] if one]
         if len(self.regions) > MOST_PRINTED:
             lines.append(f"The file has all {len(self.regions)} regions.")
+        lines += [
+            f'The background of "{region.name}" cannot be constrained, so its limit is near its count. '
+            "Tighten the cuts on the features: the events that fail them normalise the background."
+            for region in self.regions
+            if not region.background_constrained
+        ]
         if self.failed_checks:
             lines.append(f"FAILED CHECK: {', '.join(self.failed_checks)}. See conrad run before you trust this limit.")
         return "\n".join(lines)
@@ -186,6 +195,7 @@ def _of_regions(shared: tuple[list[Channel], float | None], named: dict[str, Bou
             name=name,
             events=events,
             visible_cross_section=events.scaled(1 / (luminosity * PER_FEMTOBARN)) if luminosity else None,
+            background_constrained=region.expected_error <= max(region.observed, region.expected, FEW_EVENTS),
         )
         for name, region, events in zip(named, counted_regions(boxes, model), upper_limits(model), strict=True)
     ]
@@ -205,13 +215,18 @@ def _at_working_point(
     return counting(counts, fpr), {one.name: one for one in counts.signals(fpr)}
 
 
+def _signal_plot_name(signal: str) -> str:
+    """`limit_regions` is the plot of the regions."""
+    return "limits_of_signal_regions" if signal == "regions" else f"limit_{signal}"
+
+
 def _plots(config: Config, study: LimitStudy) -> dict[str, dict[str, bytes]]:
     if not config.plots.draw:
         return {}
     from conrad_coffea.report import study_limit  # Matplotlib is slow to import.
 
     plots = {
-        f"limit_{name}": study_limit.limit_figure(config, name, one.curve, one.tail_yield, one.cross_section)
+        _signal_plot_name(name): study_limit.limit_figure(config, name, one.curve, one.tail_yield, one.cross_section)
         for name, one in study.signals.items()
     }
     if key := study.against:
@@ -220,7 +235,7 @@ def _plots(config: Config, study: LimitStudy) -> dict[str, dict[str, bytes]]:
             (one.parameters[key], (in_pb and one.cross_section) or one.tail_yield, one.nominal_cross_section)
             for one in study.signals.values()
         ]
-        plots["limits"] = study_limit.scan_figure(config, key, rows, in_pb)
+        plots["limits_scan"] = study_limit.scan_figure(config, key, rows, in_pb)
     if study.regions:
         plots["limit_regions"] = study_limit.regions_figure(config, {one.name: one.events for one in study.regions})
     return plots
@@ -269,7 +284,7 @@ def limit(
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]
         key, tasks = scanned_key(signals, against), [named] if named or not names else []
-        with work.meanwhile(partial(run_test, context.events.source, channels)) as tested:
+        with work.meanwhile(context.test) as tested:
             solved = [
                 one
                 for part in work.map(_of_signals, (channels, amounts), batches(signals), "Limits on signals")

@@ -18,7 +18,7 @@ from conrad_coffea.method.sensitivity.expected import with_expected_data
 from conrad_coffea.method.sensitivity.reach import Tile, events_needed, first_estimate, median_z, reach_map
 from conrad_coffea.method.sensitivity.signals import Tailor
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
-from conrad_coffea.steps.test import fitting, run_test
+from conrad_coffea.steps.test import fitting
 from conrad_coffea.studies.context import FORMAT, open_study
 from conrad_coffea.studies.signals import SignalModel, load_signal, signal_names
 
@@ -150,7 +150,7 @@ def reach(
         work, files = context.session.work, context.session.output
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]
-        with work.meanwhile(partial(run_test, context.events.source, channels)) as blind_test:
+        with work.meanwhile(context.test) as blind_test:
             (mapped, _), *by_signal = work.map(_task, channels, [None, *signals], "Map and searches")
             checks = blind_test().checks
         assert mapped
@@ -164,9 +164,7 @@ def reach(
         for suffix, content in _plots(analysis.config.for_channel(""), study).items():
             files.write(f"plots/reach_map.{suffix}", content)
         # The files' sizes tell of the data's tail, so they stand apart.
-        files.write(
-            "reach_inputs.json", archive.to_json({"inputs": context.events.inputs, "skipped": context.events.skipped})
-        )
+        files.write("reach_inputs.json", archive.to_json(context.origin))
         files.write(
             files.summary,
             archive.to_json(

@@ -1,6 +1,8 @@
 """Limits, reach, and their HEPData submission."""
 
 import json
+import os
+import shutil
 import tarfile
 
 import numpy as np
@@ -9,6 +11,7 @@ import yaml
 
 from conrad_coffea import InputError, hepdata, limit, reach, run
 from conrad_coffea.config.cuts import read_cuts
+from conrad_coffea.studies.limit import _signal_plot_name
 from tests.analyses import CONFIG, background, resonance, table
 from tests.refits import pyhf_cls
 
@@ -65,7 +68,8 @@ def test_every_signal_has_its_limit_where_its_curve_crosses(study, options):
             == found.observed
         )
         assert (options["output"] / "plots" / f"limit_{name}.pdf").is_file()
-    assert (options["output"] / "plots/limits.png").is_file()
+    assert (options["output"] / "plots/limits_scan.png").is_file()
+    assert not (options["output"] / "plots/limits.png").exists(), "That is a plot of a run."
     assert "Cross section" in study.summary()
 
 
@@ -77,8 +81,9 @@ def test_a_second_call_resumes(study, drawing, redone):
 def test_pyhf_agrees_with_a_limit(study, options):
     path = options["output"] / "statistics/limit_x150.json"
     assert pyhf_cls(path, study.tail_yield.observed)[0] == pytest.approx(0.05, abs=0.015)
-    samples = {one["name"]: one["samples"][0] for one in json.loads(path.read_text())["channels"]}
-    assert any(one["name"] == "signal" and one["data"][0] > 0.02 for name, one in samples.items() if "sideband" in name)
+    channels = json.loads(path.read_text())["channels"]
+    samples = {channel["name"]: one for channel in channels for one in channel["samples"] if one["name"] == "signal"}
+    assert any(one["data"][0] > 0.02 for name, one in samples.items() if "sideband" in name)
     assert any("theory" in [modifier["name"] for modifier in one["modifiers"]] for one in samples.values())
 
 
@@ -183,3 +188,32 @@ def test_hepdata_accepts_the_submission(study, blind, options, tmp_path):
     ]
     with pytest.raises(InputError, match="holds no unblinded result"):
         hepdata(tmp_path / "nothing", tmp_path)
+
+
+def test_studies_are_left_out_after_a_run_of_other_datasets(study, blind, options, tmp_path):
+    folder = shutil.copytree(options["output"], tmp_path / "copy")
+    datasets = {"data": table("data", background(1, 4000)), "control": table("control", background(3, 4000))}
+    run(**options | {"output": folder, "datasets": datasets})
+    submitted = hepdata(folder, tmp_path / "out")
+    assert not {"Limits on signals", "Model-independent limits", "Reach", "Reach map"} & set(submitted.tables)
+    assert any("reach.json is left out" in note and "the files of control" in note for note in submitted.notes)
+    assert not list((tmp_path / "out").glob("submission/*_limit_*"))
+
+
+@pytest.mark.parametrize("has_inputs", [True, False])
+def test_a_reach_of_an_unknown_or_another_sideband_is_left_out(study, blind, options, tmp_path, has_inputs):
+    for name in ("limit.json", "reach.json"):
+        shutil.copy(options["output"] / name, tmp_path)
+    os.utime(tmp_path / "reach.json", (0, 0))
+    if has_inputs:
+        inputs = json.loads((options["output"] / "reach_inputs.json").read_text())
+        inputs["inputs"][0]["stamp"] = inputs["sideband_digest"] = "other"
+        (tmp_path / "reach_inputs.json").write_text(json.dumps(inputs))
+    (note,) = hepdata(tmp_path, tmp_path / "out").notes
+    assert "reach.json is left out" in note
+    assert ("the files of data" if has_inputs else "without reach_inputs.json") in note
+
+
+def test_no_signal_takes_the_name_of_another_plot():
+    assert _signal_plot_name("x150") == "limit_x150"
+    assert _signal_plot_name("regions") != "limit_regions"
