@@ -190,10 +190,14 @@ def _scored_chunks(
         events = {name: _fitted(variables, background, sample, table) for name, table in stored.items()}
         fitted = {name: as_fitted(table, events[name]) for name, table in stored.items()}
         waiting.append(
-            FittedChunk(sample=sample, file=chunk.file, table=stored["nominal"], fitted=events["nominal"], scored=fitted)
+            FittedChunk(
+                sample=sample, file=chunk.file, table=stored["nominal"], fitted=events["nominal"], scored=fitted
+            )
         )
         is_control = sample.role == "control"
-        inputs = {name: {column: table[column] for column in variables.event_hash.columns} for name, table in stored.items()}
+        inputs = {
+            name: {column: table[column] for column in variables.event_hash.columns} for name, table in stored.items()
+        }
         if background is None or sample.role not in MODELLED:
             return [ToScore(table, is_control) for table in inputs.values()]
         moved = [ToScore(table, is_control, events[name].x) for name, table in inputs.items()]

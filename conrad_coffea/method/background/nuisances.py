@@ -123,20 +123,21 @@ class Nuisance:
     """The unit vector of its parameters that is reported as its pull."""
 
 
-def _random_walk(distances: Array, tail_minus_sideband: Array) -> Array:
-    """By (slice, parameter): each parameter is an independent step between two neighbouring slices.
+def _drift_shapes(distances: Array, tail_minus_sideband: Array) -> Array:
+    """By (slice, parameter): a steady trend, and an independent step between each two neighbouring slices.
 
-    The steps are scaled so that the tail's mean differs from the sideband's by one standard deviation.
+    The trend and the steps share the variance of one by which the tail's mean differs from the sideband's.
     """
     count = len(distances)
-    walk = np.tril(np.ones((count, count - 1)), -1) * np.sqrt(np.diff(distances))
-    return np.asarray(walk / np.linalg.norm(tail_minus_sideband @ walk))
+    trend = distances.clip(max=FURTHEST)[:, None]
+    steps = np.tril(np.ones((count, count - 1)), -1) * np.sqrt(np.diff(distances))
+    return np.hstack([shapes / np.linalg.norm(tail_minus_sideband @ shapes) for shapes in (trend, steps)]) / np.sqrt(2)
 
 
 def _measurement_nuisances(
-    name: str, role: Role, axis: int, scale: FeatureScale, drift: float, walk: Array, summary: Array
+    name: str, role: Role, axis: int, scale: FeatureScale, drift: float, shapes: Array, summary: Array
 ) -> list[Nuisance]:
-    """The scale, offset and resolution of one feature: each as a calibration, and as a drift along the `walk`."""
+    """The scale, offset and resolution of one feature: each as a calibration, and as a drift with these `shapes` in M."""
     shift = Move(role, axis, "shift")
     stretch = Move(role, axis, "stretch")
     smear = Smear(role, axis)
@@ -148,9 +149,9 @@ def _measurement_nuisances(
         "resolution": {smear: constant**2 * (medians**2 + scale.spread**2)},
     }
     drifts: dict[str, dict[Change, Array]] = {
-        "scale": {shift: medians * drift * walk, stretch: drift * walk},
-        "offset": {shift: scale.spread * drift * walk},
-        "resolution": {smear: SMEARING_A_DRIFT * scale.spread**2 * drift * walk},
+        "scale": {shift: medians * drift * shapes, stretch: drift * shapes},
+        "offset": {shift: scale.spread * drift * shapes},
+        "resolution": {smear: SMEARING_A_DRIFT * scale.spread**2 * drift * shapes},
     }
     nuisances = [
         Nuisance(name=f"{name} {kind} calibration", subject=name, group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes)
@@ -173,12 +174,12 @@ def list_nuisances(
     """
     settings = channel.settings
     constant = np.ones((len(distances), 1))
-    walk = _random_walk(distances, tail_minus_sideband)
+    shapes = _drift_shapes(distances, tail_minus_sideband)
     slope = distances.clip(max=FURTHEST)[:, None]
 
     nuisances = []
     for axis, (feature, scale) in enumerate(zip(channel.features, scales, strict=True)):
-        drift = settings.drift, walk, tail_minus_sideband @ walk
+        drift = settings.drift, shapes, tail_minus_sideband @ shapes
         nuisances += _measurement_nuisances(feature, "control", axis, scale, *drift)
         if channel.processes:
             nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)

@@ -191,7 +191,9 @@ def _move_entries(
             moved_cells[axis] = cells[rows]
             columns = {_change_column(background, change): sign * weights[rows] / 2}
             if isinstance(change, Smear) and sign < 0:
-                columns[_change_column(background, change, SELF_COVARIANCE)] = exactly_summable(-weights[rows] ** 2 / 2)
+                columns[_change_column(background, change, SELF_COVARIANCE)] = exactly_summable(
+                    -(weights[rows] ** 2) / 2
+                )
             yield Entries(
                 slices=nominal.slices[rows],
                 cells=moved_cells,

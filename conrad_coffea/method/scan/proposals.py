@@ -78,20 +78,29 @@ class Ranking:
     def _log_terms(self, sums: Sums, profile_indices: Array) -> Array:
         """z²/2 plus the profile's log prior, by (profile, shape), where z is the score test for the signal.
 
-        It allows for a free normalisation in each slice, and for a ratio that the sideband and the tail share.
+        Like the likelihood, it allows for a free normalisation of the profile's range of M, and for a ratio of data to
+        background that the sideband and the tail share.
         """
         slice_residuals, slice_variances = self._slice_totals
-        overlap = sums.overlap.reshape(len(slice_variances), -1)
-        mean_heights = overlap / slice_variances[:, None]
-        residual = sums.residual.reshape(overlap.shape) - mean_heights * slice_residuals[:, None]
-        variance = (sums.variance.reshape(overlap.shape) - mean_heights * overlap).clip(min=0)
+        shape = len(slice_variances), -1
+        residual, overlap, variance = (
+            by_cell.reshape(shape) for by_cell in (sums.residual, sums.overlap, sums.variance)
+        )
 
-        profiles = self.family.profiles.values[profile_indices]
-        level_variance = self.level**2 / (1 + self.level**2 * variance.sum(axis=0))
-        fitted_level = level_variance * residual.sum(axis=0)
-        shared_variance = profiles @ variance[1:]
-        score = profiles @ residual[1:] - shared_variance * fitted_level
-        score_variance = (profiles**2 @ variance[1:] - shared_variance**2 * level_variance).clip(min=0)
+        # The shared ratio is measured within each slice.
+        mean_heights = overlap / slice_variances[:, None]
+        ratio_information = (variance - mean_heights * overlap).clip(min=0)
+        ratio_variance = self.level**2 / (1 + self.level**2 * ratio_information.sum(axis=0))
+        ratio = ratio_variance * (residual - mean_heights * slice_residuals[:, None]).sum(axis=0)
+
+        profiles = np.pad(self.family.profiles.values[profile_indices], ((0, 0), (1, 0)))
+        weighted_overlap = profiles**2 @ overlap
+        mean_height = weighted_overlap / (profiles**2 @ slice_variances)[:, None]
+        shared = profiles @ ratio_information
+        score = profiles @ residual - mean_height * (profiles @ slice_residuals)[:, None] - shared * ratio
+        score_variance = (profiles**2 @ variance - mean_height * weighted_overlap - shared**2 * ratio_variance).clip(
+            min=0
+        )
         log_priors = self.family.profiles.log_priors[profile_indices, None].astype(np.float32)
         return np.asarray(score * np.abs(score) / (2 * (score_variance + LEAST_VARIANCE)) + log_priors)
 

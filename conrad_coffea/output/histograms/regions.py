@@ -86,7 +86,8 @@ class EventCounts:
             if nominal and varied and nominal.value and varied.value:
                 sides.setdefault(name, []).append(sign * math.log(varied.value / nominal.value))
         # The larger side counts, with its sign.
-        shifts |= {name: max(values, key=abs) for name, values in sides.items()}
+        for name, values in sides.items():
+            shifts[f"variation_{name}" if name.startswith(RESERVED_PREFIX) else name] = max(values, key=abs)
         return {name: shift for name, shift in shifts.items() if abs(shift) > 1e-4}
 
     def signals(self, fpr: float) -> list[Signal]:
