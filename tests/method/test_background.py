@@ -50,7 +50,7 @@ def test_a_drift_far_beyond_its_prior_fails_the_check(rng):
 
 
 def test_a_check_that_cannot_fail_is_not_listed(rng):
-    outcome = search(events(rng, 5000), events(rng, 5000), drift=0, shape=0, learned=0)
+    outcome = search(events(rng, 5000), events(rng, 5000), drift=0, shape=0, level=0)
     assert [check.name for check in outcome.checks] == ["closure", "goodness"]
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import inv
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.background.model import Background
+from conrad_coffea.method.background.model import Background, exactly_summable
 from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Rate, Smear, Variation, acts_on
-from conrad_coffea.method.background.yields import Yields, column_count, entries_of
+from conrad_coffea.method.background.yields import Yields, column_count, effect_variances, entries_of
 from conrad_coffea.method.events import Events
 
 __all__ = ["BackgroundFit", "Histogram", "Posterior", "fit_background"]
@@ -209,39 +209,55 @@ class BackgroundFit:
 
 
 def _count_histograms(background: Background, steps: Mapping[Change, Array], events: Events) -> Array:
-    """The sums of one chunk, by (feature, slice, bin, column)."""
+    """The sums of one chunk, and then the sums of their terms' squares, each by (feature, slice, bin, column)."""
     edges = background.binning.fit_edges
     shape = background.binning.slice_count, max(map(len, edges)) + 1
-    sums = np.zeros((len(edges), *shape, column_count(background)))
+    sums = np.zeros((2, len(edges), *shape, column_count(background)))
     for entries in entries_of(background, events, edges, steps):
-        for axis in range(len(edges)) if entries.axis is None else [entries.axis]:
-            cells = entries.cells[axis]
-            bins = entries.slices * shape[1] + cells
-            for column, values in zip(entries.columns, entries.values.T, strict=True):
-                sums[axis, ..., column] += np.bincount(bins, values, shape[0] * shape[1]).reshape(shape)
+        for column, values in zip(entries.columns, entries.values.T, strict=True):
+            powers = np.ascontiguousarray(values), exactly_summable(values**2)
+            for axis in range(len(edges)) if entries.axis is None else [entries.axis]:
+                bins = entries.slices * shape[1] + entries.cells[axis]
+                for total, terms in zip(sums[:, axis, ..., column], powers, strict=True):
+                    total += np.bincount(bins, terms, total.size).reshape(shape)
     return sums
 
 
-def _histogram(background: Background, steps: Mapping[Change, Array], axis: int, yields: Yields) -> Histogram:
-    acting = [acts_on(change, axis) for change in background.changes]
-    loadings = background.loadings[acting]
-    parameters = np.flatnonzero(loadings.any(axis=(0, 1)))
-    step_sizes = np.array([steps[change] for change in background.changes])[acting]
-    derivatives = yields.effects[..., acting] / step_sizes.T[:, None, :]
-    covariances = yields.self_covariance[..., acting] / step_sizes.T[:, None, :]
-    amplitudes = background.amplitude_table[acting]
+def _reliability(effects: Array, noise_variances: Array, variance: Array) -> Array:
+    """By (slice, 1, change), the share of a counted effect's χ² that its own noise does not explain.
+
+    In a slice with few events an effect is mostly noise. Taken as it is, that noise would seem to measure the change.
+    """
+    weights = 1 / np.maximum(variance, 1.0)[..., None]
+    noise = np.sum(weights * noise_variances, axis=1, keepdims=True)
+    return np.asarray((1 - noise / (np.sum(weights * effects**2, axis=1, keepdims=True) + 1e-300)).clip(min=0))
+
+
+def _histogram(
+    background: Background, steps: Mapping[Change, Array], axis: int, yields: Yields, noise_variances: Array
+) -> Histogram:
     is_used = np.outer(yields.data.sum(axis=1) > 0, np.ones(yields.data.shape[1], bool))
     # Whether events cross a threshold is not known, so the bin that holds one says nothing of a move.
     is_used[:, np.searchsorted(background.binning.fit_edges[axis], background.scales[axis].thresholds)] = False
+    variance = yields.data_variance + yields.sizes
+
+    acting = [acts_on(change, axis) for change in background.changes]
+    step_sizes = np.array([steps[change] for change in background.changes]).T[:, None, :]
+    to_derivatives = _reliability(yields.effects, noise_variances, variance) / step_sizes
+    derivatives = (yields.effects * to_derivatives)[..., acting]
+    covariances = (yields.self_covariance * to_derivatives)[..., acting]
+
+    parameters = np.flatnonzero(background.loadings[acting].any(axis=(0, 1)))
+    loadings = background.loadings[acting][..., parameters].swapaxes(0, 1)
     histogram = Histogram(
         data=yields.data,
         background=yields.background,
-        variance=(yields.data_variance + yields.sizes) * is_used,
+        variance=variance * is_used,
         squares=yields.squares,
-        applied=np.einsum("sbc,cs->sb", derivatives, amplitudes),
+        applied=np.einsum("sbc,cs->sb", derivatives, background.amplitude_table[acting]),
         parameters=parameters,
-        slopes=derivatives @ loadings[..., parameters].swapaxes(0, 1),
-        slope_covariances=covariances @ loadings[..., parameters].swapaxes(0, 1),
+        slopes=derivatives @ loadings,
+        slope_covariances=covariances @ loadings,
         level=background.channel.settings.level,
     )
     # How much data and background differ alike at every M is measured, as the prior that describes them best.
@@ -288,11 +304,15 @@ def _one_sided_variations(background: Background, by_feature: Sequence[Yields]) 
 
 def _count(background: Background, steps: Mapping[Change, Array]) -> BackgroundFit:
     """One pass over the events."""
-    sums = background.channel.total(partial(_count_histograms, background, steps))
+    sums, squares = background.channel.total(partial(_count_histograms, background, steps))
     by_feature = [Yields.of(background, feature_sums) for feature_sums in sums]
+    histograms = [
+        _histogram(background, steps, axis, yields, effect_variances(background, squares[axis]))
+        for axis, yields in enumerate(by_feature)
+    ]
     return BackgroundFit(
         background=background,
-        histograms=tuple(_histogram(background, steps, axis, yields) for axis, yields in enumerate(by_feature)),
+        histograms=tuple(histograms),
         steps=steps,
         one_sided_variations=_one_sided_variations(background, by_feature),
     )

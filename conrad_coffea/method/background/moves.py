@@ -28,8 +28,8 @@ class FeatureScale:
     """By cell, the share of the tail that lies below its middle."""
 
     def tilt(self, values: Array) -> Array:
-        """A straight line in the values' quantile, with a mean of zero and a root mean square of one in the tail."""
-        return np.asarray(np.sqrt(3) * (2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
+        """A straight line in the values' quantile, from −1 at the lowest to 1 at the highest."""
+        return np.asarray((2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
 
     def inflow(self, threshold: float, values: Array, displacements: Array) -> Array:
         """The relative weight that the cell at a threshold gains at these values, if the threshold stays where it is.

@@ -73,7 +73,7 @@ class Smear:
 
 @dataclass(frozen=True)
 class Tilt:
-    """Reweights the control by a straight line in a feature's quantile, whose root mean square is the amplitude."""
+    """Reweights the control by a straight line in a feature's quantile, from minus the amplitude to plus it."""
 
     axis: int
 
@@ -187,7 +187,7 @@ def list_nuisances(
             inflow: dict[Change, Array] = {Inflow(axis, threshold): constant}
             name = f"{feature} threshold at {threshold:.3g}"
             nuisances.append(Nuisance(name=name, subject=feature, group=ALWAYS, size=None, amplitudes=inflow))
-        tilt = float(np.hypot(settings.shape, settings.learned * settings.level))
+        tilt = float(np.hypot(settings.shape, settings.level))
         nuisances.append(
             Nuisance(
                 name=f"{feature} tilt", subject=feature, group=DRIFT, size=tilt, amplitudes={Tilt(axis): tilt * slope}

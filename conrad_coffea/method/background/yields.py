@@ -24,6 +24,7 @@ __all__ = [
     "Entries",
     "Yields",
     "column_count",
+    "effect_variances",
     "entries_of",
     "larger_side",
 ]
@@ -44,6 +45,12 @@ def _variation_column(background: Background, variation: str) -> int:
 
 def column_count(background: Background) -> int:
     return FIRST_GROUP + len(background.channel.groups) + 3 * len(background.changes)
+
+
+def effect_variances(background: Background, squares: Array) -> Array:
+    """Of `Yields.effects`, from a table of the sums of squared terms by (slice, bin, column)."""
+    changes = squares[..., FIRST_GROUP + len(background.channel.groups) :]
+    return np.asarray(np.maximum(changes[..., UP::3], changes[..., DOWN::3]))
 
 
 def larger_side(up: Array, down: Array) -> Array:
