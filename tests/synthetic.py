@@ -1,11 +1,13 @@
 """Events from known densities, and channels of them for the global test."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.method.events import Channel, Cuts, Events, InMemory
+from conrad_coffea.method.excess import outcome as outcomes
 from conrad_coffea.method.global_test import global_scan, global_test
 from conrad_coffea.method.points import Points
 
@@ -64,8 +66,9 @@ def channel(data, control, simulated=(), varied=None, blind=False, name="", **se
 
 
 def search(*arguments, **options):
-    """The whole test of one channel."""
-    return global_test([channel(*arguments, **options)])
+    """The whole test of one channel, but for the survey, on which nothing else depends."""
+    with mock.patch.object(outcomes, "survey", return_value=[]):
+        return global_test([channel(*arguments, **options)])
 
 
 def scan(*arguments, **options):

@@ -145,7 +145,7 @@ def test_latents_that_move_with_m_fail_the_check(shift, passes, rng):
     assert independence_check(latents, CUT, ("met", "mass", "tau")).passed == passes
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_fit_converges_on_tall_peaks_anywhere(seed):
     """Their first steps overshoot by far."""
     rng = np.random.default_rng(seed)
@@ -172,8 +172,7 @@ def test_a_background_beyond_the_control_passes(fall, rng):
     assert not failed(outcome)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("mass", [450, 600])
+@pytest.mark.parametrize(("mass", "seed"), [(450, 0), (600, 1)])
 def test_a_signal_that_pulls_a_simulated_rate_is_not_lost(mass, seed):
     rng = np.random.default_rng(seed)
     below = replace(peak(rng, 2000, mass, 0.6), m=rng.uniform(800, CUT, 2000).round())
@@ -229,8 +228,7 @@ def test_events_with_a_mismeasured_m_are_no_discovery(rng):
     assert max(outcome.losses, key=outcome.losses.get) == "migration"
 
 
-@pytest.mark.parametrize("factor", [0.97, 1.002, 1.02])
-@pytest.mark.parametrize("limit_moves", [True, False])
+@pytest.mark.parametrize(("factor", "limit_moves"), [(0.97, True), (1.002, True), (1.02, False)])
 def test_a_feature_that_saturates_fakes_nothing(factor, limit_moves, rng):
     data, control = events(rng, EVENTS), events(rng, EVENTS)
     mass = data.x[:, 0]

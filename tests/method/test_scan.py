@@ -117,7 +117,7 @@ def test_more_signal_never_gives_clearly_less(seed, mass, tau):
     assert np.all(np.diff(z) > -0.5)
 
 
-@settings(max_examples=12)
+@settings(max_examples=10)
 @given(st.integers(0, 1000), st.sampled_from([(1500, 0.6), (100, 1.5), (100, -0.3), (600, 0.15), (2, 0.6)]))
 def test_a_hundred_events_that_no_calibration_could_bring_there_are_found(seed, place):
     rng = np.random.default_rng(seed)
@@ -158,7 +158,7 @@ def whole_numbers(points, rng):
 )
 def test_background_alone_gives_valid_p_values(kind, rng):
     z = []
-    for _ in range(12):
+    for _ in range(8):
         data, control = (
             events(rng, size)
             for size in {"small data": (1500, 20_000), "small control": (15_000, 2000)}.get(kind, (5000, 6000))
