@@ -124,7 +124,7 @@ def _spectrum_edges(ordered: Array, slice_edges: Array) -> Array:
 
 
 def _cell_edges(tail_values: Array, background_values: Array) -> Array:
-    """Equally wide in the normal score of `tail_values`, but neither too narrow nor near a point mass or a threshold."""
+    """Equally wide in the normal score of `tail_values`, but not too narrow, nor near a point mass or threshold."""
     outermost = -ndtri(LAST_EVENTS / 2 / max(len(tail_values), 2 * LAST_EVENTS))
     steps = int(outermost / CELL_WIDTH)
     edges = _quantile_edges(np.sort(tail_values.astype(float)), ndtr(CELL_WIDTH * np.arange(-steps, steps + 1)))

@@ -57,7 +57,7 @@ def _frozen_model(channel_bins: Sequence[Bins], frozen: Frozen, reused: Collecti
         name = bins.fit.background.channel.name
         if name in reused and name in frozen.shortfalls:
             lacking[index] = frozen.shortfalls[name] * _tail_background(bins)
-    model = make_likelihood([channel_bins]).model
+    model = make_likelihood([channel_bins])
     return replace(model, control=(model.control + lacking.ravel() * model.exposure).clip(min=0))
 
 
@@ -67,7 +67,7 @@ def frozen_z(
     """The local significance. A deficit is judged against the background as it is."""
     channel_bins = [replace(bins, enabled=enabled) for bins in channel_bins]
     z = float(local_significance(_frozen_model(channel_bins, frozen, reused))[0])
-    return z if z > 1e-2 else min(float(signed_z(make_likelihood([channel_bins]).model)[0]), 0.0)
+    return z if z > 1e-2 else min(float(signed_z(make_likelihood([channel_bins]))[0]), 0.0)
 
 
 @one_thread

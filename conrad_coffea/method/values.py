@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from conrad_coffea.core.arrays import Array
 
@@ -25,7 +26,9 @@ def point_masses(values: Array) -> Array:
     """
     distinct, counts = np.unique(values.astype(float), return_counts=True)
     neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
-    stands_out = (counts >= FEWEST_IN_A_POINT_MASS) & (counts > POINT_MASS_RATIO * neighbours)
+    # Two point masses may be next to each other, such as −1 and 0 below a continuum.
+    in_a_continuum = median_filter(counts, 21, mode="mirror") == 1
+    stands_out = (counts >= FEWEST_IN_A_POINT_MASS) & (in_a_continuum | (counts > POINT_MASS_RATIO * neighbours))
     reach = SURROUNDINGS * spread_of(values, distinct[stands_out])
     below = np.append(0, np.cumsum(counts))
     around = below[np.searchsorted(distinct, distinct + reach)] - below[np.searchsorted(distinct, distinct - reach)]

@@ -8,9 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.events import InMemory
 from conrad_coffea.method.excess.strays import Surroundings
 from conrad_coffea.method.global_test import global_scan
+from conrad_coffea.method.scan.scan import Scan
 from tests.synthetic import CUT, channel, events, joined, scan, search, signal
 
 
@@ -176,3 +178,13 @@ def test_background_alone_gives_valid_p_values(kind, rng):
         z.append(scan(data, control).z)
     assert max(z) < stats.norm.isf(0.003 / len(z))
     assert np.mean(z) < 0.4
+
+
+def test_negative_weights_that_cancel_a_bin_fake_nothing_even_without_systematics(rng):
+    z = []
+    for _ in range(4):
+        control = events(rng, 20_000)
+        signs = rng.choice([-1.0, 1.0], len(control), p=[0.35, 0.65])
+        fitted = fit_channels([channel(events(rng, 20_000), replace(control, weights=signs))])
+        z.append(Scan.of_tail(fitted.fits).run(enabled=[]).z)
+    assert max(z) < 3

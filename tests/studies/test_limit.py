@@ -156,7 +156,9 @@ def test_the_map_needs_more_events_where_there_is_more_background(blind, options
     tiles = [one for one in blind.map if one.events_5_sigma]
     assert {one.width for one in tiles} == {"narrow", "medium", "broad"}
     assert all(one.events_5_sigma > 5 * np.sqrt(one.background) + 10 for one in tiles)
-    assert np.corrcoef(np.log([[one.background + 1, one.events_5_sigma] for one in tiles]).T)[0, 1] > 0.6
+    needed = [one.events_5_sigma for one in sorted(tiles, key=lambda one: one.background)]
+    third = len(needed) // 3
+    assert np.median(needed[-third:]) > 1.5 * np.median(needed[:third])
     assert (options["output"] / "plots/reach_map.png").is_file()
     assert "5σ from" in blind.summary()
 

@@ -239,6 +239,8 @@ def _histogram(
     is_used = np.outer(yields.data.sum(axis=1) > 0, np.ones(yields.data.shape[1], bool))
     # Whether events cross a threshold is not known, so the bin that holds one says nothing of a move.
     is_used[:, np.searchsorted(background.binning.fit_edges[axis], background.scales[axis].thresholds)] = False
+    # Each sample's variance is estimated from the other's events, so that it does not follow its own fluctuation: that
+    # of the data from the background's Σ|w|, and that of the background from its typical weights at the data's events.
     variance = yields.data_variance + yields.sizes
 
     acting = [acts_on(change, axis) for change in background.changes]
@@ -271,7 +273,7 @@ def _amplitude_errors(background: Background, covariance: Array) -> Array:
 
 
 def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
-    """By slice, the amplitude at which each change is counted. `wanted` is that of moves and rates, by (change, slice)."""
+    """By slice, the amplitude at which each change is counted. Moves and rates get the `wanted` one if they can."""
     prior_errors = _amplitude_errors(background, np.eye(len(background.parameters)))
     steps: dict[Change, Array] = {}
     for index, change in enumerate(background.changes):

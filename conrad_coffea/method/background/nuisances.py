@@ -47,7 +47,7 @@ GROUPS = DRIFT, SIMULATION, LEARNED, MIGRATION, CONTROLS, VARIATIONS = (
     "variations",
 )
 FURTHEST = 2.0
-"""What grows with the distance from the sideband is taken to stop growing at twice the tail's mean distance."""
+"""What grows steadily with the distance from the sideband stops at twice the tail's mean distance."""
 CALIBRATION = 0.03
 """The prior of a feature's scale, offset and resolution. The sideband usually measures them far better."""
 SMEARING_A_DRIFT = 1 / 3
@@ -137,7 +137,7 @@ def _drift_shapes(distances: Array, tail_minus_sideband: Array) -> Array:
 def _measurement_nuisances(
     name: str, role: Role, axis: int, scale: FeatureScale, drift: float, shapes: Array, summary: Array
 ) -> list[Nuisance]:
-    """The scale, offset and resolution of one feature: each as a calibration, and as a drift with these `shapes` in M."""
+    """The scale, offset and resolution of one feature: each as a calibration, and as a drift with `shapes` in M."""
     shift = Move(role, axis, "shift")
     stretch = Move(role, axis, "stretch")
     smear = Smear(role, axis)

@@ -55,7 +55,7 @@ class FittedCandidate:
 
     @classmethod
     def of(cls, bins: Sequence[Bins], channels: tuple[int, ...]) -> "FittedCandidate":
-        return cls(candidate=bins[0].candidate, channels=channels, bins=bins, model=make_likelihood([bins]).model)
+        return cls(candidate=bins[0].candidate, channels=channels, bins=bins, model=make_likelihood([bins]))
 
     @classmethod
     def best_of(cls, scan: Scan, result: ScanResult) -> "FittedCandidate":
@@ -157,7 +157,7 @@ def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bou
             expected=region.expected,
             expected_error=region.expected_error,
         )
-    together = make_likelihood([all_bins]).model
+    together = make_likelihood([all_bins])
     gain = (
         sum(asymptotic_significance(single.model)[0] ** 2 for single in alone)
         - asymptotic_significance(together)[0] ** 2

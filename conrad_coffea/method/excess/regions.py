@@ -103,12 +103,14 @@ def regions(boxes: Sequence[Bounds], model: BinnedModel) -> list[Region]:
         model, data=model.data * kept, control=model.control * kept, pedestal=model.pedestal * kept, others=others
     )
     # With plenty of added signal, μ is off its bound at zero, and takes up whatever the box's data do.
+    # Any amount will do that lifts the data well above the background; this one lifts them by ten errors.
     observed = model.data[:, IN_THE_BOX].sum(axis=1)
     background = (model.control / model.exposure)[:, IN_THE_BOX].sum(axis=1)
     added = 10 + (background - observed).clip(min=0) + 10 * np.sqrt(observed + background)
     fit = fit_binned(replace(model, data=model.data + added[:, None] * model.signal.rates), None)
 
     expected = fit.background[:, IN_THE_BOX].sum(axis=1)
+    # μ is the box's count less its background, so the background's variance is that of μ less that of the count.
     variances = strength_error(model, fit) ** 2 - np.maximum(observed + added, expected)
     # Where the control has no event, it could have had one.
     is_empty = model.control[:, IN_THE_BOX].sum(axis=1) < 1

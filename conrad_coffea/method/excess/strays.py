@@ -35,6 +35,8 @@ class Surroundings:
     values: Array
     """By (event, variable)."""
     local_weights: LocalWeights
+    usual_weight: float
+    """The median of the typical weight, where the control's events lie."""
 
     @classmethod
     def of(cls, sample: Sample, background: Background) -> "Surroundings":
@@ -44,11 +46,13 @@ class Surroundings:
         some = values[:: 1 + len(values) // 50_000].T
         # One step of a whole number is no gap.
         units = [max(spread_of(column, point_masses(column)), 1.1 * grid_step(column) / LEAST_GAP) for column in some]
+        control_weights = background.local_weights.typical_weight(sample.control.m, background.features(sample.control))
         return cls(
             centres=np.median(some, axis=1),
             units=np.array(units),
             values=values,
             local_weights=background.local_weights,
+            usual_weight=float(np.median(control_weights)),
         )
 
     def _coordinates(self, values: Array) -> Array:
@@ -72,7 +76,7 @@ class Surroundings:
         """Each event's gap to the background, in units of the gap from which it strays."""
         coordinates = self._coordinates(np.column_stack([m, x]))
         # Where the background's events are heavy, they lie further apart.
-        sparseness = self.local_weights.typical_weight(m, x) / self.local_weights.typical.min()
+        sparseness = np.maximum(self.local_weights.typical_weight(m, x) / self.usual_weight, 1)
         remoteness = np.zeros(len(m))
         for index, (axes, background, filled_cubes) in enumerate(self._spaces):
             rows = np.flatnonzero(~np.isin(_cubes(coordinates[:, axes]), filled_cubes))

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.background.fit import BackgroundFit, Posterior
+from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.background.nuisances import CONTROLS, FURTHEST, LEARNED, MIGRATION, VARIATIONS, acts_on
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, HEIGHTS, LEVELS, Candidate
 from conrad_coffea.method.scan.counting import Counts
@@ -39,8 +39,6 @@ class Constraint:
     """These two hold if the user's variations are at zero."""
     variation_slopes: Array
     """By (bin, variation)."""
-    variations: Posterior
-    """What this channel measures of the variations, without their prior."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,8 @@ class Bins:
         """Up to a factor: the events that a ratio of signal to background in proportion to `BIN_HEIGHTS` stands for.
 
         They follow from each bin's data and control together, so a bin with an empty control keeps its signal. A bin
-        cannot be more than pure, so the shape flattens as the ratio grows. It is taken at the ratio that fits best.
+        cannot be more than pure, so the shape flattens as the ratio grows. It is taken at the ratio that fits best,
+        with each bin's events split binomially between data and control at these `odds`.
         """
         control = self.background.clip(min=0) / self.unit
         odds = self.unit * (1 + PEAK_RATIOS[:, None, None] * BIN_HEIGHTS)
@@ -111,7 +110,10 @@ class Bins:
         If a step up and down multiplies a bin by exp(±r), half their difference is a share sinh(r), which was counted.
         """
         effects = self._members[:, None, :, None] * self.counts.yields.effects.swapaxes(0, 1)
-        shares = effects / (self.background.clip(min=0) + self.unit)[:, :, None, None]
+        # Negative weights may cancel a bin by chance. The share is then of what it could hold, two errors higher.
+        cancellation_error = np.sqrt(self.unit * (self.sizes - self.background).clip(min=0))
+        held = self.background.clip(min=0) + self.unit + 2 * cancellation_error
+        shares = effects / held[:, :, None, None]
         whole_share = np.abs(shares.sum(axis=2, keepdims=True)) + TINY
         slopes = (shares * np.arcsinh(whole_share) / whole_share).swapaxes(2, 3) / self.fit.step_sizes
         # The drifts of other features do not change the bins, and their tilts are not measured by its histograms.
@@ -136,7 +138,8 @@ class Bins:
         slopes = self.slopes[:, parameters]
         applied = self._slopes_by_amplitude @ background.amplitude_table.ravel()
 
-        # The variations are the same in all channels, so they stay parameters. The others are profiled.
+        # The variations stay parameters with their whole prior. One may be as sharp as the candidate, and the events
+        # outside then say nothing of it. The other parameters are profiled.
         shared = background.parameter_groups[parameters] == VARIATIONS
         own_slopes = slopes[:, ~shared]
         covariance = posterior.given(~shared).covariance
@@ -146,12 +149,11 @@ class Bins:
             offset=own_slopes @ mean - applied,
             covariance=own_slopes @ covariance @ own_slopes.T,
             variation_slopes=slopes[:, shared] - own_slopes @ covariance @ coupling,
-            variations=posterior.measurement_of(shared),
         )
 
     @cached_property
     def _sideband_expected(self) -> Array:
-        """By level."""
+        """By level, the sideband's fitted background, normalised to the data outside the shape."""
         expected = self.background[0].clip(min=0) * np.exp(self.constraint.offset[:LEVELS].clip(-10, 10))
         return np.asarray(expected * (self.data[0, 0] + 1) / (expected[0] + 1))
 
@@ -161,6 +163,7 @@ class Bins:
 
         It counts only as far as the control has the events to measure a ratio. Elsewhere an excess is an added process.
         """
+        # One event is added to both, which keeps the ratio finite where either is empty.
         data = self.data[0] + self.unit[0]
         expected = self._sideband_expected + self.unit[0]
         noise = 1 / data + self.unit[0] / expected
@@ -209,7 +212,11 @@ class Bins:
         return np.asarray(np.outer(self._grouped(yields * shares), sideband / (sideband.sum() + TINY)))
 
     def control_slopes(self) -> Array:
-        """How much more than the whole control its highest group expects in the tail, as far as that is significant."""
+        """How much more than the whole control its highest group expects in the tail, as far as that is significant.
+
+        The surplus is a logarithm, for the best bin. It falls off more slowly than the signal, as the root of the
+        heights, because a fault need not have the candidate's shape.
+        """
         if CONTROLS not in self.enabled or len(self.fit.background.channel.groups) < 2:
             return np.zeros(BIN_HEIGHTS.shape)
         by_control = np.tensordot(self._members, self.counts.yields.groups, 1).clip(min=0)
@@ -221,12 +228,14 @@ class Bins:
             total = np.sum(heights * control) + TINY
             events = total**2 / (np.sum(heights**2 * control * self.unit) + TINY)
             shares = np.tensordot(heights, by_control, 2) / total
+            # One added event keeps the ratio finite for a group that has none here.
             ratios = (events * shares + 1) / (events * nominal_shares + 1)
             return np.log(ratios), (1 - nominal_shares) / (events * nominal_shares + 1)
 
         in_tail, tail_variances = log_ratios(BIN_HEIGHTS)
         in_sideband, sideband_variances = log_ratios(np.outer(np.arange(len(GROUP_NAMES)) == 0, HEIGHTS))
         level = self.fit.background.channel.settings.level
+        # A group's ratio in the sideband is allowed for as far as it is measured better than its prior, `level`.
         trust = level**2 / (level**2 + sideband_variances + TINY)
         surplus = (in_tail - trust * in_sideband).clip(min=0)
         significant = surplus**2 - DISAGREEMENT**2 * (tail_variances + trust * sideband_variances)

@@ -1,13 +1,12 @@
 """From the bins of some candidates, in one channel or in several, to their binned model (method.md, eq. 3)."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
-from conrad_coffea.method.background.fit import BackgroundFit, Posterior
+from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.background.nuisances import GROUPS, VARIATIONS
 from conrad_coffea.method.likelihood.model import BinnedModel, Kind, Parameter, Process
 from conrad_coffea.method.likelihood.significance import signed_significance
@@ -15,19 +14,12 @@ from conrad_coffea.method.scan.bins import BIN_HEIGHTS, Bins
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, Candidate
 from conrad_coffea.method.scan.counting import count_candidates
 
-__all__ = ["BIN_COUNT", "Likelihood", "bin_heights", "candidate_bins", "make_likelihood", "signed_z", "tail_likelihood"]
+__all__ = ["BIN_COUNT", "bin_heights", "candidate_bins", "make_likelihood", "signed_z", "tail_likelihood"]
 
 BIN_COUNT = BIN_HEIGHTS.size
 """In one channel."""
 FIT_DIRECTIONS = BIN_COUNT - len(GROUP_NAMES)
 """A transfer factor is free in each group, so no more combinations of the fit's parameters can matter."""
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    model: BinnedModel
-    variations: dict[str, tuple[Array, Array]]
-    """Each of the user's variations in terms of the model's parameters: an offset by candidate, and slopes."""
 
 
 def _own_slopes(bins: Bins) -> dict[Parameter, Array]:
@@ -46,17 +38,6 @@ def _own_slopes(bins: Bins) -> dict[Parameter, Array]:
     return slopes
 
 
-def _variations_posterior(channels: Sequence[Bins], names: Sequence[str]) -> Posterior:
-    """Their prior, and what all channels measure of them."""
-    precision = np.eye(len(names))
-    gradient = np.zeros(len(names))
-    for bins in channels:
-        places = _variation_places(bins, names)
-        precision[np.ix_(places, places)] += bins.constraint.variations.precision
-        gradient[places] += bins.constraint.variations.gradient
-    return Posterior(precision=precision, gradient=gradient)
-
-
 def _variation_names(bins: Bins) -> Sequence[str]:
     return bins.fit.background.channel.variations if VARIATIONS in bins.enabled else ()
 
@@ -65,7 +46,7 @@ def _variation_places(bins: Bins, names: Sequence[str]) -> Array:
     return np.array([names.index(name) for name in _variation_names(bins)], int)
 
 
-def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> Likelihood:
+def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> BinnedModel:
     """From the bins by candidate and channel. The channels share the signal's strength and the user's variations."""
     channel_names = [bins.fit.background.channel.name for bins in candidates[0]]
     labels = [f"_{identifier(name)}" if len(channel_names) > 1 else "" for name in channel_names]
@@ -84,19 +65,10 @@ def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> Likelihood:
     offset = np.zeros((len(candidates), len(labels), BIN_COUNT))
     slopes = np.zeros((*offset.shape, len(parameters)))
     growth_slopes = np.zeros_like(slopes)
-    variation_means = np.zeros((len(candidates), len(variation_names)))
-    variation_slopes = np.zeros((*variation_means.shape, len(parameters)))
     for index, channels in enumerate(candidates):
-        # A variation's parameter is counted from its fitted value, in units of its fitted error.
-        if variation_names:
-            posterior = _variations_posterior(channels, variation_names)
-            variation_means[index] = posterior.mean
-            variation_slopes[index, :, : len(variation_names)] = np.linalg.cholesky(posterior.covariance)
         for channel, bins in enumerate(channels):
-            places = _variation_places(bins, variation_names)
-            constraint = bins.constraint
-            offset[index, channel] = constraint.offset + constraint.variation_slopes @ variation_means[index, places]
-            slopes[index, channel] = constraint.variation_slopes @ variation_slopes[index, places]
+            offset[index, channel] = bins.constraint.offset
+            slopes[index, channel][:, _variation_places(bins, variation_names)] = bins.constraint.variation_slopes
             own_slopes = np.column_stack(list(_own_slopes(bins).values()))
             slopes[index, channel, :, firsts[channel] : firsts[channel] + own_slopes.shape[1]] = own_slopes
             growth_slopes[index, channel, :, growth[channel]] = bins.growth_slopes().ravel()
@@ -108,7 +80,7 @@ def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> Likelihood:
     sizes = by_bin(lambda bins: bins.sizes)
     signal = by_bin(lambda bins: bins.signal)
     shape = (*unit.shape, len(parameters))
-    model = BinnedModel(
+    return BinnedModel(
         bin_names=tuple(
             f"{group}_{level}{label}" for label in labels for group in GROUP_NAMES for level in range(LEVELS)
         ),
@@ -141,10 +113,6 @@ def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> Likelihood:
         ),
         centres=np.zeros((len(candidates), len(parameters))),
     )
-    variations = {
-        name: (variation_means[:, place], variation_slopes[:, place]) for place, name in enumerate(variation_names)
-    }
-    return Likelihood(model=model, variations=variations)
 
 
 def candidate_bins(
@@ -162,7 +130,7 @@ def tail_likelihood(
     fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], enabled: Collection[str] = GROUPS
 ) -> BinnedModel:
     """Of candidates in the tail, in these channels together."""
-    return make_likelihood(candidate_bins(fits, candidates, fits[0].background.binning.tail_slices, enabled)).model
+    return make_likelihood(candidate_bins(fits, candidates, fits[0].background.binning.tail_slices, enabled))
 
 
 def bin_heights(model: BinnedModel) -> Array:

@@ -80,6 +80,10 @@ class Ranking:
 
         Like the likelihood, it allows for a free normalisation of the profile's range of M, and for a ratio of data to
         background that the sideband and the tail share.
+
+        With the profile p and the shape h, the signal is p·(h − h̄), so z = Σ p (h − h̄) residual / √(Σ p² (h − h̄)² v).
+        h̄ is the mean of h with the weights p²·v, which makes the denominator least. The shared ratio's part is then
+        taken off both sums.
         """
         slice_residuals, slice_variances = self._slice_totals
         shape = len(slice_variances), -1

@@ -124,7 +124,7 @@ class Scan:
         """Each candidate's local significance and term."""
         if not choices:
             return []
-        model = make_likelihood(self.bins(choices, channels, enabled)).model
+        model = make_likelihood(self.bins(choices, channels, enabled))
         z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
         terms = log_terms(z, np.array(list(map(self.family.log_prior, choices))))
         return [

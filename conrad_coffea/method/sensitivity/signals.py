@@ -18,7 +18,7 @@ from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Parameter
 from conrad_coffea.method.scan.candidate import Candidate
 from conrad_coffea.method.scan.family import Choice, Family
-from conrad_coffea.method.scan.likelihood import BIN_COUNT, Likelihood, candidate_bins, make_likelihood
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
 from conrad_coffea.method.sensitivity.expected import Signal, with_expected_data, with_signal
@@ -69,20 +69,18 @@ def _statistical_error(candidate: Candidate, signal: Signal) -> float:
     return min(float(np.linalg.norm(weights)) / max(weights.sum(), 1e-12), LARGEST_SLOPE)
 
 
-def _with_signal_shape(likelihood: Likelihood, candidate: Candidate, tail_cut: float, signal: Signal) -> BinnedModel:
+def _with_signal_shape(model: BinnedModel, candidate: Candidate, tail_cut: float, signal: Signal) -> BinnedModel:
     """The candidate's model with the simulated signal in place of its own shape."""
     rates = _bin_yields(candidate, tail_cut, signal.by_channel)
-    slopes = np.zeros_like(likelihood.model.signal.slopes[0])
+    slopes = np.zeros_like(model.signal.slopes[0])
     own_slopes = {Parameter("signal_statistics"): np.full(len(rates), _statistical_error(candidate, signal))}
     for name, by_bin in _signal_slopes(candidate, tail_cut, signal).items():
-        if name in likelihood.variations:
-            (fitted_value,), (by_parameter,) = likelihood.variations[name]
-            rates = rates * np.exp(by_bin * fitted_value)
-            slopes += np.outer(by_bin, by_parameter)
+        if (parameter := Parameter(name, shared=True)) in model.parameters:
+            slopes[:, model.parameters.index(parameter)] = by_bin
         else:
-            own_slopes[Parameter(name, shared=True)] = by_bin
+            own_slopes[parameter] = by_bin
 
-    model = likelihood.model.with_parameters(list(own_slopes))
+    model = model.with_parameters(list(own_slopes))
     slopes = np.column_stack([slopes[:, :STRENGTH], *own_slopes.values(), slopes[:, STRENGTH]])
     return replace(model, signal=replace(model.signal, rates=rates[None], slopes=slopes[None]))
 
@@ -116,16 +114,17 @@ class Tailor:
             )
 
         level = self.fits[0].background.channel.settings.level
+        # The first amount is a 4σ excess of the whole tail. z² grows at most as the square of the amount.
         amount = 4 * np.sqrt(self.without_signal.variances[self.without_signal.slices > 0].sum())
         for _ in range(3):
             residuals = Residuals.total([self.without_signal, *(part.scaled(amount) for part in of_one_event)])
             ranking = Ranking(self.family, residuals, level)
             summits = sorted(ranking.summits(), key=ranking.log_term, reverse=True)
             log_prior = self.family.log_prior(summits[0])
-            shortfall = (CHOSEN_AT - log_prior) / max(ranking.log_term(summits[0]) - log_prior, 1)
-            if 0.5 < shortfall < 2:
+            growth_needed = (CHOSEN_AT - log_prior) / max(ranking.log_term(summits[0]) - log_prior, 1)
+            if 0.5 < growth_needed < 2:
                 break
-            amount *= shortfall**0.6
+            amount *= growth_needed**0.6
         return summits[:MOST_TRIED]
 
     def __call__(self, signal: Signal) -> Tailored:
