@@ -88,7 +88,8 @@ def test_every_variation_is_a_log_normal_of_its_size(result, options):
     factors = [
         modifier["data"]["hi"]
         for channel in workspace["channels"]
-        for modifier in channel["samples"][0]["modifiers"]
+        for sample in channel["samples"]
+        for modifier in sample["modifiers"]
         if modifier["name"] == "same_side"
     ]
     assert 1.05 < max(factors) < 1.4

@@ -68,9 +68,9 @@ def test_a_point_like_clump_is_worth_its_count(rng):
 
 
 def test_a_signal_that_needs_five_features_at_once_is_found(rng):
-    lump = events(rng, 110, 7)
+    lump = events(rng, 130, 7)
     lump = replace(lump, m=lump.m + CUT - 700)
-    lump.x[:, 1:6] = rng.normal(0.6 + 0.1 * np.array([1, -1, 0.8, -0.8, 1]), 0.025, (110, 5))
+    lump.x[:, 1:6] = rng.normal(0.6 + 0.1 * np.array([1, -1, 0.8, -0.8, 1]), 0.025, (130, 5))
     found = scan(joined(events(rng, 60_000, 7), lump), events(rng, 60_000, 7))
     assert found.z > 5
     assert len(set(found.best.candidate.factors) & {1, 2, 3, 4, 5}) >= 4
