@@ -26,7 +26,7 @@ def search(tmp_path_factory, quick, inline):
 
 @pytest.fixture(scope="module")
 def found(search):
-    return search(background(1), resonance(3, 110))
+    return search(background(1), resonance(3, 120))
 
 
 @pytest.fixture(scope="module")

@@ -24,10 +24,13 @@ def test_the_same_command_redoes_nothing(again, redone, reference):
     assert redone() == {}
 
 
-def test_working_points_priors_and_plot_style_redo_nothing(again, redone, reference):
-    result = again(
-        name="2018", working_points=[0.1, 0.05], background={"drift": 0.03}, plots={"draw": False, "style": "CMS"}
-    )
+def test_other_priors_only_score_the_moved_background_again(again, redone):
+    again(background={"drift": 0.03})
+    assert redone().keys() == {"Scoring events"}
+
+
+def test_working_points_and_plot_style_redo_nothing(again, redone, reference):
+    result = again(name="2018", working_points=[0.1, 0.05], plots={"draw": False, "style": "CMS"})
     assert redone() == {}
     assert yields(result)["regions"][0] == reference["regions"][0]
     assert [point.fpr for point in result.working_points] == [0.1, 0.05]

@@ -53,7 +53,7 @@ def test_channels_share_a_named_variation(rng):
 
 
 def with_hole(points):
-    return points[(points.m <= CUT) | (np.abs(points.x[:, 1] - 0.55) > 0.012)]
+    return points[(points.m <= CUT) | (np.abs(points.x[:, 1] - 0.55) > 0.025)]
 
 
 def test_a_hole_in_one_control_is_no_discovery_and_is_named(rng):

@@ -77,7 +77,10 @@ class Yields:
     down: Array
     """What one step of each change adds to the background, by (slice, bin, change). Only variations have a `down`."""
     self_covariance: Array
-    """Of `up` with the bin's own background. A bin that has too many events by chance changes more."""
+    """Of `up` with the bin's own background. A bin that has too many events by chance changes more.
+
+    It is left out where events are moved up and down, since it cancels between the two.
+    """
 
     @cached_property
     def effects(self) -> Array:
@@ -161,6 +164,10 @@ def _nominal_columns(
         # Events that the variation moves are taken away here, and added where they then lie.
         added = background.weights(varied) if events.has_values_of(varied) else 0
         columns[_variation_column(background, variation)] = added - weights
+        name, side = nuisance_of(variation)
+        covariance_column = _change_column(background, Variation(name), SELF_COVARIANCE)
+        if events.has_values_of(varied) and (side > 0 or covariance_column not in columns):
+            columns[covariance_column] = side * (added - weights) * weights
     return columns
 
 
