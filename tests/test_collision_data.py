@@ -16,7 +16,7 @@ def search(shared, name, folder, inline):
 def test_the_z_boson_is_rediscovered(shared, inline, tmp_path):
     result = search(shared, "z_boson", tmp_path, inline)
     assert_refits(tmp_path, result.excesses[0])
-    assert result.z_global > 5
+    assert result.z_global > 6
     assert result.checks_passed
     assert result.excesses[0].location["mass"].peak == pytest.approx(91, abs=5)
 

@@ -131,7 +131,8 @@ def _drift_shapes(distances: Array, tail_minus_sideband: Array) -> Array:
     count = len(distances)
     trend = distances.clip(max=FURTHEST)[:, None]
     steps = np.tril(np.ones((count, count - 1)), -1) * np.sqrt(np.diff(distances))
-    return np.hstack([shapes / np.linalg.norm(tail_minus_sideband @ shapes) for shapes in (trend, steps)]) / np.sqrt(2)
+    halves = [shapes / np.linalg.norm(tail_minus_sideband @ shapes) / np.sqrt(2) for shapes in (trend, steps)]
+    return np.hstack(halves)
 
 
 def _measurement_nuisances(

@@ -162,7 +162,7 @@ def _nominal_columns(
         columns[_change_column(background, change, SELF_COVARIANCE)] = added * weights
     for variation, varied in events.variations.items():
         # Events that the variation moves are taken away here, and added where they then lie.
-        added = background.weights(varied) if events.has_values_of(varied) else 0
+        added = background.weights(varied) if events.has_values_of(varied) else np.zeros(len(events))
         columns[_variation_column(background, variation)] = added - weights
         name, side = nuisance_of(variation)
         covariance_column = _change_column(background, Variation(name), SELF_COVARIANCE)

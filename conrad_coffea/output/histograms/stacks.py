@@ -82,7 +82,7 @@ class Stacks:
 
     def finished(self) -> dict[str, hist.Hist[Any]]:
         """The stacks, and as `band/NAME` the background by region and value, with the variance of its fit."""
-        histograms = {}
+        histograms: dict[str, hist.Hist[Any]] = {}
         for axis, name in enumerate(self.background.channel.variables, -1):
             stack = self._stacks[f"stack/{name}"].copy()
             band = weighted(*stack.axes[1:])
