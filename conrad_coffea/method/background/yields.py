@@ -13,6 +13,7 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.method.background.model import Background, exactly_summable
 from conrad_coffea.method.background.nuisances import Change, Inflow, Move, Rate, Smear, Tilt, Variation
+from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import count_below
 
@@ -116,7 +117,7 @@ class Entries:
 
     slices: Array
     cells: Array
-    """By (feature, row)."""
+    """By (axis, row): the features, and then any derived axes."""
     values: Array
     """By (row, one of the `columns`)."""
     columns: list[int]
@@ -124,8 +125,8 @@ class Entries:
     """The one feature in which these rows were moved."""
 
 
-def _cells(x: Array, edges: Sequence[Array]) -> Array:
-    return np.array(list(map(count_below, edges, x.T)), np.uint16)
+def _cells(m: Array, x: Array, edges: Sequence[Array], derived: Sequence[DerivedAxis]) -> Array:
+    return np.array([*map(count_below, edges, x.T), *(axis.cells(m, x) for axis in derived)], np.uint16)
 
 
 def _added_weights(
@@ -176,7 +177,8 @@ def _move_entries(
     events: Events,
     x: Array,
     nominal: Entries,
-    edges: Array,
+    edges: Sequence[Array],
+    derived: Sequence[DerivedAxis],
     axis: int,
     steps: Mapping[Change, Array],
 ) -> Iterator[Entries]:
@@ -186,23 +188,26 @@ def _move_entries(
     fitted = background.displacements(events, nominal.slices, axis)
     mover = scale.mover(values, events.chances)
     weights = background.weights(events)
+    followers = {index: other for index, other in enumerate(derived, len(edges)) if axis in other.coordinate.axes}
+    moved_x = np.array(x, float, order="F") if followers or background.masked else None
 
     def cells_after(displacements: Array | float) -> Array:
-        """An event in a masked place gets the cell −1."""
+        """By (axis, event): this feature's, and those derived from it. An event in a masked place gets the cell −1."""
         moved = mover(fitted + displacements)
-        cells = count_below(edges, moved)
-        if background.masked:
-            moved_x = np.where(np.arange(x.shape[1]) == axis, moved[:, None], x)
-            cells[~background.is_kept(events.m, moved_x)] = -1
-        return cells
+        cells = [count_below(edges[axis], moved)]
+        if moved_x is not None:
+            moved_x[:, axis] = moved
+            cells += [follower.cells(events.m, moved_x) for follower in followers.values()]
+            return np.where(background.is_kept(events.m, moved_x), cells, -1)
+        return cells[0][None]
 
     def half_of_move(change: Change, start: Array, end: Array) -> Iterator[Entries]:
         """Half of each event's weight leaves the cell `start`, and enters the cell `end`."""
-        changed = np.flatnonzero(start != end)
+        changed = np.flatnonzero((start != end).any(axis=0))
         for cells, sign in ((start, -1), (end, 1)):
-            rows = changed[cells[changed] >= 0]
+            rows = changed[cells[0, changed] >= 0]
             moved_cells = nominal.cells.take(rows, axis=1)
-            moved_cells[axis] = cells[rows]
+            moved_cells[[axis, *followers]] = cells.take(rows, axis=1)
             columns = {_change_column(background, change): sign * weights[rows] / 2}
             if isinstance(change, Smear) and sign < 0:
                 columns[_change_column(background, change, SELF_COVARIANCE)] = exactly_summable(
@@ -231,29 +236,36 @@ def _move_entries(
 
 
 def entries_of(
-    background: Background, events: Events, edges: Sequence[Array], steps: Mapping[Change, Array]
+    background: Background,
+    events: Events,
+    edges: Sequence[Array],
+    steps: Mapping[Change, Array],
+    derived: Sequence[DerivedAxis] = (),
 ) -> Iterator[Entries]:
-    """All that one chunk adds to the sums in cells with these `edges`. `steps` are the changes' amplitudes by slice."""
+    """All that one chunk adds to the sums in cells. `steps` are the changes' amplitudes by slice.
+
+    The `edges` are by feature. A moved event also moves along the `derived` axes.
+    """
     x = background.features(events)
     columns = _nominal_columns(background, events, edges, steps)
     nominal = Entries(
         slices=background.binning.slices(events.m),
-        cells=_cells(x, edges),
+        cells=_cells(events.m, x, edges, derived),
         values=exactly_summable(np.column_stack(list(columns.values()))) * background.is_kept(events.m, x)[:, None],
         columns=list(columns),
     )
     yield nominal
 
-    for axis, axis_edges in enumerate(edges):
-        if events.role != "data" and len(axis_edges):
-            yield from _move_entries(background, events, x, nominal, axis_edges, axis, steps)
+    for axis in range(x.shape[1]):
+        if events.role != "data" and len(edges[axis]):
+            yield from _move_entries(background, events, x, nominal, edges, derived, axis, steps)
 
     for variation, varied in events.variations.items():
         if not events.has_values_of(varied):
             varied_x = background.features(varied)
             yield Entries(
                 slices=background.binning.slices(varied.m),
-                cells=_cells(varied_x, edges),
+                cells=_cells(varied.m, varied_x, edges, derived),
                 values=(background.weights(varied) * background.is_kept(varied.m, varied_x))[:, None],
                 columns=[_variation_column(background, variation)],
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array, fingerprint
 from conrad_coffea.method.background.model import Background, exactly_summable
+from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import count_below
 
@@ -55,13 +56,18 @@ class Residuals:
         )
 
 
-def _of_chunk(background: Background, searched: range, events: Events) -> list[Residuals]:
+def _of_chunk(
+    background: Background, searched: range, derived: Sequence[DerivedAxis], events: Events
+) -> list[Residuals]:
     slices = background.binning.slices(events.m)
     x = background.features(events)
     weights = background.weights(events)
     typical = background.typical_weights(events)
     is_data = events.role == "data"
-    cells = [count_below(edges, values) for edges, values in zip(background.binning.cell_edges, x.T, strict=True)]
+    if derived:
+        cells = [axis.cells(events.m, x) for axis in derived]
+    else:
+        cells = list(map(count_below, background.binning.cell_edges, x.T))
     by_event = Residuals(
         slices=(slices - searched.start + 1).clip(min=0).astype(np.uint8),
         cells=np.array(cells, np.uint8),
@@ -71,5 +77,6 @@ def _of_chunk(background: Background, searched: range, events: Events) -> list[R
     return [Residuals.total([by_event[(slices < searched.stop) & background.is_kept(events.m, x)]])]
 
 
-def count_residuals(background: Background, searched: range) -> Residuals:
-    return Residuals.total(background.channel.total(partial(_of_chunk, background, searched)))
+def count_residuals(background: Background, searched: range, derived: Sequence[DerivedAxis] = ()) -> Residuals:
+    """In the cells of the features, or of `derived` axes in their place."""
+    return Residuals.total(background.channel.total(partial(_of_chunk, background, searched, derived)))
