@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
@@ -41,7 +42,7 @@ def run(
     inject: Mapping[str, int] | None = None,
     seed: int = 1,
     blind: bool = False,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     execution: Execution | None = None,
 ) -> Result:
     """Search the data's tail, and write the result, report, plots, models and columns to `output`.
@@ -103,7 +104,7 @@ def skim(
     *,
     config: ConfigSource = None,
     blind: bool = False,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     execution: Execution | None = None,
 ) -> Result:
     """Select events, and write the cut flow, feature plots and columns. Nothing is trained."""
@@ -122,7 +123,7 @@ def apply(
     output: str | Path,
     *,
     inject: Mapping[str, int] | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     execution: Execution | None = None,
 ) -> Result:
     """Score and count other files with the models and config of the run in `trained`."""
@@ -148,7 +149,7 @@ def confirm(
     output: str | Path,
     *,
     inject: Mapping[str, int] | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     execution: Execution | None = None,
 ) -> Result:
     """Test the leading excess of the run in `trained`, frozen, on other data. `z_global` pays no trials factor."""

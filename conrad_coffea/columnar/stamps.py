@@ -24,8 +24,12 @@ def stamps(values: Iterable[Any]) -> list[tuple[int, int]]:
     return found
 
 
-def imported_files(processor: UserProcessor) -> Iterator[str | None]:
-    """Without the modules beside the processor: its digest has their text, and looking them up would run them."""
+def imported_files(processor: UserProcessor) -> Iterator[Any]:
+    """The files of its modules, and its arguments, which may name more.
+
+    The modules beside the processor are left out: its digest has their text, and looking them up would run them.
+    """
+    yield from processor.arguments
     beside = {path.partition("/")[0].removesuffix(".py") for path in processor.siblings}
     for source in (processor.source, *processor.siblings.values()):
         for name in imported_names(source):

@@ -25,7 +25,7 @@ from conrad_coffea.columnar.siblings import activate, find_siblings, is_sibling,
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.schema import CheckedNanoAODSchema, TreeSchema
 
-__all__ = ["UserProcessor", "describe", "load_processor", "schema_for"]
+__all__ = ["UserProcessor", "check_schema", "describe", "load_processor", "schema_for"]
 
 DEFAULTS = ("tail_variable", "tail_cut", "features")
 LOADING = threading.RLock()
@@ -61,6 +61,11 @@ class UserProcessor(ProcessorABC):
         """The config keys that the processor sets as attributes."""
         return {key: getattr(self.instance, key) for key in DEFAULTS if hasattr(self.instance, key)}
 
+    @property
+    def arguments(self) -> list[Any]:
+        """What it was built with from outside its text, which may name files that it reads."""
+        return []
+
     def process(self, events: ak.Array) -> Any:
         """With a fresh copy, as under coffea's Runner: a processor may keep its output on `self`."""
         with LOADING:
@@ -87,10 +92,15 @@ def load_processor(path: str | Path) -> UserProcessor:
     except (SyntaxError, UnicodeError) as error:
         raise InputError(f"{path.name}, or a module beside it, is not Python source text. Save it as UTF-8.") from error
     processor = UserProcessor(str(path), source, siblings)
+    check_schema(processor)
+    return processor
+
+
+def check_schema(processor: UserProcessor) -> None:
     schema: object = processor.schema
     if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseSchema)):
-        raise InputError(f"{path.name}: schema must be a NanoEvents schema class, such as TreeSchema, not {schema!r}.")
-    return processor
+        name = Path(processor.path).name
+        raise InputError(f"{name}: schema must be a NanoEvents schema class, such as TreeSchema, not {schema!r}.")
 
 
 def schema_for(processor: ProcessorABC, format: str | None, numbered: bool = True) -> type[BaseSchema]:

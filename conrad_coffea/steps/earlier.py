@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
@@ -51,7 +52,7 @@ class EarlierRun:
                 )
         return cls(folder, result, models)
 
-    def analysis(self, datasets: FilesetSource, processor: str | Path | None, needs: tuple[Role, ...]) -> Analysis:
+    def analysis(self, datasets: FilesetSource, processor: ProcessorSource, needs: tuple[Role, ...]) -> Analysis:
         if self.result.processor and not processor:
             raise InputError(
                 f"{self.folder} was run with the processor {self.result.processor}. Give it again with --processor."

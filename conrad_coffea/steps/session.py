@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from conrad_coffea.columnar.userfile import UserProcessor, load_processor
+from conrad_coffea.columnar.instances import ProcessorSource, user_processor
+from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.loading import load_config
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
@@ -79,10 +80,10 @@ class Analysis:
         datasets: FilesetSource,
         config: ConfigSource = None,
         preset: str | None = None,
-        processor: str | Path | None = None,
+        processor: ProcessorSource = None,
         needs: tuple[Role, ...] = ("data", "control"),
     ) -> "Analysis":
-        user = load_processor(processor) if processor else None
+        user = user_processor(processor)
         resolved = load_config(config, preset=preset, defaults=defaults_of(user), cuts=user is not None)
         fileset = load_fileset(datasets, need_roles=bool(needs))
         tables = table_datasets(fileset, resolved, processor=user is not None)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.config.loading import load_config
 from conrad_coffea.config.settings import ClassifierSettings
 from conrad_coffea.core.arrays import Table, above, take
@@ -114,7 +115,7 @@ class Sources(NamedTuple):
     ideal: FilesetSource | None
     config: ConfigSource
     preset: str | None
-    processor: str | Path | None
+    processor: ProcessorSource
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
@@ -112,7 +113,7 @@ def study_injection(
     signal: str | None = None,
     config: ConfigSource = None,
     preset: str | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     seeds: Sequence[int] = (1, 2, 3, 4, 5),
     execution: Execution | None = None,
     ideal: FilesetSource | None = None,

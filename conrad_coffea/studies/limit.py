@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.config.cuts import read_cuts
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
@@ -250,7 +251,7 @@ def limit(
     against: str | None = None,
     config: ConfigSource = None,
     preset: str | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     seed: int = 1,
     fpr: float | None = None,
     injections: Sequence[int] | None = None,

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.core.arrays import above, concatenate, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
@@ -96,7 +97,7 @@ def study_null(
     *,
     config: ConfigSource = None,
     preset: str | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     seed: int = 1,
     toys: int = 200,
     flow_every: int = 10,

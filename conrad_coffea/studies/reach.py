@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.threads import one_thread
@@ -136,7 +137,7 @@ def reach(
     signal: str | Sequence[str] | None = None,
     config: ConfigSource = None,
     preset: str | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     seed: int = 1,
     execution: Execution | None = None,
 ) -> ReachStudy:

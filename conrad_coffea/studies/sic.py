@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
@@ -106,7 +107,7 @@ def study_sic(
     signal: str | None = None,
     config: ConfigSource = None,
     preset: str | None = None,
-    processor: str | Path | None = None,
+    processor: ProcessorSource = None,
     seeds: Sequence[int] = (1, 2, 3, 4, 5),
     execution: Execution | None = None,
     ideal: FilesetSource | None = None,
