@@ -32,7 +32,7 @@ BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__firstlineno__", "__slotn
 @cache
 def _library_folders() -> list[Path]:
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return [Path(folder).resolve() for folder in (*folders, Path(__file__).parents[1])]
+    return [Path(folder).resolve() for folder in (*folders, str(Path(__file__).parents[1]))]
 
 
 def _is_users(module_name: str | None) -> bool:
@@ -125,7 +125,7 @@ def _file_and_source(kind: type) -> tuple[str, str]:
 
 
 class InstanceProcessor(UserProcessor):
-    """Carries a pickle of the object. Its digest covers the object's attributes and the user's code that it refers to."""
+    """Carries a pickle of the object. Its digest covers its attributes and the user's code that it refers to."""
 
     def __init__(self, instance: ProcessorABC) -> None:
         name = type(instance).__name__
@@ -164,7 +164,7 @@ def user_processor(source: ProcessorSource) -> UserProcessor | None:
     if isinstance(source, ProcessorABC):
         return InstanceProcessor(source)
     if source is None or isinstance(source, str | os.PathLike):
-        return load_processor(source) if source else None
+        return load_processor(Path(source)) if source else None
     if isinstance(source, type) and issubclass(source, ProcessorABC):
         raise InputError(f"The processor is the class {source.__name__}. Give an instance: {source.__name__}(...).")
     raise InputError(

@@ -13,6 +13,7 @@ from conrad_coffea.events.graphs import chunkwise, concrete, is_tracer
 from conrad_coffea.events.leaves import Leaves, metadata_of, numbers
 from conrad_coffea.events.objects import find
 from conrad_coffea.events.selection import Selector, identify, nothing_selected
+from conrad_coffea.method.randomness import EVENT_NUMBER
 
 __all__ = [
     "delete_muons",
@@ -30,17 +31,22 @@ def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: s
     """The built-in deletion, selection and features: one record a selected event.
 
     Its fields are `met`, the tail variable, the features, `weight`, `event_id`, and `entry`, the event's position
-    in `events`. `delete` is "photon" or "muons", and defaults to the dataset's metadata.
+    in `events`. NanoAOD also gives `event_number`, which a stage's folds follow.
+    `delete` is "photon" or "muons", and defaults to the dataset's metadata.
     """
     config = config or Config()
     metadata = metadata_of(events)
     delete = delete or metadata.get("delete")
+    leaves = Leaves.of(events)
     if is_tracer(events) or len(events):
         weighted, role = metadata.get("weighted", True), metadata.get("role")
-        selected = Selector(Leaves.of(events), config, delete, weighted, role).select()
+        selected = Selector(leaves, config, delete, weighted, role).select()
     else:
         selected = nothing_selected(config, delete)
-    return ak.Array(selected.columns | {"entry": selected.entries})
+    columns = selected.columns | {"entry": selected.entries}
+    if "event" in leaves:
+        columns[EVENT_NUMBER] = ak.to_numpy(leaves["event"])[selected.entries]
+    return ak.Array(columns)
 
 
 @chunkwise

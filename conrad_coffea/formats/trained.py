@@ -34,7 +34,8 @@ class Variables:
         x = np.stack([table[name] for name in self.features], axis=1).astype(np.float32)
         # In float64, comparisons with a cut are exact.
         m = table[self.tail].astype(np.float32).astype(np.float64)
-        return Points(m, x, self.event_hash.keys(table), table.get("weight", np.ones(len(m))))
+        weights = table.get("weight", np.ones(len(m)))
+        return Points(m, x, self.event_hash.keys(table), weights, self.event_hash.number_keys(table))
 
 
 @dataclass(frozen=True)

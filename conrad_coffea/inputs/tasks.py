@@ -14,6 +14,7 @@ from conrad_coffea.events.choices import Choices
 from conrad_coffea.events.names import file_name
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.options import TableOptions
+from conrad_coffea.inputs.numbering import with_event_numbers
 from conrad_coffea.inputs.plans import CheckedFile, FilePlan
 from conrad_coffea.inputs.readers.formats import open_source
 from conrad_coffea.inputs.readers.memory import unpack
@@ -134,7 +135,7 @@ def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece
     places = (f"{fileset}: {piece.dataset.name}", file_name(piece.checked.file.path))
     try:
         if isinstance(plan, TreePlan):
-            return Attempt(skimmed=_process(processor, config, piece, plan))
+            return Attempt(skimmed=with_event_numbers(_process(processor, config, piece, plan)))
         assert isinstance(plan, TablePlan)
         cells = _cells(piece, plan.names)
         return Attempt(skimmed=keep_rows(plan, cells, piece.span.start, piece.blind))

@@ -7,7 +7,14 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, fingerprint, mix
 
-__all__ = ["EventHash", "Stream", "generator", "is_held_out", "uniform"]
+__all__ = ["EVENT_NUMBER", "UNNUMBERED", "EventHash", "Stream", "are_numbered", "generator", "is_held_out", "uniform"]
+
+EVENT_NUMBER = "event_number"
+"""The column of the numbers that events were given when they were recorded."""
+UNNUMBERED = -1
+"""What that column holds for an event without one."""
+FEWEST_NUMBERS = 1000
+"""With so many different numbers, however often each recurs, the folds are of one size to a few per cent."""
 
 
 class Stream(IntEnum):
@@ -44,13 +51,43 @@ class EventHash:
     seed: int
     columns: tuple[str, ...]
     """The tail variable and the features, and `event_id` where those are too coarse to tell events apart."""
+    numbered: bool = False
+    """Whether folds follow the event numbers, which a recalibration leaves as they are."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """All the columns that it reads."""
+        return (*self.columns, EVENT_NUMBER) if self.numbered else self.columns
 
     def keys(self, table: Table) -> Array:
         """A 64-bit hash of the seed and of each event's values in `columns`."""
+        return self._seeded(fingerprint(*(table[name] for name in self.columns)))
+
+    def number_keys(self, table: Table) -> Array | None:
+        """A hash of the seed and of each event's number, or zero without one. None if no fold follows a number."""
+        if not self.numbered or EVENT_NUMBER not in table:
+            return None
+        numbers = table[EVENT_NUMBER]
+        return np.asarray(self._seeded(fingerprint(numbers.astype(np.uint64))) * (numbers != UNNUMBERED))
+
+    def _seeded(self, hashes: Array) -> Array:
         # One is added because `mix` leaves zero as it is.
         seed_hash = mix(np.array([self.seed], dtype=np.uint64) + np.uint64(1))
-        value_hashes = fingerprint(*(table[name] for name in self.columns))
-        return mix(value_hashes ^ seed_hash)
+        return mix(hashes ^ seed_hash)
+
+
+def are_numbered(data_numbers: Array, control_numbers: Array) -> bool:
+    """Whether folds can follow these event numbers. Numbers that start again in each file will do.
+
+    The control needs none. But a placeholder there would put all its events in one fold.
+    """
+    given_control_numbers = control_numbers[control_numbers != UNNUMBERED]
+    return _are_varied(data_numbers) and _are_varied(given_control_numbers)
+
+
+def _are_varied(numbers: Array) -> bool:
+    distinct = np.unique(numbers[numbers != UNNUMBERED])
+    return len(distinct) >= min(FEWEST_NUMBERS, len(numbers) / 2)
 
 
 def uniform(keys: Array, stream: int) -> Array:

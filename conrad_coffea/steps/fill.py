@@ -196,7 +196,7 @@ def _scored_chunks(
         )
         is_control = sample.role == "control"
         inputs = {
-            name: {column: table[column] for column in variables.event_hash.columns} for name, table in stored.items()
+            name: {column: table[column] for column in variables.event_hash.inputs} for name, table in stored.items()
         }
         if background is None or sample.role not in MODELLED:
             return [ToScore(table, is_control) for table in inputs.values()]

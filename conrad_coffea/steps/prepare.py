@@ -15,7 +15,7 @@ from conrad_coffea.inputs.duplicates import refuse_duplicates, repeats
 from conrad_coffea.inputs.reading import Events
 from conrad_coffea.inputs.samples import Sample, lowest, tables
 from conrad_coffea.inputs.splitting import balanced, by_channel, by_group
-from conrad_coffea.method.randomness import EventHash, Stream, uniform
+from conrad_coffea.method.randomness import EVENT_NUMBER, EventHash, Stream, are_numbered, uniform
 
 __all__ = ["Setup", "inject_signals", "prepare", "prepare_for", "sample_signal", "with_signals"]
 
@@ -78,7 +78,9 @@ def _for_search(channel: str, events: Events, config: Config, seed: int, blind: 
     ties = sum(count for *_, count in repeats(both, lambda table: fingerprint(*(table[name] for name in columns))))
     # Events with equal values would share their folds, and then not be independent draws.
     coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
-    event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns)
+    some_control = lowest(tables(control), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
+    numbered = are_numbered(some[EVENT_NUMBER], some_control[EVENT_NUMBER])
+    event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns, numbered)
     return Setup(
         events.source,
         config,

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import groupby, product
 
 import numpy as np
@@ -20,7 +21,7 @@ from conrad_coffea.method.flow.sample import FlowSample, prepare_flow
 from conrad_coffea.method.kernels import compile_kernels
 from conrad_coffea.method.points import Points
 from conrad_coffea.method.randomness import Stream, is_held_out, uniform
-from conrad_coffea.method.trees.classifier import Calibrated, Classifier, calibrate, fit_fold, fold_count
+from conrad_coffea.method.trees.classifier import Calibrated, Classifier, TrainingFolds, calibrate, fit_fold, fold_count
 from conrad_coffea.method.trees.forest import Forest
 from conrad_coffea.steps.prepare import Setup
 
@@ -92,7 +93,7 @@ def _in_z(flow: Flow, points: Points, work: Work) -> Points:
     size = -(-len(points) // count)
     parts = [points[start : start + size] for start in range(0, len(points), size)]
     mapped = work.map(_map, flow, parts, "Mapping to latents", keep=False)
-    return Points(points.m, np.concatenate([part.x for part in mapped]), points.keys, points.weights)
+    return replace(points, x=np.concatenate([part.x for part in mapped]))
 
 
 def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], item: tuple[int, int, int]) -> Forest:
@@ -121,7 +122,8 @@ def train_classifier(setup: Setup, flow: Flow, data: Points, cut: float, work: W
     for _, group in groupby(parts, key=lambda pair: pair[1][0]):
         found = [forest for forest, _ in group]
         forests.append(Forest(found[0].edges, tuple(member for forest in found for member in forest.members)))
-    return Classifier(fold_count(settings), tuple(work.map(_calibrate, background, forests, "Calibrating scores")))
+    calibrated = tuple(work.map(_calibrate, background, forests, "Calibrating scores"))
+    return Classifier(fold_count(settings), calibrated, TrainingFolds.of(data, fold_count(settings)))
 
 
 def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:

@@ -24,6 +24,7 @@ from conrad_coffea.method.background.weights import LocalWeights
 from conrad_coffea.method.events import Channel
 from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.method.flow.ensemble import Flow
+from conrad_coffea.method.randomness import EVENT_NUMBER
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
 from conrad_coffea.steps.test import channel_of, run_test
@@ -126,7 +127,9 @@ class StudyContext:
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
         columns = self.setup.variables.event_hash.columns
-        stream = ({name: table[name] for name in (*columns, "event_id", "weight")} for table in tables(samples))
+        stream = (
+            {name: table[name] for name in (*columns, "event_id", EVENT_NUMBER, "weight")} for table in tables(samples)
+        )
         table = lowest(
             stream, lambda table: fingerprint(*map(table.__getitem__, columns)) / 2.0**64, self.setup.config.max_events
         )

@@ -101,7 +101,7 @@ def test_faults_are_named(module, masses):
         masses(module.Mine)
     with pytest.raises(InputError, match="The processor is a function"):
         masses(module.is_light)
-    with pytest.raises(InputError, match="Mine cannot be sent to the workers.*lock"):
+    with pytest.raises(InputError, match=r"Mine cannot be sent to the workers.*lock"):
         masses(module.Mine(50, threading.Lock()))
     with pytest.raises(InputError, match=r"my_analysis\.py, line 22"):
         masses(module.Mine("heavy"))

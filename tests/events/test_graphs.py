@@ -42,11 +42,11 @@ JETS = HASHED - MET | {"FatJet_eta", "FatJet_phi", "FatJet_tau4"}
 PHOTONS = {"nPhoton", "Photon_pt", "Photon_eta", "Photon_phi", "Photon_cutBased", "Photon_electronVeto"}
 MUONS = {"nMuon", "Muon_pt", "Muon_eta", "Muon_phi", "Muon_charge", f"Muon_{Config().selection.muon_id}Id"}
 CALLS = {
-    "columns": (jet_met_columns, HASHED | {"genWeight"}),
-    "masked": (lambda e: jet_met_columns(events=e[read_met(e).pt > 1000]), HASHED | {"genWeight"}),
+    "columns": (jet_met_columns, HASHED | {"genWeight", "event"}),
+    "masked": (lambda e: jet_met_columns(events=e[read_met(e).pt > 1000]), HASHED | {"genWeight", "event"}),
     "options": (
         lambda e: jet_met_columns(e, Config(features=["tau43"]), delete="photon"),
-        JETS | MET | PHOTONS | {"genWeight"},
+        JETS | MET | PHOTONS | {"genWeight", "event"},
     ),
     "jets": (read_jets, JETS),
     "met": (read_met, MET),

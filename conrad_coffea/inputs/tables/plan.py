@@ -16,8 +16,9 @@ from conrad_coffea.events.weights import Reweighting
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import declared_sum
 from conrad_coffea.inputs.fileset.options import Condition, TableOptions
+from conrad_coffea.inputs.numbering import number_column
 from conrad_coffea.inputs.plans import CheckedFile, FilePlan
-from conrad_coffea.inputs.readers.nested import LISTS
+from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT
 from conrad_coffea.inputs.readers.runs import Generated
 from conrad_coffea.inputs.readers.source import Cells, Source
 from conrad_coffea.inputs.tables.values import floats, numbers, whole_numbers
@@ -44,11 +45,14 @@ class TablePlan(FilePlan):
     tail_cut: float
     numbers: tuple[str, ...]
     """The columns that look like an event's numbers, where the metadata names none."""
+    event_number: str | None
+    """The column that the folds follow."""
 
     @property
     def names(self) -> list[str]:
         named = [*self.variables, *(condition.column for condition in self.where), *columns_of(self.factors.values())]
-        named += [*self.identifiers, *self.numbers, *filter(None, [self.weight]), *["event_id"] * self.stored_id]
+        named += [*self.identifiers, *self.numbers, *["event_id"] * self.stored_id]
+        named += filter(None, [self.weight, self.event_number])
         return list(dict.fromkeys(named))
 
 
@@ -145,6 +149,7 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
         remarks.append(f'{dataset.name} is weighted by its column "weight". {choice}')
     unnamed = options.event_id is None and not from_run and dataset.role in ("data", "control")
     whole = _numeric(source, number_columns(source.columns) if unnamed else (), whole_numbers)
+    scalars = [name for name, kind in source.columns.items() if kind in (NUMBERS, TEXT)]
     scaled = dataset.cross_section is not None or dataset.normalised
     plan = TablePlan(
         variables,
@@ -157,6 +162,7 @@ def plan_table(source: Source, dataset: Dataset, options: TableOptions, config: 
         dataset.role in ("signal", "background") or (dataset.role == "control" and scaled),
         config.tail_cut,
         number_columns(whole),
+        number_column(scalars, options.event_id or ()),
         weight=weight,
         generated=generated,
         remarks=tuple(remarks),

@@ -7,11 +7,13 @@ import numpy as np
 from conrad_coffea.columnar.skimming import Skimmed, finite_sum
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.inputs.numbering import event_numbers
 from conrad_coffea.inputs.readers.source import Cells
 from conrad_coffea.inputs.tables.plan import TablePlan
 from conrad_coffea.inputs.tables.values import floats, whole_numbers
 from conrad_coffea.inputs.tables.variations import factors
 from conrad_coffea.inputs.tables.where import near_misses, select
+from conrad_coffea.method.randomness import EVENT_NUMBER, UNNUMBERED
 
 __all__ = ["keep_rows"]
 
@@ -49,6 +51,7 @@ def keep_rows(plan: TablePlan, cells: Cells, start: int, blind: bool) -> Skimmed
         named[name], known[name] = whole_numbers(cells, name, wanted)
     entries = np.arange(start, start + rows, dtype=np.int64)
     table["event_id"] = _event_ids(plan, table, named, entries)
+    table[EVENT_NUMBER] = event_numbers(cells, plan.event_number) if plan.event_number else np.full(rows, UNNUMBERED)
     in_tail = above(table[plan.variables[0]], plan.tail_cut)
     if blind:
         wanted &= ~in_tail

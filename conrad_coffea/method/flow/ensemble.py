@@ -4,7 +4,7 @@ Feature i is transformed given M and the features before it, and never permuted.
 unit normal, so the members can be averaged in z, and a resonance in the first feature stays on the first axis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -130,4 +130,4 @@ class Flow:
             total += values
         summed_latents = total[1:, : len(points)]  # Without M and the padding.
         latents = np.ascontiguousarray(summed_latents.T) / len(self.members)
-        return Points(m=points.m, x=latents, keys=points.keys, weights=points.weights)
+        return replace(points, x=latents)

@@ -13,7 +13,7 @@ from conrad_coffea.method.trees.boosting import fit_forest
 from conrad_coffea.method.trees.forest import Forest
 from conrad_coffea.method.trees.templates import contrast
 
-__all__ = ["Calibrated", "Classifier", "calibrate", "fit_fold", "fold_count", "folds_of", "raw_scores"]
+__all__ = ["Calibrated", "Classifier", "TrainingFolds", "calibrate", "fit_fold", "fold_count", "folds_of", "raw_scores"]
 
 SCORES = np.unique(np.concatenate([np.linspace(0, 0.9, 91), 1 - np.geomspace(0.1, 1e-6, 201)[1:], [1.0]]))
 """The scores at which a forest is calibrated: steps of 0.01 up to 0.9, then 40 a decade in 1 − score, down to 10⁻⁶."""
@@ -27,7 +27,7 @@ def fold_count(settings: ClassifierSettings) -> int:
 
 def folds_of(points: Points, count: int) -> Array:
     """Each event's fold, from 0 to count − 1."""
-    return (uniform(points.keys, Stream.FOLD) * count).astype(np.int8)
+    return (uniform(points.fold_keys, Stream.FOLD) * count).astype(np.int8)
 
 
 def raw_scores(forest: Forest, points: Points) -> Array:
@@ -52,15 +52,43 @@ class Calibrated:
 
 
 @dataclass(frozen=True)
+class TrainingFolds:
+    """The folds that training events got from their numbers, for when they come back without those."""
+
+    keys: Array
+    """Of the events' values, in rising order."""
+    folds: Array
+
+    @classmethod
+    def of(cls, data: Points, fold_count: int) -> "TrainingFolds | None":
+        """None if all folds follow from the values."""
+        numbered = data[data.is_numbered]
+        keys, rows = np.unique(numbered.keys, return_index=True)
+        return cls(keys=keys, folds=folds_of(numbered[rows], fold_count)) if len(keys) else None
+
+    def restored(self, points: Points, folds: Array) -> Array:
+        """`folds`, with that of the training for each event that has no number but a training event's values."""
+        rows = np.flatnonzero(~points.is_numbered)
+        positions = np.searchsorted(self.keys, points.keys[rows]).clip(max=len(self.keys) - 1)
+        is_known = self.keys[positions] == points.keys[rows]
+        restored = folds.copy()
+        restored[rows[is_known]] = self.folds[positions[is_known]]
+        return restored
+
+
+@dataclass(frozen=True)
 class Classifier:
     """Forest k scores fold k, and was trained on the others. A fold without a forest serves for training only."""
 
     folds: int
     forests: tuple[Calibrated, ...]
+    training_folds: TrainingFolds | None = None
 
     def __call__(self, points: Points) -> tuple[Array, Array]:
         """Each event's score and its fold. The score is NaN in a fold without a forest."""
         folds = folds_of(points, self.folds)
+        if self.training_folds:
+            folds = self.training_folds.restored(points, folds)
         scores = np.full(len(points), np.nan)
         for fold, forest in enumerate(self.forests):
             rows = np.flatnonzero(folds == fold)
