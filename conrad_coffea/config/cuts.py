@@ -22,7 +22,9 @@ def _number(text: str, word: str) -> float:
     raise InputError(f'The region "{text}" has "{word}" where a number belongs. {EXAMPLE}')
 
 
-def read_cuts(text: str, names: Sequence[str], tail_cut: float) -> dict[str, tuple[float | None, float | None]]:
+def read_cuts(
+    text: str, names: Sequence[str], tail_cut: float, tests_spectrum: bool = False
+) -> dict[str, tuple[float | None, float | None]]:
     """As low < value ≤ high, in the columns' single precision. `names` are those of M and the features."""
     lows, highs = {names[0]: [float(tail_cut)]}, dict[str, list[float]]()
     for part in re.split(r",|&+|\band\b", text.replace("≤", "<=").replace("≥", ">=")):
@@ -50,9 +52,9 @@ def read_cuts(text: str, names: Sequence[str], tail_cut: float) -> dict[str, tup
     }
     if any(low is not None and high is not None and low >= high for low, high in cuts.values()):
         raise InputError(f'The region "{text}" holds nothing above {names[0]} = {tail_cut:g}. Widen its cuts.')
-    if len(cuts) < 2:
+    if len(cuts) < 2 and not tests_spectrum:
         raise InputError(
             f'The region "{text}" cuts on no feature. The spectrum of {names[0]} is free, so only a region in the '
-            "features can have a limit: add such a cut."
+            "features can have a limit: add such a cut, or set background.spectrum."
         )
     return cuts

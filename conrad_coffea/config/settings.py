@@ -64,6 +64,8 @@ class BackgroundSettings(Section):
     learned: float = Field(default=0.4, ge=0, le=10)
     migration: float = Field(default=0.02, ge=0, le=1)
     level: float = Field(default=0.1, ge=0, le=10)
+    spectrum: float | None = Field(default=None, ge=0, le=10)
+    """Of the transfer factor in the tail, beyond the sideband's trend. Without it the spectrum of M is not tested."""
 
 
 class Plots(Section):

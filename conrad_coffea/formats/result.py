@@ -18,6 +18,7 @@ from conrad_coffea.method.excess.findings import (
     Goodness,
     Pull,
     Region,
+    Spectrum,
 )
 
 __all__ = ["RESULT_FILE", "Figures", "Injection", "Record", "Step", "WorkingPoint"]
@@ -84,6 +85,8 @@ class Figures:
     """The leading candidate, also where it is too weak to be among the `excesses`."""
     survey: list[Box] = field(default_factory=list)
     goodness: Goodness | None = None
+    spectrum: Spectrum | None = None
+    """The data against the control in slices of M, of all channels together."""
     hidden: Region | None = None
     """Where the excess lies that has a `z_stat` of five or more, if `z_global` has not."""
     contributors: list[Contributor] = field(default_factory=list)

@@ -1,8 +1,16 @@
 """The answer in words."""
 
 from conrad_coffea.formats.result import Figures
-from conrad_coffea.method.background.nuisances import CONTROLS, DRIFT, LEARNED, MIGRATION, SIMULATION, VARIATIONS
-from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT
+from conrad_coffea.method.background.nuisances import (
+    CONTROLS,
+    DRIFT,
+    LEARNED,
+    MIGRATION,
+    SIMULATION,
+    SPECTRUM,
+    VARIATIONS,
+)
+from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, selection
 
 __all__ = ["verdict"]
 
@@ -15,6 +23,7 @@ CAUSES = {
     MIGRATION: "sideband events that a mismeasured tail variable may bring into the tail",
     CONTROLS: "a difference between the control groups there",
     VARIATIONS: "your variations of the control and the backgrounds",
+    SPECTRUM: "the uncertain transfer factor from the control to the data",
 }
 
 
@@ -42,6 +51,8 @@ def _excess(result: Figures) -> str:
     peaks = {name: first.location[name].peak for name in first.features if name in first.location}
     shown = [f"{name} {float(f'{peak:.3g}'):g}" for name, peak in peaks.items() if region.allows(name, peak)]
     where = f", which peak at {', '.join(shown)}" if shown else ""
+    if first.in_spectrum and result.spectrum:
+        where = f" in the spectrum of {result.spectrum.variable}, whatever their features"
     more = f" Further ones are listed in the report: {len(others)}." if others else ""
     return f"About {first.events:,.0f} ± {first.error:,.0f} events{where}. Its core has {region.describe()}.{more}"
 
@@ -64,6 +75,20 @@ def _systematics(result: Figures) -> str:
     cause = CAUSES[max(result.losses, key=result.losses.__getitem__)]
     where = f", from {result.hidden.describe()}" if result.hidden else ""
     return f"An exact background model would give {exact:.1f}σ{where}; the difference goes mostly to {cause}."
+
+
+def _untested_spectrum(result: Figures) -> str:
+    spectrum = result.spectrum
+    if not (spectrum and spectrum.departure and spectrum.departs_untested):
+        return ""
+    departure = spectrum.departure
+    cuts = selection({spectrum.variable: (departure.low, departure.high)})
+    channel = f" in the channel {departure.channel}" if departure.channel else ""
+    return (
+        f"The spectrum of {spectrum.variable} was not tested, but it departs from a smooth trend by "
+        f"{abs(departure.z):.1f}σ, with too {'many' if departure.z > 0 else 'few'} events at {cuts}{channel}. "
+        "To test it, set background.spectrum."
+    )
 
 
 def _strays(result: Figures) -> str:
@@ -94,6 +119,7 @@ def verdict(result: Figures, frozen: bool = False) -> str:
         _excess(result),
         _channels(result),
         _systematics(result),
+        _untested_spectrum(result),
         _strays(result),
         _undefined(result),
         _checks(result),

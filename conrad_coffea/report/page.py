@@ -71,6 +71,10 @@ def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> li
         "null": [("limits", first), ("stack_tail", first)],
         "blind": [("stack_validation", name) for name in features] + [("stack_sideband", first)],
     }.get(answer.kind, [])
+    if answer.kind == "excess" and excess and excess.in_spectrum:
+        wanted = [("spectrum", "spectrum"), ("stack_tail", result.config.tail_variable)]
+    elif result.spectrum and result.spectrum.departs_untested:
+        wanted.insert(1, ("spectrum", "spectrum"))
     if any(check.name == "closure" and not check.passed for check in result.checks) and answer.kind != "blind":
         wanted.insert(answer.kind == "excess", ("stack_validation", first))
     there = [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels]

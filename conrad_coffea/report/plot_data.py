@@ -57,6 +57,7 @@ class PlotData:
             "excess_by_m": bool(excess and excess.by_m),
             "excess_by_channel": bool(excess and len(excess.channels) > 1),
             **dict.fromkeys(("p_values", "limits"), bool(survey.ranges)),
+            "spectrum": bool(self.result.spectrum),
             "p_maps": bool(survey.planes),
             **{f"stack_{region}": True for region in self._filled("stack", "region")},
             "nuisances": bool(self.result.nuisances),

@@ -1,21 +1,52 @@
-"""CLs by the amount of signal, and limits with their bands: of one signal, along a parameter, and by region."""
+"""The plots of `conrad limit`: one signal's CLs, limits along a parameter and by region, and the ranked best fits."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from conrad_coffea.config.settings import Config
+from conrad_coffea.method.excess.findings import Goodness
 from conrad_coffea.method.likelihood.limits import Limit
 from conrad_coffea.report.errorbars import say
-from conrad_coffea.report.style import PALETTE, render, stamp, styled, text
+from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks, render, stamp, styled, text
 
-__all__ = ["limit_figure", "plot_cls", "plot_limit", "regions_figure", "scan_figure"]
+__all__ = [
+    "RankedSignal",
+    "ScannedSignal",
+    "limit_figure",
+    "plot_cls",
+    "plot_limit",
+    "ranking_figure",
+    "regions_figure",
+    "scan_figure",
+]
 
 BANDS = ((0, 4, "#f5bb54", "95% expected"), (1, 3, "#8fae68", "68% expected"))
 EXCLUDED_BELOW = 0.05
+MEDIAN, OBSERVED = 2, 5
+"""Rows of `_table`."""
+MOST_RANKED = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScannedSignal:
+    parameter: float
+    limit: Limit
+    cross_section: float | None
+    """Its own, in pb."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankedSignal:
+    name: str
+    z_local: float
+    events: float
+    error: float
+    goodness: Goodness | None
 
 
 def _end(limit: Limit, *others: float) -> float:
@@ -24,7 +55,7 @@ def _end(limit: Limit, *others: float) -> float:
 
 
 def _lines(limit: Limit) -> list[tuple[float, str, str]]:
-    return [(limit.expected[2], "--", "Median expected limit"), (limit.observed, "-", "Observed limit")]
+    return [(limit.expected[MEDIAN], "--", "Median expected limit"), (limit.observed, "-", "Observed limit")]
 
 
 def plot_cls(cls: Sequence[tuple[float, float]], limit: Limit, *, ax: Axes) -> Axes:
@@ -76,44 +107,86 @@ def limit_figure(
 
 def _table(limits: Sequence[Limit]) -> np.ma.MaskedArray[tuple[int, ...], np.dtype[np.float64]]:
     """By (the five expected limits and then the observed one, entry)."""
-    return np.ma.masked_invalid([[*one.expected, one.observed] for one in limits]).T
+    return np.ma.masked_invalid([[*limit.expected, limit.observed] for limit in limits]).T
 
 
-def scan_figure(
-    config: Config, key: str, rows: Sequence[tuple[float, Limit, float | None]], in_pb: bool
-) -> dict[str, bytes]:
-    """Each row has a signal's parameter, its limits and its own cross section."""
-    places, limits, theory = zip(*sorted(rows, key=lambda row: row[0]), strict=True)
+def scan_figure(config: Config, key: str, signals: Sequence[ScannedSignal], in_pb: bool) -> dict[str, bytes]:
+    """`key` names the parameter."""
+    signals = sorted(signals, key=lambda signal: signal.parameter)
+    places = [signal.parameter for signal in signals]
+    limits = _table([signal.limit for signal in signals])
     with styled(config.plots):
-        figure, values = Figure((7.5, 6), layout="constrained"), _table(limits)
+        figure = Figure((7.5, 6), layout="constrained")
         ax = figure.subplots()
         for low, high, colour, label in BANDS:
-            ax.fill_between(places, values[low], values[high], color=colour, linewidth=0, label=label)
-        ax.plot(places, values[2], "k--", label="Median expected limit")
-        ax.plot(places, values[5], "ko-", label="Observed limit")
+            ax.fill_between(places, limits[low], limits[high], color=colour, linewidth=0, label=label)
+        ax.plot(places, limits[MEDIAN], "k--", label="Median expected limit")
+        ax.plot(places, limits[OBSERVED], "ko-", label="Observed limit")
         if in_pb:
-            ax.plot(places, theory, color=PALETTE[3], label="Signal's cross section")
-        ax.set(
-            yscale="log",
-            xlabel=text(key),
-            ylabel=f"95% CLs limit on {'the cross section [pb]' if in_pb else 'the events in the tail'}",
-        )
+            cross_sections = np.array([signal.cross_section for signal in signals], float)
+            ax.plot(places, cross_sections, color=PALETTE[3], label="Signal's cross section")
+        quantity = "the cross section [pb]" if in_pb else "the events in the tail"
+        ax.set(yscale="log", xlabel=axis_label(key, False, config.plots), ylabel=f"95% CLs limit on {quantity}")
         figure.legend(loc="outside lower center", ncols=3)
         stamp(ax, config)
         return render(figure)
 
 
-def regions_figure(config: Config, limits: Mapping[str, Limit]) -> dict[str, bytes]:
+def _name_rows(names: Sequence[str], size: float, ax: Axes) -> None:
+    """From the top down."""
+    ax.set_yticks(range(len(names)), list(map(text, names)), fontsize=size)
+    ax.set_yticks([], minor=True)
+    ax.set_ylim(len(names) - 0.3, -0.7)
+
+
+def regions_figure(config: Config, limit_by_region: Mapping[str, Limit]) -> dict[str, bytes]:
+    limits = _table(list(limit_by_region.values()))
+    rows = np.arange(len(limit_by_region))
     with styled(config.plots):
-        figure, values = Figure((9, 2.5 + 0.22 * len(limits)), layout="constrained"), _table(list(limits.values()))
-        ax, places = figure.subplots(), np.arange(len(limits))
+        figure = Figure((9, 2.5 + 0.22 * len(rows)), layout="constrained")
+        ax = figure.subplots()
         for low, high, colour, label in BANDS:
-            ax.hlines(places, values[low], values[high], colour, linewidth=11, label=label)
-        ax.plot(values[2], places, "k|", label="Median expected limit")
-        ax.plot(values[5], places, "ko", markersize=4, label="Observed limit")
-        ax.set_yticks(places, list(map(text, limits)), fontsize=9)
-        ax.set_yticks([], minor=True)
-        ax.set(xscale="log", ylim=(len(limits) - 0.3, -0.7), xlabel="95% CLs limit on the events in the region")
+            ax.hlines(rows, limits[low], limits[high], colour, linewidth=11, label=label)
+        ax.plot(limits[MEDIAN], rows, "k|", label="Median expected limit")
+        ax.plot(limits[OBSERVED], rows, "ko", markersize=4, label="Observed limit")
+        _name_rows(list(limit_by_region), 9, ax)
+        ax.set(xscale="log", xlabel="95% CLs limit on the events in the region")
+        plain_log_ticks(ax.xaxis, short=100)
         figure.legend(loc="outside lower center", ncols=2)
         stamp(ax, config)
+        return render(figure)
+
+
+def _plot_bars(lengths: Sequence[float], notes: Sequence[str], label: str, least: float, ax: Axes) -> None:
+    """A bar in each row, with a note at its end. The axis reaches at least to `least`."""
+    bars = ax.barh(range(len(lengths)), lengths, 0.6, color=PALETTE[5])
+    ax.bar_label(bars, notes, padding=4, fontsize=11)
+    ax.set(xlim=(0, 1.6 * max(least, *lengths)), xlabel=label)
+
+
+def ranking_figure(config: Config, signals: Sequence[RankedSignal]) -> dict[str, bytes]:
+    """The first `signals`, in their order: significance, best fit, and how well that describes an excess."""
+    signals = signals[:MOST_RANKED]
+    fits = [signal.goodness for signal in signals if signal.goodness]
+    with styled(config.plots):
+        columns = 3 if fits else 2
+        figure = Figure((1.5 + 3.3 * columns, 1.6 + 0.4 * len(signals)), layout="constrained")
+        axes = figure.subplots(1, columns, sharey=True)
+        _name_rows([signal.name for signal in signals], 12, axes[0])
+
+        significances = [signal.z_local for signal in signals]
+        _plot_bars(significances, [f"{z:.1f}σ" for z in significances], "Local significance", 2, axes[0])
+
+        events = [signal.events for signal in signals]
+        errors = [signal.error for signal in signals]
+        axes[1].errorbar(events, range(len(signals)), xerr=errors, fmt="ko", markersize=5)
+        axes[1].axvline(0, color="0.4", linestyle=":", linewidth=1.1)
+        axes[1].set_xlabel("Best fit [events in the tail]")
+
+        if fits:
+            notes = [f"p = {fit.p:.1g}" for fit in fits]
+            _plot_bars([fit.chi2 / fit.ndof for fit in fits], notes, "χ² / ndof at the excess", 1, axes[2])
+        for ax in axes:
+            ax.tick_params(axis="y", length=0)
+        stamp(axes[0], config, right=axes[-1])
         return render(figure)

@@ -173,6 +173,7 @@ def _together(channels: Mapping[str, Figures], outcome: Outcome) -> Figures:
 
 
 def _answered(figures: Figures, outcome: Outcome) -> Figures:
+    figures = replace(figures, spectrum=outcome.spectrum)
     if outcome.z_global is None or outcome.leading is None:
         return figures
     return replace(

@@ -1,8 +1,9 @@
-"""Upper limits: on the fileset's signals, or without any on the events in regions that plain cuts define."""
+"""Upper limits and best fits of the fileset's signals, and limits on the events in regions that plain cuts define."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,16 @@ from conrad_coffea.method.abcd.counting import Counting
 from conrad_coffea.method.abcd.signals import Signal
 from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.events import Channel
-from conrad_coffea.method.excess.findings import Region, selection
+from conrad_coffea.method.excess.findings import selection
 from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.method.excess.regions import BROAD, MOST_SURVEYED, box_likelihood, tiles, windows
 from conrad_coffea.method.excess.regions import regions as counted_regions
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.method.likelihood.export import Exported
-from conrad_coffea.method.likelihood.limits import Exclusion, Limit, upper_limits
+from conrad_coffea.method.likelihood.limits import Exclusion, upper_limits
 from conrad_coffea.method.scan.candidate import Bounds
 from conrad_coffea.method.sensitivity.reach import first_estimate
+from conrad_coffea.method.sensitivity.resemblance import best_fit, excess_goodness
 from conrad_coffea.method.sensitivity.signals import Tailor
 from conrad_coffea.output.working_points import counting
 from conrad_coffea.steps.fill import measure
@@ -37,6 +39,7 @@ from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
 from conrad_coffea.steps.test import fitting, with_independence
 from conrad_coffea.steps.train import train, train_flows
 from conrad_coffea.studies.context import StudyContext, open_study
+from conrad_coffea.studies.limit_results import LimitStudy, Point, RegionLimit, SignalLimit
 from conrad_coffea.studies.signals import SignalModel, batches, load_signal, scanned_key, signal_names
 
 __all__ = ["LimitStudy", "Point", "RegionLimit", "SignalLimit", "limit"]
@@ -44,93 +47,8 @@ __all__ = ["LimitStudy", "Point", "RegionLimit", "SignalLimit", "limit"]
 USUAL_FPR = 0.01
 CURVE = np.linspace(0.05, 1.6, 32)
 """The amounts at which CLs is given, in units of the observed limit."""
-MOST_PRINTED = 12
 FEW_EVENTS = 10
 """An error up to this may come from an empty control, which still says that the background is small."""
-
-
-@dataclass(frozen=True)
-class SignalLimit:
-    tail_yield: Limit
-    cross_section: Limit | None
-    """In pb, where the dataset has a cross section and the config a luminosity."""
-    nominal_cross_section: float | None
-    parameters: dict[str, float]
-    curve: list[tuple[float, float]]
-    """Events in the tail, and their CLs."""
-
-
-@dataclass(frozen=True)
-class RegionLimit(Region):
-    """On a signal that lies in the region alone."""
-
-    name: str
-    events: Limit
-    visible_cross_section: Limit | None
-    """In pb."""
-    background_constrained: bool = True
-    """False if too few events lie beside the region to fix the normalisation in its range of M."""
-
-
-@dataclass(frozen=True)
-class Point:
-    injected: int
-    z_global: list[float]
-    """One estimate of what this amount would give."""
-    cls: float
-    signal: Signal | None
-    """The yields at the working point for one signal event in the tail, under the data's trees."""
-    excluded: Limit
-
-
-@dataclass(frozen=True, kw_only=True)
-class LimitStudy:
-    seed: int
-    fpr: float
-    z_global: float | None
-    """Of the data."""
-    failed_checks: list[str]
-    counting: Counting | None
-    """Of the working point. Several channels have none in common."""
-    signals: dict[str, SignalLimit]
-    regions: list[RegionLimit]
-    against: str | None = None
-    """The parameter along which the signals lie."""
-    signal: str | None = None
-    tail_yield: Limit | None = None
-    cross_section: Limit | None = None
-    points: list[Point] = field(default_factory=list)
-    """These four are of the first signal."""
-
-    def summary(self) -> str:
-        def line(title: str, found: Limit) -> str:
-            lowest, low, median, high, highest = (f"{value:.4g}" for value in found.expected)
-            bands = f"68%: {low} to {high}; 95%: {lowest} to {highest}"
-            return f"{title}: observed {found.observed:.4g}, expected {median} ({bands})."
-
-        lines = [f"95% CLs limits. The data have a global significance of {self.z_global:.1f}σ."]
-        for name, one in self.signals.items():
-            lines += [name, line("  Events in the tail", one.tail_yield)]
-            lines += [line("  Cross section in pb", one.cross_section)] if one.cross_section else []
-        if any(one.cross_section is None for one in self.signals.values()):
-            lines.append("A limit on the cross section needs the dataset's cross section and the config's luminosity.")
-        for region in self.regions[:MOST_PRINTED]:
-            lines += [
-                f"{region.name}: {region.observed:,} events, {region.expectation} expected",
-                line("  Events", region.events),
-            ]
-            lines += [line("  Visible cross section in pb", one) for one in [region.visible_cross_section] if one]
-        if len(self.regions) > MOST_PRINTED:
-            lines.append(f"The file has all {len(self.regions)} regions.")
-        lines += [
-            f'The background of "{region.name}" cannot be constrained, so its limit is near its count. '
-            "Tighten the cuts on the features: the events that fail them normalise the background."
-            for region in self.regions
-            if not region.background_constrained
-        ]
-        if self.failed_checks:
-            lines.append(f"FAILED CHECK: {', '.join(self.failed_checks)}. See conrad run before you trust this limit.")
-        return "\n".join(lines)
 
 
 @dataclass(frozen=True)
@@ -156,12 +74,20 @@ def _solve(tailor: Tailor, signal: SignalModel, amounts: list[int]) -> Solved:
         Point(amount, [float(np.interp(amount, rough.amounts, rough.z))], cls, None, events)
         for amount, cls in zip(amounts, point_cls, strict=True)
     ]
+    fitted = best_fit(model)
+    pb_an_event = signal.pb_an_event
     signal_limit = SignalLimit(
         tail_yield=events,
-        cross_section=events.scaled(signal.pb_an_event) if signal.pb_an_event else None,
+        cross_section=events.scaled(pb_an_event) if pb_an_event else None,
         nominal_cross_section=signal.cross_section,
         parameters=signal.parameters,
         curve=list(zip(curve_amounts.tolist(), curve_cls, strict=True)),
+        best_fit=fitted.events,
+        best_fit_error=fitted.error,
+        best_fit_cross_section=fitted.events * pb_an_event if pb_an_event else None,
+        best_fit_cross_section_error=fitted.error * pb_an_event if pb_an_event else None,
+        z_local=fitted.z_local,
+        efficiency=signal.efficiency,
     )
     return Solved(signal_limit, points, Exported(model, label="run" + archive.digest(model.data)[:8]).workspace())
 
@@ -202,18 +128,28 @@ def _of_regions(shared: tuple[list[Channel], float | None], named: dict[str, Bou
     ]
 
 
+def _with_goodness(solved: Solved, signal: SignalModel, outcome: Outcome) -> Solved:
+    """With how well the best fit describes the leading excess, if the search lists one."""
+    if not outcome.excesses:
+        return solved
+    goodness = excess_goodness(outcome.candidates[0], signal.events, solved.limit.best_fit)
+    return replace(solved, limit=replace(solved.limit, goodness=goodness))
+
+
 def _at_working_point(
     context: StudyContext, flow: Flow, outcome: Outcome, signals: list[SignalModel], fpr: float
 ) -> tuple[Counting, dict[str, Signal]]:
-    setup, work = context.setup, context.session.work
-    totals = {one.name: one.in_tail for one in signals}
-    units = [
-        replace(one, name=name, scale=one.scale / totals[name])
-        for one in setup.signals
-        for name in {one.name, one.group} & totals.keys()
+    """The ABCD counts of the data, and by signal its yields for one event in the tail."""
+    setup = context.setup
+    work = context.session.work
+    in_tail = {signal.name: signal.in_tail for signal in signals}
+    of_one_event = [
+        replace(sample, name=name, scale=sample.scale / in_tail[name])
+        for sample in setup.signals
+        for name in {sample.name, sample.group} & in_tail.keys()
     ]
-    counts = measure(train(setup, flow, work), outcome.channels[0].fit, [*setup.samples, *units], [fpr], work)
-    return counting(counts, fpr), {one.name: one for one in counts.signals(fpr)}
+    counts = measure(train(setup, flow, work), outcome.channels[0].fit, [*setup.samples, *of_one_event], [fpr], work)
+    return counting(counts, fpr), {yields.name: yields for yields in counts.signals(fpr)}
 
 
 def _signal_plot_name(signal: str) -> str:
@@ -227,19 +163,80 @@ def _plots(config: Config, study: LimitStudy) -> dict[str, dict[str, bytes]]:
     from conrad_coffea.report import study_limit  # Matplotlib is slow to import.
 
     plots = {
-        _signal_plot_name(name): study_limit.limit_figure(config, name, one.curve, one.tail_yield, one.cross_section)
-        for name, one in study.signals.items()
+        _signal_plot_name(name): study_limit.limit_figure(
+            config, name, signal.curve, signal.tail_yield, signal.cross_section
+        )
+        for name, signal in study.signals.items()
     }
-    if key := study.against:
-        in_pb = all(one.cross_section for one in study.signals.values())
-        rows = [
-            (one.parameters[key], (in_pb and one.cross_section) or one.tail_yield, one.nominal_cross_section)
-            for one in study.signals.values()
+    if study.signals:
+        ranked = [
+            study_limit.RankedSignal(
+                name=name,
+                z_local=signal.z_local,
+                events=signal.best_fit,
+                error=signal.best_fit_error,
+                goodness=signal.goodness,
+            )
+            for name, signal in ((name, study.signals[name]) for name in study.ranking)
         ]
-        plots["limits_scan"] = study_limit.scan_figure(config, key, rows, in_pb)
+        plots["best_fits"] = study_limit.ranking_figure(config, ranked)
+    if study.against:
+        in_pb = all(signal.cross_section for signal in study.signals.values())
+        scanned = [
+            study_limit.ScannedSignal(
+                parameter=signal.parameters[study.against],
+                limit=signal.cross_section if in_pb and signal.cross_section else signal.tail_yield,
+                cross_section=signal.nominal_cross_section,
+            )
+            for signal in study.signals.values()
+        ]
+        plots["limits_scan"] = study_limit.scan_figure(config, study.against, scanned, in_pb)
     if study.regions:
-        plots["limit_regions"] = study_limit.regions_figure(config, {one.name: one.events for one in study.regions})
+        limits = {region.name: region.events for region in study.regions}
+        plots["limit_regions"] = study_limit.regions_figure(config, limits)
     return plots
+
+
+def _named_regions(regions: Sequence[str], config: Config) -> dict[str, Bounds]:
+    variables = config.tail_variable, *config.features
+    tests_spectrum = config.background.spectrum is not None
+    texts = [regions] if isinstance(regions, str) else regions
+    return {text: read_cuts(text, variables, config.tail_cut, tests_spectrum) for text in texts}
+
+
+def _checked_amounts(analysis: Analysis, names: list[str], injections: Sequence[int] | None) -> list[int]:
+    if injections is None:
+        return []
+    for count in injections:
+        analysis.check_injection(dict.fromkeys(names, count))
+    amounts = sorted({int(count) for count in injections} - {0})
+    if not amounts:
+        raise InputError("The list of injections is empty. Give at least one number of events above zero.")
+    return amounts
+
+
+def _checked_fpr(fpr: float | None, config: Config) -> float:
+    if fpr is None:
+        return min(config.working_points, key=lambda point: abs(math.log(point / USUAL_FPR)))
+    if not 0 < fpr < 1:
+        raise InputError(f"{fpr:g} cannot be a false-positive rate. Give a fraction between 0 and 1, such as 0.01.")
+    return fpr
+
+
+def _with_signals(study: LimitStudy, solved: dict[str, Solved], yields: dict[str, Signal]) -> LimitStudy:
+    """`yields` are those at the working point. The first signal also fills the fields that hold a single one."""
+    if not solved:
+        return study
+    first_name, first = next(iter(solved.items()))
+    return replace(
+        study,
+        signals={name: solution.limit for name, solution in solved.items()},
+        ranking=sorted(solved, key=lambda name: -solved[name].limit.z_local),
+        signal=first_name,
+        tail_yield=first.limit.tail_yield,
+        cross_section=first.limit.cross_section,
+        points=[replace(point, signal=yields.get(first_name)) for point in first.points],
+    )
 
 
 def limit(
@@ -260,69 +257,57 @@ def limit(
 ) -> LimitStudy:
     """Observed and expected 95% CLs limits on the named signals, by default on all, and in `regions` of plain cuts.
 
-    Each signal gets `limit_SIGNAL.json`, and unless one alone is named, `limit.json` has them all. `against` is the key
-    of their metadata along which they are drawn. `injections` are amounts of signal at which CLs is given, and `fpr`
-    the working point whose counts are. Neither changes a limit, and `toys` has no effect.
+    Each signal also gets its best fit and local significance, by which they are ranked. Each has a file
+    `limit_SIGNAL.json`, and unless one alone is named, `limit.json` has them all. `against` is the key of their
+    metadata along which they are drawn. `injections` are amounts of signal at which CLs is given, and `fpr` the working
+    point whose counts are. Neither changes a limit, and `toys` has no effect.
     """
     analysis = Analysis.load(datasets, config, preset, processor)
-    names, settings = signal_names(analysis, signal), analysis.config.for_channel("")
-    variables = settings.tail_variable, *settings.features
-    named = {
-        text: read_cuts(text, variables, settings.tail_cut)
-        for text in ([regions] if isinstance(regions, str) else regions)
-    }
-    for count in () if injections is None else injections:
-        analysis.check_injection(dict.fromkeys(names, count))
-    amounts = [] if injections is None else sorted({int(count) for count in injections} - {0})
-    if injections is not None and not amounts:
-        raise InputError("The list of injections is empty. Give at least one number of events above zero.")
-    fpr = min(settings.working_points, key=lambda point: abs(math.log(point / USUAL_FPR))) if fpr is None else fpr
-    if not 0 < fpr < 1:
-        raise InputError(f"{fpr:g} cannot be a false-positive rate. Give a fraction between 0 and 1, such as 0.01.")
+    settings = analysis.config.for_channel("")
+    names = signal_names(analysis, signal)
+    named_regions = _named_regions(regions, settings)
+    amounts = _checked_amounts(analysis, names, injections)
+    fpr = _checked_fpr(fpr, settings)
     summary = f"limit_{names[0]}.json" if signal is not None and len(names) == 1 else "limit.json"
+
     with open_study(analysis, output, summary, execution, seed=seed) as context, fitting(context.events.source):
         work = context.session.work
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]
-        key, tasks = scanned_key(signals, against), [named] if named or not names else []
+        scanned = scanned_key(signals, against)
+        # A fileset without signals gets default regions.
+        region_tasks = [named_regions] if named_regions or not signals else []
         with work.meanwhile(context.test) as tested:
-            solved = [
-                one
-                for part in work.map(_of_signals, (channels, amounts), batches(signals), "Limits on signals")
-                for one in part
-            ]
-            boxes = [
-                one
-                for part in work.map(_of_regions, (channels, settings.luminosity), tasks, "Limits in regions")
-                for one in part
-            ]
+            solutions = list(chain(*work.map(_of_signals, (channels, amounts), batches(signals), "Limits on signals")))
+            in_regions = list(
+                chain(*work.map(_of_regions, (channels, settings.luminosity), region_tasks, "Limits in regions"))
+            )
             flows = train_flows(context.setups, work)
-            outcome = with_independence(
-                tested(), {channel.name: flow for channel, flow in zip(channels, flows, strict=True)}
-            )
+            flow_by_channel = {channel.name: flow for channel, flow in zip(channels, flows, strict=True)}
+            outcome = with_independence(tested(), flow_by_channel)
+        solved = {
+            model.name: _with_goodness(solution, model, outcome)
+            for model, solution in zip(signals, solutions, strict=True)
+        }
+
+        has_working_point = len(channels) == 1 and bool(signals)
         counts, yields = (
-            _at_working_point(context, flows[0], outcome, signals, fpr) if len(flows) == 1 and names else (None, {})
+            _at_working_point(context, flows[0], outcome, signals, fpr) if has_working_point else (None, {})
         )
-        failed = list(dict.fromkeys(check.name for check in outcome.checks if not check.passed))
-        study = LimitStudy(
-            seed=seed, fpr=fpr, z_global=outcome.z_global, failed_checks=failed, counting=counts, signals={}, regions=[]
+        of_data = LimitStudy(
+            seed=seed,
+            fpr=fpr,
+            z_global=outcome.z_global,
+            failed_checks=list(dict.fromkeys(check.name for check in outcome.checks if not check.passed)),
+            counting=counts,
+            signals={},
+            regions=[],
         )
-        for name, one in reversed(list(zip(names, solved, strict=True))):
-            points = [replace(point, signal=yields.get(name)) for point in one.points]
-            study = replace(
-                study,
-                signal=name,
-                tail_yield=one.limit.tail_yield,
-                cross_section=one.limit.cross_section,
-                points=points,
-            )
-            context.save(replace(study, signals={name: one.limit}), {}, f"limit_{name}.json")
-            context.session.output.write(f"statistics/limit_{folder_name(name)}.json", archive.to_json(one.workspace))
-        study = replace(
-            study,
-            signals={name: one.limit for name, one in zip(names, solved, strict=True)},
-            regions=boxes,
-            against=key,
-        )
+        for name, solution in solved.items():
+            context.save(_with_signals(of_data, {name: solution}, yields), {}, f"limit_{name}.json")
+            workspace = archive.to_json(solution.workspace)
+            context.session.output.write(f"statistics/limit_{folder_name(name)}.json", workspace)
+
+        study = replace(_with_signals(of_data, solved, yields), regions=in_regions, against=scanned)
         context.save(study, _plots(settings, study))
         return study

@@ -15,7 +15,7 @@ from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.events import Channel
 from conrad_coffea.method.excess.findings import selection
 from conrad_coffea.method.likelihood.limits import expected_limits
-from conrad_coffea.method.sensitivity.expected import with_expected_data
+from conrad_coffea.method.sensitivity.expected import with_expected_tail
 from conrad_coffea.method.sensitivity.reach import Tile, events_needed, first_estimate, median_z, reach_map
 from conrad_coffea.method.sensitivity.signals import Tailor
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource
@@ -81,8 +81,7 @@ class ReachStudy:
 
 def _expected_channels(blind_channels: list[Channel]) -> list[Channel]:
     """With the background, as their sidebands give it, in place of the data's tail."""
-    fits = fit_channels(blind_channels).fits
-    return [with_expected_data(fit.background, fit.background.binning.tail_cut) for fit in fits]
+    return [with_expected_tail(fit.background) for fit in fit_channels(blind_channels).fits]
 
 
 @dataclass(frozen=True)

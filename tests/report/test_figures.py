@@ -32,7 +32,7 @@ def test_a_search_has_every_figure_and_each_has_a_caption(plot_data):
     core = ["excess_core"] * bool(plot_data.result.excesses)
     excess = dict.fromkeys([*core, "excess_fpr0.1", "excess_fpr0.01", "excess_fpr0.001"], 4)
     expected = {"stack_tail": 4, "stack_validation": 4, "stack_sideband": 4, "nuisances": 3, "score": 1, **excess}
-    expected |= {"excess_by_m": 1, "p_values": 4, "p_maps": 6, "limits": 3, "features": 4}
+    expected |= {"excess_by_m": 1, "p_values": 4, "p_maps": 6, "limits": 3, "features": 4, "spectrum": 1}
     expected |= {"latents_data": 3, "latents_control": 3, "plane": 1, "training": 1}
     names = plot_data.figure_names()
     assert {name: len(plan(plot_data, name).panels) for name in names} == expected
@@ -77,7 +77,9 @@ def test_a_blind_plot_of_features_compares_sidebands(plot_data):
 
 def test_without_events_only_the_features_are_drawn(plot_data):
     empty = PlotData(
-        replace(plot_data.result, nuisances=[], survey=[], leading=None), emptied(plot_data), flow_losses=[((), ())]
+        replace(plot_data.result, nuisances=[], survey=[], leading=None, spectrum=None),
+        emptied(plot_data),
+        flow_losses=[((), ())],
     )
     assert empty.figure_names() == ["features"]
     assert [ax.texts[0].get_text() for ax in composed(empty, "features").axes] == ["No events"] * 4

@@ -63,6 +63,7 @@ def test_every_signal_has_its_limit_where_its_curve_crosses(study, options):
         assert np.interp(found.observed, amounts, cls) == pytest.approx(0.05, abs=0.002)
         share = np.mean(spilling(round(one.parameters["mass"])).met > 1000)
         assert one.cross_section.observed * 10_000 * share == pytest.approx(found.observed)
+        assert one.efficiency == pytest.approx(share)
         assert (
             json.loads((options["output"] / f"limit_{name}.json").read_text())["tail_yield"]["observed"]
             == found.observed
@@ -99,10 +100,31 @@ def test_released_arguments_and_fields(study, options, tmp_path):
     assert (one.z_global, one.counting.data.A) == (result.z_global, result.working_points[0].A)
 
 
-def test_a_signal_in_the_data_is_not_excluded(options, tmp_path):
+def test_a_signal_in_the_data_is_not_excluded_but_fitted_and_ranked_first(drawing, tmp_path):
     data = table("data", background(1), spilling(250)[::10].drop(columns=["up", "down"]) * [1, 1.001, 1])
-    found = limit(**options | {"output": tmp_path, "datasets": fileset() | {"data": data}}, signal=["x250"]).tail_yield
-    assert found.expected[4] < 160 < found.observed < 280
+    study = limit(**drawing | {"output": tmp_path, "datasets": fileset() | {"data": data}})
+    hidden = study.signals["x250"]
+    assert hidden.tail_yield.expected[4] < 160 < hidden.tail_yield.observed < 280
+    assert hidden.best_fit == pytest.approx(160, abs=2 * hidden.best_fit_error)
+    assert np.sqrt(160) < hidden.best_fit_error < 35
+    assert hidden.best_fit_cross_section == pytest.approx(hidden.best_fit / (10_000 * hidden.efficiency))
+
+    assert study.ranking[0] == "x250"
+    assert hidden.z_local > study.z_global > 5
+    assert "1. x250: local" in study.summary()
+    assert "The excess is compatible with x250." in study.summary()
+    assert (tmp_path / "plots/best_fits.png").is_file()
+    stored = json.loads((tmp_path / "limit.json").read_text())["signals"]["x250"]
+    assert [stored[key] for key in ("best_fit", "best_fit_error", "z_local")] == pytest.approx(
+        [hidden.best_fit, hidden.best_fit_error, hidden.z_local]
+    )
+
+
+def test_without_a_signal_the_best_fits_are_small(study):
+    for signal in study.signals.values():
+        assert 0 <= signal.best_fit < 3 * signal.best_fit_error
+        assert signal.z_local < 3
+        assert signal.goodness is None
 
 
 def test_regions(study, options, tmp_path):

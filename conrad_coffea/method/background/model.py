@@ -59,6 +59,8 @@ class Background:
     """Of all nuisances, one after the other."""
     masked: tuple[Place, ...] = ()
     """Places whose events are left out, because they hold an excess."""
+    held_transfer: Array | None = None
+    """By slice, a factor on the control that takes the place of the one which fills the data. NaN leaves that one."""
 
     @cached_property
     def changes(self) -> tuple[Change, ...]:
@@ -111,6 +113,9 @@ class Background:
         """The factor on the control, by fine bin of M."""
         rates = [self.rate(process)[self.binning.slice_of_spectrum_bin] for process in self.channel.processes]
         factors = transfer_factors(self.spectrum, self.shared_bins, np.reshape(rates, self.spectrum.simulation.shape))
+        if self.held_transfer is not None:
+            held = self.held_transfer[self.binning.slice_of_spectrum_bin]
+            factors = np.where(np.isnan(held), factors, held)
         # The last digits of the spectrum's sums depend on the chunks.
         return factors.astype(np.float32).astype(float)
 

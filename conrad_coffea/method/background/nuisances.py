@@ -23,6 +23,7 @@ __all__ = [
     "LEARNED",
     "MIGRATION",
     "SIMULATION",
+    "SPECTRUM",
     "VARIATIONS",
     "Change",
     "Inflow",
@@ -38,13 +39,14 @@ __all__ = [
 
 ALWAYS = "calibration"
 """The group of what is the same at every M. `z_stat` has only these nuisances."""
-GROUPS = DRIFT, SIMULATION, LEARNED, MIGRATION, CONTROLS, VARIATIONS = (
+GROUPS = DRIFT, SIMULATION, LEARNED, MIGRATION, CONTROLS, VARIATIONS, SPECTRUM = (
     "drift",
     "simulation",
     "learned",
     "migration",
     "controls",
     "variations",
+    "spectrum",
 )
 FURTHEST = 2.0
 """What grows steadily with the distance from the sideband stops at twice the tail's mean distance."""

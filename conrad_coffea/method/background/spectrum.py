@@ -1,4 +1,4 @@
-"""The spectrum of M, which the test leaves free: the control is scaled to fill the data in each bin of M."""
+"""For the search in the features the spectrum of M is free: the control is scaled to fill the data in each bin of M."""
 
 from dataclasses import dataclass
 

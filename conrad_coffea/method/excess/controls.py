@@ -64,6 +64,8 @@ def _unweighting(channel: Channel, binning: Binning, group: str) -> tuple[Unweig
 def _comparisons(channel: Channel, binning: Binning) -> dict[str, BackgroundFit]:
     """For every group but the one that would lose most by being unweighted."""
     unweightings = [_unweighting(channel, binning, group) for group in channel.groups]
+    # The groups have been given one spectrum of M, and unweighting changes it.
+    channel = replace(channel, settings=channel.settings.model_copy(update={"spectrum": None}))
     fits = {}
     for unweighting, _ in sorted(unweightings, key=lambda pair: round(pair[1], 2))[1:]:
         compared = replace(channel.changed(unweighting.against_the_rest), groups=("",), processes={}, variations=())
@@ -80,6 +82,8 @@ def controls_checks(fit: BackgroundFit, excess: Candidate | None) -> list[Check]
     comparisons = _comparisons(channel, binning)
     deviations = {group: largest_deviation(Scan.of_tail([fit])) for group, fit in comparisons.items()}
     findings = [(deviation.z, group, f"with {deviation.place}") for group, deviation in deviations.items()]
+    if excess and excess.is_of_spectrum:
+        excess = None
     if excess:
         for group, comparison in comparisons.items():
             findings.append((float(signed_z(tail_likelihood([comparison], [excess]))[0]), group, "at the excess"))

@@ -137,6 +137,9 @@ def _location(fitted: FittedChannels, leading: FittedCandidate) -> dict[str, Int
     if not len(events):
         return {}
     names = fitted.fits[0].background.channel.variables
+    if leading.candidate.is_of_spectrum:
+        # Its chances do not depend on the features, which would only show where all data lie.
+        return {names[0]: _interval(events.m, events.weights)}
     return {
         name: _interval(values, events.weights) for name, values in zip(names, [events.m, *events.x.T], strict=True)
     }
@@ -181,4 +184,5 @@ def describe(fitted: FittedChannels, leading: FittedCandidate, bounds: Bounds) -
         by_m=in_ranges_of_m,
         channels=shares,
         agreement=agreement,
+        in_spectrum=leading.candidate.is_of_spectrum,
     )

@@ -11,12 +11,15 @@ __all__ = [
     "Check",
     "Component",
     "Contributor",
+    "Departure",
     "Excess",
     "Goodness",
     "Interval",
     "Pull",
     "Region",
     "Share",
+    "Spectrum",
+    "SpectrumSlice",
     "selection",
 ]
 
@@ -125,6 +128,52 @@ class Excess:
     channels: dict[str, Share] = field(default_factory=dict)
     agreement: float | None = None
     """The p-value of one strength in all channels."""
+    in_spectrum: bool = False
+    """Whether it is one of the spectrum of M, which depends on no feature."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumSlice:
+    """The events with low < M ≤ high. The control is scaled by the sideband's mean transfer factor."""
+
+    low: float | None
+    high: float | None
+    observed: int
+    control: float
+    simulation: float
+    expected: float
+    """The simulation, and the control times the trend of the transfer factor."""
+    statistical_error: float
+    systematic_error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Departure:
+    """The largest bump or dip in the spectrum's tail, against the trend."""
+
+    z: float
+    """With the trials factor of the spectrum alone. It is negative for a dip, and zero if chance usually gives more."""
+    low: float | None
+    high: float | None
+    channel: str | None
+    """If it lies in one of several."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectrum:
+    variable: str
+    uncertainty: float | None
+    """The setting `background.spectrum`. With None, `z_global` leaves the spectrum out."""
+    slices: list[SpectrumSlice]
+    error_scale: float
+    """The factor on the trend's errors, which exceeds one as far as the sideband does not follow the trend."""
+    departure: Departure | None
+    """A blind search has none."""
+
+    @property
+    def departs_untested(self) -> bool:
+        """Whether a reader must be told of a departure that `z_global` leaves out."""
+        return self.uncertainty is None and self.departure is not None and abs(self.departure.z) > DISCOVERY
 
 
 @dataclass(frozen=True)

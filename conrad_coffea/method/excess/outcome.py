@@ -18,9 +18,10 @@ from conrad_coffea.method.excess.checks import (
 )
 from conrad_coffea.method.excess.controls import controls_checks
 from conrad_coffea.method.excess.description import FittedCandidate, describe
-from conrad_coffea.method.excess.findings import SIGNIFICANT, Box, Check, Excess, Goodness, Pull, Region
+from conrad_coffea.method.excess.findings import SIGNIFICANT, Box, Check, Excess, Goodness, Pull, Region, Spectrum
 from conrad_coffea.method.excess.pulls import correlations, pulls
 from conrad_coffea.method.excess.regions import best_box, survey
+from conrad_coffea.method.excess.spectrum import describe_spectrum, under_the_excess, with_free_spectrum
 from conrad_coffea.method.sample import Sample
 from conrad_coffea.method.scan.candidate import Bounds
 from conrad_coffea.method.scan.scan import Scan, ScanResult
@@ -51,7 +52,7 @@ class ChannelOutcome:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """A blind search has only its channels."""
+    """A blind search has only its channels, and the sideband's part of the spectrum."""
 
     channels: list[ChannelOutcome]
     z_global: float | None = None
@@ -65,6 +66,7 @@ class Outcome:
     hidden: Region | None = None
     survey: list[Box] = field(default_factory=list)
     goodness: Goodness | None = None
+    spectrum: Spectrum | None = None
 
     @property
     def checks(self) -> list[Check]:
@@ -93,6 +95,8 @@ class Outcome:
 
 def _without(fitted: FittedChannels, excess: FittedCandidate) -> FittedChannels:
     """The backgrounds, fitted again without the events in this excess."""
+    if excess.candidate.is_of_spectrum:
+        return replace(fitted, fits=list(map(with_free_spectrum, fitted.fits)))
     fits = list(fitted.fits)
     for index in excess.channels:
         background = fits[index].background
@@ -119,7 +123,7 @@ def report_blind(fitted: FittedChannels) -> Outcome:
         _channel_outcome(fitted, index, [closure_check(fit), *controls_checks(fit, None)], None)
         for index, fit in enumerate(fitted.fits)
     ]
-    return Outcome(channels=channels)
+    return Outcome(channels=channels, spectrum=describe_spectrum(Scan.of_tail(fitted.fits)))
 
 
 def report(
@@ -135,6 +139,7 @@ def report(
     `scan` is that of the `fitted` backgrounds. Without its `result`, no further excess is listed.
     """
     boxes = survey(fitted.fits, list(leading.candidate.factors))
+    spectrum = describe_spectrum(scan)
     candidates = [leading]
     excesses = [describe(fitted, leading, bounds)]
     lists_further = result is not None
@@ -151,6 +156,7 @@ def report(
             candidates.append(further)
             excesses.append(describe(fitted, further, best_box(further.fits, further.candidate)))
 
+    is_listed = z_global > LISTED_FROM
     channels = []
     for index, fit in enumerate(fitted.fits):
         alone = Scan.of_tail([fit])
@@ -160,13 +166,15 @@ def report(
             goodness_check(deviation, z_global),
             *controls_checks(fit, leading.candidate if z_global > SIGNIFICANT else None),
         ]
-        channels.append(_channel_outcome(fitted, index, checks, leading))
+        channel = _channel_outcome(fitted, index, checks, leading)
+        channels.append(replace(channel, fit=under_the_excess(fit, index, candidates if is_listed else [])))
     return Outcome(
         channels=channels,
         z_global=z_global,
         leading=excesses[0],
-        excesses=excesses if z_global > LISTED_FROM else [],
+        excesses=excesses if is_listed else [],
         candidates=candidates,
         survey=boxes,
         goodness=goodness(fitted.fits),
+        spectrum=spectrum,
     )

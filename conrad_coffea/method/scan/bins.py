@@ -152,6 +152,17 @@ class Bins:
         )
 
     @cached_property
+    def shared_slopes(self) -> dict[str, Array]:
+        """By each parameter that all channels share, its slope in each bin."""
+        names = self.fit.background.channel.variations if VARIATIONS in self.enabled else ()
+        return dict(zip(names, self.constraint.variation_slopes.T, strict=True))
+
+    @property
+    def free_groups(self) -> Collection[str]:
+        """Those whose transfer factor is free."""
+        return GROUP_NAMES
+
+    @cached_property
     def _sideband_expected(self) -> Array:
         """By level, the sideband's fitted background, normalised to the data outside the shape."""
         expected = self.background[0].clip(min=0) * np.exp(self.constraint.offset[:LEVELS].clip(-10, 10))

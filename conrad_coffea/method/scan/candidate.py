@@ -57,6 +57,11 @@ class Candidate:
     factors: dict[int, StepFunction]
     """By feature, in rising order. Their product is the shape."""
 
+    @property
+    def is_of_spectrum(self) -> bool:
+        """Whether it has no shape in x, and so tests the spectrum of M."""
+        return not self.factors
+
     def heights(self, x: Array) -> Array:
         """The shape's value at each event."""
         heights = np.ones(len(x), np.float32)

@@ -23,6 +23,8 @@ COARSE_BUMPS = 40
 """The scan starts from every second width, but from none that is narrower than the range over this number."""
 FLAT_PRIOR = 0.2
 """Of the profile for a signal with the background's spectrum of M."""
+WINDOW_WIDTHS = (1, 2, 3, 5)
+"""In slices, of the windows in which the spectrum of M is tested."""
 MOST_FEATURES = 6
 NEXT_FEATURE = 0.75
 """The prior of candidates in one more feature, relative to those without it."""
@@ -87,6 +89,18 @@ def _profiles(slice_count: int) -> Curves:
     return Curves(values.astype(np.float32), np.log(np.bincount(index, priors)), np.unique(index[is_coarse]))
 
 
+@cache
+def _windows(slice_count: int) -> Curves:
+    """Ranges of slices. Those without an upper end have half of the prior, and each width has as much as any other."""
+    slices = np.arange(slice_count)
+    widths = [*WINDOW_WIDTHS, slice_count]
+    shares = [*(0.5 / len(WINDOW_WIDTHS) for _ in WINDOW_WIDTHS), 0.5]
+    is_inside = [(slices >= start) & (slices < start + width) for width in widths for start in slices]
+    distinct, index = np.unique(is_inside, axis=0, return_inverse=True)
+    priors = np.bincount(index, np.repeat(shares, slice_count) / slice_count)
+    return Curves(distinct.astype(np.float32), np.log(priors), np.arange(len(distinct)))
+
+
 @dataclass(frozen=True, order=True)
 class Choice:
     """Names one candidate of the family."""
@@ -110,6 +124,15 @@ class Family:
     @property
     def profiles(self) -> Curves:
         return _profiles(len(self.searched))
+
+    @property
+    def windows(self) -> Curves:
+        """The profiles of the choices without any bump, which test the spectrum of M."""
+        return _windows(len(self.searched))
+
+    @property
+    def spectrum_choices(self) -> list[Choice]:
+        return [Choice(window, ()) for window in range(len(self.windows.values))]
 
     def curves(self, axis: int) -> Curves:
         return _feature_curves(len(self.binning.cell_edges[axis]) + 1)
@@ -140,8 +163,9 @@ class Family:
 
     def candidate(self, choice: Choice) -> Candidate:
         edges = self.binning.slice_edges[self.searched.start - 1 : self.searched.stop]
+        profiles = self.profiles if choice.bumps else self.windows
         # The validation region ends at the tail cut, and the tail has no end.
-        values = np.concatenate([[0], self.profiles.values[choice.profile], [0]])[: len(edges) + 1]
+        values = np.concatenate([[0], profiles.values[choice.profile], [0]])[: len(edges) + 1]
         changes = np.diff(values) != 0
         return Candidate(
             profile=StepFunction(edges[changes], values[np.append(True, changes)]),

@@ -7,12 +7,12 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.nuisances import GROUPS, VARIATIONS
+from conrad_coffea.method.background.nuisances import GROUPS
 from conrad_coffea.method.likelihood.model import BinnedModel, Kind, Parameter, Process
 from conrad_coffea.method.likelihood.significance import signed_significance
 from conrad_coffea.method.scan.bins import BIN_HEIGHTS, Bins
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, Candidate
-from conrad_coffea.method.scan.counting import count_candidates
+from conrad_coffea.method.scan.spectrum import count_any, make_bins
 
 __all__ = ["BIN_COUNT", "bin_heights", "candidate_bins", "make_likelihood", "signed_z", "tail_likelihood"]
 
@@ -30,7 +30,9 @@ def _own_slopes(bins: Bins) -> dict[Parameter, Array]:
         for rank in range(1, FIT_DIRECTIONS + 1)
     }
     for group, in_group in zip(GROUP_NAMES, np.eye(len(GROUP_NAMES)), strict=True):
-        slopes[Parameter(f"transfer_{group}", Kind.TRANSFER)] = np.repeat(in_group, LEVELS)
+        slopes[Parameter(f"transfer_{group}", Kind.TRANSFER)] = np.repeat(in_group, LEVELS) * (
+            group in bins.free_groups
+        )
     for level, size in list(enumerate(bins.level_sizes()))[1:]:
         slopes[Parameter(f"level_{level}")] = size * (np.arange(BIN_COUNT) % LEVELS == level)
     slopes[Parameter("change")] = bins.change_slopes().ravel()
@@ -38,28 +40,20 @@ def _own_slopes(bins: Bins) -> dict[Parameter, Array]:
     return slopes
 
 
-def _variation_names(bins: Bins) -> Sequence[str]:
-    return bins.fit.background.channel.variations if VARIATIONS in bins.enabled else ()
-
-
-def _variation_places(bins: Bins, names: Sequence[str]) -> Array:
-    return np.array([names.index(name) for name in _variation_names(bins)], int)
-
-
 def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> BinnedModel:
     """From the bins by candidate and channel. The channels share the signal's strength and the user's variations."""
     channel_names = [bins.fit.background.channel.name for bins in candidates[0]]
     labels = [f"_{identifier(name)}" if len(channel_names) > 1 else "" for name in channel_names]
-    variation_names = sorted({name for bins in candidates[0] for name in _variation_names(bins)})
+    shared_names = sorted({name for channels in candidates for bins in channels for name in bins.shared_slopes})
 
     added = Parameter("growth"), Parameter("unsimulated", Kind.FRACTION), Parameter("migration", Kind.HALF_NORMAL)
     of_a_channel = [*_own_slopes(candidates[0][0]), *added]
     parameters = (
-        *(Parameter(name, shared=True) for name in variation_names),
+        *(Parameter(name, shared=True) for name in shared_names),
         *(Parameter(parameter.name + label, parameter.kind) for label in labels for parameter in of_a_channel),
         Parameter("mu", Kind.STRENGTH, shared=True),
     )
-    firsts = len(variation_names) + len(of_a_channel) * np.arange(len(labels))
+    firsts = len(shared_names) + len(of_a_channel) * np.arange(len(labels))
     growth, unsimulated, migration = (firsts + of_a_channel.index(parameter) for parameter in added)
 
     offset = np.zeros((len(candidates), len(labels), BIN_COUNT))
@@ -68,7 +62,8 @@ def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> BinnedModel:
     for index, channels in enumerate(candidates):
         for channel, bins in enumerate(channels):
             offset[index, channel] = bins.constraint.offset
-            slopes[index, channel][:, _variation_places(bins, variation_names)] = bins.constraint.variation_slopes
+            for name, shared_slopes in bins.shared_slopes.items():
+                slopes[index, channel, :, shared_names.index(name)] = shared_slopes
             own_slopes = np.column_stack(list(_own_slopes(bins).values()))
             slopes[index, channel, :, firsts[channel] : firsts[channel] + own_slopes.shape[1]] = own_slopes
             growth_slopes[index, channel, :, growth[channel]] = bins.growth_slopes().ravel()
@@ -119,9 +114,12 @@ def candidate_bins(
     fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], searched: range, enabled: Collection[str] = GROUPS
 ) -> list[list[Bins]]:
     """By candidate and channel. It takes one pass over each channel's events."""
-    by_channel = [count_candidates(fit, candidates) for fit in fits]
+    by_channel = [count_any(fit, candidates, searched) for fit in fits]
     return [
-        [Bins(fit, candidate, counts[index], searched, enabled) for fit, counts in zip(fits, by_channel, strict=True)]
+        [
+            make_bins(fit, candidate, counts[index], searched, enabled)
+            for fit, counts in zip(fits, by_channel, strict=True)
+        ]
         for index, candidate in enumerate(candidates)
     ]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,12 @@ from conrad_coffea.method.background.nuisances import GROUPS
 from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
-from conrad_coffea.method.scan.counting import Counts, count_candidates
+from conrad_coffea.method.scan.counting import Counts
 from conrad_coffea.method.scan.family import Choice, Family
 from conrad_coffea.method.scan.likelihood import bin_heights, make_likelihood
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
+from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumCounts, count_any, make_bins
 from conrad_coffea.method.scan.trials import evidence, global_z, log_terms
 
 __all__ = ["Scan", "ScanResult", "Tested", "channel_priors"]
@@ -95,7 +96,7 @@ class Scan:
         """In one channel, the shapes that have not been counted yet."""
         missing = [choice for choice in choices if (index, choice.bumps) not in self._counts]
         if missing:
-            counts = count_candidates(self.fits[index], list(map(self.family.candidate, missing)))
+            counts = count_any(self.fits[index], list(map(self.family.candidate, missing)), self.family.searched)
             self._counts |= {(index, choice.bumps): counted for choice, counted in zip(missing, counts, strict=True)}
 
     def bins(
@@ -106,7 +107,7 @@ class Scan:
             self._count(index, choices)
         return [
             [
-                Bins(
+                make_bins(
                     self.fits[index],
                     self.family.candidate(choice),
                     self._counts[index, choice.bumps],
@@ -118,6 +119,10 @@ class Scan:
             for choice in choices
         ]
 
+    def _log_prior(self, choice: Choice) -> float:
+        """Among the candidates with a shape, or among those of the spectrum."""
+        return self.family.log_prior(choice) if choice.bumps else float(self.family.windows.log_priors[choice.profile])
+
     def test(
         self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS, dips: bool = False
     ) -> list[Tested]:
@@ -126,7 +131,7 @@ class Scan:
             return []
         model = make_likelihood(self.bins(choices, channels, enabled))
         z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
-        terms = log_terms(z, np.array(list(map(self.family.log_prior, choices))))
+        terms = log_terms(z, np.array(list(map(self._log_prior, choices))))
         return [
             Tested(
                 choice=choice,
@@ -148,10 +153,38 @@ class Scan:
         neighbours = summits[best.choice].neighbours(best.choice, NEIGHBOURS)
         return tested + self.test([choice for choice in neighbours if choice not in summits], channels, enabled, dips)
 
+    def spectrum_counts(self, index: int) -> SpectrumCounts:
+        """Of one channel."""
+        self._count(index, self.family.spectrum_choices[:1])
+        counts = self._counts[index, ()]
+        assert isinstance(counts, SpectrumCounts)
+        return counts
+
+    def _search_with_spectrum(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
+        """If the spectrum of M is tested, its candidates take their share of the prior from the others."""
+        shaped = self._search(channels, enabled, dips)
+        if self.fits[0].background.channel.settings.spectrum is None:
+            return shaped
+        of_spectrum = self.test(self.family.spectrum_choices, channels, enabled, dips)
+        return [
+            replace(entry, log_term=entry.log_term + math.log(share))
+            for entries, share in ((shaped, 1 - SPECTRUM_SHARE), (of_spectrum, SPECTRUM_SHARE))
+            for entry in entries
+        ]
+
     def run(self, enabled: Collection[str] = GROUPS, dips: bool = False) -> ScanResult:
         """For an excess, or for a deficit, with these groups of nuisances."""
+        sets = channel_priors(len(self.fits))
+        return self._result({channels: self._search_with_spectrum(channels, enabled, dips) for channels in sets})
+
+    def run_spectrum(self, dips: bool = False) -> ScanResult:
+        """As if the candidates of the spectrum were the only ones."""
+        choices = self.family.spectrum_choices
+        sets = channel_priors(len(self.fits))
+        return self._result({channels: self.test(choices, channels, dips=dips) for channels in sets})
+
+    def _result(self, tested: dict[Channels, list[Tested]]) -> ScanResult:
         priors = channel_priors(len(self.fits))
-        tested = {channels: self._search(channels, enabled, dips) for channels in priors}
         terms = {channels: np.array([entry.log_term for entry in entries]) for channels, entries in tested.items()}
         everything = [entry for entries in tested.values() for entry in entries]
         return ScanResult(

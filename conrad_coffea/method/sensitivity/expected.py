@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from conrad_coffea.method.background.model import Background
+from conrad_coffea.method.background.trend import fit_trend
 from conrad_coffea.method.events import Channel, Events, InMemory
 
-__all__ = ["Signal", "with_expected_data", "with_signal"]
+__all__ = ["Signal", "with_expected_data", "with_expected_tail", "with_signal"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,16 @@ def with_expected_data(background: Background, lowest_m: float = -np.inf) -> Cha
     data = channel.changed(partial(_as_expected_data, background, lowest_m))
     chunks = (*data.chunks, *channel.changed(_without_data).chunks)
     return replace(channel, chunks=chunks, cuts=replace(channel.cuts, blind=False))
+
+
+def with_expected_tail(background: Background) -> Channel:
+    """Of a blind channel. Where the spectrum is tested, the tail follows the trend, or it would be an excess itself."""
+    binning = background.binning
+    if background.channel.settings.spectrum is not None:
+        in_tail = np.arange(binning.slice_count) >= binning.first_tail_slice
+        held = fit_trend(background, binning.tail_slices).held(np.where(in_tail, 1.0, np.nan))
+        background = replace(background, held_transfer=held)
+    return with_expected_data(background, binning.tail_cut)
 
 
 def with_signal(channel: Channel, signal: Events, amount: float) -> Channel:

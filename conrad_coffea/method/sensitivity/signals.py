@@ -4,6 +4,7 @@ They are chosen without the data's counts in the tail. A choice that saw those w
 fluctuated down, and exclude it too often.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,17 +14,19 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import nuisance_of
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.background.yields import larger_side
-from conrad_coffea.method.events import Events
+from conrad_coffea.method.events import Events, join
 from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Parameter
+from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
 from conrad_coffea.method.scan.family import Choice, Family
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
+from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumBins
 from conrad_coffea.method.sensitivity.expected import Signal, with_expected_data, with_signal
 
-__all__ = ["Tailor", "Tailored"]
+__all__ = ["Tailor", "Tailored", "signal_likelihood"]
 
 CHOSEN_AT = 12.0
 """The log term at which the bins are chosen, about that of a discovery."""
@@ -69,9 +72,21 @@ def _statistical_error(candidate: Candidate, signal: Signal) -> float:
     return min(float(np.linalg.norm(weights)) / max(weights.sum(), 1e-12), LARGEST_SLOPE)
 
 
-def _with_signal_shape(model: BinnedModel, candidate: Candidate, tail_cut: float, signal: Signal) -> BinnedModel:
-    """The candidate's model with the simulated signal in place of its own shape."""
-    rates = _bin_yields(candidate, tail_cut, signal.by_channel)
+def _taken_for_background(bins: Bins, events: Events) -> Array:
+    """By bin, the background that a signal's events in the sideband add through the trend of the spectrum."""
+    if not isinstance(bins, SpectrumBins):
+        return np.zeros(BIN_COUNT)
+    binning = bins.fit.background.binning
+    return bins.followed(np.bincount(binning.slices(events.m), events.weights, binning.slice_count))
+
+
+def signal_likelihood(channel_bins: Sequence[Bins], signal: Signal) -> BinnedModel:
+    """The model of a candidate's bins in some channels, with the simulated signal in place of its own shape."""
+    model = make_likelihood([channel_bins])
+    candidate = channel_bins[0].candidate
+    tail_cut = channel_bins[0].fit.background.binning.tail_cut
+    absorbed = np.concatenate(list(map(_taken_for_background, channel_bins, signal.by_channel)))
+    rates = (_bin_yields(candidate, tail_cut, signal.by_channel) - absorbed).clip(min=0)
     slopes = np.zeros_like(model.signal.slopes[0])
     own_slopes = {Parameter("signal_statistics"): np.full(len(rates), _statistical_error(candidate, signal))}
     for name, by_bin in _signal_slopes(candidate, tail_cut, signal).items():
@@ -127,12 +142,29 @@ class Tailor:
             amount *= growth_needed**0.6
         return summits[:MOST_TRIED]
 
+    def _best_window(self, signal: Signal, uncertainty: float) -> int:
+        """The window of M in which the signal is largest beside the background's statistical and systematic errors."""
+        binning = self.family.binning
+        searched = self.family.searched
+        background = sum(fit.background.spectrum.control * fit.background.mean_transfer for fit in self.fits)
+        background = np.bincount(binning.slice_of_spectrum_bin, background)[searched].clip(min=1e-9)
+        events = join(signal.by_channel)
+        by_slice = np.bincount(binning.slices(events.m), events.weights, binning.slice_count)[searched]
+        windows = self.family.windows.values
+        in_windows = windows @ background
+        variances = 2 * in_windows + (uncertainty * in_windows) ** 2
+        return int(np.argmax(windows @ by_slice / np.sqrt(variances + 1)))
+
     def __call__(self, signal: Signal) -> Tailored:
         """Of the candidates that the scan would propose for this signal, the one with the lowest expected limit."""
-        choices = self._proposals(signal)
-        candidates = list(map(self.family.candidate, choices))
-        tried = []
-        for choice, bins in zip(choices, candidate_bins(self.fits, candidates, self.family.searched), strict=True):
-            model = _with_signal_shape(make_likelihood([bins]), bins[0].candidate, self.family.binning.tail_cut, signal)
-            tried.append(Tailored(log_prior=self.family.log_prior(choice), model=model))
+        log_priors = {choice: self.family.log_prior(choice) for choice in self._proposals(signal)}
+        uncertainty = self.fits[0].background.channel.settings.spectrum
+        if uncertainty is not None:
+            window = self._best_window(signal, uncertainty)
+            log_priors[Choice(window, ())] = math.log(SPECTRUM_SHARE) + self.family.windows.log_priors[window]
+        all_bins = candidate_bins(self.fits, list(map(self.family.candidate, log_priors)), self.family.searched)
+        tried = [
+            Tailored(log_prior=log_prior, model=signal_likelihood(bins, signal))
+            for log_prior, bins in zip(log_priors.values(), all_bins, strict=True)
+        ]
         return min(tried, key=lambda tailored: _expected_limit(tailored.model))

@@ -10,7 +10,7 @@ import hist
 
 from conrad_coffea.formats.result import Record
 from conrad_coffea.method.excess.findings import Region
-from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, stacks
+from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, spectrum, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
 from conrad_coffea.report.style import text
@@ -133,10 +133,14 @@ def _along(plot_data: PlotData, name: str, plot: Callable[..., object], found: S
 
 
 def _p_values(plot_data: PlotData) -> Plan:
-    m, survey = plot_data.result.config.tail_variable, Survey.of(plot_data.result)
-    panels = [_along(plot_data, name, boxes.plot_p_values, found) for name, found in survey.ranges.items()]
-    if highest := survey.highest(m):
-        panels.insert(0, _along(plot_data, m, boxes.plot_p_values, highest, label="Smallest local p-value"))
+    result = plot_data.result
+    survey = Survey.of(result)
+    plot = partial(boxes.plot_p_values, excesses=result.excesses)
+    panels = [_along(plot_data, name, plot, ranges) for name, ranges in survey.ranges.items()]
+    variable = result.config.tail_variable
+    highest = survey.highest(variable)
+    if highest:
+        panels.insert(0, _along(plot_data, variable, plot, highest, label="Smallest local p-value"))
     return Plan(panels, "", headroom=False)
 
 
@@ -150,7 +154,8 @@ def _limits(plot_data: PlotData) -> Plan:
 def _maps(plot_data: PlotData) -> Plan:
     result, panels = plot_data.result, []
     for (x, y), found in Survey.of(result).planes.items():
-        draw = partial(boxes.plot_map, found, {name: _span(plot_data, name) for name in (x, y)}, _label(result, y))
+        spans = {name: _span(plot_data, name) for name in (x, y)}
+        draw = partial(boxes.plot_map, found, spans, _label(result, y), excesses=result.excesses)
         panels.append(Panel(f"{x}/{y}", draw, xlabel=_label(result, x)))
     return Plan(panels, "Local significance", headroom=False)
 
@@ -162,6 +167,17 @@ def _by_m(plot_data: PlotData) -> Plan:
     draw, ratio = (partial(plot, ranges, m, _span(plot_data, m)) for plot in (boxes.plot_by_m, boxes.plot_by_m_ratio))
     cuts = Labels.of(result).cuts({name: ends for name, ends in ranges[0].cuts.items() if name != m})
     return Plan([Panel("", draw, ratio, _label(result, m))], text(cuts))
+
+
+def _spectrum(plot_data: PlotData) -> Plan:
+    result = plot_data.result
+    assert result.spectrum
+    variable = result.spectrum.variable
+    arguments = result.spectrum.slices, _span(plot_data, variable), result.config.tail_cut
+    draw = partial(spectrum.plot_spectrum, *arguments)
+    ratio = partial(spectrum.plot_spectrum_ratio, *arguments)
+    title = "Not tested" if result.spectrum.uncertainty is None else ""
+    return Plan([Panel("", draw, ratio, _label(result, variable))], title)
 
 
 def _by_channel(plot_data: PlotData) -> Plan:
@@ -197,6 +213,7 @@ def plan(plot_data: PlotData, figure: str) -> Plan:
         "p_values": _p_values,
         "p_maps": _maps,
         "limits": _limits,
+        "spectrum": _spectrum,
         "score": _score,
         "nuisances": _nuisances,
         "plane": _plane,

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtr
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.excess.findings import Box, Region, Share
+from conrad_coffea.method.excess.findings import Box, Excess, Region, Share
 from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient, steps, tiles, uncertainty_band
 from conrad_coffea.report.panels.binning import Range
 from conrad_coffea.report.panels.nuisances import name_rows
@@ -26,6 +26,8 @@ SIGNIFICANCES = {
     "Above 5σ": (5, "#8b0a25"),
 }
 SMALLEST_P = 1e-100
+EXCESS_COLOURS = ("#b2182b", PALETTE[0], PALETTE[2], PALETTE[4])
+EXCESS_DASHES = ("-", "--", ":", "-.")
 
 
 def _ends(regions: Sequence[Region], name: str, span: Range) -> Array:
@@ -47,9 +49,38 @@ def _log_y(ax: Axes, ends: Array, low: float, high: float, label: str) -> Axes:
     return ax
 
 
-def plot_p_values(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, label: str = "Local p-value") -> Axes:
-    ends, p = _ends(boxes, name, span), ndtr(-floats(box.z_local for box in boxes)).clip(SMALLEST_P)
+def _core(excess: Excess, name: str, ends: Array) -> Array:
+    """The range of an excess's core in one variable, within the `ends` of the boxes that are drawn."""
+    assert excess.region
+    cuts = floats(excess.region.cuts.get(name, (None, None)))
+    frame = ends.min(), ends.max()
+    return np.asarray(np.where(np.isnan(cuts), frame, cuts).clip(*frame))
+
+
+def _excess_label(excess: Excess, excesses: Sequence[Excess]) -> str:
+    """Numbered as in the report's table."""
+    number = f" {excesses.index(excess) + 1}" if len(excesses) > 1 else ""
+    return f"Candidate{number}: {excess.z_local:.1f}σ"
+
+
+def plot_p_values(
+    boxes: Sequence[Box],
+    name: str,
+    span: Range,
+    *,
+    ax: Axes,
+    label: str = "Local p-value",
+    excesses: Sequence[Excess] = (),
+) -> Axes:
+    """Fixed boxes in one variable dilute an excess, so each that cuts on this variable is drawn at its own p-value."""
+    ends = _ends(boxes, name, span)
+    p = ndtr(-floats(box.z_local for box in boxes)).clip(SMALLEST_P)
     _staircase(ends, p, ax, color="black", label="Observed")
+    for excess, colour in zip(excesses, EXCESS_COLOURS, strict=False):
+        if excess.region and name in excess.region.cuts:
+            p = np.append(p, max(ndtr(-excess.z_local), SMALLEST_P))
+            legend = _excess_label(excess, excesses)
+            ax.plot(_core(excess, name, ends), [p[-1]] * 2, color=colour, linewidth=3.5, label=legend)
     for z, dashes in ((3, "--"), (5, ":")):
         ax.plot([ends.min(), ends.max()], [ndtr(-z)] * 2, color=PALETTE[3], ls=dashes, lw=1.1, label=f"Local {z}σ")
     lowest = float(np.nanmin([1e-3, *p]))
@@ -68,10 +99,17 @@ def plot_limits(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, lumin
     return _log_y(ax, ends, known.min() / 1.6, known.max() * 1.6, label)
 
 
-def plot_map(boxes: Sequence[Box], spans: Mapping[str, Range], ylabel: str, *, ax: Axes) -> Axes:
-    """The local significance in the plane of the two variables of `spans`."""
+def plot_map(
+    boxes: Sequence[Box], spans: Mapping[str, Range], ylabel: str, *, ax: Axes, excesses: Sequence[Excess] = ()
+) -> Axes:
+    """The local significance in the plane of the two variables of `spans`, with a frame around each excess's core."""
     x, y = (_ends(boxes, name, span) for name, span in spans.items())
     tiles(x, y, floats(box.z_local for box in boxes), SIGNIFICANCES, ax=ax)
+    x_name, y_name = spans
+    for excess, dashes in zip(excesses, EXCESS_DASHES, strict=False):
+        if excess.region:
+            corners = _core(excess, x_name, x)[[0, 1, 1, 0, 0]], _core(excess, y_name, y)[[0, 0, 1, 1, 0]]
+            ax.plot(*corners, color="black", linestyle=dashes, label=_excess_label(excess, excesses))
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), ylabel=ylabel)
     return ax
 

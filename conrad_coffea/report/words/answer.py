@@ -9,6 +9,7 @@ from conrad_coffea.formats.result import Record
 from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, Excess, Region
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels, listed
+from conrad_coffea.report.words.spectrum import untested_departure
 from conrad_coffea.report.words.wording import estimate, number, rounded
 
 __all__ = ["Answer", "counts", "leading"]
@@ -117,6 +118,11 @@ def _findings(result: Record, kind: Kind, labels: Labels) -> Iterator[str]:
             yield "The background model was fitted to the sideband, and tested in the validation region at its top."
     if excess and kind == "excess":
         yield _size(excess, labels)
+    if excess and kind == "excess" and excess.in_spectrum:
+        yield (
+            f"The excess lies in the spectrum of {labels.name(result.config.tail_variable)}, whatever the events' "
+            "features. It rests on the ratio of data to control being known as well as background.spectrum says."
+        )
     if excess and excess.region and (kind == "excess" or result.command == "confirm"):
         yield counts(excess.region, labels)
     if excess and kind == "excess" and excess.agreement is not None:
@@ -139,6 +145,8 @@ def _caveats(result: Record, labels: Labels) -> Iterator[str]:
             f"The systematic uncertainties absorb an excess that would have {number(result.z_stat)}σ without them. "
             + counts(result.hidden, labels)
         )
+    if result.spectrum and result.spectrum.departs_untested:
+        yield untested_departure(result.spectrum, labels)
     if result.stray_events:
         yield f"Data events that lie far beyond all background: {result.stray_events:,}. The report lists them."
     if result.skipped:

@@ -6,8 +6,8 @@ _BINS = "The outer bins include the overflow, and a bin at a cut is scaled to th
 _CAPTIONS = {
     "excess_by_m": (
         "The excess along the tail variable",
-        "The events that pass its cuts on the features, from the sideband on the left to the end of the tail. A "
-        "difference that the sideband shares would point to a mismodelled background.",
+        "The events that pass its cuts on the features, if any, from the sideband on the left to the end of the tail. "
+        "A difference that the sideband shares would point to a mismodelled background.",
     ),
     "excess_by_channel": ("The excess by channel", "The same candidate, fitted in each channel alone."),
     "excess_core": (
@@ -23,9 +23,19 @@ _CAPTIONS = {
     "p_values": (
         "Along each variable",
         "Each range of a feature is tested over the whole tail. Each window of the tail variable shows the smallest "
-        "p-value that any range of one feature has there.",
+        "p-value that any range of one feature has there. A thick bar is a candidate of the search, at its "
+        "local significance and across the cuts of its core.",
     ),
-    "p_maps": ("As maps", "The local significance of each box in two variables. A negative one is a deficit."),
+    "p_maps": (
+        "As maps",
+        "The local significance of each box in two variables. A negative one is a deficit. A frame marks the core "
+        "of a candidate of the search.",
+    ),
+    "spectrum": (
+        "The ratio of data to control",
+        "In slices of the tail variable, relative to its mean in the sideband. The trend is fitted to the sideband "
+        "alone. The last slice of the tail has no upper end.",
+    ),
     "stack_validation": (
         "The validation region",
         f"The top of the sideband, where the data should agree with the background model. {_BINS}",
@@ -33,7 +43,9 @@ _CAPTIONS = {
     "stack_tail": (
         "The tail",
         "The data against the fitted background, with any fitted excess on top. The lower panels divide by the "
-        f"background alone. {_BINS}",
+        "background alone. The control is scaled to the data in each bin of the tail variable, so the background "
+        "follows any bump in that variable, unless the bump is itself a listed excess. The ratio of data to control "
+        f"shows the spectrum without that scaling. {_BINS}",
     ),
     "stack_sideband": ("The sideband", f"The data against the fitted background, where they should agree. {_BINS}"),
     "nuisances": (

@@ -10,6 +10,7 @@ from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.abcd import yield_rows
 from conrad_coffea.report.words.answer import leading
 from conrad_coffea.report.words.labels import Labels
+from conrad_coffea.report.words.spectrum import spectrum_sentences
 from conrad_coffea.report.words.wording import MISSING, Rows, estimate, interval, number, place, ranked
 
 KINDS = {"control": "control sample", "background": "simulated", "learned": "learned in the sideband"}
@@ -20,6 +21,7 @@ GROUPS = {
     "migration": "sideband events with a mismeasured tail variable",
     "variations": "your variations of the control and the backgrounds",
     "controls": "the difference between the control groups",
+    "spectrum": "the transfer factor from the control to the data",
 }
 
 
@@ -124,6 +126,11 @@ def goodness(fit: Goodness) -> str:
     )
 
 
+def spectrum(result: Record) -> str:
+    assert result.spectrum
+    return " ".join(spectrum_sentences(result.spectrum, Labels.of(result)))
+
+
 def _losses(result: Record) -> list[tuple[str, float]]:
     return [(GROUPS.get(group, group), loss) for group, loss in sorted(result.losses.items(), key=lambda one: -one[1])]
 
@@ -220,12 +227,15 @@ def details(result: Record) -> Iterator[tuple[str, Rows]]:
         )
     if (excess := leading(result)) and result.excesses:
         if excess.by_m:
-            yield "The events that pass the excess's cuts on the features:", by_m_rows(result)
+            events = "All events" if excess.in_spectrum else "The events that pass the excess's cuts on the features"
+            yield f"{events}:", by_m_rows(result)
         if len(excess.channels) > 1:
             yield (
                 f"By channel, where a common signal strength has p = {number(excess.agreement, '.2g')}:",
                 share_rows(excess),
             )
+    if result.spectrum:
+        yield spectrum(result), []
     if result.goodness:
         yield goodness(result.goodness), []
     if result.z_stat is not None:
