@@ -32,7 +32,7 @@ class Selection(Section):
 
 
 class WholeWeights(Section):
-    """Branches of which `up` and `down` take the place of `nominal`. Without it, they are factors."""
+    """The branches `up` and `down` replace the weight `nominal`. Without a `nominal`, they multiply the weight."""
 
     up: str
     down: str

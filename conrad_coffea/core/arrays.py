@@ -17,17 +17,18 @@ def take(table: Table, rows: Array | slice) -> Table:
 
 
 def above(column: Array, cut: float) -> Array:
-    """Strictly, and in float64: against a float32 column, NumPy would round the cut."""
+    """Which values are strictly above the cut. They are widened first, as NumPy would round the cut to float32."""
     return np.asarray(column.astype(float) > cut)
 
 
 def add_events(sums: Array, indices: tuple[Array, ...], weights: Array) -> None:
     """Add each weight to a histogram's sums, at its index along each axis."""
-    sums += np.bincount(np.ravel_multi_index(indices, sums.shape), weights, sums.size).reshape(sums.shape)
+    flat_indices = np.ravel_multi_index(indices, sums.shape)
+    sums += np.bincount(flat_indices, weights, sums.size).reshape(sums.shape)
 
 
 def concatenate(tables: list[Table]) -> Table:
-    """Of the columns that all have: datasets differ in those that tell an event's origin."""
+    """Join the columns that all tables have. Datasets differ in those that tell an event's origin."""
     common = [name for name in tables[0] if all(name in table for table in tables)]
     return {name: np.concatenate([table[name] for table in tables]) for name in common}
 

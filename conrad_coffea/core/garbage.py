@@ -1,4 +1,4 @@
-"""How often a process of our own looks for reference cycles."""
+"""How often the command and its workers look for reference cycles."""
 
 import gc
 

@@ -17,12 +17,14 @@ WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|\Z)", re.IGNORECA
 
 def folder_name(name: str) -> str:
     """One path component that is safe on any file system."""
-    plain = re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*(?<!\.)", name) and not WINDOWS_DEVICE.match(name)
-    return name if plain and _can_stay(name) else _hashed(name, stem=re.sub(r"[^A-Za-z0-9-]+", "_", name))
+    is_safe = re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*(?<!\.)", name) and not WINDOWS_DEVICE.match(name)
+    if is_safe and _can_stay(name):
+        return name
+    return _hashed(name, stem=re.sub(r"[^A-Za-z0-9-]+", "_", name))
 
 
 def is_identifier(name: str) -> bool:
-    """True of all that `identifier` returns. Cleaning such a name a second time would make it another."""
+    """Whether `identifier` could have returned this name. Such a name must not be cleaned a second time."""
     return len(name) <= MAX_LENGTH and bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name))
 
 
@@ -30,14 +32,17 @@ def identifier(name: str) -> str:
     """A letter followed by letters, digits and underscores, for datacards and ROOT keys."""
     if is_identifier(name) and _can_stay(name):
         return name
+    stem = re.sub(r"[^A-Za-z0-9]+", "_", name)
     # Combine reads a process name that looks like a number as its index.
-    return _hashed(name, stem=re.sub(r"\A_?(?=[0-9])", "n", re.sub(r"[^A-Za-z0-9]+", "_", name)))
+    stem = re.sub(r"\A_?(?=[0-9])", "n", stem)
+    return _hashed(name, stem)
 
 
 def nuisance_of(variation: str) -> tuple[str, int]:
     """The name of a variation's nuisance, and its side. One that ends in neither _up nor _down counts as up."""
-    side = "_down" if variation.endswith("_down") else "_up"
-    return identifier(variation.removesuffix(side)), 1 if side == "_up" else -1
+    if variation.endswith("_down"):
+        return identifier(variation.removesuffix("_down")), -1
+    return identifier(variation.removesuffix("_up")), 1
 
 
 def _can_stay(name: str) -> bool:
@@ -47,4 +52,5 @@ def _can_stay(name: str) -> bool:
 
 def _hashed(name: str, stem: str) -> str:
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:HASH_LENGTH]
-    return f"{stem[: MAX_LENGTH - HASH_LENGTH - 1].strip('_-') or 'name'}_{digest}"
+    stem = stem[: MAX_LENGTH - HASH_LENGTH - 1].strip("_-")
+    return f"{stem or 'name'}_{digest}"
