@@ -1,6 +1,7 @@
 """Which channel a dataset belongs to, and whether the channels of a fileset are complete."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from conrad_coffea.config.settings import Config
@@ -11,18 +12,51 @@ __all__ = ["channel_of", "check_channels"]
 
 
 def channel_of(metadata: Mapping[str, Any], config: Config) -> str:
-    """Empty without channels, and for a signal that belongs to all of them."""
+    """The channel's name. It is empty without channels, and for a signal that belongs to all of them."""
     values = [metadata.get(key) for key in config.channel_by]
     return "" if None in values else "_".join(map(str, values))
 
 
 def check_channels(fileset: Fileset, config: Config, needs: tuple[Role, ...]) -> None:
-    """Each channel must have the roles that are needed."""
-    if config.channel_luminosity and not config.channel_by:
-        raise InputError("The config has channel_luminosity, but no channels. Add channel_by, or give one luminosity.")
-    found: dict[str, tuple[str, list[str], str]] = {}
-    for dataset in fileset.datasets if config.channel_by else ():
-        place, name = f"{fileset.source}: {dataset.name}", channel_of(dataset.metadata, config)
+    """Refuse a fileset unless each of its channels has a clear name, its luminosity and the roles that are needed."""
+    if not config.channel_by:
+        if config.channel_luminosity:
+            raise InputError(
+                "The config has channel_luminosity, but no channels. Add channel_by, or give one luminosity."
+            )
+        return
+    channels = _find_channels(fileset, config)
+    if not channels:
+        raise InputError(f'{fileset.source}: no dataset has "{config.channel_by[0]}" in its metadata. Add it to each.')
+    for channel in channels:
+        roles = {dataset.role for dataset in fileset.datasets if channel_of(dataset.metadata, config) == channel.name}
+        mention = f'the channel "{channel.name}" of {channel.first_dataset}'
+        for role in needs:
+            if role not in roles:
+                raise InputError(
+                    f"{fileset.source}: {mention} has no {role} dataset. Add one with the same "
+                    f"{' and '.join(config.channel_by)} in its metadata, or remove the channel's datasets."
+                )
+        if config.channel_luminosity and channel.name not in config.channel_luminosity:
+            advice = nearest(channel.name, config.channel_luminosity)
+            raise InputError(f"{fileset.source}: the config's channel_luminosity lacks {mention}. {advice}")
+
+
+@dataclass(frozen=True)
+class _Channel:
+    name: str
+    values: list[str]
+    """What the metadata has under each key of `channel_by`."""
+    first_dataset: str
+
+    def __str__(self) -> str:
+        return f'"{self.name}" ({", ".join(self.values)})'
+
+
+def _find_channels(fileset: Fileset, config: Config) -> list[_Channel]:
+    channels: dict[str, _Channel] = {}
+    for dataset in fileset.datasets:
+        place = f"{fileset.source}: {dataset.name}"
         values = [dataset.metadata.get(key) for key in config.channel_by]
         if dataset.role == "signal" and all(value is None for value in values):
             continue
@@ -32,24 +66,12 @@ def check_channels(fileset: Fileset, config: Config, needs: tuple[Role, ...]) ->
                     f'{place} has no name or number under "{key}" in its metadata, and channel_by splits the search by '
                     "that key. Add it. A dataset that serves several channels must be split between them."
                 )
-        first = found.setdefault(name.casefold(), (name, list(map(str, values)), dataset.name))
-        if first[1] != list(map(str, values)):
+        name = channel_of(dataset.metadata, config)
+        channel = _Channel(name=name, values=list(map(str, values)), first_dataset=dataset.name)
+        namesake = channels.setdefault(name.casefold(), channel)
+        if namesake.values != channel.values:
             raise InputError(
-                f'{place} is in the channel "{name}" ({", ".join(map(str, values))}), and {first[2]} in "{first[0]}" '
-                f"({', '.join(first[1])}), which cannot be told apart. Spell them alike, or give one another name."
+                f"{place} is in the channel {channel}, and {namesake.first_dataset} in {namesake}, which cannot be "
+                "told apart. Spell them alike, or give one another name."
             )
-    names = [name for name, *_ in found.values()]
-    for name, _, example in found.values():
-        roles = {one.role for one in fileset.datasets if channel_of(one.metadata, config) == name}
-        for role in (role for role in needs if role not in roles):
-            raise InputError(
-                f'{fileset.source}: the channel "{name}" of {example} has no {role} dataset. Add one with the same '
-                f"{' and '.join(config.channel_by)} in its metadata, or remove the channel's datasets."
-            )
-        if config.channel_luminosity and name not in config.channel_luminosity:
-            raise InputError(
-                f'{fileset.source}: the config\'s channel_luminosity lacks the channel "{name}" of {example}. '
-                f"{nearest(name, config.channel_luminosity)}"
-            )
-    if config.channel_by and not names:
-        raise InputError(f'{fileset.source}: no dataset has "{config.channel_by[0]}" in its metadata. Add it to each.')
+    return list(channels.values())

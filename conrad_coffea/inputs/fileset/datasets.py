@@ -25,12 +25,12 @@ class Dataset:
 
     @property
     def normalised(self) -> bool:
-        """The weights are expected events already, and no cross section scales them."""
+        """Whether the weights are expected events already, so that no cross section scales them."""
         return self.metadata.get("normalised") is True
 
     @property
     def uncertainty(self) -> float | None:
-        """Of a background's yield, relative."""
+        """The relative uncertainty of a background's yield."""
         return self.metadata.get("uncertainty") if self.role == "background" else None
 
 
@@ -40,7 +40,7 @@ class Fileset:
     """How messages name the fileset."""
     datasets: tuple[Dataset, ...]
     notes: tuple[str, ...] = ()
-    """On what its folders and globs leave out."""
+    """Remarks on what its folders and globs leave out."""
 
     def with_role(self, role: Role) -> list[Dataset]:
         return [dataset for dataset in self.datasets if dataset.role == role]

@@ -43,27 +43,31 @@ def load_fileset(source: str | Path | Mapping[str, Any] | BaseModel | Fileset, *
         fileset = _read_fileset(str(source), content, Path(source).expanduser().absolute().parent, need_roles)
     else:
         fileset = _read_fileset("fileset", source, Path.cwd(), need_roles)
-    for check in (_check_names, _check_repeats, _check_cross_sections):
-        check(fileset)
+    _check_names(fileset)
+    _check_repeats(fileset)
+    _check_cross_sections(fileset)
     return fileset
 
 
 def find_signal(fileset: Fileset, name: str) -> Dataset:
     """The signal dataset called `name`, or the first of that `signal_group`."""
-    signals = {declared_group(one.metadata) or one.name: one for one in reversed(fileset.with_role("signal"))}
-    signals |= {one.name: one for one in fileset.with_role("signal")}
-    if name in signals:
-        return signals[name]
+    signals = fileset.with_role("signal")
+    by_group = {declared_group(signal.metadata) or signal.name: signal for signal in reversed(signals)}
+    choices = by_group | {signal.name: signal for signal in signals}
+    if name in choices:
+        return choices[name]
     roles = {dataset.name: dataset.role for dataset in fileset.datasets}
     cause = f'"{name}" has the role {roles[name]}, not signal' if name in roles else f'no signal dataset is "{name}"'
-    remedy = nearest(name, signals) if signals else 'Add a dataset with "metadata": {"role": "signal"}.'
+    remedy = nearest(name, choices) if choices else 'Add a dataset with "metadata": {"role": "signal"}.'
     raise InputError(f"{fileset.source}: {cause}. {remedy}")
 
 
 def refuse_reading_output(fileset: Fileset, output: Path) -> None:
     """A dataset that mixes a command's own output with other files would grow each time that the command is run."""
     written = output_files(output)
-    for dataset in fileset.datasets if written else ():
+    if not written:
+        return
+    for dataset in fileset.datasets:
         earlier = [file.path for file in dataset.files if Path(file.path) in written]
         if 0 < len(earlier) < len(dataset.files):
             raise InputError(
@@ -73,6 +77,7 @@ def refuse_reading_output(fileset: Fileset, output: Path) -> None:
 
 
 def _plain(value: Any) -> Any:
+    """coffea's own classes for filesets, datasets and files become mappings."""
     return value.model_dump() if isinstance(value, BaseModel) else value
 
 
@@ -82,8 +87,8 @@ def _read_fileset(source: str, content: Any, folder: Path, need_roles: bool) -> 
         example = '{"events": {"files": table, "metadata": {"role": "data"}}}'
         raise InputError(f"{source}: expected datasets by name, but found a table. Write, for example, {example}.")
     if not isinstance(content, Mapping) or not content:
-        found = describe(content) if content else "nothing"
-        raise InputError(f"{source}: expected datasets by name, but found {found}. Write, for example, {EXAMPLE}.")
+        given = describe(content) if content else "nothing"
+        raise InputError(f"{source}: expected datasets by name, but found {given}. Write, for example, {EXAMPLE}.")
     if "files" in content and content.keys() <= set(DATASET_KEYS):
         raise InputError(f"{source}: the dataset has no name. Write, for example, {EXAMPLE}.")
     datasets = []
@@ -95,11 +100,11 @@ def _read_fileset(source: str, content: Any, folder: Path, need_roles: bool) -> 
         except InputError as error:
             raise InputError(f"{source}: {name}: {without_secrets(str(error))}") from None
         notes += [f"{name}: {note}" for note in left_out]
-    return Fileset(source, tuple(datasets), tuple(notes))
+    return Fileset(source=source, datasets=tuple(datasets), notes=tuple(notes))
 
 
 def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool, notify: Notify) -> Dataset:
-    if not isinstance(entry, Mapping) or _is_columns(entry) or all(re.search(r"[./*]", str(key)) for key in entry):
+    if _is_only_files(entry):
         entry = {"files": entry}
     _check_keys(entry, DATASET_KEYS)
     files: list[File] = []
@@ -107,18 +112,31 @@ def _read_dataset(name: str, entry: Any, folder: Path, need_role: bool, notify: 
         if is_table(details):
             files.append(InMemory(listed, table=details))
             continue
-        location, suffix = split_tree(listed)
-        tree = _tree(listed, [suffix, _object_path(listed, details), entry.get("treename")])
+        location, tree_in_path = split_tree(listed)
+        tree = _agreed_tree(listed, [tree_in_path, _object_path(listed, details), entry.get("treename")])
         files += [File(path, tree) for path in expand(location, folder, notify)]
     if not files:
         raise InputError('it lists no files. Add "files": ["events.root"], or remove the dataset.')
     metadata = read_metadata(entry.get("metadata"), need_role=need_role)
-    steering = {key: metadata[key] for key in ("role", "delete", "cross_section", "weighted")}
-    return Dataset(name=name, files=tuple(files), metadata=metadata, **steering)
+    return Dataset(
+        name=name,
+        role=metadata["role"],
+        files=tuple(files),
+        delete=metadata["delete"],
+        cross_section=metadata["cross_section"],
+        weighted=metadata["weighted"],
+        metadata=metadata,
+    )
 
 
-def _is_columns(entry: Mapping[Any, Any]) -> bool:
-    return not {"files", "metadata"} & entry.keys() and is_table(entry)
+def _is_only_files(entry: Any) -> bool:
+    """Whether a dataset is written in short, as what would stand under its key "files"."""
+    if not isinstance(entry, Mapping):
+        return True
+    if "files" in entry or "metadata" in entry:
+        return False
+    keys_are_paths = all(re.search(r"[./*]", str(key)) for key in entry)
+    return is_table(entry) or keys_are_paths
 
 
 def _check_keys(entry: Mapping[Any, Any], known: tuple[str, ...]) -> None:
@@ -126,7 +144,8 @@ def _check_keys(entry: Mapping[Any, Any], known: tuple[str, ...]) -> None:
         if key not in known:
             advice = 'It belongs inside the dataset\'s "metadata".' if steering_key(key) else nearest(key, known)
             raise InputError(f'unknown key "{key}". {advice}')
-    if entry.get("format") not in (None, *(reader.format.lower() for reader in READERS)):
+    formats = [reader.format.lower() for reader in READERS]
+    if entry.get("format") not in (None, *formats):
         raise InputError(f"the format {describe(entry['format'])} cannot be read. Give ROOT files or tables.")
 
 
@@ -134,19 +153,27 @@ def _listed_files(files: Any) -> Iterator[tuple[str, Any]]:
     """Each location as it is written, and what is said about it. A table in memory comes with a label."""
     if files is None:
         return
-    items = files if isinstance(files, list | tuple) else [files]
-    for number, item in enumerate(map(_plain, items), 1):
-        if is_table(item):
-            yield f"table {number} in memory" if len(items) > 1 else "the table in memory", item
-            continue
-        for location, details in item.items() if isinstance(item, Mapping) else [(item, None)]:
-            text = str(os.fspath(location)).strip() if isinstance(location, str | os.PathLike) else ""
-            if not text or re.search(r"[\x00-\x1f]", text):
-                raise InputError(f"files: {describe(location)} is not a path. Give a path, glob, folder or URL.")
-            yield text, _plain(details)
+    entries = files if isinstance(files, list | tuple) else [files]
+    for number, entry in enumerate(map(_plain, entries), start=1):
+        if is_table(entry):
+            label = f"table {number} in memory" if len(entries) > 1 else "the table in memory"
+            yield label, entry
+        elif isinstance(entry, Mapping):
+            for location, details in entry.items():
+                yield _as_path(location), _plain(details)
+        else:
+            yield _as_path(entry), None
+
+
+def _as_path(location: Any) -> str:
+    text = str(os.fspath(location)).strip() if isinstance(location, str | os.PathLike) else ""
+    if not text or re.search(r"[\x00-\x1f]", text):
+        raise InputError(f"files: {describe(location)} is not a path. Give a path, glob, folder or URL.")
+    return text
 
 
 def _object_path(location: str, details: Any) -> Any:
+    """The tree that a file's details name. They are its name, or what coffea's preprocessing has found."""
     if not isinstance(details, Mapping):
         return details
     _check_keys(details, FILE_KEYS)
@@ -162,7 +189,8 @@ def _is_sliced(details: Mapping[str, Any]) -> bool:
         return False
 
 
-def _tree(location: str, mentions: list[Any]) -> str | None:
+def _agreed_tree(location: str, mentions: list[Any]) -> str | None:
+    """The tree that all mentions agree on, or None if there is no mention."""
     for tree in mentions:
         if not isinstance(tree, str | None):
             raise InputError(f"{location}: {describe(tree)} is not the name of a tree. Give text, or null to find it.")
@@ -174,7 +202,8 @@ def _tree(location: str, mentions: list[Any]) -> str | None:
 
 def _check_names(fileset: Fileset) -> None:
     seen: dict[str, str] = {}
-    for name in (dataset.name for dataset in fileset.datasets):
+    for dataset in fileset.datasets:
+        name = dataset.name
         if not name.strip() or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
             raise InputError(f"{fileset.source}: the dataset name {name!r} is empty or unprintable. Rename it.")
         if name.casefold() in seen:
@@ -188,17 +217,17 @@ def _check_names(fileset: Fileset) -> None:
 def _check_repeats(fileset: Fileset) -> None:
     """A file may serve several datasets, which must then keep different events of it."""
     for dataset in fileset.datasets:
-        seen: dict[Hashable, str] = {}
-        # One file often holds a tree or a table for each run or sample.
+        first_paths: dict[Hashable, str] = {}
         for file in dataset.files:
-            key = table_identity(file)
-            if key in seen:
-                where = f"also in {dataset.name}" + ("" if seen[key] == file.path else f" as {public(seen[key])}")
+            # One file often holds a tree or a table for each run or sample.
+            table = table_identity(file)
+            if table in first_paths:
+                spelling = "" if first_paths[table] == file.path else f" as {public(first_paths[table])}"
                 raise InputError(
-                    f"{fileset.source}: {dataset.name}: {public(file.path)} is listed twice ({where}), "
-                    "so its events would count twice. Keep one entry, and check for globs that overlap."
+                    f"{fileset.source}: {dataset.name}: {public(file.path)} is listed twice (also in {dataset.name}"
+                    f"{spelling}), so its events would count twice. Keep one entry, and check for globs that overlap."
                 )
-            seen[key] = file.path
+            first_paths[table] = file.path
 
 
 def _check_cross_sections(fileset: Fileset) -> None:

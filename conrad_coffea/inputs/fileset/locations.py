@@ -18,13 +18,18 @@ __all__ = ["expand", "split_tree"]
 
 log = logging.getLogger(__name__)
 
-WITH_TREE = re.compile(r"(.*(?:\.root(?:\.[0-9]+)?|\.h5|\.hdf5?|\.npz|[*/])):([^:]+)(?<!\.root)", re.IGNORECASE)
+WITH_TREE = re.compile(
+    r"(?P<location>.*(?:\.root(?:\.[0-9]+)?|\.h5|\.hdf5?|\.npz|[*/])):(?P<tree>[^:]+)(?<!\.root)", re.IGNORECASE
+)
 
 
 def split_tree(entry: str) -> tuple[str, str | None]:
-    """Part "events.root:Events" into the location and the tree."""
+    """Split "events.root:Events" into the location and the tree."""
     match = WITH_TREE.fullmatch(entry)
-    return (match[1], match[2]) if match and by_suffix(entry) in (None, RootSource) else (entry, None)
+    # In "runs/:old.csv", what follows the colon is the end of a table's file name.
+    if match and by_suffix(entry) in (None, RootSource):
+        return match["location"], match["tree"]
+    return entry, None
 
 
 def expand(location: str, folder: Path, notify: Notify = log.warning) -> list[str]:
@@ -37,7 +42,8 @@ def expand(location: str, folder: Path, notify: Notify = log.warning) -> list[st
             path = url2pathname(re.sub(r"(?i)\Afile://(localhost(?=/))?", "", location))
             return _expand_local(path, folder, notify)
         if URL.match(location):
-            return remote_matches(location, notify) if "*" in urlsplit(location).path else [location]
+            is_glob = "*" in urlsplit(location).path
+            return remote_matches(location, notify) if is_glob else [location]
         return _expand_local(location, folder, notify)
     except InputError:
         raise

@@ -11,7 +11,7 @@ from conrad_coffea.config.documents import describe
 from conrad_coffea.core.errors import InputError, nearest, one_slip_apart
 from conrad_coffea.inputs.fileset.datasets import Role
 
-__all__ = ["declared_group", "declared_sum", "is_skim", "read_metadata", "steering_key"]
+__all__ = ["declared_group", "declared_sum", "is_skim", "read_metadata", "simplify_key", "steering_key"]
 
 # Keys are compared in lower case and without separators.
 KEYS = {
@@ -22,9 +22,20 @@ KEYS = {
     "weighted": "weighted",
 }
 SWITCHES = {"normalised": "normalised", "normalized": "normalised", "applyshifts": "apply_shifts"}
-"""Read only if the value says yes or no. With any other value, the key is the user's own."""
-LOOKALIKES = dict.fromkeys(("xs", "xsection", "xsecpb", "xsecfb", "crosssec", "crosssectionpb"), "cross_section")
-LOOKALIKES |= {"crosssectionfb": "cross_section", "deletion": "delete", "unweighted": "weighted"}
+"""These are read only if the value says yes or no. With any other value, the key is the user's own."""
+LOOKALIKES = {
+    "xs": "cross_section",
+    "xsection": "cross_section",
+    "xsecpb": "cross_section",
+    "xsecfb": "cross_section",
+    "crosssec": "cross_section",
+    "crosssectionpb": "cross_section",
+    "crosssectionfb": "cross_section",
+    "deletion": "delete",
+    "unweighted": "weighted",
+}
+"""Keys that are refused, with the one that was probably meant. Ignoring them would give a wrong number in silence."""
+DEFAULTS = {"role": "data", "delete": None, "cross_section": None, "weighted": True}
 RESERVED = {
     "dataset",
     "filename",
@@ -38,6 +49,7 @@ RESERVED = {
     "clusters",
     "preload",
 }
+"""The keys that coffea's Runner fills in itself."""
 
 ROLES = {role: role for role in get_args(Role)}
 DELETIONS = {
@@ -50,34 +62,39 @@ DELETIONS = {
 }
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
+CHOICES: dict[str, Mapping[str, Any]] = {"role": ROLES, "delete": DELETIONS, "weighted": BOOLEANS}
+
 
 def read_metadata(given: Any, *, need_role: bool) -> dict[str, Any]:
     """The user's keys as JSON values, plus role, delete, cross_section and weighted in their normal spelling."""
-    given = {} if given is None else given
+    if given is None:
+        given = {}
     if not isinstance(given, Mapping):
         raise InputError(f'metadata is {describe(given)}. Give a mapping such as {{"role": "data"}}.')
-    own = {str(key): _json_value(key, value) for key, value in given.items()}
-    _check_keys(own)
-    metadata: dict[str, Any] = {}
-    for key, value in own.items():
-        if (name := steering_key(key)) and value is not None:
-            normal = _normal_value(name, value)
-            if metadata.setdefault(name, normal) != normal:
-                raise InputError(f'metadata: "{key}" contradicts another spelling of {name}. Keep one.')
-            own[key] = normal
-    if need_role and "role" not in metadata:
+    written = {str(key): _json_value(key, value) for key, value in given.items()}
+    _check_keys(written)
+
+    steering: dict[str, Any] = {}
+    for key, value in written.items():
+        name = steering_key(key)
+        if name is None or value is None:
+            continue
+        written[key] = _normal_value(name, value)
+        if name in steering and steering[name] != written[key]:
+            raise InputError(f'metadata: "{key}" contradicts another spelling of {name}. Keep one.')
+        steering[name] = written[key]
+    if need_role and "role" not in steering:
         raise InputError(
             'it has no role. Write it as {"files": [...], "metadata": {"role": "data"}}, '
             'with the role "data", "control", "background" or "signal".'
         )
-    for key, value in own.items():
-        if _fold(key) in SWITCHES and str(value).lower() in BOOLEANS:
-            metadata[SWITCHES[_fold(key)]] = BOOLEANS[str(value).lower()]
-    if "cross_section" in metadata:
-        declared_sum(own)
-    if metadata.get("role") == "background":
-        metadata |= _uncertainty(own)
-    return own | {"role": "data", "delete": None, "cross_section": None, "weighted": True} | metadata
+    steering |= _switches(written)
+    if "cross_section" in steering:
+        # This refuses a faulty sum now, before any file is read.
+        declared_sum(written)
+    if steering.get("role") == "background":
+        steering |= _uncertainty(written)
+    return written | DEFAULTS | steering
 
 
 def is_skim(metadata: Mapping[str, Any]) -> bool | None:
@@ -98,25 +115,27 @@ def declared_sum(metadata: Mapping[str, Any]) -> float | Literal["read"] | None:
         return "read"
     if value is None or is_skim(metadata) is False:
         return None
-    if not 0 < _number(value) < math.inf:
+    number = _number_or_nan(value)
+    if not 0 < number < math.inf:
         raise InputError(
             f"metadata.sum_genweights: {describe(value)} is not a positive number. "
             'Give the sum of the generator weights before the skim, or "read" for that of the events in the files.'
         )
-    return _number(value)
-
-
-def _lookup(metadata: Mapping[str, Any], folded: str) -> Any:
-    return next((value for key, value in metadata.items() if _fold(key) == folded), None)
+    return number
 
 
 def steering_key(key: str) -> str | None:
     """The normal spelling of `key`, if the search reads it."""
-    return KEYS.get(_fold(key))
+    return KEYS.get(simplify_key(key))
 
 
-def _fold(key: str) -> str:
+def simplify_key(key: str) -> str:
+    """The key in lower case and without separators, which is how keys are compared."""
     return re.sub(r"[-_\s]", "", key.lower())
+
+
+def _lookup(metadata: Mapping[str, Any], simple_key: str) -> Any:
+    return next((value for key, value in metadata.items() if simplify_key(key) == simple_key), None)
 
 
 def _check_keys(metadata: dict[str, Any]) -> None:
@@ -124,51 +143,69 @@ def _check_keys(metadata: dict[str, Any]) -> None:
     for key, value in metadata.items():
         if key in RESERVED:
             raise InputError(f'metadata: coffea reserves the key "{key}". Rename it, or move it out of the metadata.')
-        word = _fold(key)
-        meant = LOOKALIKES.get(word) or next((KEYS[known] for known in KEYS if one_slip_apart(word, known)), None)
-        if word in ("weight", "weights") and isinstance(value, bool):
-            meant = "weighted"
+        meant = _probably_meant(simplify_key(key), value)
         if meant and meant not in present:
             raise InputError(
                 f'metadata: unknown key "{key}". Did you mean "{meant}"? If the key is your own, give "{meant}" too.'
             )
 
 
+def _probably_meant(simple_key: str, value: Any) -> str | None:
+    """The steering key that a key resembles."""
+    if simple_key in ("weight", "weights") and isinstance(value, bool):
+        return "weighted"
+    if simple_key in LOOKALIKES:
+        return LOOKALIKES[simple_key]
+    return next((name for spelling, name in KEYS.items() if one_slip_apart(simple_key, spelling)), None)
+
+
 def _normal_value(key: str, value: Any) -> Any:
     if key == "cross_section":
         return _cross_section(value)
-    tables: dict[str, Mapping[str, Any]] = {"role": ROLES, "delete": DELETIONS, "weighted": BOOLEANS}
+    choices = CHOICES[key]
     word = str(value).strip().lower()
-    if word not in tables[key]:
-        choices = dict.fromkeys(str(choice).lower() for choice in tables[key].values())
-        raise InputError(f"metadata.{key}: {describe(value)} is not a valid choice. {nearest(word, choices)}")
-    return tables[key][word]
+    if word not in choices:
+        advice = nearest(word, [str(choice).lower() for choice in choices.values()])
+        raise InputError(f"metadata.{key}: {describe(value)} is not a valid choice. {advice}")
+    return choices[word]
 
 
-def _number(value: Any) -> float:
+def _switches(written: dict[str, Any]) -> dict[str, bool]:
+    switches = {}
+    for key, value in written.items():
+        name = SWITCHES.get(simplify_key(key))
+        word = str(value).lower()
+        if name and word in BOOLEANS:
+            switches[name] = BOOLEANS[word]
+    return switches
+
+
+def _number_or_nan(value: Any) -> float:
     try:
         return float(str(value))
     except ValueError:
         return math.nan
 
 
-def _uncertainty(own: dict[str, Any]) -> dict[str, float]:
-    for key, value in own.items():
-        if _fold(key) == "uncertainty" and value is not None:
-            if not 0 <= _number(value) < math.inf:
+def _uncertainty(written: dict[str, Any]) -> dict[str, float]:
+    for key, value in written.items():
+        if simplify_key(key) == "uncertainty" and value is not None:
+            number = _number_or_nan(value)
+            if not 0 <= number < math.inf:
                 raise InputError(
                     f"metadata.uncertainty: {describe(value)} is not a number of 0 or more. "
                     "Give the yield's relative uncertainty, such as 0.3 for 30%, or leave it out."
                 )
-            return {"uncertainty": _number(value)}
-    for key in own:
-        if _fold(key) != "uncertainty" and one_slip_apart(_fold(key), "uncertainty"):
+            return {"uncertainty": number}
+    for key in written:
+        simple_key = simplify_key(key)
+        if simple_key != "uncertainty" and one_slip_apart(simple_key, "uncertainty"):
             raise InputError(f'metadata: unknown key "{key}". Did you mean "uncertainty"?')
     return {}
 
 
 def _cross_section(value: Any) -> float:
-    number = _number(value)
+    number = _number_or_nan(value)
     if not 0 < number < math.inf:
         raise InputError(
             f"metadata.cross_section: {describe(value)} is not a positive number. "
@@ -178,12 +215,14 @@ def _cross_section(value: Any) -> float:
 
 
 def _json_value(key: Any, value: Any) -> Any:
-    def convert(item: Any) -> Any:
-        return item.tolist() if hasattr(item, "tolist") else os.fspath(item)
-
+    """The value as it comes back from JSON, since that is how a run stores it."""
     try:
-        return json.loads(json.dumps(value, allow_nan=False, default=convert))
+        return json.loads(json.dumps(value, allow_nan=False, default=_array_or_path))
     except (TypeError, ValueError, RecursionError):
         raise InputError(
             f"metadata.{key}: the value cannot be saved as JSON. Use text, finite numbers, lists and mappings."
         ) from None
+
+
+def _array_or_path(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else os.fspath(value)

@@ -13,7 +13,7 @@ import pyarrow as pa
 from conrad_coffea.inputs.readers.limits import Unreadable, refuse_length
 from conrad_coffea.inputs.readers.nested import ArrowColumns
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, even_spans, numbered
-from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
+from conrad_coffea.inputs.storage.streams import keep_cursor, open_bytes, take_cursor
 
 __all__ = ["READER"]
 
@@ -111,7 +111,7 @@ class FeatherSource(Source):
     def _rows(self, fields: list[int], span: Span) -> pa.Table:
         key = (self.path, self.hints.stamp, fields)
         first_batch = span.position or 0
-        batches = take_up(key)
+        batches = take_cursor(key)
         if batches is not None and batches.latest_number > first_batch:
             batches.close()
             batches = None
@@ -129,7 +129,7 @@ class FeatherSource(Source):
             table = pa.Table.from_batches(collected, batches.reader.schema).slice(span.line, count)
             if self.is_stream and self.hints.stamp:
                 stack.pop_all()
-                put_down(key, batches)
+                keep_cursor(key, batches)
         return table
 
 

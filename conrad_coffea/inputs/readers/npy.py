@@ -16,7 +16,7 @@ from conrad_coffea.inputs.readers.arrays import ArraySource, Column, array_kind,
 from conrad_coffea.inputs.readers.beside import TOP, ArrayFile
 from conrad_coffea.inputs.readers.limits import Unreadable, refuse_encrypted, refuse_expansion, refuse_width
 from conrad_coffea.inputs.readers.source import NoEvents
-from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
+from conrad_coffea.inputs.storage.streams import keep_cursor, open_bytes, take_cursor
 
 __all__ = ["READER"]
 
@@ -97,8 +97,8 @@ class NumpySource(ArraySource):
 
     def open(self, stack: ExitStack) -> None:
         key = (self.path, self.hints.stamp)
-        held = take_up(key) or _Arrays()
-        stack.push(lambda failed, *_: put_down(key, held) if self.hints.stamp and not failed else held.close())
+        held = take_cursor(key) or _Arrays()
+        stack.push(lambda failed, *_: keep_cursor(key, held) if self.hints.stamp and not failed else held.close())
         arrays = held.arrays or held.load(self.path)
         held.arrays = arrays
         tables = {TOP: named_arrays(arrays)} if len(arrays) > 1 else {}

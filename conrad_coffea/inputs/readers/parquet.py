@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from conrad_coffea.inputs.readers.limits import refuse_width
 from conrad_coffea.inputs.readers.nested import TEXT, ArrowColumns
 from conrad_coffea.inputs.readers.source import HEAD, Cells, Source, Span, numbered
-from conrad_coffea.inputs.storage.streams import open_bytes, put_down, take_up
+from conrad_coffea.inputs.storage.streams import keep_cursor, open_bytes, take_cursor
 
 __all__ = ["READER"]
 
@@ -91,7 +91,7 @@ class ParquetSource(Source):
 
     def _rows(self, group: int, paths: list[str], start: int, stop: int) -> list[pa.RecordBatch]:
         key = (self.path, self.hints.stamp, group, paths)
-        cursor = take_up(key)
+        cursor = take_cursor(key)
         if cursor is not None and cursor.row > start:
             cursor.close()
             cursor = None
@@ -104,7 +104,7 @@ class ParquetSource(Source):
                 batches.append(cursor.advance(stop))
             goes_on = bool(self.hints.stamp) and stop < self.edges[group + 1] - self.edges[group]
         finally:
-            put_down(key, cursor) if goes_on else cursor.close()
+            keep_cursor(key, cursor) if goes_on else cursor.close()
         return batches
 
 

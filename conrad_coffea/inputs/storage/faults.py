@@ -1,4 +1,4 @@
-"""Faults told apart: a bad file, which a run may skip, and a server that is down, which it may not."""
+"""Tells a bad file, which a run may skip, from a server that is down, which it may not."""
 
 import errno
 import re
@@ -37,21 +37,28 @@ class Unreachable(OSError):
 
 def public(path: str) -> str:
     """A URL without its password and its query, which may hold a token. Results get passed around."""
-    return re.sub(r"//[^/]*@", "//", path.partition("?")[0], count=1) if "://" in path else path
+    if "://" not in path:
+        return path
+    without_query = path.partition("?")[0]
+    return re.sub(r"//[^/]*@", "//", without_query, count=1)
 
 
 def without_secrets(text: str) -> str:
-    """The same for every URL in a message, and for a path that a server quotes with its query."""
+    """A message without the passwords and queries of its URLs."""
     text = re.sub(r"""(://)(?:[^/\s]*@)?([^?\s]*)(?:\?[^\s"']*)?""", r"\1\2", text)
+    # A server may also quote a bare path with its query.
     return re.sub(r"""\?[\w.]+=[^\s"']*""", "", text)
 
 
 def summary(error: BaseException) -> str:
-    line = without_secrets(next(iter(str(error).strip().splitlines()), ""))
-    return f"{type(error).__name__}: {line[:200]}".rstrip(": ")
+    """The error's type and the start of its first line."""
+    lines = str(error).strip().splitlines()
+    first_line = without_secrets(lines[0]) if lines else ""
+    return f"{type(error).__name__}: {first_line[:200]}".rstrip(": ")
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, then what caused it, and so on."""
     while error is not None:
         yield error
         error = error.__cause__
@@ -59,6 +66,7 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 @contextmanager
 def reaching(url: str) -> Iterator[None]:
+    """Turn any failure to open a URL into a `BadFile`."""
     try:
         yield
     except InputError:
@@ -70,6 +78,7 @@ def reaching(url: str) -> Iterator[None]:
 
 @contextmanager
 def reporting_damage(name: str) -> Iterator[None]:
+    """Turn a failure to read a file into a `BadFile`, unless the server or this machine is at fault."""
     try:
         yield
     except InputError:

@@ -24,7 +24,7 @@ class File:
 
 @dataclass(frozen=True)
 class InMemory(File):
-    """Its `path` is a label."""
+    """A table that Python holds. Its `path` is only a label."""
 
     table: Any = field(default=None, compare=False, repr=False)
 
@@ -45,4 +45,8 @@ def identity(path: str) -> Hashable:
 
 def table_identity(file: File) -> Hashable:
     """A value that is equal for two mentions of one table."""
-    return id(file.table) if isinstance(file, InMemory) else (identity(file.path), (file.tree or "").partition(";")[0])
+    if isinstance(file, InMemory):
+        return id(file.table)
+    # "Events;2" is a cycle of the tree "Events".
+    tree = (file.tree or "").partition(";")[0]
+    return identity(file.path), tree

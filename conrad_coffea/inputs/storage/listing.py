@@ -11,6 +11,7 @@ from conrad_coffea.inputs.storage.remote import connect, is_web, retrying
 
 __all__ = ["is_scratch_folder", "remote_matches", "scratch_note"]
 
+WILDCARD = re.compile(r"\*|\[.+\]")
 SCRATCH = re.compile(r"_+(te?mp|.*staging|magic|checkpoint|delta_log|change_data|spark_metadata)[^=]*", re.IGNORECASE)
 
 
@@ -26,55 +27,76 @@ def scratch_note(location: str, folders: Iterable[str]) -> str:
     )
 
 
-def _entries(folder: str, query: str) -> dict[str, bool]:
-    """By name, whether each is a folder."""
-    if is_web(folder):
-        system, path = connect(f"{folder}/", **({"params": parse_qsl(query[1:], True)} if query else {}))
-    else:
-        system, path = connect(folder + query)
-    listed = retrying(lambda: system.ls(path, detail=True))
-    names = {one["name"].removeprefix(path).removeprefix("./").strip("/"): one["type"] == "directory" for one in listed}
-    if folder.startswith("root://") and "" in names:
-        # fsspec-xrootd answers a refusal with the folder itself.
-        raise PermissionError("the server refuses to list it")
-    return {name: inner for name, inner in names.items() if name and name[0] not in ".?#" and "/" not in name}
-
-
-def _walk(folder: str, parts: list[str], query: str, top: bool = False) -> Iterator[str]:
-    try:
-        entries = _entries(folder, query)
-    except Exception as error:
-        if top or isinstance(error, Unreachable | InputError):
-            raise
-        yield "/".join([folder, *parts])
-        return
-    wanted, *rest = (parts[1:] or ["*"]) if parts[0] == "**" else parts
-    for name, is_folder in entries.items():
-        if is_folder and parts[0] == "**":
-            yield from _walk(f"{folder}/{name}", parts, query)
-        if fnmatchcase(unquote(name), unquote(wanted)) and is_folder == bool(rest):
-            yield from _walk(f"{folder}/{name}", rest, query) if rest else [f"{folder}/{name}"]
-        elif is_folder and "." in wanted and fnmatchcase(unquote(name), unquote(wanted)):
-            # Spark and Dask write a folder of parts under a file's name.
-            yield from _walk(f"{folder}/{name}", ["**", f"*.{wanted.rpartition('.')[2]}"], query)
-
-
 def remote_matches(url: str, notify: Callable[[str], None]) -> list[str]:
-    """For a subfolder that the server refuses, the rest of the pattern stays in the list, and opens as a bad file."""
-    pattern, mark, query = url.partition("?")
-    parts = pattern.split("/")
-    first = next(index for index, part in enumerate(parts) if index > 2 and re.search(r"\*|\[.+\]", part))
+    """The URLs that match a glob.
+
+    For a subfolder that the server refuses, the rest of the pattern stays in the list, and later opens as a bad file.
+    """
+    pattern = url.partition("?")[0]
+    query = url.removeprefix(pattern)
+    components = pattern.split("/")
+    # The first three components are the protocol, an empty one and the host.
+    first_glob = next(index for index in range(3, len(components)) if WILDCARD.search(components[index]))
+    top_folder = "/".join(components[:first_glob])
     try:
-        found = set(_walk("/".join(parts[:first]), parts[first:], mark + query, top=True))
+        matches = set(_walk(top_folder, components[first_glob:], query, is_top=True))
     except InputError:
         raise
     except Exception as error:
         advice = "Check the URL, the server and your access to it."
         raise InputError(f'"{public(url)}" cannot be listed ({summary(error)}). {advice}') from None
-    scratch = {name for match in found for name in match.split("/")[:-1] if is_scratch_folder(name)} - set(parts)
+
+    folder_names = {name for match in matches for name in match.split("/")[:-1]}
+    scratch = {name for name in folder_names if is_scratch_folder(name) and name not in components}
     if scratch:
         notify(scratch_note(public(url), scratch))
-        found = {match for match in found if scratch.isdisjoint(match.split("/"))}
-    if not found:
+        matches = {match for match in matches if scratch.isdisjoint(match.split("/"))}
+    if not matches:
         raise InputError(f'"{public(url)}" matches no file. Check the pattern.')
-    return sorted(match + mark + query for match in found)
+    return sorted(match + query for match in matches)
+
+
+def _walk(folder: str, patterns: list[str], query: str, is_top: bool = False) -> Iterator[str]:
+    """The files below a folder that match the patterns, of which there is one for each level."""
+    try:
+        is_folder_by_name = _list_folder(folder, query)
+    except Exception as error:
+        if is_top or isinstance(error, Unreachable | InputError):
+            raise
+        yield "/".join([folder, *patterns])
+        return
+    is_recursive = patterns[0] == "**"
+    pattern, *deeper_patterns = (patterns[1:] or ["*"]) if is_recursive else patterns
+    for name, is_folder in is_folder_by_name.items():
+        path = f"{folder}/{name}"
+        if is_folder and is_recursive:
+            yield from _walk(path, patterns, query)
+        if not fnmatchcase(unquote(name), unquote(pattern)):
+            continue
+        if is_folder and deeper_patterns:
+            yield from _walk(path, deeper_patterns, query)
+        elif is_folder and "." in pattern:
+            # Spark and Dask write a folder of parts under a file's name.
+            suffix = pattern.rpartition(".")[2]
+            yield from _walk(path, ["**", f"*.{suffix}"], query)
+        elif not is_folder and not deeper_patterns:
+            yield path
+
+
+def _list_folder(folder: str, query: str) -> dict[str, bool]:
+    """For each visible name in a folder, whether it is a folder itself. A query starts with its question mark."""
+    if is_web(folder):
+        options = {"params": parse_qsl(query[1:], keep_blank_values=True)} if query else {}
+        system, path = connect(f"{folder}/", **options)
+    else:
+        system, path = connect(folder + query)
+    is_folder_by_name = {}
+    for entry in retrying(lambda: system.ls(path, detail=True)):
+        name = entry["name"].removeprefix(path).removeprefix("./").strip("/")
+        if not name and folder.startswith("root://"):
+            # fsspec-xrootd answers a refusal with the folder itself.
+            raise PermissionError("the server refuses to list it")
+        # A web server's index also links to its sort orders, and to places elsewhere.
+        if name and name[0] not in ".?#" and "/" not in name:
+            is_folder_by_name[name] = entry["type"] == "directory"
+    return is_folder_by_name

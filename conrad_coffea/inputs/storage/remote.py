@@ -39,27 +39,32 @@ def is_web(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
 
 
-def _is_refusal(first: BaseException) -> bool:
-    """Whether the server has answered that the file is not to be had. fsspec says "not found" for a 503 too."""
-    status = getattr(first, "status", None) or getattr(getattr(first, "response", None), "status_code", None)
+def _is_refusal(error: BaseException) -> bool:
+    """Whether the server has answered that the file is not to be had."""
+    response = getattr(error, "response", None)
+    status = getattr(error, "status", None) or getattr(response, "status_code", None)
     if isinstance(status, int):
         return 400 <= status < 500 and status not in BUSY
-    return isinstance(first, FileNotFoundError | PermissionError) or bool(XROOTD_REFUSAL.search(str(first)))
+    return isinstance(error, FileNotFoundError | PermissionError) or bool(XROOTD_REFUSAL.search(str(error)))
 
 
 def retrying(request: Callable[[], T], reset: Callable[[], object] = lambda: None) -> T:
-    pauses = iter(PAUSES)
+    """Make a request until it succeeds, is refused, or has failed too often. `reset` is called after each failure."""
+    pauses = list(PAUSES)
     while True:
         try:
             return request()
         except Exception as error:
-            *_, first = causes(error)
-            if isinstance(error, ImportError | InputError) or _is_refusal(first):
+            # fsspec says "not found" for a 503 too, so only the root cause tells.
+            *_, root_cause = causes(error)
+            if isinstance(error, ImportError | InputError) or _is_refusal(root_cause):
                 raise
             reset()
-            if (pause := next(pauses, None)) is None:
-                raise Unreachable(f"the server failed {len(PAUSES) + 1} times, last with {summary(first)}") from error
-            log.debug("Trying again in %g s after %s", pause, summary(first))
+            failure = summary(root_cause)
+            if not pauses:
+                raise Unreachable(f"the server failed {len(PAUSES) + 1} times, last with {failure}") from error
+            pause = pauses.pop(0)
+            log.debug("Trying again in %g s after %s", pause, failure)
             time.sleep(pause)
 
 
@@ -70,8 +75,9 @@ def _xrootd_options(name: str) -> dict[str, Any]:
     for key, (default, ours) in XROOTD_SETTINGS.items():
         if f"XRD_{key.upper()}" not in os.environ and client.EnvGetInt(key) in (default, None):
             client.EnvPutInt(key, ours)
+    timeout = 0 if "XRD_REQUESTTIMEOUT" in os.environ else TIMEOUT
     # fsspec has one file system for each set of options. With its own, a thread closes no handle of another.
-    return {"timeout": 0 if "XRD_REQUESTTIMEOUT" in os.environ else TIMEOUT, "thread": threading.get_ident()}
+    return {"timeout": timeout, "thread": threading.get_ident()}
 
 
 def connect(url: str, **options: Any) -> tuple[Any, str]:
@@ -93,7 +99,7 @@ def connect(url: str, **options: Any) -> tuple[Any, str]:
 
 
 class RemoteFile(io.RawIOBase):
-    """Each read is a request of its own. After a failure, the file is opened anew."""
+    """A file on a server. Each read is a request of its own, and after a failure the file is opened anew."""
 
     def __init__(self, url: str) -> None:
         self.thread = threading.get_ident()
@@ -104,13 +110,14 @@ class RemoteFile(io.RawIOBase):
                 "Check your access to it, or leave it out with --skip-bad-files."
             )
         self.system, self.path = connect(url)
-        self._let_go()
+        self._drop_handle()
         with reaching(url):
-            info = retrying(lambda: self.system.info(self.path), self._let_go)
+            info = retrying(lambda: self.system.info(self.path), self._drop_handle)
             self.info = {key.lower(): value for key, value in info.items()}
-            self.size, self.position = int(self.info["size"]), 0
+            self.size = int(self.info["size"])
+        self.position = 0
 
-    def _let_go(self) -> None:
+    def _drop_handle(self) -> None:
         """fsspec-xrootd keeps a handle for each path, which may be dead or belong to a file that has been replaced."""
         with suppress(Exception):
             self.system.invalidate_cache(self.path)
@@ -118,7 +125,7 @@ class RemoteFile(io.RawIOBase):
     def close(self) -> None:
         # The garbage collector closes files too. At exit or in another thread, no answer of the server would arrive.
         if not (self.closed or sys.is_finalizing()) and self.thread == threading.get_ident():
-            self._let_go()
+            self._drop_handle()
         super().close()
 
     def _fetch(self, start: int, stop: int) -> bytes:
@@ -129,18 +136,25 @@ class RemoteFile(io.RawIOBase):
 
     def fetch(self, start: int, stop: int) -> bytes:
         stop = min(stop, self.size)
-        return retrying(lambda: self._fetch(start, stop), self._let_go) if stop > start else b""
+        if stop <= start:
+            return b""
+        return retrying(lambda: self._fetch(start, stop), self._drop_handle)
 
     def fetch_all(self, ranges: list[tuple[int, int]]) -> list[bytes]:
-        """All ranges at once, and then one by one those that did not arrive."""
-        parts = [None] * len(ranges)
+        """Ask for all ranges at once, and then one by one for those that did not arrive."""
+        starts = [start for start, _ in ranges]
+        stops = [stop for _, stop in ranges]
+        answers = [None] * len(ranges)
         with suppress(Exception):
-            parts = self.system.cat_ranges([self.path] * len(ranges), *map(list, zip(*ranges, strict=True)))
-        # fsspec hands back a failed range's exception in place of its bytes.
-        return [
-            part if isinstance(part, bytes) and len(part) == stop - start else self.fetch(start, stop)
-            for part, (start, stop) in zip(parts, ranges, strict=True)
-        ]
+            answers = self.system.cat_ranges([self.path] * len(ranges), starts, stops)
+        blocks = []
+        for answer, (start, stop) in zip(answers, ranges, strict=True):
+            # fsspec hands back a failed range's exception in place of its bytes.
+            if isinstance(answer, bytes) and len(answer) == stop - start:
+                blocks.append(answer)
+            else:
+                blocks.append(self.fetch(start, stop))
+        return blocks
 
     def readable(self) -> bool:
         return True
@@ -149,7 +163,8 @@ class RemoteFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}
+        self.position = origins[whence] + offset
         return self.position
 
     def readinto(self, buffer: Any) -> int:

@@ -23,7 +23,7 @@ from conrad_coffea.inputs.readers.text.dialect import (
     find_dialect,
 )
 from conrad_coffea.inputs.readers.text.lines import Lines
-from conrad_coffea.inputs.storage.streams import put_down, take_up
+from conrad_coffea.inputs.storage.streams import keep_cursor, take_cursor
 
 __all__ = ["READER", "DelimitedSource"]
 
@@ -98,7 +98,7 @@ class DelimitedSource(Source):
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
         key = (self.path, self.hints.stamp)
-        text = self._below_header() if span.position is None else take_up(key) or Lines(self.path)
+        text = self._below_header() if span.position is None else take_cursor(key) or Lines(self.path)
         indices, goes_on = [self.dialect.names.index(name) for name in names], False
         lines: list[int] = []
         parts = [[pa.array([], pa.string())] * len(names)]
@@ -115,7 +115,7 @@ class DelimitedSource(Source):
                 parts.append(self._parse(rows, lines[-len(rows) :], indices))
             goes_on = text.packed and bool(self.hints.stamp) and span.position is not None
         finally:
-            put_down(key, text) if goes_on else text.close()
+            keep_cursor(key, text) if goes_on else text.close()
         given = Notation(self.hints.decimal, certain=True) if self.hints.decimal else None
         return Cells(
             dict(zip(names, map(pa.concat_arrays, zip(*parts, strict=True)), strict=True)),
