@@ -1,6 +1,7 @@
 """The search from end to end, and its shorter forms."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,7 +24,7 @@ from conrad_coffea.steps.fill import describe_events, fill, fill_unscored
 from conrad_coffea.steps.prepare import Setup, inject_signals, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.summarise import summarise, summarise_skim, summarise_test
-from conrad_coffea.steps.test import channel_of, channels_for, fitting, run_test, with_independence
+from conrad_coffea.steps.test import run_test, with_independence
 from conrad_coffea.steps.train import train, train_flows
 
 __all__ = ["apply", "confirm", "demo", "global_test", "run", "skim"]
@@ -65,7 +66,7 @@ def run(
 def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
     """The global test needs no trained model, so it runs while they train."""
     work = session.work
-    with work.meanwhile(lambda: run_test(session.analysis.fileset.source, list(map(channel_of, setups)))) as outcome:
+    with work.meanwhile(partial(run_test, setups)) as outcome:
         flows = train_flows(setups, work)
         work.preload("sklearn.ensemble", 1)
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
@@ -93,7 +94,7 @@ def global_test(data: Any, control: Any, *, config: ConfigSource = None, seed: i
     with TemporaryDirectory() as folder, open_session(analysis, folder, RESULT_FILE, execution) as session:
         events = session.read()
         (setup,) = prepare(events, session.config, seed)
-        described = describe_events(setup, run_test(events.source, [channel_of(setup)]))
+        described = describe_events(setup, run_test([setup]))
         assert described
         return summarise_test(events, described)
 
@@ -135,11 +136,11 @@ def apply(
         events = session.read(blind=earlier.result.blind)
         setups = inject_signals(prepare_for(earlier.models, events, session.config), inject or {}, events.cutflow)
         models = [earlier.models[setup.channel] for setup in setups]
-        outcome = _with_independence(run_test(events.source, channels_for(models, setups)), setups, models)
+        outcome = _with_independence(run_test(setups, [model.cuts for model in models]), setups, models)
         filled = fill(session, setups, models, outcome)
-        for setup, model, part in zip(setups, models, filled[0], strict=True):
-            part.counts.reprocessed = are_reprocessed(earlier.folder, model, setup.data)
-        notes = [*earlier.differences(analysis, events), *earlier.repeats(events, [one.counts for one in filled[0]])]
+        for setup, model, part in zip(setups, models, filled, strict=True):
+            part.counts.reprocessed = are_reprocessed(earlier.folder, model, setup.data, session.work)
+        notes = [*earlier.differences(analysis, events), *earlier.repeats(events, [one.counts for one in filled])]
         return save(session.output, summarise("apply", session, events, setups, outcome, filled, notes), session.work)
 
 
@@ -165,9 +166,10 @@ def confirm(
         earlier.require_channels(frozen, setups)
         reused, notes = earlier.reused_background(setups)
         models = [earlier.models[setup.channel] for setup in setups]
-        with fitting(events.source):
-            outcome = _with_independence(confirmation(channels_for(models, setups), frozen, reused), setups, models)
-        filled, notes = fill(session, setups, models, outcome), [*notes, *earlier.differences(analysis, events)]
+        test = partial(confirmation, frozen=frozen, reused=reused)
+        outcome = _with_independence(run_test(setups, [model.cuts for model in models], test), setups, models)
+        filled = fill(session, setups, models, outcome)
+        notes += earlier.differences(analysis, events)
         return save(session.output, summarise("confirm", session, events, setups, outcome, filled, notes), session.work)
 
 

@@ -5,6 +5,7 @@ import hashlib
 import io
 import json
 import math
+import struct
 import zipfile
 from collections.abc import Callable
 from functools import cache
@@ -16,7 +17,7 @@ from pydantic import BaseModel
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["DAMAGE", "digest", "dumps", "from_plain", "loads", "to_json", "to_plain"]
+__all__ = ["DAMAGE", "digest", "dumps", "from_plain", "load_unchecked", "loads", "to_json", "to_plain"]
 
 T = TypeVar("T")
 
@@ -104,6 +105,18 @@ def _unzip(data: bytes) -> dict[str, Array]:
 def loads(kind: type[T], data: bytes, migrate: Callable[[Any], Any] = lambda plain: plain) -> T:
     arrays = _unzip(data)
     value: T = from_plain(kind, migrate(json.loads(arrays["json"].tobytes())), arrays)
+    return value
+
+
+def load_unchecked(kind: type[T], stream: io.BufferedIOBase) -> T:
+    """Several times as fast as `loads`, for what has just been written by `dumps`, or checked."""
+    arrays = {}
+    for member in zipfile.ZipFile(stream).infolist():
+        # A member's data follow its header of 30 bytes, which ends in the lengths of two further fields.
+        stream.seek(member.header_offset + 26)
+        stream.seek(sum(struct.unpack("<HH", stream.read(4))), io.SEEK_CUR)
+        arrays[member.filename.removesuffix(".npy")] = np.lib.format.read_array(stream, allow_pickle=False)
+    value: T = from_plain(kind, json.loads(arrays["json"].tobytes()), arrays)
     return value
 
 

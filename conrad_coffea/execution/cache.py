@@ -12,8 +12,9 @@ from typing import Any
 
 from conrad_coffea.core import archive
 from conrad_coffea.core.version import __version__
+from conrad_coffea.execution.entries import Entry, write_atomically
 
-__all__ = ["Cache", "versions", "write_atomically"]
+__all__ = ["Cache", "versions"]
 
 READERS = ("coffea", "uproot", "awkward", "pandas", "pyarrow")
 LIBRARIES = (*READERS, "hist", "numpy", "scipy", "torch", "nflows", "scikit-learn")
@@ -40,15 +41,6 @@ def _code() -> str:
     return archive.digest(hashlib.sha256(b"".join(sources)).hexdigest(), versions())
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    partial = path.with_name(path.name + ".partial")
-    try:
-        partial.write_bytes(data)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 class Cache:
     """For one command at a time. An entry's modification time is that of its last use."""
 
@@ -64,14 +56,14 @@ class Cache:
         for useless in [*folder.glob("*.npz"), *folder.rglob("*.partial")]:
             useless.unlink()
 
-    def _path(self, key: str) -> Path:
+    def path(self, key: str) -> Path:
         # AFS holds about 32,000 names in a folder.
         name = archive.digest(key, _code())
         return self.folder / name[:2] / f"{name}.npz"
 
     def get(self, key: str, kind: Any) -> Any:
         """None if the entry is missing, unreadable or damaged."""
-        path = self._path(key)
+        path = self.path(key)
         if path.name not in self._used:
             self._used.add(path.name)
             with suppress(OSError):
@@ -81,10 +73,13 @@ class Cache:
         return None
 
     def put(self, key: str, value: Any) -> None:
-        path = self._path(key)
+        path = self.path(key)
         self._used.add(path.name)
-        path.parent.mkdir(exist_ok=True)
-        write_atomically(path, archive.dumps(value))
+        Entry(path, archive.dumps(value)).delivered()
+
+    def entry(self, key: str) -> Entry:
+        """For tasks to load what this command has stored or found under the key."""
+        return Entry(self.path(key))
 
     def prune(self) -> None:
         """End a command: remove the entries that were last used before the last `COMMANDS_KEPT` commands.

@@ -38,7 +38,7 @@ class DaskWorkers(Protocol):
 
     def backlog(self, shared: Shared) -> int: ...
 
-    def submit(
+    def submit_needing(
         self,
         task: Callable[[Any, Any], Any],
         shared: Shared,
@@ -71,6 +71,10 @@ class Placement:
     def slots(self) -> int:
         allowed = self.allowed()
         return max(sum(n for worker, n in self.cluster.threads.items() if allowed is None or worker in allowed), 1)
+
+    @property
+    def few_rows(self) -> int:
+        return 0
 
     def backlog(self, shared: Shared) -> int:
         return self.cluster.backlog(shared) if all(self.equipped.values()) else 0
@@ -105,7 +109,8 @@ class _Placed(Future[Any]):
         self.workers = self.pool.allowed()
         self.remote: Any = None
         if self.workers != []:
-            self.remote = self.pool.cluster.submit(self.task, self.shared, self.item, self.pool.modules, self.workers)
+            submit = self.pool.cluster.submit_needing
+            self.remote = submit(self.task, self.shared, self.item, self.pool.modules, self.workers)
             for listener in self.listeners:
                 self.remote.add_done_callback(listener)
 

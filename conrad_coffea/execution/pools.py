@@ -8,13 +8,13 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal, Protocol, Self
+from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
@@ -22,8 +22,9 @@ from threadpoolctl import threadpool_limits
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.core.garbage import collect_rarely
 from conrad_coffea.execution.modules import require
+from conrad_coffea.execution.progress import Advance
 
-__all__ = ["Execution", "Inline", "Pool", "open_pool"]
+__all__ = ["AddsUp", "Execution", "Inline", "Pool", "open_pool"]
 
 EXECUTORS = ("iterative", "futures", "dask")
 ENVIRONMENT = {
@@ -62,6 +63,10 @@ class Pool(Protocol):
     def slots(self) -> int:
         """How many tasks run at once."""
 
+    @property
+    def few_rows(self) -> int:
+        """Up to so many events, the client makes a quick pass over them sooner than the pool would."""
+
     def backlog(self, shared: Any) -> int:
         """How many tasks with this handle the pool wants to see, beyond the few that keep its slots busy."""
 
@@ -74,8 +79,19 @@ class Pool(Protocol):
     def submit(self, task: Task, shared: Any, item: Any) -> "Future[Any]": ...
 
 
+@runtime_checkable
+class AddsUp(Protocol):
+    """A pool whose workers can add their outcomes among themselves."""
+
+    def add_up(self, task: Task, value: Any, items: Sequence[Any], advance: Advance) -> Any:
+        """The sum of `task(value, item)` over the items, in their order."""
+
+
 class Local:
     """A pool of fixed size, with this process's libraries."""
+
+    few_rows = 2_000_000
+    """The workers of one machine are busy training, and a task would wait its turn."""
 
     def backlog(self, shared: Any) -> int:
         return 0
@@ -144,7 +160,7 @@ def _follow(parent: int, folder: str) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def _read_shared(path: str) -> Any:
     return pickle.loads(Path(path).read_bytes())
 

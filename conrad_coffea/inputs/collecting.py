@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -11,9 +11,10 @@ import numpy as np
 from conrad_coffea.columnar.skimming import Skimmed
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Table
 from conrad_coffea.events.names import file_name, name_some
+from conrad_coffea.execution.entries import Entry
 from conrad_coffea.formats.provenance import Reading
+from conrad_coffea.inputs.columns import Columns
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import steering_key
 from conrad_coffea.inputs.fileset.options import TableOptions
@@ -21,23 +22,40 @@ from conrad_coffea.inputs.plans import CheckedFile
 from conrad_coffea.inputs.samples import Chunk, Sample
 from conrad_coffea.inputs.storage.faults import public
 from conrad_coffea.inputs.storage.files import File
+from conrad_coffea.inputs.summary import Summary
+from conrad_coffea.inputs.tasks import Read
 from conrad_coffea.method.flow.ties import stand_ins
 
-__all__ = ["Collected", "StoredChunk"]
+__all__ = ["Collected", "StoredChunk", "load_skimmed"]
 
 log = logging.getLogger(__name__)
 
 ORIGIN = "origin_"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StoredChunk:
     file: CheckedFile
     name: str
     rows: int
     sum_weights: float
     generator_sum: float
-    load: Callable[[], Skimmed]
+    key: str
+    entry: Entry
+
+
+def load_skimmed(entry: Entry) -> Skimmed:
+    skimmed = entry.load(Read).skimmed
+    assert skimmed
+    return skimmed
+
+
+def _load_columns(entry: Entry, origins: Sequence[str]) -> Columns:
+    """With only those origin columns that the whole dataset has."""
+    skimmed = load_skimmed(entry)
+    nominal = {name: column for name, column in skimmed.columns.items() if not name.startswith(ORIGIN)}
+    nominal |= {name: skimmed.columns.get(name, np.empty(0, np.int64)) for name in origins}
+    return Columns.of(nominal, skimmed.variations)
 
 
 @dataclass
@@ -60,11 +78,26 @@ class Collected:
     dropped: int = 0
     empty: Counter[str] = field(default_factory=Counter)
     near_misses: Counter[str] = field(default_factory=Counter)
+    summary: Summary | None = None
 
-    def add(self, file: CheckedFile, skimmed: Skimmed, load: Callable[[], Skimmed]) -> None:
-        name, rows = file_name(file.file.path), skimmed.cutflow["selected"]
+    def add(self, file: CheckedFile, read: Read, key: str, entry: Entry) -> None:
+        """`read` is in its brief form, and `entry` holds the whole."""
+        skimmed = read.skimmed
+        assert skimmed
+        assert read.summary
+        rows = skimmed.cutflow["selected"]
+        chunk = StoredChunk(
+            file=file,
+            name=file_name(file.file.path),
+            rows=rows,
+            sum_weights=skimmed.sum_weights,
+            generator_sum=skimmed.generator_sum,
+            key=key,
+            entry=entry,
+        )
+        self.parts.append(chunk)
+        self.summary = self.summary + read.summary if self.summary else read.summary
         self.read[file.file] += skimmed.cutflow["read"]
-        self.parts.append(StoredChunk(file, name, rows, skimmed.sum_weights, skimmed.generator_sum, load))
         self.counts.update(skimmed.cutflow)
         self.variations.update(dict.fromkeys(skimmed.variations, int(rows > 0)))
         self.dropped += skimmed.dropped
@@ -77,25 +110,20 @@ class Collected:
             possible = skimmed.columns if self.origins is None else self.origins
             self.origins = [name for name in possible if name.startswith(ORIGIN) and name in skimmed.columns]
 
-    def _uniform(self, part: StoredChunk) -> dict[str, Table]:
-        """A chunk with the columns and variations of the whole dataset. What is not varied keeps its nominal rows."""
-        skimmed = part.load()
-        plain = {name: column for name, column in skimmed.columns.items() if not name.startswith(ORIGIN)}
-        origins = {name: skimmed.columns.get(name, np.empty(0, np.int64)) for name in self.origins or ()}
-        varied = {name: skimmed.variations.get(name, plain) for name in sorted(self.variations)}
-        return {"nominal": plain | origins} | varied
-
     def sample(self, scale: float) -> Sample:
-        dataset, variations = self.dataset, tuple(sorted(self.variations))
-        chunks = tuple(Chunk(public(one.file.file.path), one.rows, partial(self._uniform, one)) for one in self.parts)
+        origins = tuple(self.origins or ())
+        chunks = [
+            Chunk(public(chunk.file.file.path), chunk.rows, partial(_load_columns, chunk.entry, origins), chunk.key)
+            for chunk in self.parts
+        ]
         return Sample(
-            dataset.name,
-            dataset.role,
-            chunks,
-            scale,
-            variations,
-            uncertainty=dataset.uncertainty,
-            metadata=dataset.metadata,
+            name=self.dataset.name,
+            role=self.dataset.role,
+            chunks=tuple(chunks),
+            scale=scale,
+            variations=tuple(sorted(self.variations)),
+            uncertainty=self.dataset.uncertainty,
+            metadata=self.dataset.metadata,
         )
 
     def cutflow(self, blind: bool) -> dict[str, int | None]:
@@ -155,7 +183,7 @@ class Collected:
 
     def _stand_ins(self, config: Config) -> Iterator[str]:
         if self.dataset.role in ("data", "control") and self.parts:
-            columns = max(self.parts, key=lambda part: part.rows).load().columns
+            columns = load_skimmed(max(self.parts, key=lambda part: part.rows).entry).columns
             for name, value in ((one, far) for one in config.features for far in stand_ins(columns[one])):
                 yield (
                     f'{self.dataset.name}: "{name}" is {value:g} in {np.mean(columns[name] == value):.1%} of the '

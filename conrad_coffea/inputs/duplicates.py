@@ -1,58 +1,61 @@
 """Events that occur twice. In the data they fake an excess, and shared with the control they hide one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import file_name
+from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.matching import Matches, identities_of, match
 from conrad_coffea.inputs.samples import Sample
 
-__all__ = ["HELD_AT_ONCE", "refuse_duplicates", "repeats"]
+__all__ = ["refuse_duplicates", "shared_events"]
 
-HELD_AT_ONCE = 16_000_000
-"""Identities of events. More take several passes."""
 CHANCE = 1e-4
 """The share of a file's events that may match another's by accident, where a processor gives no event_id."""
 WIDESPREAD = 5e-3
 
 
-def repeats(samples: list[Sample], identity: Callable[[Table], Array]) -> Iterator[tuple[int, int, int]]:
-    """Pairs of chunks, numbered through all samples, and how many identities they share."""
-    chunks = [chunk for sample in samples for chunk in sample.chunks]
-    passes = 1 + sum(chunk.rows for chunk in chunks) // HELD_AT_ONCE
-    for remainder in range(passes if chunks else 0):
-        parts = [ids[ids % np.uint64(passes) == remainder] for ids in (identity(c.load()["nominal"]) for c in chunks)]
-        (ids := np.concatenate(parts)).sort()
-        if not len(again := np.flatnonzero(ids[1:] == ids[:-1])):
-            continue
-        order = np.argsort(np.concatenate(parts, out=ids))
-        owners = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
-        pairs = np.sort([owners[order[again]], owners[order[again + 1]]], axis=0)
-        found, counts = np.unique(pairs, axis=1, return_counts=True)
-        yield from zip(found[0].tolist(), found[1].tolist(), counts.tolist(), strict=True)
+class Place(NamedTuple):
+    dataset: str
+    file: str
 
 
-def refuse_duplicates(source: str, samples: list[Sample]) -> None:
-    places = [(sample.name, chunk.file) for sample in samples for chunk in sample.chunks]
-    sizes: Counter[tuple[str, str]] = Counter()
+def _count_by_pair(matches: Matches) -> Counter[tuple[int, int]]:
+    pairs, counts = np.unique(matches.earlier.astype(np.int64) << 32 | matches.later, return_counts=True)
+    return Counter({divmod(pair, 2**32): count for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True)})
+
+
+def shared_events(work: Work, samples: Sequence[Sample]) -> Counter[tuple[int, int]]:
+    """By pair of chunks, numbered through all samples, how many values of `event_id` they share."""
+    chunks = identities_of(samples, itemgetter("event_id"))
+    return match(work, chunks, _count_by_pair) if chunks else Counter()
+
+
+def refuse_duplicates(source: str, samples: list[Sample], work: Work) -> None:
+    places = [Place(sample.name, chunk.file) for sample in samples for chunk in sample.chunks]
+    dataset_rows = {sample.name: sample.rows for sample in samples}
+    file_rows: Counter[Place] = Counter()
     for sample in samples:
         for chunk in sample.chunks:
-            sizes[sample.name, chunk.file] += chunk.rows
-    shared: Counter[tuple[tuple[str, str], tuple[str, str]]] = Counter()
-    for first, second, count in repeats(samples, lambda table: table["event_id"]):
-        shared[places[first], places[second]] += count
-    # Spread over many files, the copies can be few in each pair of them.
-    rows = {sample.name: sample.rows for sample in samples}
-    totals: Counter[tuple[str, str]] = Counter()
-    for (one, other), count in shared.items():
-        totals[one[0], other[0]] += count
-    for (one, other), count in shared.most_common():
-        widespread = totals[one[0], other[0]] > WIDESPREAD * min(rows[one[0]], rows[other[0]])
-        if widespread or count > CHANCE * min(sizes[one], sizes[other]):
-            where = " and ".join(f"{file_name(file)} ({name})" for name, file in dict.fromkeys([one, other]))
+            file_rows[Place(sample.name, chunk.file)] += chunk.rows
+
+    by_files: Counter[tuple[Place, Place]] = Counter()
+    by_datasets: Counter[tuple[str, str]] = Counter()
+    for (earlier, later), count in sorted(shared_events(work, samples).items()):
+        by_files[places[earlier], places[later]] += count
+        by_datasets[places[earlier].dataset, places[later].dataset] += count
+
+    for (first, second), count in by_files.most_common():
+        # Spread over many files, the copies can be few in each pair of them.
+        smaller_dataset = min(dataset_rows[first.dataset], dataset_rows[second.dataset])
+        is_widespread = by_datasets[first.dataset, second.dataset] > WIDESPREAD * smaller_dataset
+        if is_widespread or count > CHANCE * min(file_rows[first], file_rows[second]):
+            where = " and ".join(f"{file_name(file)} ({name})" for name, file in dict.fromkeys([first, second]))
             raise InputError(
                 f"{source}: {count:,} of the same events occur twice in {where}. Duplicate events fake a signal or "
                 "hide one: keep one row an event, as pandas' drop_duplicates does, or make the selections exclude each "

@@ -5,9 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from functools import partial
 
-from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
+from conrad_coffea.columnar.skimming import SkimProcessor
 from conrad_coffea.columnar.stamps import imported_files, stamps
 from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
@@ -15,7 +14,6 @@ from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.choices import agree
 from conrad_coffea.events.names import file_name
-from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.provenance import Input, Skipped
@@ -33,19 +31,12 @@ from conrad_coffea.inputs.repeats import refuse_copies, refuse_shared_rows, repe
 from conrad_coffea.inputs.samples import Events
 from conrad_coffea.inputs.storage.faults import BadFile, public
 from conrad_coffea.inputs.storage.files import File, InMemory, table_identity
+from conrad_coffea.inputs.summary import Summary
 from conrad_coffea.inputs.tables.plan import TablePlan, require_alike
 
 __all__ = ["Events", "Reader"]
 
 log = logging.getLogger(__name__)
-
-
-def _load(cache: Cache, key: str) -> Skimmed:
-    read = cache.get(key, tasks.Attempt)
-    if read is None:
-        raise InputError(f"{cache.folder} was changed while the command ran. Run it again.")
-    skimmed: Skimmed = read.skimmed
-    return skimmed
 
 
 def _is_held_here(file: File) -> bool:
@@ -88,12 +79,12 @@ class Reader:
         self._read_chunks(found)
         for entry in self.skipped:
             log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
-        refuse_shared_rows(self.fileset.source, found)
+        refuse_shared_rows(self.fileset.source, found, self.work)
         variables = (self.config.tail_variable, *self.config.features)
         if self.training:
-            refuse_copies(self.fileset.source, found, variables)
+            refuse_copies(self.fileset.source, found, variables, self.work)
         for one in found:
-            if doubt := repeated_events(one, variables):
+            if doubt := repeated_events(one, variables, self.work):
                 self._doubt(one, doubt)
         return without_shared(self._collect(found), self.config)
 
@@ -146,7 +137,7 @@ class Reader:
         for one in found:
             files, one.files = one.files, []
             for file in files:
-                chunking = counted[file.file, file.hints] if file.spans is None else tasks.Attempt(file.spans)
+                chunking = counted[file.file, file.hints] if file.spans is None else tasks.Chunking(spans=file.spans)
                 if chunking.damage:
                     self._skip(one.dataset, file.file, BadFile(chunking.damage))
                 else:
@@ -198,7 +189,7 @@ class Reader:
                 if read.skimmed is None:
                     self._skip_chunk(one.dataset, file.file.path, piece.span, str(read.damage))
                 else:
-                    one.add(file, read.skimmed, partial(_load, self.work.cache, key))
+                    one.add(file, read, key, self.work.cache.entry(key))
         unread = {one.dataset.name for one in found if not one.parts}
         for entry in (entry for entry in self.skipped if entry.entries and entry.dataset in unread):
             raise InputError(f"{self.fileset.source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again.")
@@ -214,7 +205,7 @@ class Reader:
         self.skipped.append(Skipped(dataset.name, public(path), reason, (span.start, span.stop)))
 
     def _collect(self, found: list[Collected]) -> Events:
-        events = Events(self.fileset.source, (), {}, [], self.skipped)
+        events = Events(self.fileset.source, (), {}, [], self.skipped, work=self.work)
         events.notes.extend(self.fileset.notes)
         users = Counter(table_identity(file.file) for one in found for file in one.files)
         for one in found:
@@ -223,6 +214,7 @@ class Reader:
             norm = normalise(events.source, one, self.config, shares_files)
             events = replace(events, samples=(*events.samples, one.sample(norm.scale)))
             events.cutflow[name] = one.cutflow(self.blind)
+            events.summaries[name] = one.summary or Summary.of_nothing(self.config)
             if one.dropped:
                 events.undefined[name] = one.dropped / (one.dropped + one.counts["selected"])
             events.datasets[name] = one.reading(norm.source, norm.total, norm.scale)

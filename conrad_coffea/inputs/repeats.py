@@ -2,14 +2,19 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
 from conrad_coffea.columnar.skimming import Skimmed
 from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.collecting import Collected, StoredChunk
+from conrad_coffea.execution.entries import Entry
+from conrad_coffea.execution.work import Work
+from conrad_coffea.inputs.collecting import Collected, StoredChunk, load_skimmed
+from conrad_coffea.inputs.matching import Identities, Matches, match
 from conrad_coffea.inputs.storage.files import table_identity
 from conrad_coffea.inputs.tables.plan import TablePlan
 
@@ -28,36 +33,74 @@ MOST_ROWS_AN_EVENT = 1000
 """With more on average, a column numbers something else."""
 FEW_REPEATS = 0.005
 SIGNIFICANT = 5.0
+MOST_ROWS = 2**40
+"""Of one table."""
+
+Key = Callable[[Skimmed], Array | None]
 
 
-def refuse_shared_rows(source: str, found: list[Collected]) -> None:
+def _row_identities(table_number: int, entry: Entry) -> Array:
+    return np.asarray(table_number * MOST_ROWS + load_skimmed(entry).columns["origin_entry"])
+
+
+def _first_match(matches: Matches) -> list[tuple[int, int, int]]:
+    """If there is any: the later chunk, the row's identity, and the earlier chunk."""
+    first = np.lexsort((matches.identities, matches.later))[:1]
+    return [(int(matches.later[row]), int(matches.identities[row]), int(matches.earlier[row])) for row in first]
+
+
+def refuse_shared_rows(source: str, datasets: list[Collected], work: Work) -> None:
     """Datasets may use one table, but must keep different rows of it."""
-    users = Counter(table_identity(file.file) for one in found if one.options for file in one.files)
-    owners: dict[Hashable, Array] = {}
-    for number, part in ((number, part) for number, one in enumerate(found, 1) if one.options for part in one.parts):
-        if users[table := table_identity(part.file.file)] > 1:
-            owner = owners.setdefault(table, np.zeros(part.file.entries, np.uint16))
-            entries = part.load().columns["origin_entry"]
-            if len(taken := entries[owner[entries] > 0]):
-                names = " and ".join(found[index - 1].dataset.name for index in (owner[taken[0]], number))
-                raise InputError(
-                    f"{source}: {names} share rows of {part.name}, the first being row {taken[0]} (counting from 0), "
-                    'which would count twice. Give each a "where" in its metadata that rules out the rows of the other.'
-                )
-            owner[entries] = number
+    of_tables = [collected for collected in datasets if collected.options]
+    users = Counter(table_identity(file.file) for collected in of_tables for file in collected.files)
+    shared_tables = [table for table, count in users.items() if count > 1]
+    table_numbers = {table: number for number, table in enumerate(shared_tables)}
+
+    owners: list[tuple[str, StoredChunk]] = []
+    identities = []
+    for collected in of_tables:
+        for chunk in collected.parts:
+            table_number = table_numbers.get(table_identity(chunk.file.file))
+            if table_number is not None:
+                owners.append((collected.dataset.name, chunk))
+                identities.append(Identities(chunk.rows, partial(_row_identities, table_number, chunk.entry)))
+
+    shared = match(work, identities, _first_match) if identities else []
+    if shared:
+        later, identity, earlier = min(shared)
+        first_owner, _ = owners[earlier]
+        second_owner, chunk = owners[later]
+        raise InputError(
+            f"{source}: {first_owner} and {second_owner} share rows of {chunk.name}, the first being row "
+            f'{identity % MOST_ROWS} (counting from 0), which would count twice. Give each a "where" in its metadata '
+            "that rules out the rows of the other."
+        )
 
 
-def _one_class(
-    parts: Sequence[StoredChunk], variables: Sequence[str], key: Callable[[Skimmed], Array | None]
-) -> tuple[Table, int]:
+def _value_keys(variables: Sequence[str], skimmed: Skimmed) -> Array:
+    return fingerprint(*(skimmed.columns[name] for name in sorted(variables)))
+
+
+def _rows_of_class(key: Key, classes: int, variables: Sequence[str], numbered: tuple[int, Entry]) -> list[Table]:
+    chunk_number, entry = numbered
+    skimmed = load_skimmed(entry)
+    keys = key(skimmed)
+    if keys is None:
+        return []
+    table = {str(index): skimmed.columns[name] for index, name in enumerate(variables)}
+    table["key"] = keys
+    table["entry"] = skimmed.columns["origin_entry"]
+    table["chunk"] = np.full(len(keys), chunk_number)
+    table["follows"] = keys == np.roll(keys, 1)
+    return [take(table, np.flatnonzero((keys % np.uint64(classes) == 0) & (keys > 0)))]
+
+
+def _one_class(chunks: Sequence[StoredChunk], variables: Sequence[str], key: Key, work: Work) -> tuple[Table, int]:
     """Of large tables, the rows whose keys fall into one of several classes, which keeps equal keys together."""
-    classes, tables = 1 + sum(part.rows for part in parts) // HELD, []
-    for number, skimmed in enumerate(part.load() for part in parts):
-        if (keys := key(skimmed)) is not None:
-            table = {str(index): skimmed.columns[name] for index, name in enumerate(variables)}
-            table |= {"key": keys, "entry": skimmed.columns["origin_entry"], "chunk": np.full(len(keys), number)}
-            table["follows"] = keys == np.roll(keys, 1)
-            tables.append(take(table, (keys % np.uint64(classes) == 0) & (keys > 0)))
+    rows = sum(chunk.rows for chunk in chunks)
+    classes = 1 + rows // HELD
+    entries = list(enumerate(chunk.entry for chunk in chunks))
+    tables = work.for_rows(rows).total(partial(_rows_of_class, key, classes, variables), entries) if entries else []
     return concatenate(tables) if tables else {"key": np.empty(0)}, classes
 
 
@@ -67,7 +110,7 @@ def _shares(column: Array) -> Array:
     return np.asarray(counts[which] / len(column))
 
 
-def refuse_copies(source: str, found: list[Collected], variables: Sequence[str]) -> None:
+def refuse_copies(source: str, found: list[Collected], variables: Sequence[str], work: Work) -> None:
     """Where nothing identifies events, equal rows are copies only if their values are too rare to match by chance."""
     searched = [one for one in found if one.dataset.role in ("data", "control")]
     tables = [one for one in searched if one.options and one.options.event_id != ()]
@@ -75,7 +118,7 @@ def refuse_copies(source: str, found: list[Collected], variables: Sequence[str])
     parts = [part for _, part in chunks]
     if all(isinstance(plan := one.file.plan, TablePlan) and (plan.identifiers or plan.stored_id) for one in parts):
         return
-    rows, classes = _one_class(parts, variables, lambda one: fingerprint(*(one.columns[n] for n in sorted(variables))))
+    rows, classes = _one_class(parts, variables, partial(_value_keys, variables), work)
     keys, first, counts = np.unique(rows["key"], return_index=True, return_counts=True)
     if not np.any(counts > 1):
         return
@@ -96,13 +139,13 @@ def refuse_copies(source: str, found: list[Collected], variables: Sequence[str])
         )
 
 
-def repeated_events(found: Collected, variables: Sequence[str]) -> str | None:
+def repeated_events(found: Collected, variables: Sequence[str], work: Work) -> str | None:
     """Says that a table has several rows for an event, as an ntuple of candidates does.
 
     Simulations reuse their numbers, so rows of one number count only if they are neighbours or have related values.
     """
     parts = [(part, plan) for part in found.parts if isinstance(plan := part.file.plan, TablePlan) and plan.numbers]
-    rows, classes = _one_class([part for part, _ in parts], variables, lambda skimmed: skimmed.numbers)
+    rows, classes = _one_class([part for part, _ in parts], variables, attrgetter("numbers"), work)
     order = np.argsort(rows["key"], kind="stable")
     again = np.flatnonzero(np.diff(rows["key"][order]) == 0)
     if not FEW_REPEATS * len(order) < len(again) < (1 - 1 / MOST_ROWS_AN_EVENT) * len(order) - 1:

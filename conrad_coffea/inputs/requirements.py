@@ -2,28 +2,29 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Array, above
+from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.inputs.reading import Events
-from conrad_coffea.inputs.samples import Sample, tables
+from conrad_coffea.inputs.passes import total
+from conrad_coffea.inputs.samples import Events, Sample
+from conrad_coffea.inputs.summary import OUTER_EVENTS
 from conrad_coffea.method.events import Cuts
 
 __all__ = [
     "FEWEST",
     "as_counts",
     "backgrounds",
-    "refuse_constant",
     "refuse_empty",
     "refuse_extrapolation",
-    "refuse_identical",
     "refuse_narrow_validation",
     "refuse_thin_control",
     "refuse_too_few",
+    "refuse_useless_features",
     "validation_cut",
 ]
 
@@ -36,24 +37,19 @@ MOST_BEYOND = 20
 IDENTICAL = 1 - 1e-11
 """The squared correlation that single precision leaves of two identical features."""
 LAST_EVENTS = 20
-OUTER_EVENTS = 200
 
 
-def _ranges(samples: list[Sample], *columns: str) -> list[tuple[float, float]]:
-    filled = (table for table in tables(samples) if len(table["weight"]))
-    ends = np.array([[(table[name].min(), table[name].max()) for name in columns] for table in filled], float)
-    return [(one.min(), one.max()) for one in ends.swapaxes(0, 1)] if len(ends) else [(1.0, 1.0)] * len(columns)
-
-
-def as_counts(source: str, data: list[Sample]) -> list[Sample]:
+def as_counts(events: Events) -> list[Sample]:
     """The data with unit weights. A weight common to all events means nothing, and any other is refused."""
-    [(low, high)] = _ranges(data, "weight")
-    if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
-        raise InputError(
-            f"{source}: the data ({_names(data)}) have weights from {low:g} to {high:g}, "
-            'but significances need event counts. Unweight the events, or count each once: set "weighted": false in '
-            "the metadata, and give the data no cross section."
-        )
+    data = events.with_role("data")
+    if any(sample.rows for sample in data):
+        low, high = events.summary(data).weight_range
+        if low <= 0 or not math.isclose(low, high, rel_tol=1e-6):
+            raise InputError(
+                f"{events.source}: the data ({_names(data)}) have weights from {low:g} to {high:g}, but significances "
+                'need event counts. Unweight the events, or count each once: set "weighted": false in the metadata, '
+                "and give the data no cross section."
+            )
     return [replace(sample, counted=True) for sample in data]
 
 
@@ -69,19 +65,16 @@ def refuse_empty(events: Events, samples: list[Sample]) -> None:
         )
 
 
-def refuse_too_few(events: Events, samples: list[Sample], config: Config, blind: bool) -> None:
+def refuse_too_few(events: Events, samples: list[Sample], blind: bool) -> None:
     refuse_empty(events, samples)
-    role, names = samples[0].role, _names(samples)
-    sums = np.zeros((2, 2))
-    for table in tables(samples):
-        tail = above(table[config.tail_variable], config.tail_cut)
-        sums += [np.bincount(tail, table["weight"] ** power, 2) for power in (1, 2)]
-    for side, (region, remedy) in enumerate([("sideband", "raise"), ("tail", "lower")][: 1 if blind else 2]):
-        effective = sums[0, side] ** 2 / sums[1, side] if sums[0, side] > 0 else 0.0
+    summary = events.summary(samples)
+    remedies = {"sideband": "raise"} if blind else {"sideband": "raise", "tail": "lower"}
+    for (region, remedy), weights, squares in zip(remedies.items(), summary.weights, summary.squares, strict=False):
+        effective = weights**2 / squares if weights > 0 else 0.0
         if effective < FEWEST:
             raise InputError(
-                f"{events.source}: {names}: too few {role} events in the {region} to train on: {effective:.0f} "
-                f"(effective), where at least {FEWEST} are needed. Add files, or {remedy} tail_cut."
+                f"{events.source}: {_names(samples)}: too few {samples[0].role} events in the {region} to train on: "
+                f"{effective:.0f} (effective), where at least {FEWEST} are needed. Add files, or {remedy} tail_cut."
             )
 
 
@@ -95,19 +88,18 @@ def validation_cut(config: Config, m: Array) -> float:
     return float(min(np.quantile(sideband, 1 - VALIDATION_SHARE, method="lower"), highest_possible))
 
 
-def refuse_narrow_validation(source: str, samples: list[Sample], config: Config, cut: float) -> None:
-    cuts, variable = [cut, config.tail_cut], config.tail_variable
-    zones = (np.bincount(np.searchsorted(cuts, table[variable]), minlength=3) for table in tables(samples))
-    under, over, _ = np.sum(list(zones), axis=0)
+def _count_zones(variable: str, cuts: list[float], table: Table) -> Array:
+    return np.bincount(np.searchsorted(cuts, table[variable]), minlength=3)
+
+
+def refuse_narrow_validation(events: Events, samples: list[Sample], config: Config, cut: float) -> None:
+    variable = config.tail_variable
+    under, over, _ = total(events.work, samples, partial(_count_zones, variable, [cut, config.tail_cut]))
     if min(under, over) < FEWEST / 4:
         raise InputError(
-            f"{source}: {_names(samples)}: too few events on one side of {variable} = {cuts[0]:g} to validate: "
+            f"{events.source}: {_names(samples)}: too few events on one side of {variable} = {cut:g} to validate: "
             f"{under} below and {over} above. Add files, or move validation_cut towards the middle of the sideband."
         )
-
-
-def _outermost(values: Array) -> Array:
-    return np.delete(np.sort(values), slice(OUTER_EVENTS, -OUTER_EVENTS))
 
 
 def _has_hard_end(values: Array) -> bool:
@@ -119,68 +111,76 @@ def _has_hard_end(values: Array) -> bool:
     return bool(outer[-1] - outer[-min(LAST_EVENTS, len(outer))] <= 0.75 * np.mean(outer - outer[0]))
 
 
-def refuse_extrapolation(source: str, data: list[Sample], control: list[Sample], variable: str) -> None:
+def _count_outside(variable: str, low: float, high: float, table: Table) -> int:
+    m = table[variable].astype(float)
+    return int(np.sum((m < low) | (m > high)))
+
+
+def refuse_extrapolation(events: Events, data: list[Sample], control: list[Sample], variable: str) -> None:
     """Only a control that was cut short. Data beyond the end of one that peters out may be a signal, and are listed."""
-    ends = np.concatenate([_outermost(table[variable]) for table in tables(control)])
-    low, high, outside = float(ends.min()), float(ends.max()), 0
-    for sign, end in ((-1, low), (1, high)):
-        if _has_hard_end(sign * ends):
-            outside += sum(int(np.sum(sign * table[variable] > sign * end)) for table in tables(data))
-    expected = sum(sample.rows for sample in data) / max(sum(sample.rows for sample in control), 1)
+    data_rows = sum(sample.rows for sample in data)
+    if not data_rows:
+        return
+    control_ends = events.summary(control).outermost
+    low, high = control_ends[[0, -1]].tolist()
+    first, last = events.summary(data).outermost[[0, -1]].tolist()
+    lower_limit = low if _has_hard_end(-control_ends) else -math.inf
+    upper_limit = high if _has_hard_end(control_ends) else math.inf
+    if lower_limit <= first and last <= upper_limit:
+        return
+
+    outside = total(events.work, data, partial(_count_outside, variable, lower_limit, upper_limit))
+    expected = data_rows / sum(sample.rows for sample in control)
     if outside > MOST_BEYOND * max(expected, 1):
-        [(first, last)] = _ranges(data, variable)
         raise InputError(
-            f"{source}: {outside:,} data events lie beyond the control sample's range of {variable} ({low:g} to "
+            f"{events.source}: {outside:,} data events lie beyond the control sample's range of {variable} ({low:g} to "
             f"{high:g}; the data's is {first:g} to {last:g}). The control stops there as if it had been cut. "
             "Extend it, or cut both to the same range."
         )
 
 
-def refuse_thin_control(source: str, control: list[Sample], variable: str, cuts: Cuts) -> None:
-    counts = sum(np.bincount(cuts.zones(table[variable]), table["weight"] > 0, 3) for table in tables(control))
-    for zone, count in zip(("lower sideband", "validation region", "tail"), np.ravel(counts), strict=True):
+def _count_positive(variable: str, cuts: Cuts, table: Table) -> Array:
+    return np.bincount(cuts.zones(table[variable]), table["weight"] > 0, 3)
+
+
+def refuse_thin_control(events: Events, control: list[Sample], variable: str, cuts: Cuts) -> None:
+    counts = total(events.work, control, partial(_count_positive, variable, cuts))
+    for zone, count in zip(("lower sideband", "validation region", "tail"), counts, strict=True):
         if count < FEWEST / 4:
             raise InputError(
-                f"{source}: too few control events to test the data: {count:.0f} in the {zone}, where {FEWEST // 4} "
-                "are needed. Add control files, or remove the control to get scores and plain yields only."
+                f"{events.source}: too few control events to test the data: {count:.0f} in the {zone}, where "
+                f"{FEWEST // 4} are needed. Add control files, or remove the control to get scores and plain yields "
+                "only."
             )
 
 
 def backgrounds(events: Events, data: list[Sample]) -> list[Sample]:
     """Those with events. Together they must leave the control something to stand for."""
     samples = [sample for sample in events.with_role("background") if sample.rows]
-    totals = {sample.name: sum(float(table["weight"].sum()) for table in tables([sample])) for sample in samples}
-    for name, total in totals.items():
-        if total <= 0:
-            raise InputError(f"{events.source}: the weights of {name} sum to {total:g}. Add files, or remove it.")
-    if 0 < (seen := sum(sample.rows for sample in data)) < sum(totals.values()) / MOST_SIMULATED:
+    yields = {sample.name: float(events.summary([sample]).weights.sum()) for sample in samples}
+    for name, weights in yields.items():
+        if weights <= 0:
+            raise InputError(f"{events.source}: the weights of {name} sum to {weights:g}. Add files, or remove it.")
+    simulated = sum(yields.values())
+    observed = sum(sample.rows for sample in data)
+    if 0 < observed < simulated / MOST_SIMULATED:
         raise InputError(
-            f"{events.source}: the simulated backgrounds ({_names(samples)}) expect {sum(totals.values()):,.0f} "
-            f"events, but the data have {seen:,}. Check the cross sections (pb) and the luminosity (1/fb)."
+            f"{events.source}: the simulated backgrounds ({_names(samples)}) expect {simulated:,.0f} "
+            f"events, but the data have {observed:,}. Check the cross sections (pb) and the luminosity (1/fb)."
         )
     return samples
 
 
-def refuse_identical(source: str, samples: list[Sample], features: tuple[str, ...]) -> None:
-    """Two features that are the same, up to a unit or an offset, have no joint density for the flow to learn."""
-    filled = (table for table in tables(samples) if len(table["weight"]))
-    products = np.zeros((len(features) + 1, len(features) + 1))
-    origin = None
-    for table in filled:
-        values = np.array([table[name] for name in features], float)
-        origin = np.median(values, axis=1, keepdims=True) if origin is None else origin
-        rows = np.vstack([values - origin, np.ones(values.shape[1])])
-        products += rows @ rows.T
-    covariance = products[:-1, :-1] - np.outer(products[-1, :-1], products[-1, :-1]) / products[-1, -1]
-    for first, second in combinations(range(len(features)), 2):
-        if covariance[first, second] ** 2 > IDENTICAL * covariance[first, first] * covariance[second, second]:
-            raise InputError(
-                f'{source}: the features "{features[first]}" and "{features[second]}" are identical, apart from any '
-                "unit or offset. Remove one of them."
-            )
-
-
-def refuse_constant(source: str, control: list[Sample], features: tuple[str, ...]) -> None:
-    for feature, (low, high) in zip(features, _ranges(control, *features), strict=True):
+def refuse_useless_features(events: Events, features: tuple[str, ...]) -> None:
+    """A constant feature has no density for the flow to learn. Nor have two that are the same."""
+    control = events.summary(events.with_role("control"))
+    for feature, low, high in zip(features, control.lowest, control.highest, strict=True):
         if low == high:
-            raise InputError(f'{source}: the feature "{feature}" is constant in the control. Remove it.')
+            raise InputError(f'{events.source}: the feature "{feature}" is constant in the control. Remove it.')
+    scatter = control.scatter
+    for first, second in combinations(range(len(features)), 2):
+        if scatter[first, second] ** 2 > IDENTICAL * scatter[first, first] * scatter[second, second]:
+            raise InputError(
+                f'{events.source}: the features "{features[first]}" and "{features[second]}" are identical, apart from '
+                "any unit or offset. Remove one of them."
+            )

@@ -1,30 +1,36 @@
-"""Selected events as a stream of chunks, so that no process needs them all at once."""
+"""Selected events as chunks that stay with the workers. The client holds only what is needed to find them."""
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
+from conrad_coffea.core.arrays import Array, Table
+from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.provenance import Input, Reading, Skipped
+from conrad_coffea.inputs.columns import Columns
 from conrad_coffea.inputs.fileset.datasets import Role
 from conrad_coffea.inputs.fileset.metadata import declared_group
+from conrad_coffea.inputs.summary import Summary
 
-__all__ = ["Chunk", "Events", "Sample", "lowest", "tables"]
+__all__ = ["Chunk", "Events", "Sample", "tables"]
 
 
 @dataclass(frozen=True)
 class Chunk:
     file: str
     rows: int
-    load: Callable[[], dict[str, Table]]
-    """The columns under "nominal", and under the name of each variation."""
+    load: Callable[[], Columns]
+    """It can be sent to a worker."""
+    key: str = ""
+    """Stands for its events, apart from their weights. It is empty for a chunk in memory."""
 
 
-def _changed(load: Callable[[], dict[str, Table]], change: Callable[[Table], Table]) -> dict[str, Table]:
-    return {name: change(table) for name, table in load().items()}
+def _weighted(load: Callable[[], Columns], factor: Callable[[Table], Array | float]) -> Columns:
+    return load().weighted(factor)
 
 
 @dataclass(frozen=True)
@@ -47,32 +53,32 @@ class Sample:
 
     @classmethod
     def in_memory(cls, name: str, role: Role, table: Table) -> "Sample":
-        return cls(name, role, (Chunk(name, len(table["weight"]), lambda: {"nominal": table}),))
+        return cls(name, role, (Chunk(name, len(table["weight"]), partial(Columns, table)),))
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return sum(chunk.rows for chunk in self.chunks)
 
     @property
     def group(self) -> str:
         """A control's group, or the name of the signal that this dataset is a part of."""
-        own = self.metadata.get("delete") or "none" if self.role == "control" else self.name
-        return declared_group(self.metadata) or own
+        default = self.metadata.get("delete") or "none" if self.role == "control" else self.name
+        return declared_group(self.metadata) or default
 
-    def changed(self, change: Callable[[Table], Table]) -> "Sample":
-        """With this done to each stored table."""
-        loads = [partial(_changed, chunk.load, change) for chunk in self.chunks]
-        chunks = (
-            Chunk(one.file, len(load()["nominal"]["weight"]), load)
-            for one, load in zip(self.chunks, loads, strict=True)
-        )
+    def weighted(self, factor: Callable[[Table], Array | float]) -> "Sample":
+        """With each event's weights multiplied by its `factor`."""
+        chunks = (replace(chunk, load=partial(_weighted, chunk.load, factor)) for chunk in self.chunks)
         return replace(self, chunks=tuple(chunks))
 
-    def load(self, chunk: Chunk) -> dict[str, Table]:
-        return {
-            name: table | {"weight": np.ones_like(table["weight"]) if self.counted else table["weight"] * self.scale}
-            for name, table in chunk.load().items()
-        }
+    def pieces(self) -> list["Sample"]:
+        """A sample for each chunk, which is what a task is sent."""
+        return [replace(self, chunks=(chunk,)) for chunk in self.chunks]
+
+    def load(self, chunk: Chunk) -> Columns:
+        columns = chunk.load()
+        if self.counted:
+            return Columns(columns.nominal | {"weight": np.ones(chunk.rows)})
+        return columns if self.scale == 1 else columns.weighted(lambda _: self.scale)
 
 
 @dataclass(frozen=True)
@@ -86,37 +92,26 @@ class Events:
     notes: list[str] = field(default_factory=list)
     undefined: dict[str, float] = field(default_factory=dict)
     """By dataset, the share of its selected events that was dropped for an undefined value."""
+    summaries: dict[str, Summary] = field(default_factory=dict)
+    """By dataset, with the stored weights."""
+    work: Work = field(default_factory=Work)
+    """Where passes over the events run."""
 
     def with_role(self, role: Role) -> list[Sample]:
         return [sample for sample in self.samples if sample.role == role]
 
+    def summary(self, samples: Iterable[Sample]) -> Summary:
+        """Of one or more datasets together."""
+
+        def summary_of(sample: Sample) -> Summary:
+            stored = self.summaries[sample.name]
+            return stored.counted() if sample.counted else stored.scaled(sample.scale)
+
+        return reduce(operator.add, map(summary_of, samples))
+
 
 def tables(samples: Iterable[Sample]) -> Iterator[Table]:
+    """Loads the nominal rows into this process, one chunk after the other. The passes of passes.py do not."""
     for sample in samples:
         for chunk in sample.chunks:
-            yield sample.load(chunk)["nominal"]
-
-
-def lowest(stream: Iterable[Table], priority: Callable[[Table], Array], count: int) -> Table:
-    """The `count` rows of lowest finite priority, in that order. Ties go by content, not by the stream's order."""
-
-    def reduce(parts: list[Table]) -> Table:
-        # Datasets differ in the origin columns that they have.
-        common = [name for name in parts[0] if all(name in part for part in parts)]
-        joined = concatenate([{name: part[name] for name in common} for part in parts])
-        order = np.argsort(joined[" priority"])
-        if not np.diff(joined[" priority"][order]).all():
-            content = (joined[name] for name in sorted(joined) if not name.startswith("origin_"))
-            order = np.lexsort((fingerprint(*content), joined[" priority"]))
-        return take(joined, order[:count])
-
-    parts: list[Table] = []
-    bar, held = np.finfo(float).max, 0
-    for table in stream:
-        values = priority(table)
-        parts.append(take(table | {" priority": values}, values <= bar))
-        held += len(parts[-1][" priority"])
-        if held > 2 * count > 0:
-            parts, held = [reduce(parts)], count
-            bar = parts[0][" priority"][-1]
-    return {name: column for name, column in reduce(parts).items() if name != " priority"} if parts else {}
+            yield sample.load(chunk).nominal

@@ -3,15 +3,19 @@
 import logging
 from dataclasses import dataclass, replace
 
+import numpy as np
 from coffea.processor.executor import WorkItem
 
 from conrad_coffea.columnar.runner import ChunkProcessor, is_damage, run_chunk
 from conrad_coffea.columnar.skimming import Skimmed, SkimProcessor
 from conrad_coffea.columnar.userfile import UserProcessor, describe, schema_for
 from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Table
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.choices import Choices
 from conrad_coffea.events.names import file_name
+from conrad_coffea.execution.work import Bulky
+from conrad_coffea.inputs.columns import weights_alone
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.options import TableOptions
 from conrad_coffea.inputs.numbering import with_event_numbers
@@ -24,11 +28,12 @@ from conrad_coffea.inputs.storage.download import seekable
 from conrad_coffea.inputs.storage.faults import BadFile, refuse_limitation, refuse_outage, reporting_damage, summary
 from conrad_coffea.inputs.storage.files import File
 from conrad_coffea.inputs.storage.streams import stamp_of
+from conrad_coffea.inputs.summary import Summary
 from conrad_coffea.inputs.tables.plan import TablePlan, plan_table
 from conrad_coffea.inputs.tables.rows import keep_rows
 from conrad_coffea.inputs.trees import TreePlan, plan_tree
 
-__all__ = ["Attempt", "Piece", "check", "find_chunks", "read"]
+__all__ = ["Chunking", "Piece", "Read", "check", "find_chunks", "read"]
 
 log = logging.getLogger(__name__)
 
@@ -50,16 +55,40 @@ class Piece:
 
 @dataclass(frozen=True)
 class Attempt:
-    """What a task made of a file: its chunks, or the columns of one, or else the damage that it met."""
+    """What a task made of a file, unless it met damage there."""
 
-    spans: list[Span] | None = None
-    skimmed: Skimmed | None = None
     damage: str | None = None
 
     @property
     def lasting(self) -> bool:
         """A failure may pass, so it is never stored."""
         return self.damage is None
+
+
+@dataclass(frozen=True)
+class Chunking(Attempt):
+    spans: list[Span] | None = None
+
+
+@dataclass(frozen=True)
+class Read(Attempt, Bulky):
+    """One chunk. A variation that leaves the events as they are has only the column `weight`."""
+
+    skimmed: Skimmed | None = None
+    summary: Summary | None = None
+
+    @classmethod
+    def of(cls, skimmed: Skimmed, config: Config) -> "Read":
+        variations = {name: weights_alone(varied, skimmed.columns) for name, varied in skimmed.variations.items()}
+        return cls(skimmed=replace(skimmed, variations=variations), summary=Summary.of(skimmed.columns, config))
+
+    def brief(self) -> "Read":
+        """With the names of its columns and variations, but no rows."""
+        if self.skimmed is None:
+            return self
+        columns = {name: np.empty(0, column.dtype) for name, column in self.skimmed.columns.items()}
+        variations: dict[str, Table] = {name: {} for name in self.skimmed.variations}
+        return replace(self, skimmed=replace(self.skimmed, columns=columns, variations=variations, numbers=None))
 
 
 def _plan_table(source: Source, dataset: Dataset, options: TableOptions, config: Config) -> TablePlan:
@@ -101,13 +130,13 @@ def check(
         return error
 
 
-def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Attempt:
+def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Chunking:
     try:
         with reporting_damage(file_name(item[0].path)), open_source(*item) as source:
-            return Attempt(source.spans(chunksize))
+            return Chunking(spans=source.spans(chunksize))
     except BadFile as error:
         refuse_outage(file_name(item[0].path), error)
-        return Attempt(damage=str(error))
+        return Chunking(damage=str(error))
 
 
 def _cells(piece: Piece, names: list[str]) -> Cells:
@@ -129,16 +158,16 @@ def _process(processor: SkimProcessor | UserProcessor | None, config: Config, pi
         return run_chunk(chunk, item, schema, plan.branches, plan.preloaded, uproot_options(path))
 
 
-def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece: Piece) -> Attempt:
+def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece: Piece) -> Read:
     """Tells three faults apart: a damaged file, the user's set-up, and a bug."""
     (processor, config, fileset), plan, cells = shared, piece.checked.plan, None
     places = (f"{fileset}: {piece.dataset.name}", file_name(piece.checked.file.path))
     try:
         if isinstance(plan, TreePlan):
-            return Attempt(skimmed=with_event_numbers(_process(processor, config, piece, plan)))
+            return Read.of(with_event_numbers(_process(processor, config, piece, plan)), config)
         assert isinstance(plan, TablePlan)
         cells = _cells(piece, plan.names)
-        return Attempt(skimmed=keep_rows(plan, cells, piece.span.start, piece.blind))
+        return Read.of(keep_rows(plan, cells, piece.span.start, piece.blind), config)
     except Exception as error:
         refuse_outage(": ".join(places), error)
         # Damage surfaces as whatever the decompressor or the parser happens to raise.
@@ -146,7 +175,7 @@ def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece
         if in_reading:
             refuse_limitation(": ".join(places), error)
         if isinstance(error, BadFile) or (in_reading and not isinstance(error, InputError)):
-            return Attempt(damage=summary(error))
+            return Read(damage=summary(error))
         if isinstance(error, InputError):
             cause = str(error)
         elif isinstance(processor, UserProcessor) and isinstance(plan, TreePlan):

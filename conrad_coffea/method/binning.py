@@ -50,6 +50,9 @@ class Binning:
     def slices(self, m: Array) -> Array:
         return count_below(self.slice_edges, m)
 
+    def spectrum_bins(self, m: Array) -> Array:
+        return count_below(self.spectrum_edges, m)
+
     def first_slice_above(self, cut: float) -> int:
         return int(np.searchsorted(self.slice_edges, cut, side="right"))
 

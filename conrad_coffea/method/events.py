@@ -3,8 +3,8 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from typing import Literal, TypeVar
+from functools import cached_property, partial, reduce
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -72,6 +72,8 @@ class Events:
 
 Chunk = Callable[[], Events]
 """Loads some events."""
+AddUp = Callable[[Callable[[Chunk], Any], Sequence[Chunk]], Any]
+"""Gives the sum of a function over some chunks."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,12 @@ class Channel:
     """By simulated process, the relative uncertainty of its rate."""
     variations: tuple[str, ...] = ()
     """The user's systematics of the control and the simulation, without `_up` and `_down`."""
+    add_up: AddUp | None = None
+    """Shares a pass among workers. Without it, this process loads one chunk after the other."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers are sent their chunks one by one. So the models that they get leave all chunks behind."""
+        return vars(self) | {"chunks": (), "add_up": None} if self.add_up else vars(self)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -119,12 +127,14 @@ class Channel:
 
     def total(self, function: Callable[[Events], Sum]) -> Sum:
         """One pass over the events: the sum of `function` over the chunks. The test sees events in no other way."""
-        return reduce(operator.add, (function(load()) for load in self.chunks))
+        term = partial(_of_chunk, function)
+        total: Sum = self.add_up(term, self.chunks) if self.add_up else reduce(operator.add, map(term, self.chunks))
+        return total
 
     def changed(self, change: Callable[[Events], Events]) -> "Channel":
         """The channel with this done to each chunk as it is loaded."""
+        return replace(self, chunks=tuple(partial(_of_chunk, change, load) for load in self.chunks))
 
-        def then_change(load: Chunk) -> Chunk:
-            return lambda: change(load())
 
-        return replace(self, chunks=tuple(map(then_change, self.chunks)))
+def _of_chunk(function: Callable[[Events], Sum], load: Chunk) -> Sum:
+    return function(load())

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
@@ -13,11 +14,13 @@ from filelock import FileLock, Timeout
 
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
-from conrad_coffea.execution.cache import Cache, write_atomically
+from conrad_coffea.execution.cache import Cache
+from conrad_coffea.execution.entries import Outbox, write_atomically
 
 __all__ = ["Output", "open_output"]
 
 PRIVATE = ".conrad"
+SCRATCH = "scratch"
 DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM)
 
 
@@ -35,6 +38,10 @@ class Output:
         shutil.rmtree(self.staging, ignore_errors=True)
         self.require_ours([summary])
         self._require_writable(folder)
+        shutil.rmtree(self.private / SCRATCH, ignore_errors=True)
+        scratch = self.private / SCRATCH / uuid.uuid4().hex
+        scratch.mkdir(parents=True)
+        self.outbox = Outbox(scratch)
 
     def path(self, name: str) -> Path:
         """Where to write the file that will appear as `name`."""
@@ -149,6 +156,7 @@ def open_output(folder: str | Path, summary: str) -> Iterator[Output]:
             output.publish()
             output.cache.prune()
         finally:
+            shutil.rmtree(output.private / SCRATCH, ignore_errors=True)
             if not output.journal.exists():
                 shutil.rmtree(output.staging, ignore_errors=True)
     except OSError as error:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.sums import Accumulator
 from conrad_coffea.method.excess.findings import Contributor
 from conrad_coffea.method.excess.outcome import ChannelOutcome
 from conrad_coffea.method.excess.strays import Surroundings
@@ -24,24 +25,37 @@ class Ranked:
     event: Contributor
 
 
-class ListedEvents:
+@dataclass(frozen=True)
+class Highest:
+    """The events that rank highest, in their order."""
+
+    ranked: tuple[Ranked, ...] = ()
+
+    def __add__(self, other: "Highest") -> "Highest":
+        both = sorted(self.ranked + other.ranked, key=lambda ranked: ranked.key, reverse=True)
+        return Highest(tuple(both[:MOST_LISTED]))
+
+
+class ListedEvents(Accumulator):
     """Of one channel."""
+
+    summed = ("stray_events", "_contributors", "_strays")
 
     def __init__(self, outcome: ChannelOutcome, leading: Candidate | None) -> None:
         self.variables = outcome.fit.background.channel.variables
         self.leading = leading
         self.surroundings = Surroundings.of(outcome.sample, outcome.fit.background)
         self.stray_events = 0
-        self._contributors: list[Ranked] = []
-        self._strays: list[Ranked] = []
+        self._contributors = Highest()
+        self._strays = Highest()
 
     @property
     def contributors(self) -> list[Contributor]:
-        return [ranked.event for ranked in self._contributors]
+        return [ranked.event for ranked in self._contributors.ranked]
 
     @property
     def strays(self) -> list[Contributor]:
-        return [ranked.event for ranked in self._strays]
+        return [ranked.event for ranked in self._strays.ranked]
 
     def _event(self, chunk: FittedChunk, row: int) -> Contributor:
         table = chunk.table
@@ -53,13 +67,13 @@ class ListedEvents:
             share=float(-np.expm1(-table["excess"][row])),
         )
 
-    def _with_highest(self, listed: list[Ranked], chunk: FittedChunk, wanted: Array, *ranks: Array) -> list[Ranked]:
-        """The list, with those of the `wanted` rows that rank high enough."""
+    def _highest(self, chunk: FittedChunk, wanted: Array, *ranks: Array) -> Highest:
+        """Of the `wanted` rows."""
         rows = np.flatnonzero(wanted)
         keys = np.array([column[rows] for column in (*ranks, chunk.fitted.m, *chunk.fitted.x.T)], float)
         highest = np.lexsort(-keys[::-1])[:MOST_LISTED]
-        added = [Ranked(tuple(keys[:, index].tolist()), self._event(chunk, rows[index])) for index in highest]
-        return sorted([*listed, *added], key=lambda ranked: ranked.key, reverse=True)[:MOST_LISTED]
+        ranked = [Ranked(tuple(keys[:, index].tolist()), self._event(chunk, rows[index])) for index in highest]
+        return Highest(tuple(ranked))
 
     def fill(self, chunk: FittedChunk) -> None:
         if chunk.sample.role != "data":
@@ -67,10 +81,8 @@ class ListedEvents:
         events = chunk.fitted
         remoteness = self.surroundings.remoteness(events.m, events.x)
         self.stray_events += int(np.sum(remoteness > 1))
-        self._strays = self._with_highest(self._strays, chunk, remoteness > 1, remoteness)
+        self._strays += self._highest(chunk, remoteness > 1, remoteness)
         if self.leading:
             # All events of a bin have the same share, so those nearest to the candidate's peak come first.
             excess = chunk.table["excess"]
-            self._contributors = self._with_highest(
-                self._contributors, chunk, excess > 0, excess, self.leading.heights(events.x)
-            )
+            self._contributors += self._highest(chunk, excess > 0, excess, self.leading.heights(events.x))

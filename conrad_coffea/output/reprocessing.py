@@ -1,6 +1,6 @@
 """A run's events that come back, also with changed values. They would meet trees, or an excess, that saw them."""
 
-from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +8,13 @@ from scipy.spatial import KDTree
 
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
 from conrad_coffea.events.names import EVENT_NUMBERS
+from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
-from conrad_coffea.inputs.samples import Sample, lowest, tables
-from conrad_coffea.output.columns import stored_columns
+from conrad_coffea.inputs.fileset.datasets import Role
+from conrad_coffea.inputs.matching import Matches, identities_of, match
+from conrad_coffea.inputs.passes import draw
+from conrad_coffea.inputs.samples import Sample
+from conrad_coffea.output.columns import stored_sample
 
 __all__ = ["are_reprocessed", "share_events", "were_seen"]
 
@@ -69,41 +73,54 @@ def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
     return max(twins, *(_namesakes(old, new, columns[0], names) for names in (NUMBERS, ("event_id",)))) > SIGNIFICANT
 
 
-def _overlap(run: Path, variables: Variables, cut: float, samples: list[Sample], role: str) -> tuple[bool, bool]:
-    """Whether, above the cut, the samples hold events of this role in a run's columns: as they were, and changed."""
-    columns = (variables.tail, *variables.features)
+def _keys_above(variables: Variables, cut: float, table: Table) -> Array:
+    return variables.event_hash.keys(table)[above(table[variables.tail], cut)]
 
-    def searched(stream: Iterable[Table]) -> list[Table]:
-        names = (*columns, "event_id", *NUMBERS)
-        return [
-            take({name: one[name] for name in names if name in one}, above(one[variables.tail], cut)) for one in stream
-        ]
 
-    sides = searched(stored_columns(run, role, (*columns, "event_id", *NUMBERS))), searched(tables(samples))
-    if not all(sides):
-        return False, False
-    keys = [np.concatenate([variables.event_hash.keys(table) for table in side]) for side in sides]
-    unchanged = np.intersect1d(keys[0], keys[1])
-    old, new = (lowest(side, lambda table: -table[variables.tail].astype(float), COMPARED) for side in sides)
-    ends = [table[variables.tail][-1] for table in (old, new) if len(table[variables.tail]) == COMPARED]
-    old, new = (
-        take(
-            table,
-            ~np.isin(variables.event_hash.keys(table), unchanged)
-            & (table[variables.tail] >= max(ends, default=-np.inf)),
-        )
-        for table in (old, new)
-    )
+def _count_by_side(old_chunks: int, matches: Matches) -> Array:
+    """The matches among the old events, between old and new ones, and among the new ones."""
+    return np.bincount((matches.earlier >= old_chunks).astype(int) + (matches.later >= old_chunks), minlength=3)
+
+
+def _share_unchanged(work: Work, old: Sample, new: list[Sample], variables: Variables, cut: float) -> bool:
+    keys = identities_of([old, *new], partial(_keys_above, variables, cut))
+    old_ties, in_both, new_ties = match(work, keys, partial(_count_by_side, len(old.chunks)))
     # Rounded values also coincide by chance, as often as the ties within each side show.
-    chance = 2 * np.sqrt(np.prod([len(own) - len(np.unique(own)) + 0.5 for own in keys]))
-    return bool(len(unchanged) > chance + 3 * np.sqrt(chance)), share_events(old, new, columns)
+    chance = 2 * np.sqrt((old_ties + 0.5) * (new_ties + 0.5))
+    return bool(in_both > chance + 3 * np.sqrt(chance))
 
 
-def are_reprocessed(run: Path, model: TrainedSearch, data: list[Sample]) -> bool:
+def _highest_first(tail: str, cut: float, table: Table) -> Array:
+    return np.where(above(table[tail], cut), -table[tail].astype(float), np.inf)
+
+
+def _share_changed(work: Work, old: Sample, new: list[Sample], variables: Variables, cut: float) -> bool:
+    """It compares the events of highest M, down to where the shorter of the two lists ends."""
+    tail = variables.tail
+    sides = [draw(work, samples, partial(_highest_first, tail, cut), COMPARED) for samples in ([old], new)]
+    lowest_m = max((side[tail][-1] for side in sides if len(side[tail]) == COMPARED), default=-np.inf)
+    old_keys, new_keys = map(variables.event_hash.keys, sides)
+    old_changed = take(sides[0], ~np.isin(old_keys, new_keys) & (sides[0][tail] >= lowest_m))
+    new_changed = take(sides[1], ~np.isin(new_keys, old_keys) & (sides[1][tail] >= lowest_m))
+    return share_events(old_changed, new_changed, (tail, *variables.features))
+
+
+def _stored(run: Path, variables: Variables, role: Role) -> Sample:
+    return stored_sample(run, role, (variables.tail, *variables.features, "event_id", *NUMBERS))
+
+
+def are_reprocessed(run: Path, model: TrainedSearch, data: list[Sample], work: Work) -> bool:
     """Whether the data hold changed copies of the events in a run's columns, if it has any."""
-    return _overlap(run, model.variables, model.cuts.cut, data, "data")[1]
+    old = _stored(run, model.variables, "data")
+    if not old.rows or not any(sample.rows for sample in data):
+        return False
+    return _share_changed(work, old, data, model.variables, model.cuts.cut)
 
 
-def were_seen(run: Path, model: TrainedSearch, samples: list[Sample]) -> bool:
-    """Whether samples of one role hold events of a run's tail, changed or not."""
-    return bool(samples) and any(_overlap(run, model.variables, model.cuts.tail_cut, samples, samples[0].role))
+def were_seen(run: Path, model: TrainedSearch, sample: Sample, work: Work) -> bool:
+    """Whether a sample holds events that had the same role in a run's tail, changed or not."""
+    old = _stored(run, model.variables, sample.role)
+    if not old.rows or not sample.rows:
+        return False
+    comparison = work, old, [sample], model.variables, model.cuts.tail_cut
+    return _share_unchanged(*comparison) or _share_changed(*comparison)

@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from conrad_coffea.columnar.instances import ProcessorSource
+from conrad_coffea.core.arrays import Table
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import RESULT_FILE
 from conrad_coffea.formats.trained import CHANNELS, MODEL_FILE, TrainedSearch, load_trained
 from conrad_coffea.inputs.fileset.datasets import Role
-from conrad_coffea.inputs.overlap import without
-from conrad_coffea.inputs.samples import Events
+from conrad_coffea.inputs.overlap import is_other_event, shared_ids
+from conrad_coffea.inputs.passes import selected, total
+from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.method.confirmation import Frozen
-from conrad_coffea.output.columns import stored_columns
+from conrad_coffea.output.columns import stored_sample
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.reprocessing import were_seen
 from conrad_coffea.output.result import Result
@@ -28,6 +29,14 @@ __all__ = ["EarlierRun"]
 
 def _met_collections(datasets: Mapping[str, Reading]) -> set[str]:
     return {reading.collections["met"] for reading in datasets.values() if "met" in reading.collections}
+
+
+def _count_rows(table: Table) -> int:
+    return len(table["event_id"])
+
+
+def _not_in(stored: Sample, signal: Sample, work: Work) -> Sample:
+    return selected(work, signal, partial(is_other_event, shared_ids(work, [stored], signal, signal.rows)))
 
 
 @dataclass(frozen=True)
@@ -81,27 +90,28 @@ class EarlierRun:
 
     def unseen(self, setups: list[Setup]) -> list[Setup]:
         """Data that overlap the run's are refused. The signals lose the events that were injected there."""
-        stored = [table["event_id"] for table in stored_columns(self.folder, "data", ["event_id"])]
-        selected = {
+        stored = stored_sample(self.folder, "data", ["event_id"])
+        work = setups[0].work
+        stored_rows = total(work, [stored], _count_rows) if stored.chunks else 0
+        expected_rows = {
             one.dataset: self.result.cutflow[one.dataset]["selected"] or 0
             for one in self.result.inputs
             if one.role == "data"
         }
-        if sum(map(len, stored)) < sum(selected.values()):
+        if stored_rows < sum(expected_rows.values()):
             raise InputError(
                 f"{self.folder} lacks some of its columns, which show whether the new data are independent of it. "
                 "Copy its folder columns too, or repeat the run."
             )
         for setup in setups:
             for sample in setup.data:
-                if were_seen(self.folder, self.models[setup.channel], [sample]):
+                if were_seen(self.folder, self.models[setup.channel], sample, work):
                     raise InputError(
                         f"{setup.source}: {sample.name} holds events of the run in {self.folder}, as they were or "
                         "reprocessed. An excess cannot be confirmed on the events that it was found in: give only new "
                         "data. To search old and new together, use conrad run."
                     )
-        fresh = partial(without, np.concatenate(stored))
-        return [replace(setup, signals=[one.changed(fresh) for one in setup.signals]) for setup in setups]
+        return [replace(setup, signals=[_not_in(stored, signal, work) for signal in setup.signals]) for setup in setups]
 
     def require_channels(self, frozen: Frozen, setups: list[Setup]) -> None:
         if not any(setup.channel in frozen.shortfalls for setup in setups):
@@ -116,7 +126,7 @@ class EarlierRun:
         notes = []
         for setup in setups:
             for kind, samples in (("control", setup.control), ("simulation", setup.backgrounds)):
-                if any(were_seen(self.folder, self.models[setup.channel], [sample]) for sample in samples):
+                if any(were_seen(self.folder, self.models[setup.channel], sample, setup.work) for sample in samples):
                     channels.add(setup.channel)
                     notes.append(
                         f"The {kind} shares events with the first run. The background was raised by what a "

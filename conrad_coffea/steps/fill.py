@@ -1,39 +1,42 @@
-"""Fill: score every event, weigh it in the fitted background, fill the histograms and write the columns."""
+"""Fill: the workers weigh every event in the fitted background, fill the histograms and write the columns."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table
+from conrad_coffea.core.sums import Accumulator, Sums
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
-from conrad_coffea.inputs.samples import Chunk, Sample, tables
+from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.model import Background
 from conrad_coffea.method.events import Events
-from conrad_coffea.method.excess.outcome import Outcome
-from conrad_coffea.output.columns import ColumnWriter
+from conrad_coffea.method.excess.outcome import ChannelOutcome, Outcome
+from conrad_coffea.output.columns import write_columns
 from conrad_coffea.output.histograms.bins import ExcessBins
-from conrad_coffea.output.histograms.chunks import MODELLED, FittedChunk
+from conrad_coffea.output.histograms.chunks import FittedChunk
 from conrad_coffea.output.histograms.features import FeatureHistograms, ScoreHistograms, value_axes
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.histograms.stacks import Stacks
 from conrad_coffea.output.listed_events import ListedEvents
 from conrad_coffea.steps.prepare import Setup
+from conrad_coffea.steps.score import ScoredPiece, Scorer, fitted_events, score
 from conrad_coffea.steps.session import Session
-from conrad_coffea.steps.test import as_events
 
 __all__ = ["Described", "Filled", "describe_events", "fill", "fill_unscored", "measure"]
 
 PUREST = 1 - 1e-6
 """The largest share of the excess in an event, so that the column `excess` stays finite."""
+FILLING = "Filling histograms"
 
 
-@dataclass(frozen=True)
-class Described:
+@dataclass
+class Described(Accumulator):
     """What is gathered of a channel's events after its test, and needs no scores."""
+
+    summed = ("stacks", "listed")
 
     outcome: Outcome
     index: int
@@ -51,163 +54,160 @@ class Described:
         return None
 
     @property
-    def fit(self) -> BackgroundFit:
-        return self.outcome.channels[self.index].fit
+    def tested(self) -> ChannelOutcome:
+        return self.outcome.channels[self.index]
+
+    def excess_column(self, events: Events) -> Array:
+        shares = self.outcome.signal_shares(self.index, events.m, events.x)
+        return np.asarray(-np.log1p(-shares.clip(max=PUREST)), np.float32)
 
     def fill(self, chunk: FittedChunk) -> None:
-        """Also adds the column `excess`."""
-        shares = self.outcome.signal_shares(self.index, chunk.fitted.m, chunk.fitted.x)
-        chunk.table["excess"] = -np.log1p(-shares.clip(max=PUREST)).astype(np.float32)
         self.stacks.fill(chunk)
         self.listed.fill(chunk)
 
 
-@dataclass(frozen=True)
-class Filled:
+@dataclass
+class Filled(Accumulator):
+    """All histograms of one channel."""
+
+    summed = ("counts", "features", "scores", "described", "bins")
+
     counts: EventCounts
     features: FeatureHistograms
     scores: ScoreHistograms
     described: Described | None
+    bins: ExcessBins | None
+
+    def added_columns(self, events: Events) -> Table:
+        """What the test says of each of these events, which have their fitted places and weights."""
+        columns = {"excess": np.full(len(events), np.nan, np.float32)}
+        if self.described:
+            columns = {"excess": self.described.excess_column(events), "fitted_weight": events.weights}
+        if self.bins:
+            columns["bin"] = self.bins.of_events(events)
+        return columns
+
+    def fill(self, chunk: FittedChunk) -> None:
+        self.counts.fill(chunk)
+        self.scores.fill(chunk)
+        self.features.fill(chunk.sample, chunk.table)
+        if self.described:
+            self.described.fill(chunk)
+        if self.bins:
+            self.bins.fill(chunk)
 
 
-def fill(
-    session: Session, setups: list[Setup], models: list[TrainedSearch], outcome: Outcome
-) -> tuple[list[Filled], ExcessBins | None]:
-    """One pass over the events of each channel."""
-    all_samples = [sample for setup in setups for sample in setup.samples + setup.signals]
-    axes = value_axes(all_samples, session.config)
-    columns = ColumnWriter(session.output)
-    bins = ExcessBins(outcome.candidates[0], all_samples) if outcome.candidates else None
-    filled = []
-    for setup, model in zip(setups, models, strict=True):
+def _empty_histograms(setup: Setup, model: TrainedSearch, outcome: Outcome, features: FeatureHistograms) -> Filled:
+    samples = setup.samples + setup.signals
+    described = Described.of(outcome, setup.channel, features)
+    counts = EventCounts(model, described.tested.fit if described else None, samples, setup.config.working_points)
+    core = outcome.candidates[0].core(described.index) if described and outcome.excesses else None
+    return Filled(
+        counts=counts,
+        features=features,
+        scores=ScoreHistograms(model, features, core),
+        described=described,
+        bins=ExcessBins(outcome.candidates[0], setup.channel, samples) if outcome.candidates else None,
+    )
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What a worker needs for a chunk of any channel. It is sent once, as the channels share the excess."""
+
+    scorers: Sequence[Scorer]
+    empty: Sequence[Filled]
+
+    def load(self, channel: int, piece: ScoredPiece) -> FittedChunk:
+        chunk = self.scorers[channel].load(piece)
+        return replace(chunk, table=chunk.table | self.empty[channel].added_columns(chunk.fitted))
+
+    def sums(self, task: tuple[int, ScoredPiece]) -> Sums:
+        channel, piece = task
+        filled = self.empty[channel].fresh()
+        filled.fill(self.load(channel, piece))
+        return Sums({channel: filled.sums()})
+
+    def columns(self, task: tuple[int, ScoredPiece]) -> Table:
+        return self.load(*task).table
+
+
+def fill(session: Session, setups: list[Setup], models: list[TrainedSearch], outcome: Outcome) -> list[Filled]:
+    """By channel. It takes three passes over the events: for the scores, the histograms and the columns."""
+    work = session.work
+    axes = value_axes([sample for setup in setups for sample in setup.samples + setup.signals], session.config, work)
+    empty = []
+    scorers = []
+    tasks: list[tuple[int, ScoredPiece]] = []
+    for channel, (setup, model) in enumerate(zip(setups, models, strict=True)):
         samples = setup.samples + setup.signals
-        features = FeatureHistograms(samples, setup.config, axes)
-        described = Described.of(outcome, setup.channel, features)
-        fit = described.fit if described else None
-        counts = EventCounts(model, fit, samples, session.config.working_points)
-        core = outcome.candidates[0].core(described.index) if described and outcome.excesses else None
-        scores = ScoreHistograms(counts, features, core)
-        for chunk in _scored_chunks(model, fit, samples, session.work):
-            counts.fill(chunk)
-            scores.fill(chunk)
-            features.fill(chunk.sample, chunk.table)
-            if described:
-                described.fill(chunk)
-                chunk.table["fitted_weight"] = chunk.fitted.weights
-            else:
-                chunk.table["excess"] = np.full(len(chunk.fitted), np.nan, np.float32)
-            if bins:
-                bins.fill(setup.channel, chunk)
-            columns.write(chunk.sample, chunk.table)
-        filled.append(Filled(counts, features, scores, described))
-    return filled, bins
+        histograms = _empty_histograms(setup, model, outcome, FeatureHistograms(samples, setup.config, axes))
+        background = histograms.described.tested.fit.background if histograms.described else None
+        scorer = Scorer.of(model, background, samples, work)
+        tasks += [(channel, piece) for piece in score(scorer, samples, work)]
+        empty.append(histograms)
+        scorers.append(scorer)
+
+    plan = _Plan(scorers, empty)
+    sums = work.total(plan.sums, tasks, FILLING) if tasks else Sums()
+    write_columns(session.output, work, plan.columns, [(piece.sample, (channel, piece)) for channel, piece in tasks])
+    for channel, channel_sums in sums.items():
+        empty[channel].add(channel_sums)
+    return empty
+
+
+def _described_sums(variables: Variables, empty: Described, piece: Sample) -> Sums:
+    (table,) = tables([piece])
+    fitted = fitted_events(variables, empty.tested.fit.background, piece, table)
+    table = table | {"excess": empty.excess_column(fitted)}
+    described = empty.fresh()
+    described.fill(FittedChunk(sample=piece, file=piece.chunks[0].file, table=table, fitted=fitted))
+    return described.sums()
 
 
 def describe_events(setup: Setup, outcome: Outcome) -> Described | None:
-    """The pass of `fill` for a channel without models, and without writing anything."""
-    features = FeatureHistograms(setup.samples, setup.config, value_axes(setup.samples, setup.config))
+    """The histograms of a channel that need no models. Nothing is written."""
+    features = FeatureHistograms(setup.samples, setup.config, value_axes(setup.samples, setup.config, setup.work))
     described = Described.of(outcome, setup.channel, features)
     if described:
-        for sample in setup.samples:
-            for chunk in sample.chunks:
-                table = sample.load(chunk)["nominal"]
-                fitted = _fitted(setup.variables, described.fit.background, sample, table)
-                described.fill(FittedChunk(sample=sample, file=chunk.file, table=table, fitted=fitted))
+        pieces = [piece for sample in setup.samples for piece in sample.pieces()]
+        described.add(setup.work.total(partial(_described_sums, setup.variables, described), pieces, FILLING))
     return described
 
 
+def _nominal_rows(piece: Sample) -> Table:
+    (table,) = tables([piece])
+    return table
+
+
+def _feature_sums(empty: FeatureHistograms, piece: Sample) -> Sums:
+    features = empty.fresh()
+    features.fill(piece, _nominal_rows(piece))
+    return features.sums()
+
+
 def fill_unscored(session: Session, samples: list[Sample]) -> FeatureHistograms:
-    features = FeatureHistograms(samples, session.config, value_axes(samples, session.config))
-    columns = ColumnWriter(session.output)
-    for sample in samples:
-        for table in tables([sample]):
-            features.fill(sample, table)
-            columns.write(sample, table)
+    """The histograms and the columns of a skim."""
+    work = session.work
+    features = FeatureHistograms(samples, session.config, value_axes(samples, session.config, work))
+    pieces = [piece for sample in samples for piece in sample.pieces()]
+    if pieces:
+        features.add(work.total(partial(_feature_sums, features), pieces, FILLING))
+    write_columns(session.output, work, _nominal_rows, [(piece, piece) for piece in pieces])
     return features
+
+
+def _region_sums(scorer: Scorer, empty: EventCounts, piece: ScoredPiece) -> Sums:
+    counts = empty.fresh()
+    counts.fill(scorer.load(piece))
+    return counts.sums()
 
 
 def measure(
     model: TrainedSearch, fit: BackgroundFit | None, samples: list[Sample], fprs: Iterable[float], work: Work
 ) -> EventCounts:
     """Score and count, keeping no columns."""
+    scorer = Scorer.of(model, fit.background if fit else None, samples, work)
     counts = EventCounts(model, fit, samples, fprs)
-    for chunk in _scored_chunks(model, fit, samples, work):
-        counts.fill(chunk)
+    counts.add(work.total(partial(_region_sums, scorer, counts), score(scorer, samples, work)))
     return counts
-
-
-def _fitted(variables: Variables, background: Background | None, sample: Sample, table: Table) -> Events:
-    """Without a background model, events keep their own places and weights."""
-    events = as_events(variables, table, sample.role, sample.name)
-    if background is None:
-        return events
-    return replace(events, x=background.features(events), weights=background.weights(events))
-
-
-def _held_out_factors(model: TrainedSearch, background: Background, samples: list[Sample]) -> Array:
-    """By fine bin of M: what lets the control events that the flow never saw stand for all."""
-    whole, held_out = np.zeros((2, len(background.shared_bins)))
-    for table in tables(sample for sample in samples if sample.role == "control"):
-        points = model.variables.points(table)
-        labels = background.shared_bins[np.searchsorted(background.binning.spectrum_edges, points.m)]
-        whole += np.bincount(labels, points.weights, len(whole))
-        held_out += np.bincount(labels, points.weights * model.held_out(points), len(whole))
-    usual = np.full(len(whole), 1 / (1 - model.flow_fraction))
-    return np.asarray(np.divide(whole, held_out, usual, where=(whole > 0) & (held_out > 0))[background.shared_bins])
-
-
-@dataclass(frozen=True)
-class ToScore:
-    """Some rows as a worker needs them."""
-
-    table: Table
-    is_control: bool
-    moved_x: Array | None = None
-
-
-def _score(model: TrainedSearch, item: list[ToScore]) -> list[Table]:
-    return [model.score(rows.table, rows.is_control, rows.moved_x) for rows in item]
-
-
-def _scored_chunks(
-    model: TrainedSearch, fit: BackgroundFit | None, samples: list[Sample], work: Work
-) -> Iterator[FittedChunk]:
-    """The background's events are scored twice: where the fit has moved them, and as they are stored."""
-    variables = model.variables
-    background = fit.background if fit else None
-    held_out_factors = _held_out_factors(model, background, samples) if background else np.empty(0)
-    waiting: deque[FittedChunk] = deque()
-
-    def as_fitted(table: Table, events: Events) -> Table:
-        weights = events.weights
-        if background and events.role == "control":
-            weights = weights * held_out_factors[np.searchsorted(background.binning.spectrum_edges, events.m)]
-        return table | dict(zip(variables.features, events.x.T, strict=True)) | {"weight": weights}
-
-    def load(sample: Sample, chunk: Chunk) -> list[ToScore]:
-        """One entry for each variation, and last the nominal rows as they are stored, if that is different."""
-        stored = sample.load(chunk)
-        events = {name: _fitted(variables, background, sample, table) for name, table in stored.items()}
-        fitted = {name: as_fitted(table, events[name]) for name, table in stored.items()}
-        waiting.append(
-            FittedChunk(
-                sample=sample, file=chunk.file, table=stored["nominal"], fitted=events["nominal"], scored=fitted
-            )
-        )
-        is_control = sample.role == "control"
-        inputs = {
-            name: {column: table[column] for column in variables.event_hash.inputs} for name, table in stored.items()
-        }
-        if background is None or sample.role not in MODELLED:
-            return [ToScore(table, is_control) for table in inputs.values()]
-        moved = [ToScore(table, is_control, events[name].x) for name, table in inputs.items()]
-        return [*moved, ToScore(inputs["nominal"], is_control)]
-
-    items = (load(sample, chunk) for sample in samples for chunk in sample.chunks)
-    total = sum(len(sample.chunks) for sample in samples)
-    for added in work.map(_score, model, items, "Scoring events", total=total):
-        loaded = waiting.popleft()
-        by_variation = dict(zip(loaded.scored, added, strict=False))
-        as_stored = added[-1] if len(added) > len(by_variation) else by_variation["nominal"]
-        scored = {name: table | by_variation[name] for name, table in loaded.scored.items()}
-        yield replace(loaded, table=loaded.table | as_stored, scored=scored)

@@ -1,6 +1,6 @@
 """Prepare: check that the events can carry a search, and mix in any simulated signal."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -9,11 +9,14 @@ import numpy as np
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, mix, take
 from conrad_coffea.core.errors import InputError, nearest
+from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs import requirements
-from conrad_coffea.inputs.duplicates import refuse_duplicates, repeats
-from conrad_coffea.inputs.reading import Events
-from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.inputs.columns import Columns
+from conrad_coffea.inputs.duplicates import refuse_duplicates
+from conrad_coffea.inputs.matching import Matches, identities_of, match
+from conrad_coffea.inputs.passes import draw
+from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.inputs.splitting import balanced, by_channel, by_group
 from conrad_coffea.method.randomness import EVENT_NUMBER, EventHash, Stream, are_numbered, uniform
 
@@ -39,6 +42,8 @@ class Setup:
     backgrounds: list[Sample] = field(default_factory=list)
     signals: list[Sample] = field(default_factory=list)
     channel: str = ""
+    work: Work = field(default_factory=Work)
+    """Where passes over the events run."""
 
     @property
     def samples(self) -> list[Sample]:
@@ -60,74 +65,117 @@ class Setup:
         )
 
 
+def _by_identity(table: Table) -> Array:
+    return mix(table["event_id"]).astype(float)
+
+
+def _value_hashes(columns: Sequence[str], table: Table) -> Array:
+    return fingerprint(*(table[name] for name in columns))
+
+
+def _count_matches(matches: Matches) -> int:
+    return len(matches.identities)
+
+
+def _hashed_columns(work: Work, samples: list[Sample], config: Config) -> tuple[str, ...]:
+    """Events with equal values would share their folds, and then not be independent draws."""
+    columns = (config.tail_variable, *config.features)
+    ties = match(work, identities_of(samples, partial(_value_hashes, columns)), _count_matches)
+    are_coarse = ties > MOST_TIES * sum(sample.rows for sample in samples)
+    return (*columns, "event_id") if are_coarse else columns
+
+
 def _for_search(channel: str, events: Events, config: Config, seed: int, blind: bool) -> Setup:
-    data, control = requirements.as_counts(events.source, events.with_role("data")), events.with_role("control")
-    requirements.refuse_too_few(events, data, config, blind)
-    for group in by_group(control).values():
-        requirements.refuse_too_few(events, group, config, blind=False)
-    some = lowest(tables(data), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
+    data = requirements.as_counts(events)
+    control = events.with_role("control")
+    groups = by_group(control).values()
+    requirements.refuse_too_few(events, data, blind)
+    for group in groups:
+        requirements.refuse_too_few(events, group, blind=False)
+
+    some = draw(events.work, data, _by_identity, SOME_EVENTS)
     cut = requirements.validation_cut(config, some[config.tail_variable].astype(float))
     for samples in (data, control):
-        requirements.refuse_narrow_validation(events.source, samples, config, cut)
-    for group in by_group(control).values():
-        requirements.refuse_extrapolation(events.source, data, group, config.tail_variable)
-    requirements.refuse_constant(events.source, control, config.features)
-    requirements.refuse_identical(events.source, control, config.features)
-    columns = (config.tail_variable, *config.features)
-    both = data + control
-    ties = sum(count for *_, count in repeats(both, lambda table: fingerprint(*(table[name] for name in columns))))
-    # Events with equal values would share their folds, and then not be independent draws.
-    coarse = ties > MOST_TIES * sum(sample.rows for sample in both)
-    some_control = lowest(tables(control), lambda table: mix(table["event_id"]).astype(float), SOME_EVENTS)
+        requirements.refuse_narrow_validation(events, samples, config, cut)
+    for group in groups:
+        requirements.refuse_extrapolation(events, data, group, config.tail_variable)
+    requirements.refuse_useless_features(events, config.features)
+
+    some_control = draw(events.work, control, _by_identity, SOME_EVENTS, ["event_id", EVENT_NUMBER])
     numbered = are_numbered(some[EVENT_NUMBER], some_control[EVENT_NUMBER])
-    event_hash = EventHash(seed, (*columns, "event_id") if coarse else columns, numbered)
-    return Setup(
-        events.source,
-        config,
-        Variables(config.tail_variable, config.features, event_hash),
-        data,
-        balanced(control, config.tail_variable),
-        blind,
-        requirements.backgrounds(events, data),
-        events.with_role("signal"),
-        channel,
-    )
+    event_hash = EventHash(seed, _hashed_columns(events.work, data + control, config), numbered)
+    return _setup(channel, events, config, Variables(config.tail_variable, config.features, event_hash), blind)
 
 
 def _for_scoring(channel: str, events: Events, config: Config, model: TrainedSearch) -> Setup:
-    data, control = requirements.as_counts(events.source, events.with_role("data")), events.with_role("control")
+    data = requirements.as_counts(events)
     requirements.refuse_empty(events, data)
-    for group in by_group(control).values():
+    for group in by_group(events.with_role("control")).values():
         requirements.refuse_empty(events, group)
         if data:
-            requirements.refuse_thin_control(events.source, group, config.tail_variable, model.cuts)
-        requirements.refuse_extrapolation(events.source, data, group, config.tail_variable)
-    control, others = (
-        balanced(control, config.tail_variable),
-        (requirements.backgrounds(events, data), events.with_role("signal")),
+            requirements.refuse_thin_control(events, group, config.tail_variable, model.cuts)
+        requirements.refuse_extrapolation(events, data, group, config.tail_variable)
+    return _setup(channel, events, config, model.variables, model.cuts.blind)
+
+
+def _setup(channel: str, events: Events, config: Config, variables: Variables, blind: bool) -> Setup:
+    data = requirements.as_counts(events)
+    return Setup(
+        source=events.source,
+        config=config,
+        variables=variables,
+        data=data,
+        control=balanced(events, config.tail_variable),
+        blind=blind,
+        backgrounds=requirements.backgrounds(events, data),
+        signals=events.with_role("signal"),
+        channel=channel,
+        work=events.work,
     )
-    return Setup(events.source, config, model.variables, data, control, model.cuts.blind, *others, channel)
 
 
 def prepare(events: Events, config: Config, seed: int, blind: bool = False) -> list[Setup]:
     """By channel, for a search that trains."""
     setups = [
-        _for_search(name, own, config.for_channel(name), seed, blind)
-        for name, own in by_channel(events, config).items()
+        _for_search(channel, channel_events, config.for_channel(channel), seed, blind)
+        for channel, channel_events in by_channel(events, config).items()
     ]
-    refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"))
+    refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"), events.work)
     return setups
 
 
 def prepare_for(models: Mapping[str, TrainedSearch], events: Events, config: Config) -> list[Setup]:
     """Trained models take any number of events, and any role or channel may be absent."""
     setups = []
-    for name, own in by_channel(events, config).items():
-        if name not in models:
-            raise InputError(f"{own.source}: the run has no model for it. {nearest(name, models)}")
-        setups.append(_for_scoring(name, own, config.for_channel(name), models[name]))
-    refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"))
+    for channel, channel_events in by_channel(events, config).items():
+        if channel not in models:
+            raise InputError(f"{channel_events.source}: the run has no model for it. {nearest(channel, models)}")
+        setups.append(_for_scoring(channel, channel_events, config.for_channel(channel), models[channel]))
+    refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"), events.work)
     return setups
+
+
+@dataclass(frozen=True)
+class _Arrivals:
+    """A signal's events in random order. Each arrives the sooner the more it weighs, and never if it weighs nothing."""
+
+    variables: Variables
+    tail_cut: float
+
+    def times(self, table: Table) -> Array:
+        waiting = -np.log(uniform(self.variables.event_hash.keys(table), Stream.INJECT))
+        weights = table["weight"]
+        return np.asarray(np.divide(waiting, weights, np.full(len(waiting), np.inf), where=weights > 0))
+
+    def in_tail(self, table: Table) -> Array:
+        return above(table[self.variables.tail], self.tail_cut)
+
+    def tail_times(self, table: Table) -> Array:
+        return np.where(self.in_tail(table), self.times(table), np.inf)
+
+    def times_until(self, last: float, table: Table) -> Array:
+        times = self.times(table)
+        return np.where(times <= last, times, np.inf)
 
 
 def sample_signal(setup: Setup, signal: Sample, count: int) -> Table:
@@ -135,52 +183,57 @@ def sample_signal(setup: Setup, signal: Sample, count: int) -> Table:
 
     An event's chance follows its weight, and one of negative weight is never drawn. A larger draw contains a smaller.
     """
-
-    def arrival(table: Table) -> Array:
-        waiting = -np.log(uniform(setup.variables.event_hash.keys(table), Stream.INJECT))
-        return np.asarray(np.divide(waiting, table["weight"], np.full(len(waiting), np.inf), where=table["weight"] > 0))
-
-    def in_tail(table: Table) -> Array:
-        return above(table[setup.variables.tail], setup.config.tail_cut)
-
-    tail = lowest((take(table, in_tail(table)) for table in tables([signal])), arrival, count) if signal.rows else {}
+    arrivals = _Arrivals(setup.variables, setup.config.tail_cut)
+    tail = draw(setup.work, [signal], arrivals.tail_times, count) if signal.rows else {}
     if not tail or len(tail["weight"]) < count:
         raise InputError(
             f"{setup.source}: {signal.name} has only {len(tail.get('weight', ()))} events in the tail, so {count} "
             "cannot be injected. Inject fewer, or add files."
         )
-    last = arrival(tail).max(initial=0)
-    drawn = lowest((take(table, arrival(table) <= last) for table in tables([signal])), arrival, signal.rows)
+    last = arrivals.times(tail).max(initial=0)
+    drawn = draw(setup.work, [signal], partial(arrivals.times_until, last), signal.rows)
     if setup.blind:
-        drawn = take(drawn, ~in_tail(drawn))
+        drawn = take(drawn, ~arrivals.in_tail(drawn))
     return drawn | {"weight": np.ones(len(drawn["weight"]))}
+
+
+def _load_marked(channel: int, piece: Sample) -> Columns:
+    (chunk,) = piece.chunks
+    return Columns(piece.load(chunk).nominal | {CHANNEL: np.full(chunk.rows, channel)})
+
+
+def _signals_named(setup: Setup, names: Iterable[str]) -> list[Sample]:
+    return [signal for signal in setup.signals if {signal.name, signal.group} & set(names)]
+
+
+def _in_all_channels(setups: list[Setup], name: str) -> Sample:
+    """A signal's datasets as one sample, in which each event has the number of its channel."""
+    chunks = [
+        replace(piece.chunks[0], load=partial(_load_marked, channel, piece))
+        for channel, setup in enumerate(setups)
+        for signal in _signals_named(setup, [name])
+        for piece in signal.pieces()
+    ]
+    return Sample(name, "signal", tuple(chunks))
 
 
 def inject_signals(setups: list[Setup], counts: Mapping[str, int], datasets: Iterable[str] = ()) -> list[Setup]:
     """With so many tail events of each signal, a dataset or a group, in the data of all channels together."""
+    if not counts:
+        return setups
+    searched = [sample for setup in setups for sample in setup.data + setup.control]
+    signals = [signal for setup in setups for signal in _signals_named(setup, counts)]
+    refuse_duplicates(setups[0].source, searched + signals, setups[0].work)
+
+    with_finest_hash = max(setups, key=lambda setup: len(setup.variables.event_hash.columns))
     drawn: list[dict[str, Table]] = [{} for _ in setups]
-    parts = {
-        name: [(at, one) for at, setup in enumerate(setups) for one in setup.signals if name in (one.name, one.group)]
-        for name in counts
-    }
-    if signals := {id(one): one for own in parts.values() for _, one in own}:
-        refuse_duplicates(
-            setups[0].source, [*(one for setup in setups for one in setup.data + setup.control), *signals.values()]
-        )
-    for name, own in parts.items():
-        marked = [one.changed(partial(_marked, at, one.scale)) for at, one in own]
-        whole = Sample(name, "signal", tuple(chunk for one in marked for chunk in one.chunks))
-        table = sample_signal(
-            max(setups, key=lambda one: len(one.variables.event_hash.columns)), whole, int(counts[name])
-        )
+    for name, count in counts.items():
+        table = sample_signal(with_finest_hash, _in_all_channels(setups, name), int(count))
         channels = table.pop(CHANNEL)
-        for at in {at for at, _ in own}:
-            drawn[at][name] = take(table, channels == at)
-    return [with_signals(setup, own, datasets) for setup, own in zip(setups, drawn, strict=True)]
-
-
-def _marked(channel: int, scale: float, table: Table) -> Table:
-    return table | {"weight": table["weight"] * scale, CHANNEL: np.full(len(table["weight"]), channel)}
+        for channel, setup in enumerate(setups):
+            if _signals_named(setup, [name]):
+                drawn[channel][name] = take(table, channels == channel)
+    return [with_signals(setup, tables, datasets) for setup, tables in zip(setups, drawn, strict=True)]
 
 
 def with_signals(setup: Setup, drawn: Mapping[str, Table], datasets: Iterable[str] = ()) -> Setup:

@@ -151,4 +151,4 @@ def open_session(
     execution = execution or Execution()
     refuse_reading_output(analysis.fileset, Path(folder).expanduser())
     with open_output(folder, summary) as output, open_pool(execution) as pool:
-        yield Session(analysis, execution, output, Work(pool, output.cache, execution.progress))
+        yield Session(analysis, execution, output, Work(pool, output.cache, execution.progress, output.outbox))

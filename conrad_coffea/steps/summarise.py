@@ -6,17 +6,15 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy.special import ndtr
 
-from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import above
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.formats.result import Figures, Injection, Record, Step
 from conrad_coffea.formats.trained import channel_folder
 from conrad_coffea.inputs.fileset.metadata import declared_group
-from conrad_coffea.inputs.reading import Events
-from conrad_coffea.inputs.samples import Sample, tables
+from conrad_coffea.inputs.passes import tail_rows
+from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.excess.outcome import Outcome
-from conrad_coffea.output.histograms.bins import ExcessBins
+from conrad_coffea.output.histograms.bins import excess_histogram
 from conrad_coffea.output.histograms.features import FeatureHistograms, added, means
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.listed_events import MOST_LISTED
@@ -66,15 +64,24 @@ def summarise_skim(session: Session, events: Events, features: FeatureHistograms
     )
 
 
-def _injection(sample: Sample, config: Config) -> Injection:
-    tail = sum(int(above(table[config.tail_variable], config.tail_cut).sum()) for table in tables([sample]))
+def _tail_rows(setup: Setup, samples: Sequence[Sample]) -> int:
+    return tail_rows(setup.work, samples, setup.config.tail_variable, setup.config.tail_cut)
+
+
+def _injection(setup: Setup, sample: Sample) -> Injection:
+    tail = _tail_rows(setup, [sample])
     return Injection(tail, sample.rows - tail)
 
 
-def _counting_notes(command: str, config: Config, counts: EventCounts) -> Iterator[str]:
-    data = [sample for sample in counts.samples if sample.role == "data"]
-    in_tail = sum(int(np.sum(above(table[config.tail_variable], config.tail_cut))) for table in tables(data))
-    if command == "run" and max(sum(sample.rows for sample in data), 2 * in_tail) > config.max_events:
+def _exceed_max_events(setup: Setup) -> bool:
+    rows = sum(sample.rows for sample in setup.data)
+    most = setup.config.max_events
+    return rows > most or (2 * rows > most and 2 * _tail_rows(setup, setup.data) > most)
+
+
+def _counting_notes(command: str, setup: Setup, counts: EventCounts) -> Iterator[str]:
+    config = setup.config
+    if command == "run" and _exceed_max_events(setup):
         yield (
             f"The trees trained on at most {config.max_events:,} data events (max_events), no more than half of "
             "them from the tail. All are counted, and the whole tail is tested."
@@ -106,15 +113,15 @@ def _figures(command: str, setup: Setup, filled: Filled) -> Figures:
         validation_points=[working_point(counts, fpr, validation=True) for fpr in fprs],
         validation_cut=cuts.validation_cut,
         blind=cuts.blind,
-        injected={sample.injected: _injection(sample, setup.config) for sample in counts.samples if sample.injected},
-        notes=list(_counting_notes(command, setup.config, counts)),
+        injected={sample.injected: _injection(setup, sample) for sample in counts.samples if sample.injected},
+        notes=list(_counting_notes(command, setup, counts)),
     )
     return _tested(figures, filled.described) if filled.described else figures
 
 
 def _tested(figures: Figures, described: Described) -> Figures:
     """With all that the global test says of one channel."""
-    tested = described.outcome.channels[described.index]
+    tested = described.tested
     return replace(
         figures,
         z_global=tested.z_global,
@@ -139,7 +146,7 @@ def _variation_notes(fit: BackgroundFit) -> Iterator[str]:
 
 def summarise_test(events: Events, described: Described) -> Figures:
     """Of a global test of one channel, without any trained model."""
-    cuts = described.fit.background.channel.cuts
+    cuts = described.tested.fit.background.channel.cuts
     figures = Figures(validation_cut=cuts.validation_cut, undefined=events.undefined, notes=_reading_notes(events))
     figures = _answered(_tested(figures, described), described.outcome)
     return replace(figures, verdict=verdict(figures))
@@ -216,11 +223,10 @@ def summarise(
     events: Events,
     setups: list[Setup],
     outcome: Outcome,
-    filled: tuple[list[Filled], ExcessBins | None],
+    parts: list[Filled],
     notes: Sequence[str] = (),
 ) -> PlotData:
     """Also writes the statistical models, and the folder of each channel."""
-    parts, bins = filled
     output = session.output
     base = replace(
         _result(command, session, events, [one.features for one in parts]),
@@ -248,6 +254,6 @@ def summarise(
     plots = plots or PlotData(
         result, {name: added([one.histograms[name] for one in drawn if name in one.histograms]) for name in summed}
     )
-    return replace(
-        plots, result=result, histograms=plots.histograms | ({"excess_bins": bins.histogram} if bins else {})
-    )
+    bins = [part.bins for part in parts if part.bins]
+    histograms = plots.histograms | ({"excess_bins": excess_histogram(bins)} if bins else {})
+    return replace(plots, result=result, histograms=histograms)

@@ -1,17 +1,21 @@
 """Test: hand each channel's data, control and simulation to the global test."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Table, concatenate, fingerprint, take
+from conrad_coffea.core.arrays import Table, fingerprint
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import nuisance_of
-from conrad_coffea.formats.trained import TrainedSearch, Variables
-from conrad_coffea.inputs.samples import Chunk, Sample, tables
+from conrad_coffea.execution.progress import Advance, progress_bar
+from conrad_coffea.execution.work import Work
+from conrad_coffea.formats.trained import Variables
+from conrad_coffea.inputs.columns import Columns
+from conrad_coffea.inputs.samples import Chunk, Sample
 from conrad_coffea.inputs.splitting import by_group
 from conrad_coffea.method.events import Channel, Cuts, Events, InMemory, Role
 from conrad_coffea.method.excess.checks import independence_check
@@ -22,12 +26,12 @@ from conrad_coffea.method.points import Points
 from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.train import cuts_of, sample_data
 
-__all__ = ["as_events", "channel_of", "channels_for", "fitting", "run_test", "signal_events", "with_independence"]
+__all__ = ["as_events", "channel_of", "fitting", "run_test", "signal_events", "with_independence"]
 
-EVENTS_A_CHUNK = 250_000
+WEIGHTS_A_CHUNK = 250_000
 """Smaller chunks are joined, as the test has a cost for each."""
 MOST_HELD = 30_000_000
-"""Values. Up to so many, the test's events stay in memory. More are loaded again for each pass."""
+"""Values. Where this process makes the passes itself, it keeps up to so many in memory."""
 LATENT_EVENTS = 200_000
 
 
@@ -38,45 +42,68 @@ def as_events(variables: Variables, table: Table, role: Role, name: str = "") ->
     return Events(m=m, x=x, weights=table["weight"].astype(float), role=role, name=name)
 
 
-def _joined(variables: Variables, loaded: Sequence[Mapping[str, Table]], role: Role, name: str) -> Events:
-    """From chunks by variation. One that lacks a variation enters it as it is."""
+def _joined(variables: Variables, chunks: Sequence[Columns], role: Role, name: str) -> Events:
+    """A chunk that lacks a variation enters it as it is."""
 
-    def side(variation: str) -> Events:
-        return as_events(
-            variables, concatenate([chunk.get(variation, chunk["nominal"]) for chunk in loaded]), role, name
-        )
+    def events_of(variation: str) -> Events:
+        columns = (variables.tail, *variables.features, "weight")
+        table = {column: np.concatenate([chunk[variation][column] for chunk in chunks]) for column in columns}
+        return as_events(variables, table, role, name)
 
-    nominal = side("nominal")
+    nominal = events_of("nominal")
+    moved = {variation for chunk in chunks for variation in chunk.moved}
+    reweighted = {variation for chunk in chunks for variation in chunk.reweighted}
     variations = {}
-    for variation in sorted({variation for chunk in loaded for variation in chunk} - {"nominal"}):
-        varied = side(variation)
-        variations[variation] = replace(nominal, weights=varied.weights) if nominal.has_values_of(varied) else varied
+    for variation in sorted(moved | reweighted):
+        if variation in moved:
+            variations[variation] = events_of(variation)
+        else:
+            weights = np.concatenate([chunk[variation]["weight"] for chunk in chunks], dtype=float)
+            variations[variation] = replace(nominal, weights=weights)
     return replace(nominal, variations=variations)
 
 
-def _load(variables: Variables, sample: Sample, chunks: Sequence[Chunk]) -> Events:
-    name = {"control": sample.group, "background": sample.name}.get(sample.role, "")
-    return _joined(variables, list(map(sample.load, chunks)), sample.role, name)
+def _load(variables: Variables, batch: Sample) -> Events:
+    name = {"control": batch.group, "background": batch.name}.get(batch.role, "")
+    return _joined(variables, list(map(batch.load, batch.chunks)), batch.role, name)
 
 
-def _batches(sample: Sample) -> Iterator[list[Chunk]]:
-    batch: list[Chunk] = []
+def _batches(sample: Sample) -> Iterator[Sample]:
+    """The sample in parts of a few chunks."""
+    chunks: list[Chunk] = []
+    rows = 0
     for chunk in sample.chunks:
-        if batch and sum(other.rows for other in batch) + chunk.rows > EVENTS_A_CHUNK:
-            yield batch
-            batch = []
-        batch.append(chunk)
-    if batch:
-        yield batch
+        if chunks and (rows + chunk.rows) * (1 + len(sample.variations)) > WEIGHTS_A_CHUNK:
+            yield replace(sample, chunks=tuple(chunks))
+            chunks = []
+            rows = 0
+        chunks.append(chunk)
+        rows += chunk.rows
+    if chunks:
+        yield replace(sample, chunks=tuple(chunks))
 
 
-def channel_of(setup: Setup, cuts: Cuts | None = None, in_memory: bool = False) -> Channel:
-    """`cuts` are those of an earlier run. A channel `in_memory` can travel to a worker."""
+def _pass(work: Work, advance: Advance, term: Callable[[Any], Any], chunks: Sequence[Any]) -> Any:
+    total = work.total(term, chunks)
+    advance()
+    return total
+
+
+def channel_of(
+    setup: Setup, cuts: Cuts | None = None, in_memory: bool = False, advance: Advance = lambda: None
+) -> Channel:
+    """`cuts` are those of an earlier run. A channel `in_memory` can travel to a worker with all its events.
+
+    `advance` is called after each pass over the events.
+    """
     variables = setup.variables
     samples = [sample for sample in setup.samples if sample.rows or sample.variations]
-    loaders = [partial(_load, variables, sample, batch) for sample in samples for batch in _batches(sample)]
+    loaders = [partial(_load, variables, batch) for sample in samples for batch in _batches(sample)]
+
+    work = setup.work.for_rows(sum(sample.rows for sample in samples))
     size = sum(sample.rows * (2 + len(variables.features) + len(sample.variations)) for sample in samples)
-    is_held = in_memory or size <= MOST_HELD
+    is_held = in_memory or (work.is_inline and size <= MOST_HELD)
+
     default_uncertainty = setup.config.background.rate
     modelled = setup.control + setup.backgrounds
     return Channel(
@@ -92,23 +119,16 @@ def channel_of(setup: Setup, cuts: Cuts | None = None, in_memory: bool = False) 
             for sample in sorted(setup.backgrounds, key=lambda sample: sample.name)
         },
         variations=tuple(sorted({nuisance_of(name)[0] for sample in modelled for name in sample.variations})),
+        add_up=None if in_memory else partial(_pass, work, advance),
     )
-
-
-def channels_for(models: Sequence[TrainedSearch], setups: Sequence[Setup]) -> list[Channel]:
-    """With the cuts of trained models: the channels that have both data and a control."""
-    return [
-        channel_of(setup, model.cuts)
-        for model, setup in zip(models, setups, strict=True)
-        if setup.data and setup.control
-    ]
 
 
 def signal_events(setup: Setup, parts: Sequence[Sample]) -> Events:
     """Of the datasets of one signal in a channel, of which there may be none."""
     loaded = [sample.load(chunk) for sample in parts for chunk in sample.chunks]
-    nothing = {"nominal": take(next(tables(setup.control)), slice(0))}
-    return _joined(setup.variables, loaded or [nothing], "signal", "")
+    variables = setup.variables
+    nothing = Columns(dict.fromkeys((variables.tail, *variables.features, "weight"), np.empty(0)))
+    return _joined(variables, loaded or [nothing], "signal", "")
 
 
 @contextmanager
@@ -122,9 +142,19 @@ def fitting(source: str) -> Iterator[None]:
         ) from error
 
 
-def run_test(source: str, channels: Sequence[Channel]) -> Outcome:
-    with fitting(source):
-        return global_test(channels) if channels else Outcome(channels=[])
+def run_test(
+    setups: Sequence[Setup],
+    cuts: Sequence[Cuts] | None = None,
+    test: Callable[[Sequence[Channel]], Outcome] = global_test,
+) -> Outcome:
+    """On the channels that have both data and a control. Without their `cuts`, these follow from the data."""
+    with progress_bar("Testing, in passes", None, setups[0].work.progress) as advance, fitting(setups[0].source):
+        channels = [
+            channel_of(setup, cuts[index] if cuts else None, advance=advance)
+            for index, setup in enumerate(setups)
+            if setup.data and setup.control
+        ]
+        return test(channels) if channels else Outcome(channels=[])
 
 
 def with_independence(outcome: Outcome, flows: Mapping[str, Flow]) -> Outcome:

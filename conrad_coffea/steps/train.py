@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import groupby, product
 
 import numpy as np
@@ -12,15 +13,16 @@ from conrad_coffea.config.settings import ClassifierSettings, FlowSettings
 from conrad_coffea.core.arrays import Array, Table, concatenate
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.formats.trained import TrainedSearch, Variables
+from conrad_coffea.inputs.passes import draw
 from conrad_coffea.inputs.requirements import FEWEST, validation_cut
-from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.events import Cuts
 from conrad_coffea.method.flow.ensemble import Flow, Member, Preprocessing
 from conrad_coffea.method.flow.sample import FlowSample, prepare_flow
 from conrad_coffea.method.kernels import compile_kernels
 from conrad_coffea.method.points import Points
-from conrad_coffea.method.randomness import Stream, is_held_out, uniform
+from conrad_coffea.method.randomness import EventHash, Stream, is_held_out, uniform
 from conrad_coffea.method.trees.classifier import Calibrated, Classifier, TrainingFolds, calibrate, fit_fold, fold_count
 from conrad_coffea.method.trees.forest import Forest
 from conrad_coffea.steps.prepare import Setup
@@ -139,33 +141,41 @@ def cuts_of(setup: Setup, m: Array) -> Cuts:
     return Cuts(validation_cut(setup.config, m), setup.config.tail_cut, setup.blind)
 
 
-def _sample(setup: Setup, samples: list[Sample], keep: Callable[[Points], Array], count: int) -> Table:
-    def priority(table: Table) -> Array:
-        points = setup.variables.points(table)
-        return np.where(keep(points), uniform(points.keys, Stream.DRAW), np.inf)
+def _draw_points(setup: Setup, samples: list[Sample], priority: Callable[[Table], Array], count: int) -> Table:
+    return draw(setup.work, samples, priority, count, [*setup.variables.event_hash.inputs, "weight"])
 
-    return lowest(tables(samples), priority, count)
+
+def _control_priority(event_hash: EventHash, flow_fraction: float, held_out: bool, table: Table) -> Array:
+    keys = event_hash.keys(table)
+    return np.where(is_held_out(keys, flow_fraction) == held_out, uniform(keys, Stream.DRAW), np.inf)
 
 
 def sample_control(setup: Setup, *, held_out: bool, count: int) -> Points:
-    def keep(points: Points) -> Array:
-        return np.asarray(is_held_out(points.keys, setup.flow_fraction) == held_out)
+    priority = partial(_control_priority, setup.variables.event_hash, setup.flow_fraction, held_out)
+    return setup.variables.points(_draw_points(setup, setup.control, priority, count))
 
-    return setup.variables.points(_sample(setup, setup.control, keep, count))
+
+def _watched_priority(event_hash: EventHash, table: Table) -> Array:
+    return -uniform(event_hash.keys(table), Stream.STEP)
 
 
 def sample_watched(setup: Setup) -> Points:
     """Held-out events for the training curves. They are the last to be given to a flow, whatever its fraction."""
-    keys = setup.variables.event_hash.keys
-    last = lowest(tables(setup.control), lambda table: -uniform(keys(table), Stream.STEP), WATCHED_EVENTS)
-    points = setup.variables.points(last)
+    priority = partial(_watched_priority, setup.variables.event_hash)
+    points = setup.variables.points(_draw_points(setup, setup.control, priority, WATCHED_EVENTS))
     return points[is_held_out(points.keys, setup.flow_fraction)]
+
+
+def _data_priority(variables: Variables, tail_cut: float, in_tail: bool, table: Table) -> Array:
+    points = variables.points(table)
+    return np.where((points.m > tail_cut) == in_tail, uniform(points.keys, Stream.DRAW), np.inf)
 
 
 def sample_data(setup: Setup) -> Points:
     """At most `max_events`, of which the tail may take half."""
     config = setup.config
-    tail = _sample(setup, setup.data, lambda points: points.m > config.tail_cut, config.max_events // 2)
+    priority = partial(_data_priority, setup.variables, config.tail_cut)
+    tail = _draw_points(setup, setup.data, partial(priority, True), config.max_events // 2)
     room = config.max_events - len(tail["weight"])
-    sideband = _sample(setup, setup.data, lambda points: points.m <= config.tail_cut, room)
+    sideband = _draw_points(setup, setup.data, partial(priority, False), room)
     return setup.variables.points(concatenate([tail, sideband]))

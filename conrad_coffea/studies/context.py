@@ -1,9 +1,9 @@
 """What all studies share: the events in a form that travels to workers, and flows that are trained once."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,8 @@ from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.fileset.loading import find_signal
-from conrad_coffea.inputs.reading import Events
-from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.inputs.passes import draw, total
+from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.method.background.weights import LocalWeights
 from conrad_coffea.method.events import Channel
 from conrad_coffea.method.excess.outcome import Outcome
@@ -95,6 +95,14 @@ class Snapshot:
         )
 
 
+def _by_values(columns: Sequence[str], table: Table) -> Array:
+    return np.asarray(fingerprint(*(table[name] for name in columns)) / 2.0**64)
+
+
+def _weights_by_region(variable: str, tail_cut: float, table: Table) -> Array:
+    return np.bincount(above(table[variable], tail_cut), table["weight"], 2)
+
+
 @dataclass(frozen=True)
 class StudyContext:
     session: Session
@@ -116,8 +124,8 @@ class StudyContext:
         return [channel_of(setup, in_memory=True) for setup in self.setups]
 
     def test(self) -> Outcome:
-        """The global test, on channels of its own: it adds to their events, which must not change as they travel."""
-        return run_test(self.events.source, list(map(channel_of, self.setups)))
+        """The global test of `conrad run`."""
+        return run_test(self.setups)
 
     @cached_property
     def origin(self) -> dict[str, Any]:
@@ -127,12 +135,8 @@ class StudyContext:
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
         columns = self.setup.variables.event_hash.columns
-        stream = (
-            {name: table[name] for name in (*columns, "event_id", EVENT_NUMBER, "weight")} for table in tables(samples)
-        )
-        table = lowest(
-            stream, lambda table: fingerprint(*map(table.__getitem__, columns)) / 2.0**64, self.setup.config.max_events
-        )
+        kept = list(dict.fromkeys([*columns, "event_id", EVENT_NUMBER, "weight"]))
+        table = draw(self.session.work, samples, partial(_by_values, columns), self.setup.config.max_events, kept)
         if table and table["weight"].min(initial=0) < 0:
             points = self.setup.variables.points(table)
             table[NET_SHARE] = LocalWeights.of(points.m, points.x, points.weights).net_share(points.m, points.x)
@@ -144,18 +148,18 @@ class StudyContext:
 
     def _simulated(self, sample: Sample) -> Simulated:
         """A blind study takes the number of data events in the tail from the control's spectrum."""
-        setup, table = self.setup, self.table([sample])
+        setup = self.setup
 
-        def below(samples: Iterable[Table]) -> float:
-            return sum(
-                float(one["weight"][~above(one[setup.variables.tail], setup.config.tail_cut)].sum()) for one in samples
-            )
+        def yields(samples: list[Sample]) -> Array:
+            """In the sideband, and in the tail."""
+            return total(setup.work, samples, partial(_weights_by_region, setup.variables.tail, setup.config.tail_cut))
 
-        control = list(tables(setup.control))
-        data = below(tables(setup.data)) * sum(float(one["weight"].sum()) for one in control) / below(control)
-        data = data if setup.blind else sum(one.rows for one in setup.data)
-        whole = sum(float(one["weight"].sum()) for one in tables([sample]))
-        return Simulated(sample.name, sample.uncertainty, table).scaled(whole / table["weight"].sum() / data)
+        control = yields(setup.control)
+        data = yields(setup.data)
+        data_events = data[0] * control.sum() / control[0] if setup.blind else data.sum()
+        table = self.table([sample])
+        factor = yields([sample]).sum() / table["weight"].sum() / data_events
+        return Simulated(sample.name, sample.uncertainty, table).scaled(factor)
 
     def snapshot(self) -> Snapshot:
         setup = self.setup

@@ -1,16 +1,19 @@
 """What a study or a result was made from, so that those of different searches are not published as one."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.arrays import Table, above, fingerprint
+from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.result import Record
-from conrad_coffea.inputs.samples import Events, tables
-from conrad_coffea.output.columns import stored_columns
+from conrad_coffea.inputs.passes import total
+from conrad_coffea.inputs.samples import Events, Sample
+from conrad_coffea.output.columns import stored_sample
 from conrad_coffea.steps.session import Analysis
 
 __all__ = ["Origin", "origin_record"]
@@ -22,14 +25,15 @@ Facts = dict[str, Any]
 """By the words for each, such as "the files of control"."""
 
 
-def _sideband_digest(data: Iterable[Table], config: Config) -> str:
-    """A hash of the events in the sideband, whatever their order and their files."""
-    total = 0
-    for table in data:
-        hashes = fingerprint(*(table[name] for name in (config.tail_variable, *config.features)))
-        in_sideband = ~above(table[config.tail_variable], config.tail_cut)
-        total += int(hashes[in_sideband].sum())
-    return f"{total % 2**64:016x}"
+def _sum_of_hashes(config: Config, table: Table) -> int:
+    hashes = fingerprint(*(table[name] for name in (config.tail_variable, *config.features)))
+    return int(hashes[~above(table[config.tail_variable], config.tail_cut)].sum())
+
+
+def _sideband_digest(data: list[Sample], config: Config, work: Work) -> str:
+    """A hash of the data's events in the sideband, whatever their order and their files."""
+    hashes = total(work, data, partial(_sum_of_hashes, config)) if any(sample.chunks for sample in data) else 0
+    return f"{hashes % 2**64:016x}"
 
 
 def origin_record(analysis: Analysis, events: Events) -> dict[str, Any]:
@@ -43,7 +47,7 @@ def origin_record(analysis: Analysis, events: Events) -> dict[str, Any]:
         "metadata_digests": {
             dataset.name: archive.digest(sorted(dataset.metadata.items())) for dataset in analysis.fileset.datasets
         },
-        "sideband_digest": _sideband_digest(tables(events.with_role("data")), analysis.config),
+        "sideband_digest": _sideband_digest(events.with_role("data"), analysis.config, events.work),
     }
 
 
@@ -117,9 +121,9 @@ class Origin:
     def of_result(cls, result: Record, folder: Path) -> "Origin":
         """The folder's columns tell what the data's sideband was."""
         config = result.config
-        data = stored_columns(folder, "data", [config.tail_variable, *config.features])
+        data = stored_sample(folder, "data", [config.tail_variable, *config.features])
         document = archive.to_plain(result)
-        document["sideband_digest"] = _sideband_digest(data, config)
+        document["sideband_digest"] = _sideband_digest([data], config, Work())
         document["injected"] = {name: count for name, count in result.injected.items() if count.tail + count.sideband}
         # `apply` keeps an earlier run's cuts and `confirm` its candidate, so their significance is not a study's.
         document["z_global"] = result.z_global if result.command == "run" else None

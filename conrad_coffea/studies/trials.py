@@ -12,7 +12,7 @@ from conrad_coffea.method.abcd.regions import Regions
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.prepare import Setup, sample_signal, with_signals
-from conrad_coffea.steps.test import channels_for, run_test
+from conrad_coffea.steps.test import run_test
 from conrad_coffea.steps.train import train
 from conrad_coffea.studies.context import Snapshot
 
@@ -81,7 +81,7 @@ def run_trial(snapshot: Snapshot, trial: Trial) -> Yields:
         setup = with_signals(setup, {"spare": trial.mixture.injected})
         others.append(Sample.in_memory("spare", "signal", trial.mixture.spare))
     model = train(setup, trial.flow, Work())
-    outcome = run_test(setup.source, channels_for([model], [setup])) if trial.complete else None
+    outcome = run_test([setup], [model.cuts]) if trial.complete else None
     counts = measure(model, outcome.channels[0].fit if outcome else None, setup.data + others, SCANNED_FPRS, Work())
 
     def scan(source: str, filled: bool = True) -> list[Regions]:

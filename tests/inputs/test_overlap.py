@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from conrad_coffea import InputError
+from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.duplicates import refuse_duplicates
 from tests.rootfiles import dataset, event, photon, read, rows, write_nanoaod
 
@@ -35,7 +36,7 @@ def test_a_few_leave_the_control(tmp_path, chunksize):
     last = [("valid_features", 310), ("not_in_data", 300), ("selected", 300), ("tail", 0)]
     assert list(events.cutflow["photon"].items())[-4:] == last
     assert events.notes == ["Events of photon that are also in the data were left out of it: 10."]
-    refuse_duplicates("fileset", [data, control])
+    refuse_duplicates("fileset", [data, control], Work())
 
 
 def test_a_blind_command_compares_the_sideband_alone(tmp_path):
@@ -47,4 +48,4 @@ def test_a_blind_command_compares_the_sideband_alone(tmp_path):
 def test_many_stop_the_search(tmp_path):
     events = read(overlapping(tmp_path, 60), tmp_path)
     with pytest.raises(InputError, match=r"60 of the same events occur twice in met\.root \(met\) and photon\.root"):
-        refuse_duplicates("fileset", list(events.samples))
+        refuse_duplicates("fileset", list(events.samples), Work())

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from conrad_coffea.inputs.samples import lowest
+from conrad_coffea.inputs.lowest import lowest
 
 
 @given(st.lists(st.integers(0, 5) | st.just(np.inf), max_size=30), st.integers(1, 8), st.integers(1, 6), st.randoms())

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from conrad_coffea.core.arrays import concatenate, take
-from conrad_coffea.output.columns import stored_columns
+from conrad_coffea.inputs.samples import tables
+from conrad_coffea.output.columns import stored_sample
 from conrad_coffea.output.reprocessing import NUMBERS, share_events
 from tests.searches import ROOT
 
@@ -65,6 +66,6 @@ def test_stored_data_are_read_and_damaged_files_left_out(release, tmp_path):
     folder.mkdir(parents=True)
     (folder / "part-00000.parquet").write_text("met\n1\n")
     shutil.copy(source, folder / "part-00001.parquet")
-    (stored,) = stored_columns(tmp_path, "data", ["met", "absent"])
+    (stored,) = tables([stored_sample(tmp_path, "data", ["met", "absent"])])
     assert list(stored) == ["met"]
     np.testing.assert_array_equal(stored["met"], pq.read_table(source)["met"])

@@ -9,6 +9,7 @@ from coffea.processor import ProcessorABC
 from conrad_coffea import Config
 from conrad_coffea.columnar.skimming import to_skimmed
 from conrad_coffea.columnar.userfile import load_processor, schema_for
+from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.duplicates import refuse_duplicates
 from tests.rootfiles import (
     as_nanoaod,
@@ -124,7 +125,7 @@ def test_one_file_is_both_the_data_and_the_dimuon_control(tmp_path):
     datasets = {"met": dataset(path, role="data"), "dimuon": dataset(path, role="control", delete="muons")}
     events = read(datasets, tmp_path, processor=SOURCE)
     assert [rows(sample)["origin_entry"].tolist() for sample in events.samples] == [[0], [1, 2]]
-    refuse_duplicates("fileset", list(events.samples))
+    refuse_duplicates("fileset", list(events.samples), Work())
 
 
 def test_photon_control_equals_the_built_in_selection(example, tmp_path):

@@ -58,9 +58,9 @@ def keep_rows(plan: TablePlan, cells: Cells, start: int, blind: bool) -> Skimmed
     kept = wanted & np.logical_and.reduce(list(known.values()))
     variations = {}
     for name, variation in plan.factors.items():
-        # A factor that is missing costs its variation the row, and leaves the nominal rows alone.
-        weights = table["weight"] * factors(variation, cells, kept)
-        variations[name] = take(table | {"weight": weights}, kept & np.isfinite(weights))
+        # Where a factor is missing, the row has no weight in its variation, and keeps its nominal one.
+        weights = (table["weight"] * factors(variation, cells, kept))[kept]
+        variations[name] = {"weight": np.where(np.isfinite(weights), weights, 0)}
     origins = {f"origin_{name}": named[name] for name in plan.identifiers} | {"origin_entry": entries}
     cutflow = {"read": rows, "selected": int(kept.sum()), "tail": int(np.sum(kept & in_tail))}
     total = finite_sum(table["weight"])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, add_events
+from conrad_coffea.core.sums import Accumulator
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, Rate
 from conrad_coffea.method.events import TAIL, VALIDATION, Events
@@ -11,12 +12,14 @@ from conrad_coffea.method.kernels import count_below
 __all__ = ["KappaSystematics"]
 
 
-class KappaSystematics:
+class KappaSystematics(Accumulator):
     """Collects the fitted background by bin of the score, to tell how each nuisance parameter changes its regions.
 
     A simulated process's rate acts on its own events. A move or a tilt of a feature is taken to change each event's
     weight as it changes that event's bin in the feature's histogram.
     """
+
+    summed = ("by_source", "by_feature")
 
     def __init__(self, fit: BackgroundFit, score_bin_count: int) -> None:
         self.fit = fit

@@ -14,7 +14,7 @@ from scipy.linalg import inv
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background, exactly_summable
 from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Rate, Smear, Variation, acts_on
-from conrad_coffea.method.background.yields import Yields, column_count, effect_variances, entries_of
+from conrad_coffea.method.background.yields import Yields, column_count, effect_variances, entries_of, sum_rows
 from conrad_coffea.method.events import Events
 
 __all__ = ["BackgroundFit", "Histogram", "Posterior", "fit_background"]
@@ -214,12 +214,11 @@ def _count_histograms(background: Background, steps: Mapping[Change, Array], eve
     shape = background.binning.slice_count, max(map(len, edges)) + 1
     sums = np.zeros((2, len(edges), *shape, column_count(background)))
     for entries in entries_of(background, events, edges, steps):
-        for column, values in zip(entries.columns, entries.values.T, strict=True):
-            powers = np.ascontiguousarray(values), exactly_summable(values**2)
-            for axis in range(len(edges)) if entries.axis is None else [entries.axis]:
-                bins = entries.slices * shape[1] + entries.cells[axis]
-                for total, terms in zip(sums[:, axis, ..., column], powers, strict=True):
-                    total += np.bincount(bins, terms, total.size).reshape(shape)
+        squares = exactly_summable(entries.values**2)
+        for axis in range(len(edges)) if entries.axis is None else [entries.axis]:
+            bins = entries.slices * shape[1] + entries.cells[axis]
+            for total, terms in zip(sums[:, axis], (entries.values, squares), strict=True):
+                total[..., entries.columns] += sum_rows(bins, terms, shape[0] * shape[1]).reshape(*shape, -1)
     return sums
 
 

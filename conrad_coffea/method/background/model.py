@@ -20,7 +20,6 @@ from conrad_coffea.method.background.spectrum import (
 from conrad_coffea.method.background.weights import LocalWeights
 from conrad_coffea.method.binning import Binning
 from conrad_coffea.method.events import Channel, Events
-from conrad_coffea.method.kernels import count_below
 from conrad_coffea.method.sample import Sample
 
 __all__ = ["Background", "Place", "exactly_summable", "make_background"]
@@ -35,7 +34,10 @@ LEAST_RATE = 0.02
 
 
 def exactly_summable(weights: Array) -> Array:
-    return np.asarray(np.round(weights / WEIGHT_STEP) * WEIGHT_STEP)
+    steps = np.asarray(weights / WEIGHT_STEP)
+    np.rint(steps, out=steps)
+    steps *= WEIGHT_STEP
+    return steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,17 +121,21 @@ class Background:
         # The last digits of the spectrum's sums depend on the chunks.
         return factors.astype(np.float32).astype(float)
 
+    def factors(self, events: Events) -> Array:
+        """By which the fit multiplies the weights of these events of the control or the simulation."""
+        if events.role == "control":
+            return np.asarray(self.transfer[self.binning.spectrum_bins(events.m)])
+        return np.asarray(self.rate(events.name)[self.binning.slices(events.m)])
+
     def weights(self, events: Events) -> Array:
         """Each event's weight in the fitted background. The data and signals keep theirs."""
-        if events.role == "control":
-            return exactly_summable(events.weights * self.transfer[count_below(self.binning.spectrum_edges, events.m)])
-        if events.role == "background":
-            return exactly_summable(events.weights * self.rate(events.name)[self.binning.slices(events.m)])
-        return events.weights
+        if events.role not in ("control", "background"):
+            return events.weights
+        return exactly_summable(events.weights * self.factors(events))
 
     def typical_weights(self, events: Events) -> Array:
         """What a background event would weigh at the place of each of these."""
-        transfer = self.transfer[count_below(self.binning.spectrum_edges, events.m)]
+        transfer = self.transfer[self.binning.spectrum_bins(events.m)]
         return np.asarray(self.local_weights.typical_weight(events.m, events.x) * transfer / self.mean_transfer)
 
     def displacements(self, events: Events, slices: Array, axis: int) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import nuisance_of
@@ -28,6 +29,7 @@ __all__ = [
     "effect_variances",
     "entries_of",
     "larger_side",
+    "sum_rows",
 ]
 
 DATA, DATA_VARIANCE, BACKGROUND, SIZES, SQUARES, CONTROL_SQUARES, FIRST_GROUP = range(7)
@@ -125,6 +127,14 @@ class Entries:
     """The one feature in which these rows were moved."""
 
 
+def sum_rows(bins: Array, values: Array, bin_count: int) -> Array:
+    """A histogram of each column of `values`, by (bin, column). `bins` has the bin of each row."""
+    if values.shape[1] == 1:
+        return np.bincount(bins, values[:, 0], bin_count)[:, None]
+    membership = csc_array((np.ones(len(bins)), bins, np.arange(len(bins) + 1)), shape=(bin_count, len(bins)))
+    return np.asarray(membership @ values)
+
+
 def _cells(m: Array, x: Array, edges: Sequence[Array], derived: Sequence[DerivedAxis]) -> Array:
     return np.array([*map(count_below, edges, x.T), *(axis.cells(m, x) for axis in derived)], np.uint16)
 
@@ -161,14 +171,18 @@ def _nominal_columns(
     for change, added in _added_weights(background, events, weights, edges, steps):
         columns[_change_column(background, change)] = added
         columns[_change_column(background, change, SELF_COVARIANCE)] = added * weights
+    factors = background.factors(events)
     for variation, varied in events.variations.items():
-        # Events that the variation moves are taken away here, and added where they then lie.
-        added = background.weights(varied) if events.has_values_of(varied) else np.zeros(len(events))
-        columns[_variation_column(background, variation)] = added - weights
+        column = _variation_column(background, variation)
+        if not events.has_values_of(varied):
+            # Events that the variation moves are taken away here, and added where they then lie.
+            columns[column] = -weights
+            continue
+        columns[column] = varied.weights * factors - weights
         name, side = nuisance_of(variation)
         covariance_column = _change_column(background, Variation(name), SELF_COVARIANCE)
-        if events.has_values_of(varied) and (side > 0 or covariance_column not in columns):
-            columns[covariance_column] = side * (added - weights) * weights
+        if side > 0 or covariance_column not in columns:
+            columns[covariance_column] = columns[column] * (weights if side > 0 else -weights)
     return columns
 
 
@@ -248,10 +262,12 @@ def entries_of(
     """
     x = background.features(events)
     columns = _nominal_columns(background, events, edges, steps)
+    values = np.array(list(map(exactly_summable, columns.values()))).T.copy()
+    values[~background.is_kept(events.m, x)] = 0
     nominal = Entries(
         slices=background.binning.slices(events.m),
         cells=_cells(events.m, x, edges, derived),
-        values=exactly_summable(np.column_stack(list(columns.values()))) * background.is_kept(events.m, x)[:, None],
+        values=values,
         columns=list(columns),
     )
     yield nominal

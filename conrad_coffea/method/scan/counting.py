@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from itertools import takewhile
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.fit import BackgroundFit, Histogram, Posterior
@@ -17,12 +19,16 @@ from conrad_coffea.method.background.yields import (
     Yields,
     column_count,
     entries_of,
+    sum_rows,
 )
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import compiled
 from conrad_coffea.method.scan.candidate import LEVELS, THRESHOLDS, Candidate
 
 __all__ = ["Counts", "count_candidates"]
+
+WORD = 64
+"""Bits."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,20 @@ class Shapes:
     fit_bins: Array
     """The fit's bin of each cell, by (feature, cell)."""
 
+    @cached_property
+    def reaching(self) -> Array:
+        """By (word, axis, cell), a bit for each shape that can rise above level 0 there.
+
+        An event then meets only the shapes whose bits are set in all its cells.
+        """
+        shape_count, _, cell_count = self.heights.shape
+        can_rise = np.zeros((shape_count + -shape_count % WORD, len(self.fit_bins), cell_count), bool)
+        can_rise[:shape_count] = True
+        shapes, factors = np.nonzero(self.axes >= 0)
+        can_rise[shapes, self.axes[shapes, factors]] = self.heights[shapes, factors] >= THRESHOLDS[0]
+        bits = can_rise.reshape(-1, WORD, *can_rise.shape[1:]).astype(np.uint64)
+        return np.asarray(np.sum(bits << np.arange(WORD, dtype=np.uint64)[:, None, None], axis=1))
+
     @classmethod
     def of(cls, candidates: Sequence[Candidate], fit_edges: Sequence[Array]) -> "Shapes":
         edges = [np.empty(0)] * len(fit_edges)
@@ -87,61 +107,56 @@ class Sums:
 
 
 @compiled
-def _mark_in_range(cells: Array, first: int, last: int, is_near: Array) -> None:
-    """Keep the marks of the rows whose cell lies in this range. It is simple enough to be vectorised."""
-    for row in range(len(cells)):
-        is_near[row] &= (cells[row] >= first) & (cells[row] <= last)
-
-
-@compiled
 def _add_rows(
-    axes: Array,
-    heights: Array,
-    thresholds: Array,
-    fit_bins: Array,
+    tables: tuple[Array, Array, Array, Array, Array],
     slices: Array,
     cells: Array,
     values: Array,
-    columns: Array,
-    is_near: Array,
     by_level: Array,
     inside: Array,
 ) -> None:
-    """Add each row that lies above level 0 of a shape to that shape's `Sums`. `is_near` is room for a mark a row."""
-    for shape in range(len(axes)):
-        is_near[:] = True
-        factor_count = 0
-        for factor, axis in enumerate(axes[shape]):
-            if axis >= 0:
-                factor_count += 1
-                first, last = heights.shape[2], -1
-                for cell, height in enumerate(heights[shape, factor]):
-                    if height >= thresholds[0]:
-                        first, last = min(first, cell), cell
-                _mark_in_range(cells[axis], first, last, is_near)
-
+    """Add each row to every shape in which it lies above level 0. `inside` takes the first columns of `values`."""
+    reaching, axes, heights, thresholds, fit_bins = tables
+    for word in range(len(reaching)):
         for row in range(len(slices)):
-            if not is_near[row]:
-                continue
-            height = np.float32(1)
-            for factor in range(factor_count):
-                height *= heights[shape, factor, cells[axes[shape, factor], row]]
-            if height < thresholds[0]:
-                continue
-            level = 1 + (height >= thresholds[1]) + (height >= thresholds[2])
-            for place, column in enumerate(columns):
-                by_level[shape, slices[row], level, column] += values[row, place]
-                for factor in range(factor_count if column < inside.shape[4] else 0):
-                    axis = axes[shape, factor]
-                    inside[shape, factor, slices[row], fit_bins[axis, cells[axis, row]], column] += values[row, place]
+            near = reaching[word, 0, cells[0, row]]
+            for axis in range(1, len(cells)):
+                near &= reaching[word, axis, cells[axis, row]]
+
+            slice_index = np.uint64(slices[row])
+            while near:
+                shape = np.uint64(word * WORD) + trailing_zeros(near)
+                near &= near - np.uint64(1)
+
+                height = np.float32(1)
+                factor_count = 0
+                while factor_count < axes.shape[1] and axes[shape, factor_count] >= 0:
+                    height *= heights[shape, factor_count, cells[np.uint64(axes[shape, factor_count]), row]]
+                    factor_count += 1
+                if height < thresholds[0]:
+                    continue
+
+                level = np.uint64(1 + (height >= thresholds[1]) + (height >= thresholds[2]))
+                for column in range(values.shape[1]):
+                    by_level[shape, slice_index, level, column] += values[row, column]
+                for factor in range(factor_count if inside.shape[4] else 0):
+                    factor_axis = np.uint64(axes[shape, factor])
+                    fit_bin = np.uint64(fit_bins[factor_axis, cells[factor_axis, row]])
+                    for column in range(inside.shape[4]):
+                        inside[shape, factor, slice_index, fit_bin, column] += values[row, column]
 
 
 def _add_entries(shapes: Shapes, entries: Entries, sums: Sums) -> None:
-    tables = shapes.axes, shapes.heights, THRESHOLDS, shapes.fit_bins
-    rows = entries.slices, entries.cells, np.ascontiguousarray(entries.values, float), np.array(entries.columns)
-    _add_rows(*tables, *rows, np.empty(len(entries.slices), bool), sums.by_level, sums.inside)
-    for column, values in zip(entries.columns, entries.values.T, strict=True):
-        sums.by_level[:, :, 0, column] += np.bincount(entries.slices, values, sums.by_level.shape[1])
+    inside_columns = list(takewhile(lambda column: column < sums.inside.shape[-1], entries.columns))
+    by_level = np.zeros((*sums.by_level.shape[:-1], len(entries.columns)))
+    inside = np.zeros((*sums.inside.shape[:-1], len(inside_columns)))
+    tables = shapes.reaching, shapes.axes, shapes.heights, THRESHOLDS, shapes.fit_bins
+    values = np.ascontiguousarray(entries.values, float)
+    _add_rows(tables, entries.slices, entries.cells, values, by_level, inside)
+
+    by_level[:, :, 0] = sum_rows(entries.slices, values, by_level.shape[1])
+    sums.by_level[..., entries.columns] += by_level
+    sums.inside[..., inside_columns] += inside
 
 
 def _count_chunk(fit: BackgroundFit, shapes: Shapes, events: Events) -> Sums:

@@ -1,6 +1,9 @@
 """What the histograms are filled from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from conrad_coffea.core.arrays import Table
 from conrad_coffea.inputs.samples import Sample
@@ -23,7 +26,8 @@ class FittedChunk:
     scored: dict[str, Table] = field(default_factory=dict)
     """By variation: the rows with the features, weights and scores by which they enter the four regions."""
 
-    def counted(self, variation: str = "nominal") -> Table:
+    def counted(self, variation: str, columns: Sequence[str]) -> Table:
         """Those of the `scored` rows that no learner has trained on. What lacks a variation enters it as it is."""
         table = self.scored.get(variation, self.scored["nominal"])
-        return {name: column[table["step"] >= 0] for name, column in table.items()}
+        rows = np.flatnonzero(table["step"] >= 0)
+        return {name: table[name][rows] for name in columns}

@@ -12,12 +12,15 @@ import numpy as np
 from conrad_coffea.columnar.histograms import ZONES
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
-from conrad_coffea.inputs.samples import Sample, lowest, tables
+from conrad_coffea.core.sums import Accumulator, Sums
+from conrad_coffea.execution.work import Work
+from conrad_coffea.formats.trained import TrainedSearch
+from conrad_coffea.inputs.passes import draw
+from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.abcd.regions import Regions, kappa, plain_prediction
 from conrad_coffea.method.events import TAIL, VALIDATION
 from conrad_coffea.method.excess.description import Core
 from conrad_coffea.output.histograms.chunks import MODELLED, FittedChunk
-from conrad_coffea.output.histograms.regions import EventCounts
 
 __all__ = ["FeatureHistograms", "ScoreHistograms", "added", "categories", "means", "value_axes", "weighted"]
 
@@ -56,104 +59,123 @@ def added(parts: Sequence[hist.Hist[Any]]) -> hist.Hist[Any]:
     return total
 
 
-def value_axes(samples: Sequence[Sample], config: Config) -> dict[str, hist.axis.Regular]:
+def _any_order(table: Table) -> Array:
+    return fingerprint(*table.values()).astype(float)
+
+
+def value_axes(samples: Sequence[Sample], config: Config, work: Work) -> dict[str, hist.axis.Regular]:
     """For the tail variable and each feature."""
-    some = {name: np.empty(0) for name in (config.tail_variable, *config.features)}
-    if filled := [sample for sample in samples if sample.rows]:
-        stream = ({name: table[name] for name in some} for table in tables(filled))
-        some = lowest(stream, lambda table: fingerprint(*table.values()).astype(float), RANGE_EVENTS)
-    return {name: _axis(values, name) for name, values in some.items()}
+    names = (config.tail_variable, *config.features)
+    some = draw(work, [sample for sample in samples if sample.rows], _any_order, RANGE_EVENTS, names)
+    return {name: _axis(some.get(name, np.empty(0)), name) for name in names}
 
 
-class FeatureHistograms:
+class FeatureHistograms(Accumulator):
     """Each dataset's tail variable and features, by (dataset, region, value), and their means."""
 
+    summed = ("histograms", "moments")
+
     def __init__(self, samples: list[Sample], config: Config, axes: dict[str, hist.axis.Regular]) -> None:
-        self.config, self.axes, self.names = config, axes, tuple(axes)
+        self.config = config
+        self.axes = axes
+        self.names = tuple(axes)
         datasets = categories("dataset", [sample.name for sample in samples])
         regions = categories("region", ["sideband", "tail"])
-        self.histograms = {f"feature/{name}": weighted(datasets, regions, axis) for name, axis in self.axes.items()}
-        self.sums = {sample.name: np.zeros(len(self.names) + 1) for sample in samples}
+        self.histograms = Sums({f"feature/{name}": weighted(datasets, regions, axis) for name, axis in axes.items()})
+        self.moments = Sums({sample.name: np.zeros(len(axes) + 1) for sample in samples})
+        """By dataset: Σw, and then Σw·value for each variable."""
 
     def fill(self, sample: Sample, table: Table) -> None:
-        tail, weights = above(table[self.config.tail_variable], self.config.tail_cut), table["weight"]
-        for name in self.names:
-            for region, rows in (("sideband", ~tail), ("tail", tail)):
+        in_tail = above(table[self.config.tail_variable], self.config.tail_cut)
+        weights = table["weight"]
+        for region, rows in (("sideband", np.flatnonzero(~in_tail)), ("tail", np.flatnonzero(in_tail))):
+            for name in self.names:
                 self.histograms[f"feature/{name}"].fill(sample.name, region, table[name][rows], weight=weights[rows])
-        self.sums[sample.name] += [weights.sum(), *(weights @ table[name] for name in self.names)]
+        self.moments[sample.name] += [weights.sum(), *(weights @ table[name] for name in self.names)]
 
 
 def means(parts: Sequence[FeatureHistograms]) -> dict[str, dict[str, float | None]]:
     """By dataset and variable."""
     found: dict[str, dict[str, float | None]] = {}
-    for dataset in dict.fromkeys(name for part in parts for name in part.sums):
-        total, *sums = np.sum([part.sums[dataset] for part in parts if dataset in part.sums], axis=0)
+    for dataset in dict.fromkeys(name for part in parts for name in part.moments):
+        total, *sums = np.sum([part.moments[dataset] for part in parts if dataset in part.moments], axis=0)
         found[dataset] = {
             name: float(one / total) if total else None for name, one in zip(parts[0].names, sums, strict=True)
         }
     return found
 
 
-class ScoreHistograms:
-    def __init__(self, counts: EventCounts, features: FeatureHistograms, core: Core | None) -> None:
-        self.counts = counts
+class ScoreHistograms(Accumulator):
+    """The latents, the ABCD plane, and each variable of the events in A and in the core of the excess."""
+
+    summed = ("histograms", "yields")
+
+    def __init__(self, model: TrainedSearch, features: FeatureHistograms, core: Core | None) -> None:
+        self.cuts = model.cuts
         self.config = features.config
+        self.variables = features.names
         self.core = core
         self.selections = [*(f"FPR {fpr:g}" for fpr in self.config.working_points), CORE]
-        sources, selections = (
-            categories("source", ["data", "predicted", "injected"]),
-            categories("selection", self.selections),
+        sources = categories("source", ["data", "predicted", "injected"])
+        selections = categories("selection", self.selections)
+        self.histograms = Sums()
+        self.histograms["latents"] = weighted(
+            categories("source", ["data", "control"]),
+            categories("latent", [f"z_{axis}" for axis in range(len(self.config.features))]),
+            categories("zone", list(ZONES)),
+            hist.axis.Regular(BINS, -4, 4, name="value", label="z"),
         )
-        latents = categories("latent", [f"z_{axis}" for axis in range(len(self.config.features))])
-        self.histograms = {
-            "latents": weighted(
-                categories("source", ["data", "control"]),
-                latents,
-                categories("zone", list(ZONES)),
-                hist.axis.Regular(BINS, -4, 4, name="value", label="z"),
-            ),
-            "plane": weighted(
-                features.axes[self.config.tail_variable],
-                hist.axis.Regular(BINS, 0, 4, name="score", label="-log10(FPR)"),
-            ),
-            **{f"excess/{name}": weighted(sources, selections, axis) for name, axis in features.axes.items()},
-        }
-        self._yields = {role: np.zeros((len(self.config.working_points), 4)) for role in ("data", "predicted")}
+        self.histograms["plane"] = weighted(
+            features.axes[self.config.tail_variable],
+            hist.axis.Regular(BINS, 0, 4, name="score", label="-log10(FPR)"),
+        )
+        for name, axis in features.axes.items():
+            self.histograms[f"excess/{name}"] = weighted(sources, selections, axis)
+        self.yields = Sums({role: np.zeros((len(self.config.working_points), 4)) for role in ("data", "predicted")})
 
     def fill(self, chunk: FittedChunk) -> None:
-        sample, model, table = chunk.sample, self.counts.model, chunk.counted()
+        sample = chunk.sample
         if sample.role == "signal":
             return
-        zones, weights, fpr = model.cuts.zones(table[model.variables.tail]), table["weight"], 1 - table["score"]
-        # The flow is judged on the events as they are, and not where the fit has moved them.
-        is_counted = chunk.table["step"] >= 0
-        for latent in self.histograms["latents"].axes["latent"] if sample.role != "background" else ():
-            values = chunk.table[latent][is_counted]
-            for zone, name in enumerate(ZONES):
-                rows = zones == zone
-                self.histograms["latents"].fill(sample.role, latent, name, values[rows], weight=weights[rows])
+        table = chunk.counted("nominal", [*self.variables, "weight", "score"])
+        m = table[self.config.tail_variable]
+        zones = self.cuts.zones(m)
+        fpr = 1 - table["score"]
+        if sample.role != "background":
+            self._fill_latents(chunk, zones, table["weight"])
         if sample.role == "data":
             rows = np.flatnonzero(np.isfinite(fpr))
-            self.histograms["plane"].fill(table[model.variables.tail][rows], -np.log10(np.maximum(fpr[rows], 1.01e-4)))
+            self.histograms["plane"].fill(m[rows], -np.log10(np.maximum(fpr[rows], 1.01e-4)))
+
         sources = ["predicted"] if sample.role in MODELLED else ["data", "injected"][: 1 + bool(sample.injected)]
-        searched = VALIDATION if model.cuts.blind else TAIL
+        searched = VALIDATION if self.cuts.blind else TAIL
         used = np.isfinite(fpr) & (zones <= searched)
         for index, point in enumerate(self.config.working_points):
             regions = 2 * (fpr >= point) + (zones < searched)
-            self._yields[sources[0]][index] += np.bincount(regions[used], weights[used], 4)
+            self.yields[sources[0]][index] += np.bincount(regions[used], table["weight"][used], 4)
             self._fill_excess(sources, self.selections[index], take(table, np.flatnonzero(used & (regions == 0))))
         if self.core:
             table = chunk.scored["nominal"] | {"weight": chunk.fitted.weights}
-            self._fill_excess(sources, CORE, take(table, self.core(chunk.fitted.m, chunk.fitted.x)))
+            self._fill_excess(sources, CORE, take(table, np.flatnonzero(self.core(chunk.fitted.m, chunk.fitted.x))))
+
+    def _fill_latents(self, chunk: FittedChunk, zones: Array, weights: Array) -> None:
+        """Of the counted events. The flow is judged on them as they are, and not where the fit has moved them."""
+        histogram = self.histograms["latents"]
+        counted_rows = np.flatnonzero(chunk.table["step"] >= 0)
+        for zone, name in enumerate(ZONES):
+            in_zone = np.flatnonzero(zones == zone)
+            for latent in histogram.axes["latent"]:
+                values = chunk.table[latent][counted_rows[in_zone]]
+                histogram.fill(chunk.sample.role, latent, name, values, weight=weights[in_zone])
 
     def _fill_excess(self, sources: list[str], selection: str, table: Table) -> None:
-        for source, name in product(sources, (self.config.tail_variable, *self.config.features)):
+        for source, name in product(sources, self.variables):
             self.histograms[f"excess/{name}"].fill(source, selection, table[name], weight=table["weight"])
 
     def finished(self) -> dict[str, hist.Hist[Any]]:
         """A prediction has the shape of the fitted background. Its size is κ·B·C/D, or in the core the likelihood's."""
         scales = []
-        for data, control in zip(*self._yields.values(), strict=True):
+        for data, control in zip(*self.yields.values(), strict=True):
             plain = plain_prediction(Regions(*data))
             factor = kappa(Regions(*np.maximum(control, 0)))
             scales.append(plain.value * factor.value / control[0] if plain and factor and control[0] > 0 else 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from conrad_coffea.columnar.histograms import abcd, fill_regions, fpr_bins, region_histogram
 from conrad_coffea.core.names import nuisance_of
+from conrad_coffea.core.sums import Accumulator
 from conrad_coffea.formats.trained import TrainedSearch
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.abcd.regions import Regions, kappa
@@ -24,8 +25,10 @@ def label(sample: Sample) -> str:
     return f"{sample.role}:{sample.name}" if sample.role in ("signal", "background") else sample.role
 
 
-class EventCounts:
+class EventCounts(Accumulator):
     """Of the control, only the events that the flow never saw count. They and the simulation have fitted weights."""
+
+    summed = ("regions", "_systematics")
 
     def __init__(
         self, model: TrainedSearch, fit: BackgroundFit | None, samples: list[Sample], fprs: Iterable[float]
@@ -51,7 +54,7 @@ class EventCounts:
         # A source may have several datasets, and those without a variation enter it as they are.
         variations = {name for other in self.samples if label(other) == label(sample) for name in other.variations}
         for variation in ("nominal", *variations):
-            table = chunk.counted(variation)
+            table = chunk.counted(variation, [self.model.variables.tail, "score", "weight"])
             zones = self.model.cuts.zones(table[self.model.variables.tail])
             for name in [label(sample), "injected"][: 1 + bool(sample.injected)]:
                 fill_regions(self.regions, table["score"], zones, table["weight"], name, variation)

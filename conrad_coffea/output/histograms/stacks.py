@@ -8,6 +8,7 @@ import hist
 import numpy as np
 
 from conrad_coffea.core.arrays import Array, add_events
+from conrad_coffea.core.sums import Accumulator, Sums
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.events import LOWER, TAIL, VALIDATION
 from conrad_coffea.method.excess.findings import Component
@@ -21,12 +22,14 @@ __all__ = ["Stacks"]
 ZONES_OF_REGIONS = {"sideband": (LOWER, VALIDATION), "tail": (TAIL,), "validation": (VALIDATION,)}
 
 
-class Stacks:
+class Stacks(Accumulator):
     """`stack/NAME` has the axes component, region and value. `excess` is the fitted one, on top of the background.
 
     A feature's stack includes what the fit does to that feature's counts without moving events: its smearing and
     tilt, the user's variations, and the ratio of data to background that is the same at every M.
     """
+
+    summed = ("_stacks", "_by_fit_bin")
 
     def __init__(self, fit: BackgroundFit, axes: dict[str, hist.axis.Regular]) -> None:
         self.background = fit.background
@@ -34,12 +37,11 @@ class Stacks:
         self.regions = [region for region in ZONES_OF_REGIONS if region != "tail" or not channel.cuts.blind]
         self._modelled = ["control", *(f"background:{process}" for process in channel.processes)]
         components = categories("component", ["data", *self._modelled, "excess"])
-        self._stacks: dict[str, hist.Hist[Any]] = {
-            f"stack/{name}": weighted(components, categories("region", self.regions), axis)
-            for name, axis in axes.items()
-        }
+        regions = categories("region", self.regions)
+        self._stacks = Sums({f"stack/{name}": weighted(components, regions, axis) for name, axis in axes.items()})
         self._post_fit = [histogram.post_fit() for histogram in fit.histograms]
-        self._by_fit_bin = [np.zeros((axes[name].extent, *fit.histograms[0].data.shape)) for name in channel.features]
+        fit_shape = fit.histograms[0].data.shape
+        self._by_fit_bin = Sums(enumerate(np.zeros((axes[name].extent, *fit_shape)) for name in channel.features))
         """For each feature, the background by (bin of the stack, slice, bin of the fit)."""
 
     def fill(self, chunk: FittedChunk) -> None:
@@ -50,7 +52,7 @@ class Stacks:
         binning = self.background.binning
         slices = binning.slices(events.m)
         zones = channel.cuts.zones(events.m)
-        rows_by_region = {region: np.isin(zones, ZONES_OF_REGIONS[region]) for region in self.regions}
+        rows_by_region = {region: np.flatnonzero(np.isin(zones, ZONES_OF_REGIONS[region])) for region in self.regions}
 
         for axis, (name, values) in enumerate(zip(channel.variables, [events.m, *events.x.T], strict=True), -1):
             histogram = self._stacks[f"stack/{name}"]

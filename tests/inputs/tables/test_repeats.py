@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from conrad_coffea import InputError
+from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs import repeats
 from conrad_coffea.inputs.duplicates import refuse_duplicates
 from conrad_coffea.steps.session import Analysis, open_session
@@ -17,7 +18,7 @@ def whole(rows, seed):
 
 def search_for_duplicates(folder, datasets, execution):
     with open_session(Analysis.load(datasets, CONFIG, needs=()), folder / "out", "x.json", execution) as session:
-        refuse_duplicates("fileset", list(session.read().samples))
+        refuse_duplicates("fileset", list(session.read().samples), Work())
 
 
 @pytest.mark.parametrize("form", ["a.csv", "ttree.root", "memory"])
