@@ -50,7 +50,9 @@ def save_excess(output: Output, outcome: Outcome, config: Config) -> None:
     """The leading candidate: its likelihood for pyhf and Combine, and its bins for `conrad confirm`."""
     if outcome.leading and outcome.leading.region:
         leading = outcome.candidates[0]
-        exported = Exported(leading.exported, label=config.name or "run" + archive.digest(leading.model.data)[:8])
+        exported = Exported(
+            leading.exported.as_one_channel(), label=config.name or "run" + archive.digest(leading.model.data)[:8]
+        )
         output.write("statistics/excess.json", archive.to_json(exported.workspace()))
         output.write("statistics/excess.txt", exported.datacard())
         output.write(FROZEN_FILE, dump_frozen(freeze(leading, outcome.leading.region.cuts)))

@@ -46,7 +46,7 @@ def test_a_signal_in_one_channel_is_found_there(rng):
 
 def test_channels_share_a_named_variation(rng):
     outcome = global_test([year(rng, name, 80, varied=True) for name in "ab"])
-    model = outcome.candidates[0].model
+    model = outcome.candidates[0].model.as_one_channel()
     acts = np.abs(model.slopes[0]).reshape(2, -1, len(model.parameters)).max(axis=1) > 0
     assert [parameter.name for parameter, where in zip(model.parameters, acts.T, strict=True) if where.all()] == ["tau"]
     assert outcome.z_global > 5

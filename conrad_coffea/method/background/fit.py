@@ -52,14 +52,13 @@ class Posterior:
         """Of the `free` parameters, given that the others are zero."""
         return self if free.all() else Posterior(self.precision[np.ix_(free, free)], self.gradient[free])
 
-    def measurement_of(self, kept: Array) -> "Posterior":
-        """What the events say of the `kept` parameters: the others are profiled, and the unit prior is taken out."""
-        others = self.given(~kept)
-        coupling = self.precision[np.ix_(~kept, kept)]
-        followed = others.covariance @ coupling
+    def measurement_of(self, count: int) -> "Posterior":
+        """What the events say of the first so many parameters: the others are profiled, and the prior is taken out."""
+        coupling = self.precision[count:, :count]
+        followed = np.linalg.solve(self.precision[count:, count:], coupling)
         return Posterior(
-            precision=self.given(kept).precision - np.eye(kept.sum()) - coupling.T @ followed,
-            gradient=self.gradient[kept] - followed.T @ others.gradient,
+            precision=self.precision[:count, :count] - np.eye(count) - coupling.T @ followed,
+            gradient=self.gradient[:count] - followed.T @ self.gradient[count:],
         )
 
 
@@ -93,19 +92,20 @@ class Histogram:
     """Of each slope with the bin's background."""
     level: float
     """The prior of each bin's own ratio of data to background, which is the same at every M."""
+    remaining: Array | float = 1.0
+    """The share of each bin's background that is left. The slopes and their covariances are of the whole."""
 
     def less(self, data: Array, background: Array, variance: Array) -> "Histogram":
         """Without some of its events. The others in a bin are taken to change as the whole bin does."""
-        left = np.clip(1 - background / np.maximum(self.background, 1e-9), 0, 1)
+        remaining = np.clip(1 - background / np.maximum(self.background, 1e-9), 0, 1)
         return replace(
             self,
             data=self.data - data,
             background=self.background - background,
             variance=self.variance - variance,
-            squares=self.squares * left,
-            applied=self.applied * left,
-            slopes=self.slopes * left[..., None],
-            slope_covariances=self.slope_covariances * left[..., None],
+            squares=self.squares * remaining,
+            applied=self.applied * remaining,
+            remaining=self.remaining * remaining,
         )
 
     @cached_property
@@ -113,29 +113,40 @@ class Histogram:
         """In the regression. A bin without events has none."""
         return np.asarray((self.variance > 1e-6) / np.maximum(self.variance, 1.0))
 
-    def _with_ratios(self, by_parameter: Array, by_bin: Array) -> Array:
-        """By (slice × bin, unknown): the columns of the `parameters`, and then `by_bin` for each ratio that acts there.
+    def _design(self, factors: Array | float = 1.0) -> Array:
+        """The background's derivatives by (slice × bin, unknown), with each bin's multiplied by its factor.
 
-        Each slice has a free ratio of data to background. Each bin has one that is the same at every M.
+        The unknowns are the `parameters`, then each slice's free ratio of data to background, and then each bin's
+        ratio, which is the same at every M.
         """
-        slices, bins = self.data.shape
-        of_slices = np.repeat(np.eye(slices), bins, axis=0)
-        of_bins = np.tile(self.level * np.eye(bins), (slices, 1))
-        ratios = by_bin.reshape(-1, 1) * np.hstack([of_slices, of_bins])
-        return np.hstack([by_parameter.reshape(slices * bins, -1), ratios])
+        slice_count, bin_count, first_ratio = self.slopes.shape
+        slices = np.arange(slice_count)
+        bins = np.arange(bin_count)
+        design = np.zeros((slice_count, bin_count, first_ratio + slice_count + bin_count))
+        design[..., :first_ratio] = self.slopes * np.expand_dims(factors * self.remaining, -1)
+        design[slices, :, first_ratio + slices] = factors * self.background
+        design[:, bins, first_ratio + slice_count + bins] = factors * self.background * self.level
+        return design.reshape(self.data.size, -1)
 
-    def _design(self) -> Array:
-        """The background's derivatives with all unknowns."""
-        return self._with_ratios(self.slopes, self.background)
+    def _gradient_bias(self) -> Array:
+        """By unknown, what the gradient lacks on average.
+
+        A bin whose background is high by chance has a low residual and large derivatives. The mean of their product
+        is minus the covariance of each derivative with the background.
+        """
+        of_parameters = np.tensordot(self.weights * self.remaining, self.slope_covariances)
+        of_ratios = self.weights * self.squares
+        return np.concatenate([of_parameters, of_ratios.sum(axis=1), self.level * of_ratios.sum(axis=0)])
 
     def _regression(self) -> Posterior:
-        """Of the unknowns of `_design`, from this histogram alone."""
-        root_weights = np.sqrt(self.weights).ravel()
-        design = self._design() * root_weights[:, None]
-        residuals = (self.data - self.background + self.applied).ravel() * root_weights
-        # The derivatives share their fluctuations with the background, which gives the gradient a known mean.
-        gradient = residuals @ design + self.weights.ravel() @ self._with_ratios(self.slope_covariances, self.squares)
-        return Posterior(precision=design.T @ design + np.eye(design.shape[1]), gradient=gradient)
+        """Of the unknowns of `_design`, from this histogram alone: the normal equations of eq. 2."""
+        root_weights = np.sqrt(self.weights)
+        design = self._design(root_weights)
+        residuals = (self.data - self.background + self.applied) * root_weights
+        return Posterior(
+            precision=design.T @ design + np.eye(design.shape[1]),
+            gradient=residuals.ravel() @ design + self._gradient_bias(),
+        )
 
     def log_evidence(self) -> float:
         """The logarithm of its likelihood, integrated over all unknowns with their priors, up to a constant."""
@@ -144,9 +155,7 @@ class Histogram:
 
     def measurement(self) -> Posterior:
         """What it says of its `parameters`, without their prior and with the ratios profiled."""
-        regression = self._regression()
-        is_parameter = np.arange(len(regression.gradient)) < len(self.parameters)
-        return regression.measurement_of(is_parameter)
+        return self._regression().measurement_of(len(self.parameters))
 
     def post_fit(self) -> PostFit:
         regression = self._regression()

@@ -169,9 +169,10 @@ def survey(fits: Sequence[BackgroundFit], first_axes: Sequence[int]) -> list[Box
     for plane in combinations(sorted(axes[:IN_PLANES]), 2):
         boxes += tiles(channel, binning, plane, MEDIUM, [whole_tail])
 
-    model = box_likelihood(fits, boxes)
-    figures = np.column_stack([signed_z(model), Exclusion(model).limits(), Exclusion(asimov(model)).limits()])
-    return [
-        Box(**vars(region), z_local=z_local, limit=limit, expected_limit=expected_limit)
-        for region, (z_local, limit, expected_limit) in zip(regions(boxes, model), figures.tolist(), strict=True)
-    ]
+    surveyed: list[Box] = []
+    for model in box_likelihood(fits, boxes).batches():
+        batch = boxes[len(surveyed) :][: len(model)]
+        figures = np.column_stack([signed_z(model), Exclusion(model).limits(), Exclusion(asimov(model)).limits()])
+        for region, (z_local, limit, expected_limit) in zip(regions(batch, model), figures.tolist(), strict=True):
+            surveyed.append(Box(**vars(region), z_local=z_local, limit=limit, expected_limit=expected_limit))
+    return surveyed

@@ -58,7 +58,7 @@ class Count:
 
 @dataclass(frozen=True)
 class Exported:
-    """A model with one candidate. Its parameters start at the best fit."""
+    """A model with one candidate, in the form of one channel. Its parameters start at the best fit."""
 
     model: BinnedModel
     label: str = ""

@@ -33,8 +33,9 @@ class BinnedFit:
     control: Array
     """The count that is expected in each bin of the control."""
     gradient: Array
+    """Of −log L."""
     information: Array
-    """The gradient of −log L and its Fisher information."""
+    """Each channel's part of the Fisher information, by (candidate, channel, slot, slot)."""
 
     def __getitem__(self, rows: Array) -> "BinnedFit":
         return BinnedFit(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
@@ -45,18 +46,27 @@ class BinnedFit:
             getattr(self, field.name)[rows] = getattr(other, field.name)
 
 
-def _log_normal(slopes: Array, parameters: Array, offset: Array | float = 0.0) -> Array:
+def _linear(model: BinnedModel, slopes: Array, parameters: Array) -> Array:
+    """Σ slope · parameter by (candidate, bin)."""
+    return np.asarray(model.by_channel(slopes) @ parameters[:, model.slots, None]).reshape(model.data.shape)
+
+
+def _log_normal(model: BinnedModel, slopes: Array, parameters: Array, offset: Array | float = 0.0) -> Array:
     """exp(offset + Σ slope · parameter) by (candidate, bin), kept finite."""
-    return np.asarray(np.exp(np.clip(offset + (slopes @ parameters[:, :, None])[:, :, 0], -40, 40)))
+    return np.asarray(np.exp(np.clip(offset + _linear(model, slopes, parameters), -40, 40)))
 
 
-def _process_at(process: Process, parameters: Array) -> tuple[Array, Array]:
-    """Its events by (candidate, bin), and their derivatives with the parameters."""
-    rates = process.rates * _log_normal(process.slopes, parameters)
-    events = rates * parameters[:, process.factors]
-    derivatives = events[:, :, None] * process.slopes
-    derivatives[:, np.arange(len(process.factors)), process.factors] += rates
-    return events, derivatives
+def _add_process(model: BinnedModel, process: Process, parameters: Array, derivatives: Array) -> Array:
+    """Its events by (candidate, bin). Their derivatives are added to those given, by (candidate, bin, slot)."""
+    bins = np.arange(len(process.factors))
+    channels = bins * model.channel_count // len(bins)
+    factors = parameters[:, model.slots[channels, process.factors]]
+    rates = process.rates
+    if process.slopes.any():
+        rates = rates * _log_normal(model, process.slopes, parameters)
+        derivatives += (rates * factors)[:, :, None] * process.slopes
+    derivatives[:, bins, process.factors] += rates
+    return np.asarray(rates * factors)
 
 
 def _best_gamma(model: BinnedModel, scale: Array, added: Array) -> Array:
@@ -76,14 +86,11 @@ def _poisson_deviance(observed: Array, expected: Array) -> Array:
 
 
 def _evaluate(model: BinnedModel, parameters: Array) -> BinnedFit:
-    signal, derivatives = _process_at(model.signal, parameters)
-    others = np.zeros_like(signal)
-    for process in model.others:
-        events, process_derivatives = _process_at(process, parameters)
-        others += events
-        derivatives += process_derivatives
+    derivatives = np.zeros(model.slopes.shape)
+    signal = _add_process(model, model.signal, parameters, derivatives)
+    others = sum(_add_process(model, process, parameters, derivatives) for process in model.others)
 
-    scale = _log_normal(model.slopes, parameters, model.offset)
+    scale = _log_normal(model, model.slopes, parameters, model.offset)
     gamma = _best_gamma(model, scale, signal + others)
     derivatives += (gamma * scale)[:, :, None] * model.slopes
     in_data = (gamma * scale + others + signal).clip(min=0) + TINY
@@ -92,46 +99,84 @@ def _evaluate(model: BinnedModel, parameters: Array) -> BinnedFit:
     precisions = np.array([parameter.kind.precision for parameter in model.parameters])
     pulls = parameters - model.centres
     deviance = _poisson_deviance(model.data, in_data) + _poisson_deviance(model.control, in_control)
+    derivatives = model.by_channel(derivatives)
+    gradient = precisions * pulls
+    gradient_by_slot = model.by_channel(1 - model.data / in_data)[:, :, None] @ derivatives
+    np.add.at(gradient, (slice(None), model.slots), gradient_by_slot[:, :, 0])
+
+    # Profiling γ adds the variance with which the control measures it to that of the data.
     variance = in_data + (gamma > 0) * in_control * (scale / model.exposure) ** 2
-    weighted = derivatives / np.maximum(variance, LEAST_VARIANCE)[:, :, None]
+    weighted = derivatives / model.by_channel(np.maximum(variance, LEAST_VARIANCE))[..., None]
+    information = weighted.swapaxes(2, 3) @ derivatives
+    # The channels that share a parameter share its prior.
+    diagonal = np.arange(information.shape[-1])
+    information[..., diagonal, diagonal] += (precisions / np.bincount(model.slots.ravel()))[model.slots] + TINY
     return BinnedFit(
         parameters=parameters,
         deviance=deviance + pulls**2 @ precisions,
         background=gamma * scale + others,
         signal=signal,
         control=in_control,
-        gradient=((1 - model.data / in_data)[:, None, :] @ derivatives)[:, 0] + precisions * pulls,
-        information=weighted.swapaxes(1, 2) @ derivatives + np.diag(precisions + TINY),
+        gradient=gradient,
+        information=information,
     )
 
 
-def _newton_step(fit: BinnedFit, held: Array) -> Array:
-    """In the parameters that are not `held`."""
-    identity = np.eye(held.shape[1])
-    information = np.where(held[:, :, None] | held[:, None, :], identity, fit.information * (1 + 1e-9 * identity))
-    return np.asarray(-np.linalg.solve(information, (fit.gradient * ~held)[:, :, None])[:, :, 0])
+def _solve(model: BinnedModel, information: Array, vector: Array, held: Array) -> Array:
+    """information⁻¹ · vector by (candidate, parameter), in the parameters that are not `held`.
+
+    Each channel's own parameters are eliminated first, which leaves a small system for the shared ones.
+    """
+    is_held = held[:, model.slots]
+    identity = np.eye(is_held.shape[2])
+    matrices = np.where(is_held[..., :, None] | is_held[..., None, :], identity, information * (1 + 1e-9 * identity))
+    vector = (vector * ~held)[..., None]
+    if model.channel_count == 1:
+        return np.asarray(np.linalg.solve(matrices[:, 0], vector)[..., 0])
+
+    is_shared = model.slots[0] == model.slots[1]
+    own = np.flatnonzero(~is_shared)
+    shared = np.flatnonzero(is_shared)
+    coupling = matrices[..., own[:, None], shared]
+    right_sides = np.concatenate([vector[:, model.slots[:, own]], coupling], axis=3)
+    eliminated = np.linalg.solve(matrices[..., own[:, None], own], right_sides)
+    taken = np.sum(coupling.swapaxes(2, 3) @ eliminated, axis=1)
+    shared_matrix = matrices[..., shared[:, None], shared].sum(axis=1) - taken[..., 1:]
+    shared_solution = np.linalg.solve(shared_matrix, vector[:, model.slots[0, shared]] - taken[..., :1])
+
+    solution = np.empty_like(vector)
+    solution[:, model.slots[0, shared]] = shared_solution
+    solution[:, model.slots[:, own]] = eliminated[..., :1] - eliminated[..., 1:] @ shared_solution[:, None]
+    return solution[..., 0]
 
 
 def _step(model: BinnedModel, fit: BinnedFit, lower: Array, upper: Array) -> Array:
-    """A Newton step that stays within the bounds, and changes no expectation by too much."""
+    """A Newton step that leaves no bound on which it starts, and changes no expectation by too much."""
     at_lower = fit.parameters <= lower
     at_upper = fit.parameters >= upper
     held = (at_lower & (fit.gradient >= 0)) | (at_upper & (fit.gradient <= 0))
-    step = _newton_step(fit, held)
+    step = -_solve(model, fit.information, fit.gradient, held)
     while (blocked := (at_lower & (step < 0)) | (at_upper & (step > 0))).any():
         held |= blocked
         again = np.flatnonzero(blocked.any(axis=1))
-        step[again] = _newton_step(fit[again], held[again])
+        step[again] = -_solve(model, fit.information[again], fit.gradient[again], held[again])
 
     all_slopes = [model.slopes, *(process.slopes for process in model.others)]
-    largest_change = np.max([np.abs(slopes @ step[:, :, None]).max(axis=1) for slopes in all_slopes], axis=0)
-    step /= np.maximum(largest_change / LARGEST_STEP, 1)
-    room = np.where(step > 0, upper - fit.parameters, fit.parameters - lower) / np.maximum(np.abs(step), TINY)
-    return np.asarray(step * np.where(room > 0, room, 1).min(axis=1, keepdims=True).clip(max=1))
+    largest_change = np.max([np.abs(_linear(model, slopes, step)).max(axis=1) for slopes in all_slopes], axis=0)
+    return np.asarray(step / np.maximum(largest_change / LARGEST_STEP, 1)[:, None])
+
+
+def _share_within_bounds(parameters: Array, step: Array, lower: Array, upper: Array) -> Array:
+    """Of each candidate's step, the share after which a first parameter meets a bound."""
+    room = np.where(step > 0, upper - parameters, parameters - lower) / np.maximum(np.abs(step), TINY)
+    return np.asarray(np.where(room > 0, room, 1).min(axis=1).clip(max=1))
 
 
 def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array | None = None) -> BinnedFit:
-    """The maximum of the likelihood with μ fixed at `strength`, or with μ free if that is None."""
+    """The maximum of the likelihood with μ fixed at `strength`, or with μ free if that is None.
+
+    A step first takes all parameters that would cross a bound to that bound. If this fails, it stops at the first.
+    """
     kinds = [parameter.kind for parameter in model.parameters]
     lower = np.tile([kind.lower for kind in kinds], (len(model), 1))
     upper = np.tile([kind.upper for kind in kinds], (len(model), 1))
@@ -140,35 +185,43 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
     best = _evaluate(model, np.clip([kind.start for kind in kinds] if start is None else start, lower, upper))
 
     running = np.arange(len(model))
+    running_model = model
     step_lengths = np.ones(len(model))
+    has_failed = np.zeros(len(model), bool)
     for _ in range(MOST_STEPS):
-        running_model = model[running]
         current = best[running]
         low = lower[running]
         high = upper[running]
         step = _step(running_model, current, low, high)
-        moved = current.parameters + step_lengths[running, None] * step
+        share = _share_within_bounds(current.parameters, step, low, high)
+        is_clipped = ~has_failed[running] & (step_lengths[running] > share)
+        lengths = step_lengths[running] * np.where(has_failed[running], share, 1)
+        moved = current.parameters + lengths[:, None] * step
         moved = np.where(moved < low + 1e-9, low, np.where(moved > high - 1e-9, high, moved))
         tried = _evaluate(running_model, moved)
 
         better = tried.deviance <= current.deviance
         best.put(running[better], tried[better])
-        step_lengths[running] = np.minimum(step_lengths[running] * np.where(better, 2, 0.25), 1)
+        has_failed[running] = ~better
+        growth = np.where(better, 2, np.where(is_clipped, 1, 0.25))
+        step_lengths[running] = np.minimum(step_lengths[running] * growth, 1)
 
-        # A step that a bound cut short says nothing of how near the maximum is.
-        hit_a_bound = np.any((moved != current.parameters) & ((moved == low) | (moved == high)), axis=1)
         expected_gain = -np.sum(step * current.gradient, axis=1)
-        running = running[((expected_gain > TOLERANCE) | hit_a_bound) & (step_lengths[running] > 1e-6)]
-        if not len(running):
+        goes_on = (expected_gain > TOLERANCE) & (step_lengths[running] > 1e-6)
+        if not goes_on.any():
             break
+        if not goes_on.all():
+            running = running[goes_on]
+            running_model = model[running]
     return best
 
 
 def strength_error(model: BinnedModel, fit: BinnedFit) -> Array:
     """The standard error of μ by candidate. Fractions are held, as they mostly rest on a bound."""
-    free = np.flatnonzero([parameter.kind is not Kind.FRACTION for parameter in model.parameters])
-    covariance = np.linalg.inv(fit.information[:, free[:, None], free])
-    return np.asarray(np.sqrt(np.abs(covariance[:, STRENGTH, STRENGTH])))
+    held = np.tile([parameter.kind is Kind.FRACTION for parameter in model.parameters], (len(model), 1))
+    along_strength = np.zeros(held.shape)
+    along_strength[:, STRENGTH] = 1
+    return np.asarray(np.sqrt(np.abs(_solve(model, fit.information, along_strength, held)[:, STRENGTH])))
 
 
 def asimov(model: BinnedModel) -> BinnedModel:

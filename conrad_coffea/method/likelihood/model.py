@@ -5,11 +5,15 @@
 
 γ_b is the background of bin b, which the control's count measures. The added processes are the signal, whose factor
 is its strength μ, and backgrounds that the control lacks. Every term is one of HistFactory's.
+
+A channel's bins depend on its own parameters and on those that all channels share. So slopes are kept by *slot*: the
+place of a parameter among those of one channel. A model then grows in proportion to its channels, and not faster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +23,9 @@ from conrad_coffea.core.arrays import Array
 __all__ = ["STRENGTH", "BinnedModel", "Kind", "Parameter", "Process"]
 
 STRENGTH = -1
-"""The place of μ among the parameters."""
+"""The place of μ among the parameters, and its slot."""
+MOST_FITTED = 500
+"""Candidates times channels."""
 
 
 class Kind(Enum):
@@ -47,7 +53,7 @@ class Parameter:
     name: str
     kind: Kind = Kind.NORMAL
     shared: bool = False
-    """Whether it means the same in other searches, as the user's variations do."""
+    """Whether it means the same in all channels and in other searches, as the user's variations do."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +62,11 @@ class Process:
 
     name: str
     factors: Array
-    """By bin, the index of the parameter that multiplies the rate."""
+    """By bin, the slot of the parameter that multiplies the rate."""
     rates: Array
     """By (candidate, bin)."""
     slopes: Array
-    """Of the rate's logarithm, by (candidate, bin, parameter)."""
+    """Of the rate's logarithm, by (candidate, bin, slot)."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,19 +81,54 @@ class BinnedModel:
     pedestal: Array
     offset: Array
     slopes: Array
-    """Of the background's logarithm, by (candidate, bin, parameter)."""
+    """Of the background's logarithm, by (candidate, bin, slot)."""
     others: tuple[Process, ...]
     """The backgrounds that the control lacks."""
     signal: Process
     """For μ = 1, which is one event in the tail."""
     centres: Array
     """Of the priors, by (candidate, parameter)."""
+    channel_count: int = 1
+    """Each has as many bins, and parameters of its own, as the others. Those follow each other in the same order."""
 
     def __len__(self) -> int:
         return len(self.data)
 
+    @cached_property
+    def slots(self) -> Array:
+        """By (channel, slot), the index of the parameter."""
+        is_own = np.array([not parameter.shared for parameter in self.parameters])
+        own = np.flatnonzero(is_own).reshape(self.channel_count, -1)
+        shared = np.tile(np.flatnonzero(~is_own), (self.channel_count, 1))
+        return np.sort(np.hstack([own, shared]), axis=1)
+
+    def batches(self) -> Iterator["BinnedModel"]:
+        """Its candidates, so few at a time that a fit needs little memory."""
+        size = -(-MOST_FITTED // self.channel_count)
+        return (self[start : start + size] for start in range(0, len(self), size))
+
+    def by_channel(self, by_bin: Array) -> Array:
+        """An array by (candidate, bin, …) as one by (candidate, channel, bin, …)."""
+        return by_bin.reshape(len(by_bin), self.channel_count, by_bin.shape[1] // self.channel_count, *by_bin.shape[2:])
+
+    def as_one_channel(self) -> "BinnedModel":
+        """The same model with a slot for every parameter."""
+        by_bin = np.repeat(self.slots, len(self.bin_names) // self.channel_count, axis=0)
+
+        def spread(slopes: Array) -> Array:
+            by_parameter = np.zeros((*slopes.shape[:2], len(self.parameters)))
+            np.put_along_axis(by_parameter, by_bin[None], slopes, axis=2)
+            return by_parameter
+
+        def widened(process: Process) -> Process:
+            factors = by_bin[np.arange(len(by_bin)), process.factors]
+            return replace(process, factors=factors, slopes=spread(process.slopes))
+
+        others = tuple(map(widened, self.others))
+        return replace(self, slopes=spread(self.slopes), others=others, signal=widened(self.signal), channel_count=1)
+
     def with_parameters(self, added: Sequence[Parameter]) -> "BinnedModel":
-        """With further parameters before μ, which act on nothing yet."""
+        """With further parameters before μ, which act on nothing yet. The model must have one channel."""
         places = [len(self.parameters) - 1] * len(added)
 
         def widened(process: Process) -> Process:

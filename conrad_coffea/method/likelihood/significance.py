@@ -13,9 +13,11 @@ __all__ = ["asymptotic_significance", "deficit_significance", "half_event", "loc
 
 def asymptotic_significance(model: BinnedModel) -> Array:
     """√(2 log [L(best μ) / L(μ = 0)]), which pyhf gives too. It is zero without an excess."""
-    null = fit_binned(model, 0.0)
-    free = fit_binned(model, None, null.parameters)
-    return np.asarray(np.sqrt(np.maximum(null.deviance - free.deviance, 0)))
+    gains = []
+    for batch in model.batches():
+        null = fit_binned(batch, 0.0)
+        gains.append(null.deviance - fit_binned(batch, None, null.parameters).deviance)
+    return np.asarray(np.sqrt(np.concatenate(gains).clip(min=0)))
 
 
 def _shared_half(shares: Array, available: Array) -> Array:
@@ -43,7 +45,7 @@ def deficit_significance(model: BinnedModel, depths: Array) -> Array:
     slopes[:, :, STRENGTH] = -depths
     with_dip = replace(
         model,
-        parameters=(*model.parameters[:STRENGTH], Parameter("depth", Kind.STRENGTH)),
+        parameters=(*model.parameters[:STRENGTH], Parameter("depth", Kind.STRENGTH, shared=True)),
         data=model.data + half,
         control=model.control - half,
         slopes=slopes,

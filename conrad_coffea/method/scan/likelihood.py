@@ -1,6 +1,8 @@
 """From the bins of some candidates, in one channel or in several, to their binned model (method.md, eq. 3)."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,115 +22,151 @@ BIN_COUNT = BIN_HEIGHTS.size
 """In one channel."""
 FIT_DIRECTIONS = BIN_COUNT - len(GROUP_NAMES)
 """A transfer factor is free in each group, so no more combinations of the fit's parameters can matter."""
+GROWTH = Parameter("growth")
+UNSIMULATED = Parameter("unsimulated", Kind.FRACTION)
+MIGRATION = Parameter("migration", Kind.HALF_NORMAL)
+OWN_PARAMETERS = (
+    *(Parameter(f"fit_{rank}") for rank in range(1, FIT_DIRECTIONS + 1)),
+    *(Parameter(f"transfer_{group}", Kind.TRANSFER) for group in GROUP_NAMES),
+    *(Parameter(f"level_{level}") for level in range(1, LEVELS)),
+    Parameter("change"),
+    Parameter("controls"),
+    GROWTH,
+    UNSIMULATED,
+    MIGRATION,
+)
+"""Of each channel. The last three belong to the added processes, and the others act on the background."""
 
 
-def _own_slopes(bins: Bins) -> dict[Parameter, Array]:
-    """By each parameter of one channel that acts on the background, its slope in each bin."""
-    variances, directions = np.linalg.eigh(bins.constraint.covariance)
-    slopes = {
-        Parameter(f"fit_{rank}"): directions[:, -rank] * np.sqrt(max(variances[-rank], 0))
-        for rank in range(1, FIT_DIRECTIONS + 1)
-    }
-    for group, in_group in zip(GROUP_NAMES, np.eye(len(GROUP_NAMES)), strict=True):
-        slopes[Parameter(f"transfer_{group}", Kind.TRANSFER)] = np.repeat(in_group, LEVELS) * (
-            group in bins.free_groups
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """All that the likelihood takes from a candidate's `Bins` in one channel, which are far larger. By bin."""
+
+    channel: str
+    data: Array
+    background: Array
+    sizes: Array
+    unit: Array
+    signal: Array
+    unsimulated: Array
+    migrated: Array
+    offset: Array
+    own_slopes: Array
+    """By (bin, each of the `OWN_PARAMETERS` that acts on the background)."""
+    shared_slopes: dict[str, Array]
+    growth_slopes: Array
+
+    @classmethod
+    def of(cls, bins: Bins) -> "Terms":
+        return cls(
+            channel=bins.fit.background.channel.name,
+            data=bins.data.ravel(),
+            background=bins.background.ravel(),
+            sizes=bins.sizes.ravel(),
+            unit=bins.unit.ravel(),
+            signal=bins.signal.ravel(),
+            unsimulated=bins.unsimulated().ravel(),
+            migrated=bins.migrated().ravel(),
+            offset=bins.constraint.offset,
+            own_slopes=_own_slopes(bins),
+            shared_slopes=bins.shared_slopes,
+            growth_slopes=bins.growth_slopes().ravel(),
         )
-    for level, size in list(enumerate(bins.level_sizes()))[1:]:
-        slopes[Parameter(f"level_{level}")] = size * (np.arange(BIN_COUNT) % LEVELS == level)
-    slopes[Parameter("change")] = bins.change_slopes().ravel()
-    slopes[Parameter("controls")] = bins.control_slopes().ravel()
-    return slopes
+
+
+def _own_slopes(bins: Bins) -> Array:
+    variances, directions = np.linalg.eigh(bins.constraint.covariance)
+    of_fit = (directions * np.sqrt(variances.clip(min=0)))[:, ::-1][:, :FIT_DIRECTIONS]
+    is_free = [group in bins.free_groups for group in GROUP_NAMES]
+    of_transfers = np.repeat(np.diag(is_free), LEVELS, axis=0)
+    of_levels = np.tile(np.diag(bins.level_sizes())[:, 1:], (len(GROUP_NAMES), 1))
+    return np.column_stack(
+        [of_fit, of_transfers, of_levels, bins.change_slopes().ravel(), bins.control_slopes().ravel()]
+    )
 
 
 def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> BinnedModel:
-    """From the bins by candidate and channel. The channels share the signal's strength and the user's variations."""
-    channel_names = [bins.fit.background.channel.name for bins in candidates[0]]
-    labels = [f"_{identifier(name)}" if len(channel_names) > 1 else "" for name in channel_names]
-    shared_names = sorted({name for channels in candidates for bins in channels for name in bins.shared_slopes})
+    """From the bins by candidate and channel."""
+    return likelihood_of([list(map(Terms.of, channels)) for channels in candidates])
 
-    added = Parameter("growth"), Parameter("unsimulated", Kind.FRACTION), Parameter("migration", Kind.HALF_NORMAL)
-    of_a_channel = [*_own_slopes(candidates[0][0]), *added]
+
+def likelihood_of(candidates: Sequence[Sequence[Terms]]) -> BinnedModel:
+    """From the terms by candidate and channel. The channels share the signal's strength and the user's variations."""
+    channel_count = len(candidates[0])
+    labels = [f"_{identifier(terms.channel)}" if channel_count > 1 else "" for terms in candidates[0]]
+    shared_names = sorted({name for channels in candidates for terms in channels for name in terms.shared_slopes})
     parameters = (
         *(Parameter(name, shared=True) for name in shared_names),
-        *(Parameter(parameter.name + label, parameter.kind) for label in labels for parameter in of_a_channel),
+        *(Parameter(parameter.name + label, parameter.kind) for label in labels for parameter in OWN_PARAMETERS),
         Parameter("mu", Kind.STRENGTH, shared=True),
     )
-    firsts = len(shared_names) + len(of_a_channel) * np.arange(len(labels))
-    growth, unsimulated, migration = (firsts + of_a_channel.index(parameter) for parameter in added)
+    slots = {parameter: slot for slot, parameter in enumerate(OWN_PARAMETERS, len(shared_names))}
+    strength_slot = len(shared_names) + len(OWN_PARAMETERS)
 
-    offset = np.zeros((len(candidates), len(labels), BIN_COUNT))
-    slopes = np.zeros((*offset.shape, len(parameters)))
-    growth_slopes = np.zeros_like(slopes)
-    for index, channels in enumerate(candidates):
-        for channel, bins in enumerate(channels):
-            offset[index, channel] = bins.constraint.offset
-            for name, shared_slopes in bins.shared_slopes.items():
-                slopes[index, channel, :, shared_names.index(name)] = shared_slopes
-            own_slopes = np.column_stack(list(_own_slopes(bins).values()))
-            slopes[index, channel, :, firsts[channel] : firsts[channel] + own_slopes.shape[1]] = own_slopes
-            growth_slopes[index, channel, :, growth[channel]] = bins.growth_slopes().ravel()
+    def by_bin(quantity: Callable[[Terms], Array]) -> Array:
+        return np.array([np.concatenate(list(map(quantity, channels))) for channels in candidates])
 
-    def by_bin(quantity: Callable[[Bins], Array]) -> Array:
-        return np.array([np.concatenate([quantity(bins).ravel() for bins in channels]) for channels in candidates])
+    def shared_slopes(name: str, terms: Terms) -> Array:
+        return terms.shared_slopes.get(name, np.zeros(BIN_COUNT))
 
-    unit = by_bin(lambda bins: bins.unit)
-    sizes = by_bin(lambda bins: bins.sizes)
-    signal = by_bin(lambda bins: bins.signal)
-    shape = (*unit.shape, len(parameters))
+    unit = by_bin(lambda terms: terms.unit)
+    sizes = by_bin(lambda terms: terms.sizes)
+    signal = by_bin(lambda terms: terms.signal)
+    no_slopes = np.broadcast_to(0.0, (*unit.shape, strength_slot + 1))
+    slopes = no_slopes.copy()
+    for slot, name in enumerate(shared_names):
+        slopes[..., slot] = by_bin(partial(shared_slopes, name))
+    slopes[..., len(shared_names) : slots[GROWTH]] = by_bin(lambda terms: terms.own_slopes)
+    growth_slopes = no_slopes.copy()
+    growth_slopes[..., slots[GROWTH]] = by_bin(lambda terms: terms.growth_slopes)
+
+    def process(name: str, slot: int, rates: Array, slopes: Array = no_slopes) -> Process:
+        return Process(name=name, factors=np.full(unit.shape[1], slot), rates=rates, slopes=slopes)
+
     return BinnedModel(
         bin_names=tuple(
             f"{group}_{level}{label}" for label in labels for group in GROUP_NAMES for level in range(LEVELS)
         ),
         parameters=parameters,
-        data=by_bin(lambda bins: bins.data),
+        data=by_bin(lambda terms: terms.data),
         control=sizes / unit,
         exposure=1 / unit,
-        pedestal=(sizes - by_bin(lambda bins: bins.background)).clip(min=0) / unit,
-        offset=offset.reshape(unit.shape),
-        slopes=slopes.reshape(shape),
+        pedestal=(sizes - by_bin(lambda terms: terms.background)).clip(min=0) / unit,
+        offset=by_bin(lambda terms: terms.offset),
+        slopes=slopes,
         others=(
-            Process(
-                name="unsimulated",
-                factors=np.repeat(unsimulated, BIN_COUNT),
-                rates=by_bin(Bins.unsimulated),
-                slopes=growth_slopes.reshape(shape),
-            ),
-            Process(
-                name="migrated",
-                factors=np.repeat(migration, BIN_COUNT),
-                rates=by_bin(Bins.migrated),
-                slopes=np.zeros(shape),
-            ),
+            process("unsimulated", slots[UNSIMULATED], by_bin(lambda terms: terms.unsimulated), growth_slopes),
+            process("migrated", slots[MIGRATION], by_bin(lambda terms: terms.migrated)),
         ),
-        signal=Process(
-            name="signal",
-            factors=np.full(unit.shape[1], len(parameters) - 1),
-            rates=signal / (signal.sum(axis=1, keepdims=True) + 1e-300),
-            slopes=np.zeros(shape),
-        ),
+        signal=process("signal", strength_slot, signal / (signal.sum(axis=1, keepdims=True) + 1e-300)),
         centres=np.zeros((len(candidates), len(parameters))),
+        channel_count=channel_count,
     )
+
+
+def _channel_bins(
+    fit: BackgroundFit, candidates: Sequence[Candidate], searched: range, enabled: Collection[str]
+) -> Iterator[Bins]:
+    """It takes one pass over the channel's events."""
+    for candidate, counts in zip(candidates, count_any(fit, candidates, searched), strict=True):
+        yield make_bins(fit, candidate, counts, searched, enabled)
 
 
 def candidate_bins(
     fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], searched: range, enabled: Collection[str] = GROUPS
 ) -> list[list[Bins]]:
-    """By candidate and channel. It takes one pass over each channel's events."""
-    by_channel = [count_any(fit, candidates, searched) for fit in fits]
-    return [
-        [
-            make_bins(fit, candidate, counts[index], searched, enabled)
-            for fit, counts in zip(fits, by_channel, strict=True)
-        ]
-        for index, candidate in enumerate(candidates)
-    ]
+    """By candidate and channel."""
+    by_channel = [_channel_bins(fit, candidates, searched, enabled) for fit in fits]
+    return list(map(list, zip(*by_channel, strict=True)))
 
 
 def tail_likelihood(
     fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], enabled: Collection[str] = GROUPS
 ) -> BinnedModel:
-    """Of candidates in the tail, in these channels together."""
-    return make_likelihood(candidate_bins(fits, candidates, fits[0].background.binning.tail_slices, enabled))
+    """Of candidates in the tail, in these channels together. Only one channel's bins are in memory at a time."""
+    searched = fits[0].background.binning.tail_slices
+    by_channel = [list(map(Terms.of, _channel_bins(fit, candidates, searched, enabled))) for fit in fits]
+    return likelihood_of(list(zip(*by_channel, strict=True)))
 
 
 def bin_heights(model: BinnedModel) -> Array:

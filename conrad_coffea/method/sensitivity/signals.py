@@ -82,7 +82,7 @@ def _taken_for_background(bins: Bins, events: Events) -> Array:
 
 def signal_likelihood(channel_bins: Sequence[Bins], signal: Signal) -> BinnedModel:
     """The model of a candidate's bins in some channels, with the simulated signal in place of its own shape."""
-    model = make_likelihood([channel_bins])
+    model = make_likelihood([channel_bins]).as_one_channel()
     candidate = channel_bins[0].candidate
     tail_cut = channel_bins[0].fit.background.binning.tail_cut
     absorbed = np.concatenate(list(map(_taken_for_background, channel_bins, signal.by_channel)))
