@@ -1,7 +1,5 @@
 from .columnar.histograms import abcd as abcd
 from .columnar.skimming import SkimProcessor as SkimProcessor
-from .columnar.stages import AnomalyStage as AnomalyStage
-from .columnar.stages import LatentStage as LatentStage
 from .config.loading import load_config as load_config
 from .config.settings import Config as Config
 from .core.errors import InputError as InputError
@@ -16,6 +14,8 @@ from .events.access import read_met as read_met
 from .events.schema import TreeSchema as TreeSchema
 from .execution.pools import Execution as Execution
 from .output.result import Result as Result
+from .pieces.stages import AnomalyStage as AnomalyStage
+from .pieces.stages import LatentStage as LatentStage
 from .search import apply as apply
 from .search import confirm as confirm
 from .search import demo as demo

@@ -1,6 +1,7 @@
 """The search from end to end, and its shorter forms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,21 +14,23 @@ from conrad_coffea.execution.pools import Execution
 from conrad_coffea.formats.frozen import load_frozen
 from conrad_coffea.formats.result import RESULT_FILE, Figures
 from conrad_coffea.formats.trained import MODEL_FILE, TrainedSearch, channel_folder
+from conrad_coffea.inputs.fileset.datasets import Role
 from conrad_coffea.method.confirmation import confirmation
 from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.output.reprocessing import are_reprocessed
 from conrad_coffea.output.result import Result
 from conrad_coffea.output.saving import FIXED_FILES, save
 from conrad_coffea.report.plot_data import PlotData
+from conrad_coffea.steps.carry import with_background
 from conrad_coffea.steps.earlier import EarlierRun
-from conrad_coffea.steps.fill import describe_events, fill, fill_unscored
+from conrad_coffea.steps.fill import Filled, describe_events, fill, fill_unscored
 from conrad_coffea.steps.prepare import Setup, inject_signals, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.summarise import summarise, summarise_skim, summarise_test
 from conrad_coffea.steps.test import run_test, with_independence
 from conrad_coffea.steps.train import train, train_flows
 
-__all__ = ["apply", "confirm", "demo", "global_test", "run", "skim"]
+__all__ = ["apply", "confirm", "demo", "global_test", "open_tables", "run", "skim", "train_and_test"]
 
 EXAMPLE = Path(__file__).parent / "example" / "datasets.json"
 DEMO_SIGNAL = {"three_prong": 335}
@@ -58,26 +61,41 @@ def run(
         events = session.read(blind=blind)
         session.work.preload("conrad_coffea.method.flow.training", session.config.flow.members)
         setups = inject_signals(prepare(events, session.config, seed, blind), inject or {}, events.cutflow)
-        models, outcome = _train_and_test(session, setups)
+        models, outcome = train_and_test(session, setups)
         filled = fill(session, setups, models, outcome)
+        _save_models(session, filled, outcome)
         return save(session.output, summarise("run", session, events, setups, outcome, filled), session.work)
 
 
-def _train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
+def train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
     """The global test needs no trained model, so it runs while they train."""
     work = session.work
     with work.meanwhile(partial(run_test, setups)) as outcome:
         flows = train_flows(setups, work)
         work.preload("sklearn.ensemble", 1)
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
-        for setup, model in zip(setups, models, strict=True):
-            for folder in {channel_folder(setup.channel), *[""] * (len(setups) == 1)}:
-                session.output.within(folder).write(MODEL_FILE, archive.dumps(model))
         return models, _with_independence(outcome(), setups, models)
+
+
+def _save_models(session: Session, filled: list[Filled], outcome: Outcome) -> None:
+    for part, tested in zip(filled, outcome.channels, strict=True):
+        saved = archive.dumps(with_background(part.counts.model, part.counts, tested))
+        for folder in {channel_folder(tested.name), *[""] * (len(filled) == 1)}:
+            session.output.within(folder).write(MODEL_FILE, saved)
 
 
 def _with_independence(outcome: Outcome, setups: list[Setup], models: list[TrainedSearch]) -> Outcome:
     return with_independence(outcome, {setup.channel: model.flow for setup, model in zip(setups, models, strict=True)})
+
+
+@contextmanager
+def open_tables(tables: Mapping[Role, Any], config: ConfigSource) -> Iterator[Session]:
+    """A session in this process for tables in memory, by their roles. It leaves no files."""
+    datasets: dict[str, Any] = {role: {"files": table, "metadata": {"role": role}} for role, table in tables.items()}
+    analysis = Analysis.load(datasets, config, needs=tuple(tables))
+    execution = Execution(executor="iterative", progress=False)
+    with TemporaryDirectory() as folder, open_session(analysis, folder, RESULT_FILE, execution) as session:
+        yield session
 
 
 def global_test(data: Any, control: Any, *, config: ConfigSource = None, seed: int = 1) -> Figures:
@@ -86,12 +104,7 @@ def global_test(data: Any, control: Any, *, config: ConfigSource = None, seed: i
     What it returns has the figures of a `Result` that need no flow and no trees. None of them depends on `seed`.
     """
     check_seed(seed)
-    datasets = {
-        role: {"files": table, "metadata": {"role": role}} for role, table in (("data", data), ("control", control))
-    }
-    analysis = Analysis.load(datasets, config)
-    execution = Execution(executor="iterative", progress=False)
-    with TemporaryDirectory() as folder, open_session(analysis, folder, RESULT_FILE, execution) as session:
+    with open_tables({"data": data, "control": control}, config) as session:
         events = session.read()
         (setup,) = prepare(events, session.config, seed)
         described = describe_events(setup, run_test([setup]))

@@ -9,7 +9,7 @@ import pytest
 import conrad_coffea
 
 PACKAGE = Path(conrad_coffea.__file__).parent
-LAYERS = """cli studies search steps output report inputs columnar formats execution events method
+LAYERS = """cli pieces studies search steps output report inputs columnar formats execution events method
 config core"""
 DEPTH = {name: -place for place, name in enumerate(LAYERS.split())} | {"__init__": 0, "__main__": 0}
 ONLY_IN = {"torch": "method", "nflows": "method", "sklearn": "method", "matplotlib": "report", "mplhep": "report"}

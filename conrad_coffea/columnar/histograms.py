@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import Any
 
 import awkward as ak
@@ -11,9 +12,10 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
+from conrad_coffea.events.graphs import is_lazy
 from conrad_coffea.method.abcd.regions import Regions
 
-__all__ = ["ZONES", "abcd", "fill_lazily", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
+__all__ = ["ZONES", "abcd", "edge_index", "fill_entries", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
 
 ZONES = ("lower", "validation", "tail")
 """The sideband is the first two together."""
@@ -44,17 +46,28 @@ def fill_regions(histogram: hist.Hist[Any], scores: Array, zones: Array, weights
         view[field] += np.bincount(cells, weights[scored] ** power, view.size).reshape(view.shape)
 
 
-def fill_lazily(empty: hist.Hist[Any], scores: ak.Array, zones: ak.Array, weights: ak.Array) -> hist.Hist[Any]:
-    """As `fill_regions`, for dask-awkward arrays."""
-    from hist.dask import Hist
+def fill_entries(axes: Sequence[Any], entries: ak.Array) -> hist.Hist[Any]:
+    """A histogram over `fpr`, `zone` and further axes, from `score`, `zone`, `weight` and a field for each of those.
 
-    histogram: hist.Hist[Any] = Hist(*empty.axes, storage=empty.storage_type())
+    Events without a score or a weight are left out. Dask-awkward entries give a `hist.dask.Hist`.
+    """
+    kind: Any = import_module("hist.dask").Hist if is_lazy(entries) else hist.Hist
+    histogram: hist.Hist[Any] = kind(*axes, storage=hist.storage.Weight())
+    scores, zones, weights, *further = ak.unzip(entries)
     # The axis has no overflow, and a score of zero would lie on its upper edge.
     fprs = np.minimum(1 - scores, np.nextafter(1, 0))
     for index, zone in enumerate(ZONES):
         rows = np.isfinite(scores) & np.isfinite(weights) & (zones == index)
-        histogram.fill(fpr=fprs[rows], zone=zone, weight=weights[rows])
+        histogram.fill(fprs[rows], zone, *(values[rows] for values in further), weight=weights[rows])
     return histogram
+
+
+def edge_index(histogram: hist.Hist[Any], fpr: float) -> int:
+    """How many bins of the axis `fpr` make up the high scores."""
+    (found,) = np.nonzero(np.isclose(histogram.axes["fpr"].edges, fpr, rtol=1e-12, atol=0))
+    if not len(found):
+        raise InputError(f"{fpr:g} is not an edge of the histogram. Add it to the working points, and fill again.")
+    return int(found[0])
 
 
 def abcd(histogram: hist.Hist[Any], fpr: float, *, validation: bool = False) -> Regions:
@@ -66,14 +79,11 @@ def abcd(histogram: hist.Hist[Any], fpr: float, *, validation: bool = False) -> 
         raise InputError(
             'The histogram has further axes. Choose from them first, as in regions["data", "nominal", :, :].'
         )
-    edges = histogram.axes["fpr"].edges
-    (found,) = np.nonzero(np.isclose(edges, fpr, rtol=1e-12, atol=0))
-    if not len(found):
-        raise InputError(f"{fpr:g} is not an edge of the histogram. Add it to the working points, and fill again.")
+    edge = edge_index(histogram, fpr)
     top = 1 if validation else 2
 
     def sums(cells: Array) -> tuple[float, float, float, float]:
-        high, low = cells[: found[0]].sum(axis=0), cells[found[0] :].sum(axis=0)
+        high, low = cells[:edge].sum(axis=0), cells[edge:].sum(axis=0)
         return float(high[top]), float(high[:top].sum()), float(low[top]), float(low[:top].sum())
 
     return Regions(*sums(histogram.values()), variances=sums(histogram.view()["variance"]))

@@ -11,13 +11,24 @@ from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.formats.migration import FORMAT, migrated
+from conrad_coffea.method.abcd.correction import Correction
 from conrad_coffea.method.events import Cuts
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.method.points import Points
 from conrad_coffea.method.randomness import EventHash, is_held_out
 from conrad_coffea.method.trees.classifier import Classifier
+from conrad_coffea.method.trees.landmarks import Landmarks
 
-__all__ = ["CHANNELS", "MODEL_FILE", "TrainedSearch", "Variables", "channel_folder", "load_trained"]
+__all__ = [
+    "CHANNELS",
+    "MODEL_FILE",
+    "StoredBackground",
+    "TrainedSearch",
+    "Variables",
+    "channel_folder",
+    "load_trained",
+    "save_trained",
+]
 
 MODEL_FILE, CHANNELS = "models/model.npz", "channels"
 
@@ -38,6 +49,22 @@ class Variables:
         return Points(m, x, self.event_hash.keys(table), weights, self.event_hash.number_keys(table))
 
 
+@dataclass(frozen=True, kw_only=True)
+class StoredBackground:
+    """What a stage needs to predict region A."""
+
+    corrections: tuple[Correction, ...]
+    """By working point, in rising order."""
+    data_counts: Array
+    """The data that the background was fitted to, by (bin of the FPR between those working points, zone)."""
+    events: Table
+    """A weighted sample of the fitted background above the validation cut, with its latents and scores."""
+
+    @property
+    def fprs(self) -> list[float]:
+        return [correction.fpr for correction in self.corrections]
+
+
 @dataclass(frozen=True)
 class TrainedSearch:
     """The names of these fields, and of those inside them, are the file format."""
@@ -49,17 +76,17 @@ class TrainedSearch:
     flow_fraction: float
     """Of the control, that the flow may have trained on."""
     format: int = FORMAT
+    landmarks: Landmarks | None = None
+    background: StoredBackground | None = None
 
     def latents(self, table: Table) -> Table:
         return _latent_columns(self.flow(self.variables.points(table)))
 
-    def classify(self, table: Table) -> Table:
+    def classified(self, points: Points) -> Table:
         """The latents, `score` and `fold`."""
-        return self._classified(self.flow(self.variables.points(table)))
-
-    def _classified(self, points: Points) -> Table:
-        score, fold = self.classifier(points)
-        return _latent_columns(points) | {"score": score, "fold": fold}
+        latents = self.flow(points)
+        score, fold = self.classifier(latents)
+        return _latent_columns(latents) | {"score": score, "fold": fold}
 
     def held_out(self, control: Points) -> Array:
         return is_held_out(control.keys, self.flow_fraction)
@@ -70,9 +97,9 @@ class TrainedSearch:
         Events whose features are `moved_x` in the fitted background keep the fold and the step of their stored values.
         """
         points = self.variables.points(table)
-        points = self.flow(points if moved_x is None else replace(points, x=np.ascontiguousarray(moved_x, np.float32)))
+        points = points if moved_x is None else replace(points, x=np.ascontiguousarray(moved_x, np.float32))
         counted = self.held_out(points) if control else np.ones(len(points), bool)
-        return self._classified(points) | {"step": counted.astype(np.int8) - 1}
+        return self.classified(points) | {"step": counted.astype(np.int8) - 1}
 
 
 def _latent_columns(points: Points) -> Table:
@@ -82,6 +109,18 @@ def _latent_columns(points: Points) -> Table:
 def channel_folder(channel: str) -> str:
     """Inside a run's."""
     return f"{CHANNELS}/{folder_name(channel)}" if channel else ""
+
+
+def save_trained(folder: str | Path, saved: bytes) -> None:
+    """Into a folder of its own, from which `load_trained` reads it."""
+    folder = Path(folder).expanduser()
+    if (folder / MODEL_FILE).parent.is_dir() or (folder / CHANNELS).is_dir():
+        raise InputError(f"{folder} holds a run's models, which would be loaded in place of this one. Choose another.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / Path(MODEL_FILE).name).write_bytes(saved)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another folder.") from error
 
 
 def load_trained(path: str | Path, channel: str = "") -> TrainedSearch:

@@ -50,14 +50,14 @@ class EventHash:
 
     seed: int
     columns: tuple[str, ...]
-    """The tail variable and the features, and `event_id` where those are too coarse to tell events apart."""
+    """The tail variable and the features. Where those cannot tell events apart, also `event_id` or their number."""
     numbered: bool = False
     """Whether folds follow the event numbers, which a recalibration leaves as they are."""
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """All the columns that it reads."""
-        return (*self.columns, EVENT_NUMBER) if self.numbered else self.columns
+        return tuple(dict.fromkeys([*self.columns, EVENT_NUMBER])) if self.numbered else self.columns
 
     def keys(self, table: Table) -> Array:
         """A 64-bit hash of the seed and of each event's values in `columns`."""

@@ -3,27 +3,36 @@
 from dataclasses import asdict, replace
 
 from conrad_coffea.formats.result import WorkingPoint
+from conrad_coffea.method.abcd.correction import Correction
 from conrad_coffea.method.abcd.counting import Counting, evaluate
-from conrad_coffea.method.abcd.regions import Estimate, Regions, closure_uncertainty, contamination, non_closure
+from conrad_coffea.method.abcd.regions import Regions, contamination, non_closure
 from conrad_coffea.output.histograms.regions import EventCounts
 
-__all__ = ["counting", "working_point"]
+__all__ = ["correction", "counting", "working_point"]
 
 EVEN_LEAKAGE = Regions(1, 1, 1, 1)
 """Stands in for an unknown signal: as many events in each of B, C and D as in A."""
 SEEN_BEFORE = "The trees trained on these events, so the yields are biased and give no significance."
 
 
-def _non_closure(counts: EventCounts, fpr: float) -> Estimate | None:
-    return non_closure(counts.yields("data", fpr, validation=True), counts.modelled(fpr, validation=True))
+def correction(counts: EventCounts, fpr: float) -> Correction:
+    return Correction(
+        fpr=fpr,
+        yields=counts.modelled(fpr),
+        systematics=counts.systematics(fpr),
+        validation_yields=counts.modelled(fpr, validation=True),
+        validation_systematics=counts.systematics(fpr, validation=True),
+    )
 
 
 def counting(counts: EventCounts, fpr: float, *, validation: bool = False) -> Counting:
     """The likelihood's inputs. κ is that of the fitted background model."""
-    size = 0.0 if validation or not counts.has("control") else closure_uncertainty(_non_closure(counts, fpr))
-    modelled = counts.modelled(fpr, validation=validation) if counts.has("control") else counts.yields("control", fpr)
     data = counts.yields("data", fpr, validation=validation)
-    return Counting(data, modelled, size, counts.systematics(fpr, validation=validation))
+    if not counts.has("control"):
+        return Counting(data, counts.yields("control", fpr))
+    if validation:
+        return correction(counts, fpr).validation_counting(data)
+    return correction(counts, fpr).counting(data, counts.yields("data", fpr, validation=True))
 
 
 def working_point(counts: EventCounts, fpr: float, *, validation: bool = False) -> WorkingPoint:
@@ -31,7 +40,9 @@ def working_point(counts: EventCounts, fpr: float, *, validation: bool = False) 
     data, prediction = inputs.data, evaluate(inputs)
     if counts.reprocessed:
         prediction = replace(prediction, s_over_sqrt_b=None, z_plain=None, z_local=None, note=SEEN_BEFORE)
-    found = None if validation or not counts.has("control") else _non_closure(counts, fpr)
+    found = None
+    if counts.has("control") and not validation:
+        found = non_closure(counts.yields("data", fpr, validation=True), counts.modelled(fpr, validation=True))
     leakages = {"even": EVEN_LEAKAGE} | {f"signal:{signal.name}": signal.yields for signal in counts.signals(fpr)}
     injected = any(sample.injected for sample in counts.samples)
     signal = round(counts.yields("injected", fpr, validation=validation).A)

@@ -20,7 +20,7 @@ from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.inputs.splitting import balanced, by_channel, by_group
 from conrad_coffea.method.randomness import EVENT_NUMBER, EventHash, Stream, are_numbered, uniform
 
-__all__ = ["Setup", "inject_signals", "prepare", "prepare_for", "sample_signal", "with_signals"]
+__all__ = ["Setup", "inject_signals", "prepare", "prepare_control", "prepare_for", "sample_signal", "with_signals"]
 
 SOME_EVENTS = 100_000
 MOST_FOR_THE_FLOW = 0.7
@@ -142,6 +142,20 @@ def prepare(events: Events, config: Config, seed: int, blind: bool = False) -> l
     ]
     refuse_duplicates(events.source, events.with_role("data") + events.with_role("control"), events.work)
     return setups
+
+
+def prepare_control(events: Events, config: Config, seed: int) -> Setup:
+    """For a flow alone, which needs no data."""
+    control = events.with_role("control")
+    requirements.refuse_empty(events, control)
+    if (rows := sum(sample.rows for sample in control)) < 2 * requirements.FEWEST:
+        raise InputError(
+            f"{events.source}: too few control events to train on: {rows}, where at least {2 * requirements.FEWEST} "
+            "are needed. Add events."
+        )
+    requirements.refuse_useless_features(events, config.features)
+    event_hash = EventHash(seed, _hashed_columns(events.work, control, config))
+    return _setup("", events, config, Variables(config.tail_variable, config.features, event_hash), blind=False)
 
 
 def prepare_for(models: Mapping[str, TrainedSearch], events: Events, config: Config) -> list[Setup]:

@@ -25,6 +25,7 @@ from conrad_coffea.method.points import Points
 from conrad_coffea.method.randomness import EventHash, Stream, is_held_out, uniform
 from conrad_coffea.method.trees.classifier import Calibrated, Classifier, TrainingFolds, calibrate, fit_fold, fold_count
 from conrad_coffea.method.trees.forest import Forest
+from conrad_coffea.method.trees.landmarks import Landmarks
 from conrad_coffea.steps.prepare import Setup
 
 __all__ = [
@@ -133,7 +134,8 @@ def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:
     data = sample_data(setup)
     cuts = cuts_of(setup, data.m)
     classifier = train_classifier(setup, flow, _in_z(flow, data, work), cuts.cut, work)
-    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.flow_fraction)
+    landmarks = Landmarks.of(data, classifier.folds)
+    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.flow_fraction, landmarks=landmarks)
 
 
 def cuts_of(setup: Setup, m: Array) -> Cuts:

@@ -22,7 +22,7 @@ from conrad_coffea import (
     read_jets,
     read_met,
 )
-from conrad_coffea.columnar.histograms import fill_lazily, region_histogram
+from conrad_coffea.columnar.histograms import fill_entries, region_histogram
 from tests.rootfiles import as_nanoaod, branches_of, event, jet, muon, photon, write_delphes, write_nanoaod
 
 dak = pytest.importorskip("dask_awkward", reason="needs the extra dask-awkward")
@@ -144,7 +144,7 @@ def test_stages_read_their_inputs_alone(nanoaod, undisturbed):
 
 def test_the_lowest_and_highest_scores_are_counted():
     entries = dak.from_awkward(ak.Array({"score": [0.0, 1.0], "zone": [0, 2], "weight": [2.0, 3.0]}), 1)
-    values = fill_lazily(region_histogram(()), *ak.unzip(entries)).compute(scheduler="sync").values()
+    values = fill_entries(region_histogram(()).axes, entries).compute(scheduler="sync").values()
     assert (values[-1, 0], values[0, 2]) == (2, 3)
 
 

@@ -53,27 +53,25 @@ class Calibrated:
 
 @dataclass(frozen=True)
 class TrainingFolds:
-    """The folds that training events got from their numbers, for when they come back without those."""
+    """The folds that training events got from their numbers, for when they come back with none or with others."""
 
     keys: Array
-    """Of the events' values, in rising order."""
+    """Of the events' values, in rising order. Those that several events share are left out."""
     folds: Array
 
     @classmethod
     def of(cls, data: Points, fold_count: int) -> "TrainingFolds | None":
         """None if all folds follow from the values."""
-        numbered = data[data.is_numbered]
-        keys, rows = np.unique(numbered.keys, return_index=True)
-        return cls(keys=keys, folds=folds_of(numbered[rows], fold_count)) if len(keys) else None
+        if not data.is_numbered.any():
+            return None
+        keys, rows, counts = np.unique(data.keys, return_index=True, return_counts=True)
+        is_single = counts == 1
+        return cls(keys=keys[is_single], folds=folds_of(data[rows[is_single]], fold_count)) if is_single.any() else None
 
     def restored(self, points: Points, folds: Array) -> Array:
-        """`folds`, with that of the training for each event that has no number but a training event's values."""
-        rows = np.flatnonzero(~points.is_numbered)
-        positions = np.searchsorted(self.keys, points.keys[rows]).clip(max=len(self.keys) - 1)
-        is_known = self.keys[positions] == points.keys[rows]
-        restored = folds.copy()
-        restored[rows[is_known]] = self.folds[positions[is_known]]
-        return restored
+        """`folds`, with that of the training for each event that has a training event's values."""
+        positions = np.searchsorted(self.keys, points.keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[positions] == points.keys, self.folds[positions], folds)
 
 
 @dataclass(frozen=True)
