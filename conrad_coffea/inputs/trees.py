@@ -56,7 +56,7 @@ def plan_tree(source: RootSource, dataset: Dataset, config: Config, builtin: boo
         source.directory.file.fUUID,
         _branches(source, sample, dry_run, config) if dry_run else (),
         all(name in sample for name in EVENT_NUMBERS),
-        source.format == "RNTuple" and needs_preloading(source.whole),
+        source.format == "RNTuple" and needs_preloading(source.uproot_tree),
         weight=sample.weight,
         generated=generated,
         offers=offers(sample, config) if source.entries else {},
@@ -79,4 +79,4 @@ def _branches(source: RootSource, sample: Leaves, dry_run: Leaves, config: Confi
     fallbacks = [f"{name}{leaf}" for names in offers(sample, config).values() for name in names for leaf in OF_FALLBACK]
     needed = dict.fromkeys([*dry_run.used, *fallbacks, *EVENT_NUMBERS, sample.weight or ""])
     branches = tuple(dry_run.keys[name].name for name in needed if name in dry_run)
-    return branches if source.format == "TTree" or is_flat(source.whole) else ()
+    return branches if source.format == "TTree" or is_flat(source.uproot_tree) else ()

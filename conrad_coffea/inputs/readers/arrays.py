@@ -1,7 +1,7 @@
 """Tables that are stored as arrays of NumPy's types: one for each column, or records, or blocks of columns."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from conrad_coffea.inputs.readers.limits import Unreadable
 from conrad_coffea.inputs.readers.memory import to_arrow
-from conrad_coffea.inputs.readers.nested import LISTS, NUMBERS, TEXT, by_name, plain
+from conrad_coffea.inputs.readers.nested import NUMBERS, TEXT, by_name, kind_in_lists, plain
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, numbered
 
 __all__ = [
@@ -31,20 +31,30 @@ BYTES_AT_ONCE = 2**25
 
 @dataclass(frozen=True)
 class Column:
+    """Where the values of one column are stored."""
+
     name: str
     kind: str
     array: Any = None
-    """With `dtype` and `shape`. Slicing it reads those rows."""
+    """Anything with a `dtype` and a `shape` that reads its rows when it is sliced. None if there is nothing to read."""
     field: str | None = None
+    """The column's field, in an array of records."""
     index: int | None = None
-    """Within a block of several columns."""
+    """The column's number, in a block of several columns."""
     categories: Any = None
     """The values for which the stored numbers stand."""
 
     @property
-    def is_part(self) -> bool:
+    def shares_array(self) -> bool:
         """Whether its array holds other columns too."""
         return self.field is not None or self.index is not None
+
+    def values_in(self, rows: Any) -> Any:
+        """This column's values in some rows of its array. They are copied, so that the rows can be freed."""
+        values = rows if self.field is None else rows[self.field]
+        if self.index is not None:
+            values = values[:, self.index]
+        return values.copy()
 
 
 def as_text(value: Any) -> str:
@@ -52,19 +62,26 @@ def as_text(value: Any) -> str:
 
 
 def array_kind(dtype: np.dtype[Any], dimensions: int = 0) -> str:
-    is_text = dtype.base.kind in "SU" or dict[str, object](dtype.base.metadata or {}).get("vlen") in (str, bytes)
-    if dtype.base.kind not in "biuf" and not is_text:
-        return "values that are neither numbers nor text"
-    return (TEXT if is_text else NUMBERS, LISTS, "lists of lists")[min(dimensions + len(dtype.shape), 2)]
+    """The kind of a column of this type, whose rows have so many dimensions of their own."""
+    depth = dimensions + len(dtype.shape)
+    # h5py notes text of any length in the type's metadata.
+    metadata: Mapping[str, Any] = dtype.base.metadata or {}
+    if dtype.base.kind in "SU" or metadata.get("vlen") in (str, bytes):
+        return kind_in_lists(TEXT, depth)
+    if dtype.base.kind in "biuf":
+        return kind_in_lists(NUMBERS, depth)
+    return "values that are neither numbers nor text"
 
 
 def record_fields(array: Any) -> list[Column]:
-    fields = (array.dtype.names or ()) if len(array.shape or ()) == 1 else ()
-    return [Column(field, array_kind(array.dtype[field]), array, field) for field in fields]
+    """The columns of an array of records. Any other array has none."""
+    if not array.dtype.names or len(array.shape or ()) != 1:
+        return []
+    return [Column(field, array_kind(array.dtype[field]), array, field=field) for field in array.dtype.names]
 
 
 def plain_arrays(members: Mapping[str, Any]) -> dict[str, Any]:
-    """Without groups, single numbers and record arrays."""
+    """A group's members, without its subgroups, single numbers and record arrays."""
     return {name: array for name, array in members.items() if getattr(array, "shape", None) and not array.dtype.names}
 
 
@@ -88,38 +105,48 @@ def count_rows(columns: list[Column]) -> int:
 
 
 class ArraySource(Source):
-    def hold(self, found: list[Column]) -> None:
-        self.stored = {column.name: column for column in found}
-        self.columns = by_name((column.name, column.kind) for column in found)
-        self.entries = count_rows(found)
+    """The base of readers that can describe their tables as `Column`s."""
+
+    def set_columns(self, columns: list[Column]) -> None:
+        self.stored = {column.name: column for column in columns}
+        self.columns = by_name((column.name, column.kind) for column in columns)
+        self.entries = count_rows(columns)
 
     def prepare(self, array: Any) -> None:
-        """Before an array is read."""
+        """This is called before an array is read."""
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
-        columns = {name: pa.array([], pa.float64()) for name in names}
-        wanted: dict[Any, list[Column]] = {}
-        for name in names if span.stop > span.start else ():
-            wanted.setdefault(self.stored[name].array, []).append(self.stored[name])
-        for array, side_by_side in wanted.items():
+        cells = {name: pa.array([], pa.float64()) for name in names}
+        if span.stop <= span.start:
+            return numbered(cells, span)
+        columns_by_array = defaultdict(list)
+        for name in names:
+            column = self.stored[name]
+            columns_by_array[column.array].append(column)
+        for array, columns in columns_by_array.items():
             self.prepare(array)
-            parts: list[list[Any]] = [[] for _ in side_by_side]
-            step = BYTES_AT_ONCE // max(1, array.dtype.itemsize * math.prod(array.shape[1:]))
-            if not step:
-                raise Unreadable(f"one of its rows takes more than {BYTES_AT_ONCE >> 20} MiB. Save one row an event.")
-            for start in range(span.start, span.stop, step):
-                rows = array[start : min(start + step, span.stop)]
-                for column, part in zip(side_by_side, parts, strict=True):
-                    values = rows if column.field is None else rows[column.field]
-                    part.append((values if column.index is None else values[:, column.index]).copy())
-            for column, part in zip(side_by_side, parts, strict=True):
-                columns[column.name] = _arrow(np.concatenate(part), column.categories)
-        return numbered(columns, span)
+            cells |= _read_array(array, columns, span)
+        return numbered(cells, span)
 
 
-def _arrow(values: Any, categories: Any = None) -> pa.Array:
+def _read_array(array: Any, columns: list[Column], span: Span) -> dict[str, pa.Array]:
+    """The columns that share an array. It is read a block at a time, as it may hold many others."""
+    row_bytes = array.dtype.itemsize * math.prod(array.shape[1:])
+    rows_at_once = BYTES_AT_ONCE // max(1, row_bytes)
+    if not rows_at_once:
+        raise Unreadable(f"one of its rows takes more than {BYTES_AT_ONCE >> 20} MiB. Save one row an event.")
+    blocks = defaultdict(list)
+    for start in range(span.start, span.stop, rows_at_once):
+        rows = array[start : min(start + rows_at_once, span.stop)]
+        for column in columns:
+            blocks[column.name].append(column.values_in(rows))
+    return {column.name: _to_cells(np.concatenate(blocks[column.name]), column.categories) for column in columns}
+
+
+def _to_cells(values: Any, categories: Any = None) -> pa.Array:
     if categories is not None:
-        return _arrow(categories).take(pa.array(values, mask=values < 0))
+        # pandas stores −1 for no value.
+        return _to_cells(categories).take(pa.array(values, mask=values < 0))
     if values.dtype.kind in "SUO" and values.ndim == 1:
         return pa.array([as_text(value) for value in values], pa.string())
     return plain(to_arrow(values))

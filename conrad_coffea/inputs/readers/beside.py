@@ -28,8 +28,10 @@ def _names(columns: list[Column]) -> set[str]:
 
 @dataclass(frozen=True)
 class ArrayFile:
+    """The tables of an HDF5 or NumPy file."""
+
     keys: list[str]
-    """Of all its tables. A group of plain arrays is a table too."""
+    """The keys of all its tables. A group of plain arrays is a table too."""
     stored_columns: Callable[[str], list[Column]]
     """The columns that the table with this key holds itself."""
     members: Callable[[str], Mapping[str, Any]]
@@ -50,12 +52,14 @@ class ArrayFile:
         neighbours = self._neighbours(key)
         columns = stored + list(self._from_arrays(key, stored, neighbours))
         taken = _names(columns)
-        for neighbour, theirs in neighbours.items():
-            name = posixpath.basename(neighbour.removesuffix("/table"))
-            is_another_sample = 2 * len(_names(theirs) & _names(stored)) > len(stored)
-            if count_rows(theirs) == count_rows(stored) and not is_another_sample and name not in taken:
-                added = [column for column in theirs if column.name not in taken]
-                columns += [replace(column, name=f"{name}.{column.name}") for column in added]
+        for neighbour, its_columns in neighbours.items():
+            prefix = posixpath.basename(neighbour.removesuffix("/table"))
+            has_same_rows = count_rows(its_columns) == count_rows(stored)
+            shared_names = _names(its_columns) & _names(stored)
+            is_another_sample = 2 * len(shared_names) > len(stored)
+            if has_same_rows and not is_another_sample and prefix not in taken:
+                added = [column for column in its_columns if column.name not in taken]
+                columns += [replace(column, name=f"{prefix}.{column.name}") for column in added]
         return columns
 
     def _column_names(self, key: str) -> set[str]:
@@ -83,12 +87,13 @@ class ArrayFile:
             if name == posixpath.basename(key):
                 continue
             if array.shape[0] == rows:
-                yield array_column(f"/{name}" if name in _names(stored) else name, array, rows)
+                free_name = f"/{name}" if name in _names(stored) else name
+                yield array_column(free_name, array, rows)
             elif array.shape[0] not in other_lengths and name not in _names(stored):
                 yield array_column(name, array, rows)
 
     def _only_adds_columns(self, group: str) -> bool:
         """Whether all plain arrays of a group are columns of a record array, a frame or a matrix in it."""
         tables = [self.stored_columns(key) for key in self.keys if _group_of(key) == group]
-        lengths = {count_rows(columns) for columns in tables if any(column.is_part for column in columns)}
+        lengths = {count_rows(columns) for columns in tables if any(column.shares_array for column in columns)}
         return bool(lengths) and count_rows(self.stored_columns(group)) in lengths

@@ -15,7 +15,7 @@ from conrad_coffea.inputs.readers.nested import ArrowColumns
 from conrad_coffea.inputs.readers.source import Cells, Source, Span, even_spans, numbered
 from conrad_coffea.inputs.storage.streams import keep_cursor, open_bytes, take_cursor
 
-__all__ = ["READER"]
+__all__ = ["FeatherSource"]
 
 FILE_START = b"ARROW1"
 STREAM_START = b"\xff\xff\xff\xff"
@@ -55,7 +55,7 @@ class _Batches(ExitStack):
 
 
 class FeatherSource(Source):
-    """A file does not state its rows. A span's `position` is the batch in which it starts, and `line` its row there."""
+    """A file does not state its number of rows, so `spans` passes through its batches."""
 
     format = "Feather"
     suffixes = (".feather", ".arrow", ".arrows", ".ipc", ".ftr")
@@ -79,9 +79,11 @@ class FeatherSource(Source):
     def _edges(self) -> list[int]:
         """The first row of each batch, and then the number of rows."""
         edges = [0]
-        with closing(_Batches(self.path, self.is_stream, fields=[0] if self.schema.names else [])) as batches:
+        first_field = [0] if self.schema.names else []
+        with closing(_Batches(self.path, self.is_stream, first_field)) as batches:
             for batch in batches.starting_at(0):
-                edges.append(refuse_length(edges[-1] + batch.num_rows))
+                edges.append(edges[-1] + batch.num_rows)
+                refuse_length(edges[-1])
             if self.is_stream and batches.bytes.read(len(STREAM_START)) == STREAM_START:
                 raise Unreadable("it holds several Arrow streams, one after the other. Save each as a file of its own.")
         return edges
@@ -95,42 +97,40 @@ class FeatherSource(Source):
         spans = []
         for span in even_spans(self._edges[-1], size):
             batch = bisect_right(self._edges, span.start) - 1
-            spans.append(replace(span, position=batch, line=span.start - self._edges[batch]))
+            spans.append(replace(span, batch=batch, row_in_batch=span.start - self._edges[batch]))
         if spans and self._is_unfinished():
             remark = f"{self.name} lacks the mark that ends an Arrow stream. Check that its writer has finished."
             spans[0] = replace(spans[0], remark=remark)
         return spans
 
     def read(self, names: Sequence[str], span: Span) -> Cells:
-        wanted = {self.stored.leaves[name][0].path[0] for name in names if name in self.stored.leaves}
-        fields = [index for index, name in enumerate(self.schema.names) if name in wanted] or [0]
-        table = self._rows(fields, span)
+        wanted = {self.stored.leaves[name].path[0] for name in names if name in self.stored.leaves}
+        fields = [index for index, name in enumerate(self.schema.names) if name in wanted]
+        # Asked for no field, Arrow would read them all.
+        table = self._read_fields(fields or [0], span)
         rows = range(span.start, span.start + len(table))
         return numbered({name: self.stored.take(name, table, rows) for name in names}, span)
 
-    def _rows(self, fields: list[int], span: Span) -> pa.Table:
+    def _read_fields(self, fields: list[int], span: Span) -> pa.Table:
         key = (self.path, self.hints.stamp, fields)
-        first_batch = span.position or 0
         batches = take_cursor(key)
-        if batches is not None and batches.latest_number > first_batch:
+        if batches is not None and batches.latest_number > span.batch:
             batches.close()
             batches = None
-        batches = batches or _Batches(self.path, self.is_stream, fields)
-        count = span.stop - span.start
+        if batches is None:
+            batches = _Batches(self.path, self.is_stream, fields)
+        row_count = span.stop - span.start
+        missing_rows = span.row_in_batch + row_count
         collected = []
-        missing = span.line + count
         with ExitStack() as stack:
             stack.callback(batches.close)
-            for batch in batches.starting_at(first_batch):
+            for batch in batches.starting_at(span.batch):
                 collected.append(batch)
-                missing -= len(batch)
-                if missing <= 0:
+                missing_rows -= len(batch)
+                if missing_rows <= 0:
                     break
-            table = pa.Table.from_batches(collected, batches.reader.schema).slice(span.line, count)
+            table = pa.Table.from_batches(collected, batches.reader.schema)
             if self.is_stream and self.hints.stamp:
                 stack.pop_all()
                 keep_cursor(key, batches)
-        return table
-
-
-READER = FeatherSource
+        return table.slice(span.row_in_batch, row_count)

@@ -17,11 +17,13 @@ __all__ = [
 MOST_COLUMNS = 20_000
 MOST_ROWS = 2_000_000_000
 LONGEST_LINE = 2**24
-"""Characters."""
+"""In characters."""
 MOST_IDLE_LINES = 2_000_000
-"""Empty lines or comments in a row. A spreadsheet may write out all of its million rows."""
-MOST_EXPANSION, ALWAYS_UNPACKED = 200, 2**25
-"""A factor, and the bytes up to which it does not apply."""
+"""How many empty lines or comments may follow each other. A spreadsheet may write out all of its million rows."""
+MOST_EXPANSION = 200
+"""How many times its own size a file may unpack to."""
+ALWAYS_UNPACKED = 2**25
+"""Up to so many bytes, a file may unpack by any factor."""
 
 
 class Unreadable(InputError):
@@ -35,12 +37,11 @@ def refuse_width(columns: int) -> None:
         )
 
 
-def refuse_length(rows: int) -> int:
+def refuse_length(rows: int) -> None:
     if rows > MOST_ROWS:
         raise Unreadable(
             f"it declares {rows:,} rows, and the limit is {MOST_ROWS:,}. If they are real, split the file."
         )
-    return rows
 
 
 def refuse_encrypted(archive: ZipFile) -> None:

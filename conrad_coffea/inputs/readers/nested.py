@@ -19,75 +19,86 @@ __all__ = [
     "Leaf",
     "by_name",
     "extract",
+    "kind_in_lists",
     "kind_of",
     "leaves",
     "plain",
 ]
 
-NUMBERS, TEXT, LISTS = "numbers", "text", "lists"
+NUMBERS = "numbers"
+TEXT = "text"
+LISTS = "lists"
 AMBIGUOUS = "different things, since several columns have that name"
+"""A column's kind says what it holds, in words that fit a message. Only the first three kinds can be read."""
+
+LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
+NUMBER_TESTS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, pa.types.is_null)
 
 
 @dataclass(frozen=True)
 class Leaf:
+    """A field that has no fields of its own."""
+
     path: tuple[str, ...]
     kind: str
 
     @property
     def name(self) -> str:
         # Awkward wraps an array of optional records in a field without a name.
-        return ".".join(filter(None, self.path))
+        return ".".join(step for step in self.path if step)
 
 
-def _is_list(kind: pa.DataType) -> bool:
-    return isinstance(
-        kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.ListViewType | pa.LargeListViewType
-    )
-
-
-def kind_of(kind: pa.DataType) -> str:
-    types = pa.types
-    if types.is_dictionary(kind):
-        return kind_of(kind.value_type)
-    if any(is_a(kind) for is_a in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)):
+def kind_of(data_type: pa.DataType) -> str:
+    if pa.types.is_dictionary(data_type):
+        return kind_of(data_type.value_type)
+    if any(is_number(data_type) for is_number in NUMBER_TESTS):
         return NUMBERS
-    if types.is_null(kind):
-        return NUMBERS
-    return TEXT if any(word in str(kind) for word in ("string", "binary")) else f"values of type {kind}"
+    if "string" in str(data_type) or "binary" in str(data_type):
+        return TEXT
+    return f"values of type {data_type}"
 
 
-def _leaves(kind: pa.DataType, path: tuple[str, ...], depth: int) -> Iterator[Leaf]:
-    kind = getattr(kind, "storage_type", kind)
-    if pa.types.is_struct(kind):
-        for field in kind:
-            yield from _leaves(field.type, (*path, field.name), depth)
-    elif pa.types.is_map(kind):
-        for part in (kind.key_type, kind.item_type):
-            yield from (Leaf(path, "mappings") for _ in _leaves(part, path, depth))
-    elif _is_list(kind):
-        yield from _leaves(kind.value_type, path, depth + 1)
-    else:
-        yield Leaf(path, (kind_of(kind), LISTS, "lists of lists")[min(depth, 2)])
+def kind_in_lists(kind: str, depth: int) -> str:
+    """The kind of a column whose values lie within so many levels of lists."""
+    if depth == 0:
+        return kind
+    return LISTS if depth == 1 else "lists of lists"
 
 
 def leaves(fields: Iterable[pa.Field]) -> list[Leaf]:
-    """In the order in which Parquet stores them."""
-    return [leaf for field in fields for leaf in _leaves(field.type, (field.name,), 0)]
+    """The leaves of these fields, in the order in which Parquet stores them."""
+    return [leaf for field in fields for leaf in _leaves(field.type, (field.name,), depth=0)]
 
 
-def by_name(found: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """Kinds by name, where a name that occurs twice cannot be read."""
-    columns: dict[str, str] = {}
-    for name, kind in found:
-        columns[name] = AMBIGUOUS if name in columns else kind
-    refuse_width(len(columns))
-    return columns
+def _leaves(data_type: pa.DataType, path: tuple[str, ...], depth: int) -> Iterator[Leaf]:
+    data_type = getattr(data_type, "storage_type", data_type)
+    if pa.types.is_struct(data_type):
+        for field in data_type:
+            yield from _leaves(field.type, (*path, field.name), depth)
+    elif pa.types.is_map(data_type):
+        # A mapping cannot be read, but each of its leaves takes a place among Parquet's columns.
+        for inner_type in (data_type.key_type, data_type.item_type):
+            yield from (Leaf(path, "mappings") for _ in _leaves(inner_type, path, depth))
+    elif isinstance(data_type, LIST_TYPES):
+        yield from _leaves(data_type.value_type, path, depth + 1)
+    else:
+        yield Leaf(path, kind_in_lists(kind_of(data_type), depth))
+
+
+def by_name(names_and_kinds: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """The kinds by name. A name that occurs twice cannot be read."""
+    kinds: dict[str, str] = {}
+    for name, kind in names_and_kinds:
+        kinds[name] = AMBIGUOUS if name in kinds else kind
+    refuse_width(len(kinds))
+    return kinds
 
 
 def plain(array: Any) -> pa.Array:
-    """In one piece, and without the wrappings of extension types, categories and views."""
+    """The array in one piece, and without the wrappings of extension types, categories and views."""
     if isinstance(array, pa.ChunkedArray):
-        return pa.concat_arrays([plain(chunk) for chunk in array.chunks or [pa.nulls(0, array.type)]])
+        chunks = array.chunks or [pa.nulls(0, array.type)]
+        return pa.concat_arrays([plain(chunk) for chunk in chunks])
     if isinstance(array, pa.ExtensionArray):
         return plain(array.storage)
     if pa.types.is_dictionary(array.type):
@@ -103,48 +114,54 @@ def plain(array: Any) -> pa.Array:
 def extract(array: Any, path: tuple[str, ...]) -> pa.Array:
     """The field at `path`. Within lists of records, it stays a list."""
     array = plain(array)
-    if _is_list(array.type):
-        ends = pc.cumulative_sum(pc.list_value_length(array).fill_null(0).cast(pa.int64()))
-        offsets = pa.concat_arrays([pa.array([0], pa.int64()), ends])
+    if isinstance(array.type, LIST_TYPES):
+        lengths = pc.list_value_length(array).fill_null(0).cast(pa.int64())
+        offsets = pa.concat_arrays([pa.array([0], pa.int64()), pc.cumulative_sum(lengths)])
         return pa.LargeListArray.from_arrays(offsets, extract(array.flatten(), path))
+    if not path:
+        return array
     # Unlike `field`, `flatten` leaves a field empty where its record is.
-    return extract(array.flatten()[array.type.get_field_index(path[0])], path[1:]) if path else array
+    fields = array.flatten()
+    return extract(fields[array.type.get_field_index(path[0])], path[1:])
+
+
+class ArrowColumns:
+    """The columns of a file with Arrow's schema.
+
+    pandas keeps an index of even steps as metadata. If it has a name, it counts as a column too.
+    """
+
+    def __init__(self, schema: pa.Schema, count_rows: Callable[[], int]) -> None:
+        stored = leaves(schema)
+        self.leaves = {leaf.name: leaf for leaf in stored}
+        self.leaf_numbers = {leaf.name: number for number, leaf in enumerate(stored)}
+        self.indexes: dict[str, range] = {}
+        self.refusals: dict[str, str] = {}
+        for name, index in _range_indexes(schema).items():
+            if name in self.leaves:
+                continue
+            # Each part or slice of a frame inherits the metadata of the whole.
+            if len(index) == count_rows():
+                self.indexes[name] = index
+            else:
+                self.refusals[name] = (
+                    f"is not stored: it was the index of a pandas frame of {len(index):,} rows, and this file has "
+                    f"{count_rows():,}. Call reset_index() on the frame, and save it again."
+                )
+        self.kinds = dict.fromkeys(self.indexes, NUMBERS) | by_name((leaf.name, leaf.kind) for leaf in stored)
+
+    def take(self, name: str, table: pa.Table, rows: range) -> pa.Array:
+        """One column, from a table that holds these rows of the file."""
+        if name in self.indexes:
+            index = self.indexes[name]
+            return pa.array(index.start + index.step * np.arange(rows.start, rows.stop))
+        if not rows:
+            return pa.array([], pa.list_(pa.null()) if self.kinds[name] == LISTS else pa.null())
+        path = self.leaves[name].path
+        return extract(table[path[0]], path[1:])
 
 
 def _range_indexes(schema: pa.Schema) -> dict[str, range]:
     indexes = (schema.pandas_metadata or {}).get("index_columns", ())
     named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
     return {str(index["name"]): range(index["start"], index["stop"], index["step"]) for index in named}
-
-
-class ArrowColumns:
-    """Those of a file with Arrow's schema. A named index of even steps is one too, which pandas keeps as metadata."""
-
-    def __init__(self, schema: pa.Schema, count_rows: Callable[[], int]) -> None:
-        stored = leaves(schema)
-        self.leaves = {leaf.name: (leaf, number) for number, leaf in enumerate(stored)}
-        self.index: dict[str, range] = {}
-        self.refusals: dict[str, str] = {}
-        for name, steps in _range_indexes(schema).items():
-            if name in self.leaves:
-                continue
-            # Each part or slice of a frame inherits the metadata of the whole.
-            if len(steps) == count_rows():
-                self.index[name] = steps
-            else:
-                self.refusals[name] = (
-                    f"is not stored: it was the index of a pandas frame of {len(steps):,} rows, and this file has "
-                    f"{count_rows():,}. Call reset_index() on the frame, and save it again."
-                )
-        self.kinds = dict.fromkeys(self.index, NUMBERS) | by_name((leaf.name, leaf.kind) for leaf in stored)
-
-    def take(self, name: str, table: pa.Table, rows: range) -> pa.Array:
-        """From a table that holds these rows."""
-        if name not in self.leaves:
-            return pa.array(self.index[name].start + self.index[name].step * np.arange(rows.start, rows.stop))
-        top, *path = self.leaves[name][0].path
-        return (
-            extract(table[top], tuple(path))
-            if rows
-            else pa.array([], pa.list_(pa.null()) if self.kinds[name] == LISTS else pa.null())
-        )

@@ -4,7 +4,8 @@ import io
 import math
 import os
 import zipfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from conrad_coffea.inputs.readers.limits import Unreadable, refuse_encrypted, re
 from conrad_coffea.inputs.readers.source import NoEvents
 from conrad_coffea.inputs.storage.streams import keep_cursor, open_bytes, take_cursor
 
-__all__ = ["READER"]
+__all__ = ["NumpySource"]
 
 SAVE = "Save a record array, or one array for each column."
+PICKLED = f"it holds Python objects, which are never unpickled. {SAVE}"
 LONGEST_HEADER = 2**20
 
 
@@ -38,81 +40,115 @@ def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any
 
 
 class _StoredArray:
+    """An array in an open stream. Slicing it reads those rows."""
+
     def __init__(self, stream: IO[bytes], size: int) -> None:
         self.shape, fortran_order, self.dtype = _read_header(stream)
-        self.by_column = fortran_order and len(self.shape) > 1
-        self.stream, self.offset = stream, stream.tell()
+        self.is_by_column = fortran_order and len(self.shape) > 1
+        self.stream = stream
+        self.offset = stream.tell()
         self.end = self.offset + math.prod(self.shape) * self.dtype.itemsize
         if not self.dtype.hasobject and size < self.end:
             raise EOFError("it is cut off before its last row")
 
-    def _items(self, first: int, count: int) -> Array:
+    def __getitem__(self, rows: slice) -> Array:
+        if self.dtype.hasobject:
+            raise Unreadable(PICKLED)
+        row_count = rows.stop - rows.start
+        width = math.prod(self.shape[1:])
+        if self.is_by_column:
+            starts = [column * self.shape[0] + rows.start for column in range(width)]
+            return np.stack([self._read_values(start, row_count) for start in starts], axis=1)
+        values = self._read_values(rows.start * width, row_count * width)
+        return values.reshape(row_count, *self.shape[1:])
+
+    def _read_values(self, first: int, count: int) -> Array:
         self.stream.seek(self.offset + first * self.dtype.itemsize)
         return np.frombuffer(self.stream.read(count * self.dtype.itemsize), self.dtype, count)
 
-    def __getitem__(self, rows: slice) -> Array:
-        if self.dtype.hasobject:
-            raise Unreadable(f"it holds Python objects, which are never unpickled. {SAVE}")
-        count, width = rows.stop - rows.start, math.prod(self.shape[1:])
-        if self.by_column:
-            return np.stack([self._items(at * self.shape[0] + rows.start, count) for at in range(width)], axis=1)
-        return self._items(rows.start * width, count * width).reshape(count, *self.shape[1:])
 
-
-class _Arrays(ExitStack):
+class _OpenFile(ExitStack):
     """A file's arrays by name, with their open streams."""
 
-    arrays: dict[str, _StoredArray] | None = None
+    def __init__(self, path: str) -> None:
+        super().__init__()
+        with ExitStack() as stack:
+            stream = stack.enter_context(open_bytes(path))
+            is_zipped = stream.read(2) == b"PK"
+            size = stream.seek(0, os.SEEK_END)
+            stream.seek(0)
+            self.arrays = _open_npz(stream, size, path, stack) if is_zipped else _open_npy(stream, size)
+            self.push(stack.pop_all())
 
-    def load(self, path: str) -> dict[str, _StoredArray]:
-        stream = self.enter_context(open_bytes(path))
-        zipped, size = stream.read(2) == b"PK", stream.seek(0, os.SEEK_END)
-        stream.seek(0)
-        if not zipped:
-            array = _StoredArray(stream, size)
-            stream.seek(min(array.end, size))
-            if stream.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
-                raise Unreadable("it holds several arrays, one after the other. Join them, or save them with savez.")
-            return {"arr_0": array}
-        archive = self.enter_context(zipfile.ZipFile(stream))
-        if not archive.namelist():
-            raise NoEvents(f"{file_name(path)} holds no array. {SAVE}")
-        refuse_encrypted(archive)
-        members = {one.filename[:-4]: one for one in archive.infolist() if one.filename.endswith(".npy")}
-        refuse_width(len(members))
-        refuse_expansion(sum(member.file_size for member in members.values()), size)
-        return {
-            name: _StoredArray(self.enter_context(archive.open(one)), one.file_size) for name, one in members.items()
-        }
+
+def _open_npy(stream: IO[bytes], size: int) -> dict[str, _StoredArray]:
+    array = _StoredArray(stream, size)
+    stream.seek(min(array.end, size))
+    if stream.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
+        raise Unreadable("it holds several arrays, one after the other. Join them, or save them with savez.")
+    return {"arr_0": array}
+
+
+def _open_npz(stream: IO[bytes], size: int, path: str, stack: ExitStack) -> dict[str, _StoredArray]:
+    archive = stack.enter_context(zipfile.ZipFile(stream))
+    if not archive.namelist():
+        raise NoEvents(f"{file_name(path)} holds no array. {SAVE}")
+    refuse_encrypted(archive)
+    members = {member.filename: member for member in archive.infolist() if member.filename.endswith(".npy")}
+    refuse_width(len(members))
+    refuse_expansion(sum(member.file_size for member in members.values()), size)
+    arrays = {}
+    for name, member in members.items():
+        member_stream = stack.enter_context(archive.open(member))
+        arrays[name.removesuffix(".npy")] = _StoredArray(member_stream, member.file_size)
+    return arrays
 
 
 def _columns(array: _StoredArray) -> list[Column]:
-    """Those of a matrix go by their numbers."""
-    refuse_width(width := array.shape[1] if len(array.shape) == 2 and not array.dtype.names else 0)
-    return record_fields(array) or [Column(str(at), array_kind(array.dtype), array, index=at) for at in range(width)]
+    """The fields of a record array, or the columns of a matrix by their numbers."""
+    if array.dtype.names:
+        return record_fields(array)
+    width = array.shape[1] if len(array.shape) == 2 else 0
+    refuse_width(width)
+    return [Column(str(index), array_kind(array.dtype), array, index=index) for index in range(width)]
+
+
+def _tables(arrays: dict[str, _StoredArray]) -> dict[str, list[Column]]:
+    """Several plain arrays are one table together, and each record array is a table of its own."""
+    tables = {TOP: named_arrays(arrays)} if len(arrays) > 1 else {}
+    # Beside several flat arrays, a matrix is a column of lists and not a table.
+    flat_count = sum(len(array.shape) == 1 and not array.dtype.names for array in arrays.values())
+    for name, array in arrays.items():
+        if array.dtype.names or flat_count < 2:
+            tables[name] = _columns(array)
+    return {name: columns for name, columns in tables.items() if columns}
 
 
 class NumpySource(ArraySource):
-    format, suffixes, signatures, rank = "NumPy", (".npy", ".npz"), (b"\x93NUMPY",), 2
+    format = "NumPy"
+    suffixes = (".npy", ".npz")
+    signatures = (b"\x93NUMPY",)
+    rank = 2
 
     def open(self, stack: ExitStack) -> None:
-        key = (self.path, self.hints.stamp)
-        held = take_cursor(key) or _Arrays()
-        stack.push(lambda failed, *_: keep_cursor(key, held) if self.hints.stamp and not failed else held.close())
-        arrays = held.arrays or held.load(self.path)
-        held.arrays = arrays
-        tables = {TOP: named_arrays(arrays)} if len(arrays) > 1 else {}
-        flat = sum(len(array.shape) == 1 and not array.dtype.names for array in arrays.values())
-        tables |= {name: _columns(array) for name, array in arrays.items() if array.dtype.names or flat < 2}
-        if not (tables := {name: columns for name, columns in tables.items() if columns}):
-            pickled = any(array.dtype.hasobject for array in arrays.values())
-            raise Unreadable(
-                f"it holds {'Python objects, which are never unpickled' if pickled else 'no table'}. {SAVE}"
-            )
+        arrays = stack.enter_context(self._open_arrays())
+        tables = _tables(arrays)
+        if not tables:
+            is_pickled = any(array.dtype.hasobject for array in arrays.values())
+            raise Unreadable(PICKLED if is_pickled else f"it holds no table. {SAVE}")
         contents = ArrayFile(keys=list(tables), stored_columns=tables.__getitem__, members=lambda _: arrays)
-        chosen = contents.choose(self)
-        self.tree = chosen if len(tables) > 1 else ""
-        self.hold(contents.columns(chosen))
+        key = contents.choose(self)
+        self.tree = key if len(tables) > 1 else ""
+        self.set_columns(contents.columns(key))
 
-
-READER = NumpySource
+    @contextmanager
+    def _open_arrays(self) -> Iterator[dict[str, _StoredArray]]:
+        """The file stays open for the next chunk, since a compressed array can be read only from its start."""
+        key = (self.path, self.hints.stamp)
+        file = take_cursor(key) or _OpenFile(self.path)
+        with ExitStack() as stack:
+            stack.callback(file.close)
+            yield file.arrays
+            if self.hints.stamp:
+                stack.pop_all()
+                keep_cursor(key, file)

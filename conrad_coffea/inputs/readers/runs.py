@@ -23,7 +23,7 @@ class RunEntry:
     count: float
     sum_weights: float
     digest: str
-    """Of all its numbers."""
+    """A hash of all its numbers."""
     distinctive: bool
     """Whether another job could not have the same numbers, as it could if all weights have one size."""
 
@@ -59,10 +59,11 @@ def _is_distinctive(count: float, sum_weights: float, sum_squares: float, weight
 
 
 def _weights_vary(events: Any) -> bool:
+    """Whether most of the first generator weights differ in size."""
     if events is None or "genWeight" not in events:
         return False
     sizes = np.abs(events["genWeight"].array(entry_stop=1000).to_numpy())
-    return len(np.unique(sizes)) > len(sizes) / 2 > 5
+    return len(sizes) > 10 and len(np.unique(sizes)) > len(sizes) / 2
 
 
 def _blocks(events: Any) -> tuple[int, ...]:
@@ -72,9 +73,11 @@ def _blocks(events: Any) -> tuple[int, ...]:
 
 
 def _sums_by_branch(runs: Any) -> dict[str, list[float]]:
-    """Each has a value for every entry."""
+    """The counts and the sums of weights, with a value for each entry of the tree."""
+    if not runs.num_entries:
+        return {}
     sums: dict[str, list[float]] = {}
-    for branch in runs.keys(filter_name=SUMS) if runs.num_entries else ():
+    for branch in runs.keys(filter_name=SUMS):
         # NanoAOD v6 ends the plain names with an underscore. Merged files may have both.
         name = branch.removesuffix("_")
         sums[name] = np.add(sums.get(name, 0.0), runs[branch].array().to_numpy()).tolist()
@@ -82,7 +85,7 @@ def _sums_by_branch(runs: Any) -> dict[str, list[float]]:
 
 
 def read_runs(runs: Any, events: Any = None) -> Generated:
-    """From the two trees, as uproot opens them."""
+    """What was generated, from the Runs tree and the tree of events as uproot opens them."""
     sums = _sums_by_branch(runs)
     if not sums:
         return Generated()
@@ -110,4 +113,6 @@ def read_runs(runs: Any, events: Any = None) -> Generated:
         )
         for index in range(runs.num_entries)
     )
-    return Generated(count, totals.get(sum_branch), models, entries, _blocks(events))
+    return Generated(
+        count=count, sum_weights=totals.get(sum_branch), models=models, entries=entries, blocks=_blocks(events)
+    )

@@ -58,7 +58,7 @@ class TablePlan(FilePlan):
 
 def _from_run(source: Source) -> bool:
     """A user's own `event_id` may start again in each file. A run's is a hash, spread over all 64 bits."""
-    if not source.has("event_id") or source.own:
+    if not source.has("event_id") or source.written_by_run:
         return source.has("event_id")
     with suppress(InputError):
         source.require("event_id", "identifies events")

@@ -8,10 +8,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from conrad_coffea.core.spelling import Notation, respell
 from conrad_coffea.inputs.readers.limits import Unreadable
+from conrad_coffea.inputs.readers.text.cells import SPACES, STARS, filled, header_names, is_number, split
 
-__all__ = ["LongRows", "is_number"]
+__all__ = ["has_labels"]
 
 COUNTER_NAME = re.compile(
     r"(.*[ _.])?(i|n|nr|no|id|idx|index|row|entry|run|lumi|ls|luminosityblock|event|evt|ev)"
@@ -24,11 +24,52 @@ FEWEST_TELLING = 20
 """In fewer rows, whole numbers that were measured can all differ by chance."""
 
 
-def is_number(cell: str) -> bool:
-    try:
-        return respell(cell, Notation(certain=True)) is not None
-    except ValueError:
+def has_labels(header: str, lines: Sequence[str], delimiter: str, wanted: Collection[str]) -> bool:
+    """Whether each of these lines below the header starts with a label that has no name above it."""
+    names = header_names(header, delimiter)
+    if delimiter == SPACES and header[0] in ' "' and _start_with_row_numbers(lines, len(names)):
+        return True
+    if delimiter == STARS or header.startswith("#") or not names[0]:
         return False
+    lines = [line for line in lines if filled(split(line, delimiter))]
+    rows = [split(line, delimiter) for line in lines]
+    if not names[-1]:
+        # The header ends in a delimiter: like each row, or because a spreadsheet has padded it to their width.
+        is_padded = names[0] in wanted and all(len(row) == len(names) and row[-1].strip() for row in rows)
+        names = names[:-1]
+        if not is_padded:
+            rows = [row[:-1] for row in rows if not row[-1].strip()]
+    ends_in_space = delimiter == SPACES and _end_in_empty_cell(header, lines, len(names))
+    if ends_in_space:
+        rows = [[*row, ""] for row in rows]
+    long_rows = [row for row in rows if len(row) == len(names) + 1]
+    if 2 * len(long_rows) <= len(lines):
+        return False
+
+    has_bare_numbers = any(is_number(cell) and '"' not in cell for cell in lines[0].split(delimiter))
+    start_with_quotes = all(line.startswith('"') for line in lines)
+    ends_in_empty_quotes = lines[0].rstrip().endswith('""')
+    return _LongRows(
+        names=names,
+        rows=long_rows,
+        quoted_first=has_bare_numbers and start_with_quotes and delimiter not in long_rows[0][0],
+        may_end_in_delimiter=ends_in_space or (delimiter != SPACES and not ends_in_empty_quotes),
+        wanted=wanted,
+    ).have_labels()
+
+
+def _start_with_row_numbers(lines: Sequence[str], name_count: int) -> bool:
+    """For lines that are parted by spaces. Joined frames of pandas repeat some numbers, so most of them suffice."""
+    rows = [split(line, SPACES) for line in lines]
+    row_numbers = {row[0] for row in rows if len(row) == name_count + 1 and row[0].isdecimal()}
+    return 2 * len(row_numbers) > len(rows)
+
+
+def _end_in_empty_cell(header: str, lines: Sequence[str], name_count: int) -> bool:
+    """Where single spaces part the cells, one at the end of each line may stand before an empty cell."""
+    if header.rstrip("\n").endswith(" "):
+        return False
+    return all(line.rstrip("\n").endswith(" ") and line.count(" ") == name_count for line in lines)
 
 
 def _has_fractions(cells: list[str]) -> bool:
@@ -36,7 +77,7 @@ def _has_fractions(cells: list[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class LongRows:
+class _LongRows:
     names: Sequence[str]
     rows: list[list[str]]
     """The first few. Each has one cell more than there are names."""
@@ -49,8 +90,8 @@ class LongRows:
     def have_labels(self) -> bool:
         if not self._could_be_labels() or self._labels_would_misplace_a_counter():
             return False
-        filled = sum(bool(row[-1].strip()) for row in self.rows)
-        if 2 * filled > len(self.rows) or not self.may_end_in_delimiter:
+        last_cells = filled(self._column(-1))
+        if 2 * len(last_cells) > len(self.rows) or not self.may_end_in_delimiter:
             return True
         return self._choose_reading()
 
@@ -79,13 +120,17 @@ class LongRows:
         cells = self._column(0)
         numbers = [int(cell.removesuffix(".0")) for cell in cells if WHOLE_NUMBER.fullmatch(cell)]
         is_text = not numbers
-        counts_rows = len(cells) > 2 and numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
-        # Neither text nor the row's number is a measurement, and a column of the config is never empty.
+        from_zero = list(range(len(cells)))
+        from_one = list(range(1, len(cells) + 1))
+        counts_rows = len(cells) > 2 and numbers in (from_zero, from_one)
+        first_is_wanted = self.names[0] in self.wanted
         if self.quoted_first and not is_text:
             return True
-        if self.names[0] in self.wanted and (counts_rows or is_text):
+        # Neither text nor the row's number is a measurement.
+        if first_is_wanted and (counts_rows or is_text):
             return True
-        if self.names[-1] in self.wanted and not (self.names[0] in self.wanted and len(cells) >= FEWEST_TELLING):
+        # A column of the config is never empty.
+        if self.names[-1] in self.wanted and not (first_is_wanted and len(cells) >= FEWEST_TELLING):
             return False
         names_the_text = LABEL_NAME.fullmatch(self.names[0]) or COUNTER_NAME.fullmatch(self.names[0])
         if is_text and names_the_text and all(map(is_number, self._column(1))):

@@ -1,6 +1,7 @@
 """The lines of a text file, plain or compressed."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -8,17 +9,37 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import partial
 from typing import IO, Any
 
 from conrad_coffea.inputs.readers.limits import LONGEST_LINE, Unreadable, refuse_encrypted, refuse_expansion
-from conrad_coffea.inputs.readers.text.dialect import encoding_of
 from conrad_coffea.inputs.storage.streams import open_bytes
 
 __all__ = ["Lines"]
 
 LOOK_EVERY = 2**22
-"""Characters between two looks at the expansion."""
+"""How many characters are read between two checks of the limits."""
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+NO_TABLE = re.compile(r"(^|/)(\.|__MACOSX)|/$")
+"""The hidden files and the folders of a zip archive."""
+
+
+def _encoding_of(start: bytes) -> str:
+    """Text in a legacy code page is read as UTF-8, in which its numbers are the same."""
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of digits and Latin letters is zero.
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+    return "utf-8"
 
 
 def _only_member(raw: IO[bytes]) -> IO[bytes]:
@@ -27,7 +48,7 @@ def _only_member(raw: IO[bytes]) -> IO[bytes]:
         raise zipfile.BadZipFile("a zip archive or a spreadsheet that is cut off")
     archive = zipfile.ZipFile(raw)
     refuse_encrypted(archive)
-    names = [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX)|/$", name)]
+    names = [name for name in archive.namelist() if not NO_TABLE.search(name)]
     if len(names) != 1:
         raise Unreadable(f"it is a zip archive or a spreadsheet with {len(names)} files in it, not one table. {advice}")
     return archive.open(names[0])
@@ -42,30 +63,45 @@ UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 
 class Lines(ExitStack):
-    """With the count of those that were read."""
+    """An open text file. `line` counts the lines that have been read, and `start` holds its first bytes."""
 
     def __init__(self, path: str) -> None:
         super().__init__()
         with ExitStack() as stack:
-            self.raw = stream = stack.enter_context(open_bytes(path))
-            start = stream.read(8)
-            stream.seek(0)
-            unpack = next((opener for signature, opener in UNPACKERS.items() if start.startswith(signature)), None)
-            stream = stack.enter_context(unpack(stream)) if unpack else stream
-            self.start, self.packed, self.line = stream.read(512), bool(unpack), 0
-            stream.seek(0)
-            self.stream = io.TextIOWrapper(stream, encoding_of(self.start), errors="replace")
+            self.raw = stack.enter_context(open_bytes(path))
+            raw_start = _peek(self.raw, 8)
+            unpack = next((opener for signature, opener in UNPACKERS.items() if raw_start.startswith(signature)), None)
+            unpacked = stack.enter_context(unpack(self.raw)) if unpack else self.raw
+            self.start = _peek(unpacked, 512)
+            self.stream = io.TextIOWrapper(unpacked, _encoding_of(self.start), errors="replace")
             self.push(stack.pop_all())
+        self.is_compressed = unpack is not None
+        self.line = 0
 
     def lines(self) -> Iterator[str]:
-        unpacked = look = 0
+        """The lines from here on."""
+        characters = 0
+        next_check = 0
         # Iterating over the stream itself would turn off `tell`.
-        for line in iter(partial(self.stream.readline, LONGEST_LINE + 1), ""):
+        while line := self.stream.readline(LONGEST_LINE + 1):
             self.line += 1
-            if (unpacked := unpacked + len(line)) > look:
-                if len(line) > LONGEST_LINE:
-                    limit = f"is longer than the limit of {LONGEST_LINE:,} characters"
-                    raise Unreadable(f"line {self.line} {limit}. Write each event on a line of its own.")
-                refuse_expansion(unpacked, self.raw.tell() if self.packed else unpacked)
-                look = unpacked + LOOK_EVERY
+            characters += len(line)
+            if characters > next_check:
+                self._check_limits(line, characters)
+                next_check = characters + LOOK_EVERY
             yield line.lstrip("\ufeff")
+
+    def _check_limits(self, line: str, characters: int) -> None:
+        if len(line) > LONGEST_LINE:
+            raise Unreadable(
+                f"line {self.line} is longer than the limit of {LONGEST_LINE:,} characters. "
+                "Write each event on a line of its own."
+            )
+        if self.is_compressed:
+            refuse_expansion(characters, self.raw.tell())
+
+
+def _peek(stream: IO[bytes], count: int) -> bytes:
+    start = stream.read(count)
+    stream.seek(0)
+    return start
