@@ -15,7 +15,7 @@ from conrad_coffea.events.choices import record
 from conrad_coffea.events.leaves import Leaves
 from conrad_coffea.events.names import WEIGHT, leaf_name
 
-__all__ = ["Reweighting", "corrections", "reweightings", "unnamed_nominals"]
+__all__ = ["Pair", "Reweighting", "corrections", "reweightings", "unnamed_nominals"]
 
 INDEXED = re.compile(r"(.*)\[(\d+)\]")
 FARTHEST_PAIR, FARTHEST_FACTOR = 2.0, 10.0

@@ -45,6 +45,8 @@ def runs_files(checked_files: Iterable[CheckedFile]) -> list[RunsFile]:
 
 @dataclass(frozen=True)
 class Copies:
+    """The entries that recur among the Runs trees of a dataset."""
+
     certain: dict[RunEntry, int]
     """How often each entry occurs that is known to have been copied."""
     possible: set[RunEntry]
@@ -53,7 +55,7 @@ class Copies:
     def are_in(self, file: RunsFile) -> bool:
         return any(entry in self.certain for entry in file.generated.entries)
 
-    def share_of(self, file: RunsFile, weighted: bool) -> float:
+    def share_of(self, file: RunsFile, *, weighted: bool) -> float:
         """The file's sum of weights, or its count, with each copied entry shared among its copies."""
         return math.fsum(
             (entry.sum_weights if weighted else entry.count) / self.certain.get(entry, 1)
@@ -62,13 +64,15 @@ class Copies:
 
     def notes(self, dataset: str, files: list[RunsFile]) -> list[str]:
         notes = []
-        if copied := [file.name for file in files if self.are_in(file)]:
+        copied = [file.name for file in files if self.are_in(file)]
+        if copied:
             notes.append(
                 f"{dataset}: the same entries of the Runs tree recur in {name_some(copied)}, as they do in the parts "
                 "of a file that was split. Each is counted once, which is right if all the parts are listed. "
                 'Otherwise give the sum of weights before the skim as "sum_genweights".'
             )
-        if alike := [file.name for file in files if self.possible.intersection(file.generated.entries)]:
+        alike = [file.name for file in files if self.possible.intersection(file.generated.entries)]
+        if alike:
             notes.append(
                 f"{dataset}: the same entries of the Runs tree recur in {name_some(alike)}, and are counted as "
                 "different jobs of one size. If they are copies from a file that was split, the yield is too low: "
@@ -78,6 +82,7 @@ class Copies:
 
 
 def _have_separate_blocks(files: list[RunsFile]) -> bool:
+    """Whether no luminosity block is in two of the files, which is so for different jobs."""
     blocks = [block for file in files for block in file.generated.blocks]
     return len(files) > 1 and bool(blocks) and len(set(blocks)) == len(blocks)
 
@@ -93,13 +98,13 @@ def find_copies(files: list[RunsFile]) -> Copies:
         files_by_entries[frozenset(file.generated.entries)].append(file)
     for entries, alike in files_by_entries.items():
         counted_once = math.fsum(entry.count for entry in entries)
-        counted = math.fsum(entry.count for file in alike for entry in file.generated.entries)
-        held = sum(file.events for file in alike)
-        largest = max(file.events for file in alike)
+        counted_with_repeats = math.fsum(entry.count for file in alike for entry in file.generated.entries)
+        events_held = sum(file.events for file in alike)
+        has_repeats = counted_with_repeats > counted_once
         # A whole file beside an empty one is no sign of a split.
-        was_divided = largest < held or len(alike) == 1
-        if counted > counted_once == held and was_divided and not _have_separate_blocks(alike):
+        was_divided = len(alike) == 1 or max(file.events for file in alike) < events_held
+        if has_repeats and counted_once == events_held and was_divided and not _have_separate_blocks(alike):
             certain |= entries & repeated
-        elif counted > counted_once >= held or not counted:
+        elif (has_repeats and counted_once >= events_held) or not counted_with_repeats:
             possible |= entries & repeated
     return Copies(certain={entry: occurrences[entry] for entry in certain}, possible=possible - certain)

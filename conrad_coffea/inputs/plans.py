@@ -17,9 +17,9 @@ class FilePlan:
     """The column of weights, or the branch of the generator weights."""
     generated: Generated = field(default_factory=Generated)
     offers: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    """What it has for each purpose that has a fallback, best first."""
+    """For each purpose that has a fallback, such as the MET, the choices that this file has, best first."""
     doubt: str | None = None
-    """Says that the file does not look like what its metadata implies. That stops a search, but not a skim."""
+    """Why the file does not look like what its metadata implies. That stops a search, but not a skim."""
     remarks: tuple[str, ...] = ()
 
 

@@ -1,6 +1,6 @@
 """What is learned from a tree of events before it is read: that it has what the selection needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from conrad_coffea.columnar.rntuple import is_flat, needs_preloading
 from conrad_coffea.config.settings import Config
@@ -20,47 +20,63 @@ __all__ = ["SAMPLE", "TreePlan", "plan_tree"]
 SAMPLE = 300
 """How many events are looked at."""
 
-OF_FALLBACK = ("", ".pt", ".phi")
-"""A fallback is a leaf itself, or a MET collection."""
+FALLBACK_LEAVES = ("", ".pt", ".phi")
+"""A fallback is a leaf itself, or a MET collection with these leaves."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TreePlan(FilePlan):
     format: str | None
     """Delphes, NanoAOD, PHYSLITE, or None for any other tree."""
     uuid: bytes
     branches: tuple[str, ...] = ()
-    """What the built-in processor will read. Empty where reading is not to be restricted."""
+    """What the built-in processor will read. It is empty if reading is not to be restricted."""
     numbered: bool = False
-    """It has `run`, `luminosityBlock` and `event`."""
+    """Whether the tree has `run`, `luminosityBlock` and `event`."""
     preloaded: bool = False
-    """An RNTuple whose fields the Runner would not find."""
+    """Whether it is an RNTuple whose fields the Runner would not find."""
 
 
 def plan_tree(source: RootSource, dataset: Dataset, config: Config, builtin: bool) -> TreePlan:
-    sample, selects = source.first_events(SAMPLE), builtin and bool(source.entries)
-    if selects:
+    """Check a tree on its first events. `builtin` says whether the built-in processor will read it."""
+    sample = source.first_events(SAMPLE)
+    will_select = builtin and bool(source.entries)
+    if will_select:
         check_filled(sample, config)
-    varied = selects and dataset.role != "data"
     with reporting_damage(source.name):
         generated = source.generated() if dataset.cross_section else Generated()
-    dry_run = _select_nothing(source, dataset, config) if selects else None
-    remarks = list(check_weights(sample, config, required=dataset.role == "signal")) if varied else []
-    if dry_run and (repeated := sorted(source.repeated_leaves().intersection(dry_run.used))):
+    plan = TreePlan(
+        format=name_format(sample.keys),
+        uuid=source.directory.file.fUUID,
+        numbered=all(name in sample for name in EVENT_NUMBERS),
+        preloaded=source.format == "RNTuple" and needs_preloading(source.uproot_tree),
+        weight=sample.weight,
+        generated=generated,
+    )
+    if will_select:
+        return _add_selection(plan, source, sample, dataset, config)
+    return replace(plan, offers=offers(sample, config)) if source.entries else plan
+
+
+def _add_selection(plan: TreePlan, source: RootSource, sample: Leaves, dataset: Dataset, config: Config) -> TreePlan:
+    """The plan with what the built-in selection reads, and with what it has to say of the tree."""
+    dry_run = _select_nothing(source, dataset, config)
+    remarks: list[str] = []
+    if dataset.role != "data":
+        remarks += check_weights(sample, config, required=dataset.role == "signal")
+    repeated = sorted(source.repeated_leaves().intersection(dry_run.used))
+    if repeated:
         names = ", ".join(map(sample.spelled, repeated))
         remarks.append(
             f"{dataset.name} has several branches called {names}, and the first is read. Check which is meant."
         )
-    return TreePlan(
-        name_format(sample.keys),
-        source.directory.file.fUUID,
-        _branches(source, sample, dry_run, config) if dry_run else (),
-        all(name in sample for name in EVENT_NUMBERS),
-        source.format == "RNTuple" and needs_preloading(source.uproot_tree),
-        weight=sample.weight,
-        generated=generated,
-        offers=offers(sample, config) if source.entries else {},
-        doubt=deletion_hint(sample, config, dataset.role, dataset.delete) if selects else None,
+    choices = offers(sample, config)
+    can_restrict = source.format == "TTree" or is_flat(source.uproot_tree)
+    return replace(
+        plan,
+        branches=_branches(dry_run, choices, sample.weight) if can_restrict else (),
+        offers=choices,
+        doubt=deletion_hint(sample, config, dataset.role, dataset.delete),
         remarks=tuple(remarks),
     )
 
@@ -74,9 +90,10 @@ def _select_nothing(source: RootSource, dataset: Dataset, config: Config) -> Lea
     return dry_run
 
 
-def _branches(source: RootSource, sample: Leaves, dry_run: Leaves, config: Config) -> tuple[str, ...]:
+def _branches(dry_run: Leaves, choices: dict[str, tuple[str, ...]], weight: str | None) -> tuple[str, ...]:
     # The other files have a say in the fallbacks, so each must stay within reach.
-    fallbacks = [f"{name}{leaf}" for names in offers(sample, config).values() for name in names for leaf in OF_FALLBACK]
-    needed = dict.fromkeys([*dry_run.used, *fallbacks, *EVENT_NUMBERS, sample.weight or ""])
-    branches = tuple(dry_run.keys[name].name for name in needed if name in dry_run)
-    return branches if source.format == "TTree" or is_flat(source.uproot_tree) else ()
+    fallbacks = [name + leaf for names in choices.values() for name in names for leaf in FALLBACK_LEAVES]
+    needed = [*dry_run.used, *fallbacks, *EVENT_NUMBERS]
+    if weight:
+        needed.append(weight)
+    return tuple(dry_run.keys[name].name for name in dict.fromkeys(needed) if name in dry_run)

@@ -20,13 +20,14 @@ __all__ = ["Result", "in_folder"]
 class Result(stored.Record):
     """What a search found. A notebook shows it as a table, and `plot` draws its plots one by one."""
 
-    # No field of the dataclass, so it is neither stored nor compared.
+    # This is no field of the dataclass, so it is neither stored nor compared.
     _folder: Path | None = None
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """From a run's folder, or from its result.json."""
-        result, path = super().load(path), Path(path).expanduser().absolute()
+        """Read a result from a run's folder, or from its result.json."""
+        result = super().load(path)
+        path = Path(path).expanduser().absolute()
         result._folder = path if path.is_dir() else path.parent
         return result
 
@@ -53,7 +54,7 @@ class Result(stored.Record):
                 f"{folder} no longer holds this run, whose histograms the plots need. If it was moved, use "
                 "Result.load on the new folder. Otherwise repeat the run."
             )
-        # As JSON, since an undefined number does not equal itself.
+        # They are compared as JSON, since an undefined number does not equal itself.
         if archive.to_plain(stored.Record.load(folder)) != archive.to_plain(self):
             raise InputError(
                 f"{folder} was overwritten by another run, so this result's histograms are gone. Use Result.load for "
@@ -71,6 +72,7 @@ class Result(stored.Record):
 
 
 def in_folder(content: stored.Record, folder: Path) -> Result:
+    """A record as a `Result` whose histograms are in that folder."""
     result = Result(**{field.name: getattr(content, field.name) for field in fields(content)})
     result._folder = folder
     return result

@@ -22,37 +22,40 @@ from conrad_coffea.report.plot_data import PlotData
 
 __all__ = ["FIXED_FILES", "save", "save_abcd", "save_excess", "save_numbers"]
 
-CONFIG_FILE, REPORT_FILE = "config.resolved.yaml", "report.html"
+CONFIG_FILE = "config.resolved.yaml"
+REPORT_FILE = "report.html"
 FIXED_FILES = [CONFIG_FILE, REPORT_FILE, "histograms.json", "histograms.root"]
 
 
 def save_abcd(output: Output, counts: EventCounts, config: Config) -> list[str]:
-    """A workspace and a datacard for each working point and signal. Returns why any is missing."""
-    notes = []
-    searched = counts.has("data") and counts.has("control") and not (counts.model.cuts.blind or counts.reprocessed)
-    by_point = {fpr: counting(counts, fpr) for fpr in config.working_points if searched}
+    """Write a workspace and a datacard for each working point and signal, and return why any is missing."""
+    has_yields = counts.has("data") and counts.has("control")
+    if not has_yields or counts.model.cuts.blind or counts.reprocessed:
+        return []
+    inputs_by_point = {fpr: counting(counts, fpr) for fpr in config.working_points}
     # Runs that are combined must not share parameters by accident.
-    label = config.name or archive.digest([inputs.data.values for inputs in by_point.values()])[:8]
-    for fpr, inputs in by_point.items():
+    label = config.name or archive.digest([inputs.data.values for inputs in inputs_by_point.values()])[:8]
+    notes = []
+    for fpr, inputs in inputs_by_point.items():
         for signal in [None, *counts.signals(fpr)]:
-            name = f"fpr{fpr!r}" + (f"_{folder_name(signal.name)}" if signal else "")
+            name = f"fpr{fpr!r}_{folder_name(signal.name)}" if signal else f"fpr{fpr!r}"
             try:
-                model, card = workspace(inputs, signal, label=label), datacard(inputs, signal, label=label)
+                for_pyhf = workspace(inputs, signal, label=label)
+                for_combine = datacard(inputs, signal, label=label)
             except InputError as error:
                 notes.append(f"There is no workspace or datacard for {name}: {error}")
             else:
-                output.write(f"statistics/workspace_{name}.json", archive.to_json(model))
-                output.write(f"statistics/datacard_{name}.txt", card)
+                output.write(f"statistics/workspace_{name}.json", archive.to_json(for_pyhf))
+                output.write(f"statistics/datacard_{name}.txt", for_combine)
     return notes
 
 
 def save_excess(output: Output, outcome: Outcome, config: Config) -> None:
-    """The leading candidate: its likelihood for pyhf and Combine, and its bins for `conrad confirm`."""
+    """Write the leading candidate's likelihood for pyhf and Combine, and its bins for `conrad confirm`."""
     if outcome.leading and outcome.leading.region:
         leading = outcome.candidates[0]
-        exported = Exported(
-            leading.exported.as_one_channel(), label=config.name or "run" + archive.digest(leading.model.data)[:8]
-        )
+        label = config.name or "run" + archive.digest(leading.model.data)[:8]
+        exported = Exported(leading.exported.as_one_channel(), label=label)
         output.write("statistics/excess.json", archive.to_json(exported.workspace()))
         output.write("statistics/excess.txt", exported.datacard())
         output.write(FROZEN_FILE, dump_frozen(freeze(leading, outcome.leading.region.cuts)))
@@ -71,10 +74,13 @@ def _draw(plot_data: PlotData, name: str) -> dict[str, bytes]:
 
 
 def save(output: Output, plot_data: PlotData, work: Work) -> Result:
+    """Write the plots, the report and the numbers. result.json comes last, and marks the folder as complete."""
     from conrad_coffea.report.page import html
 
-    names, pictures = plot_data.figure_names() if plot_data.result.config.plots.draw else [], {}
-    for files, name in zip(work.map(_draw, plot_data, names, "Drawing plots", keep=False), names, strict=True):
+    names = plot_data.figure_names() if plot_data.result.config.plots.draw else []
+    drawn = work.map(_draw, plot_data, names, "Drawing plots", keep=False)
+    pictures = {}
+    for files, name in zip(drawn, names, strict=True):
         pictures[name] = files["png"]
         for suffix, content in files.items():
             output.write(f"plots/{name}.{suffix}", content)

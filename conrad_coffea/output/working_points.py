@@ -36,31 +36,41 @@ def counting(counts: EventCounts, fpr: float, *, validation: bool = False) -> Co
 
 
 def working_point(counts: EventCounts, fpr: float, *, validation: bool = False) -> WorkingPoint:
+    """With `validation`, the validation region takes the place of the tail."""
     inputs = counting(counts, fpr, validation=validation)
-    data, prediction = inputs.data, evaluate(inputs)
+    data = inputs.data
+    prediction = evaluate(inputs)
     if counts.reprocessed:
         prediction = replace(prediction, s_over_sqrt_b=None, z_plain=None, z_local=None, note=SEEN_BEFORE)
-    found = None
-    if counts.has("control") and not validation:
-        found = non_closure(counts.yields("data", fpr, validation=True), counts.modelled(fpr, validation=True))
-    leakages = {"even": EVEN_LEAKAGE} | {f"signal:{signal.name}": signal.yields for signal in counts.signals(fpr)}
-    injected = any(sample.injected for sample in counts.samples)
-    signal = round(counts.yields("injected", fpr, validation=validation).A)
+
+    mismatch = None
+    biases = {}
+    if not validation:
+        mismatch = _non_closure(counts, fpr) if counts.has("control") else None
+        leakages = {"even": EVEN_LEAKAGE} | {f"signal:{signal.name}": signal.yields for signal in counts.signals(fpr)}
+        biases = {name: contamination(data, leakage, prediction.kappa or 1.0) for name, leakage in leakages.items()}
+
+    true_signal = None
+    true_background = None
+    if any(sample.injected for sample in counts.samples):
+        true_signal = round(counts.yields("injected", fpr, validation=validation).A)
+        true_background = round(data.A) - true_signal
     return WorkingPoint(
-        fpr,
-        round(data.A),
-        round(data.B),
-        round(data.C),
-        round(data.D),
+        fpr=fpr,
+        A=round(data.A),
+        B=round(data.B),
+        C=round(data.C),
+        D=round(data.D),
         **asdict(prediction),
-        non_closure=found.value if found else None,
-        non_closure_error=found.error if found else None,
-        contamination={
-            name: contamination(data, leakage, prediction.kappa or 1.0)
-            for name, leakage in leakages.items()
-            if not validation
-        },
-        true_background=round(data.A) - signal if injected else None,
-        true_signal=signal if injected else None,
+        non_closure=mismatch.value if mismatch else None,
+        non_closure_error=mismatch.error if mismatch else None,
+        contamination=biases,
+        true_background=true_background,
+        true_signal=true_signal,
         systematics=inputs.systematics,
     )
+
+
+def _non_closure(counts: EventCounts, fpr: float) -> Estimate | None:
+    """How far the prediction misses the data in the validation region."""
+    return non_closure(counts.yields("data", fpr, validation=True), counts.modelled(fpr, validation=True))

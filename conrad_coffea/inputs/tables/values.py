@@ -16,12 +16,18 @@ from conrad_coffea.inputs.readers.source import Cells
 __all__ = ["fault", "floats", "numbers", "texts", "whole_numbers"]
 
 
+LARGEST_EXACT = 2**53
+"""From here on, float64 rounds whole numbers."""
+
+
 def fault(cells: Cells, name: str, row: int, cause: str) -> InputError:
-    return InputError(f'{cells.place(row)}, column "{name}": {describe(cells.columns[name][row].as_py())} {cause}.')
+    """An error that quotes one cell, and says where it is."""
+    cell = cells.columns[name][row].as_py()
+    return InputError(f'{cells.place(row)}, column "{name}": {describe(cell)} {cause}.')
 
 
 def texts(cells: Cells, name: str) -> pa.Array:
-    """Without the spaces around each."""
+    """The cells as text, without the spaces around them."""
     try:
         return pc.utf8_trim_whitespace(cells.columns[name].cast(pa.large_string()))
     except pa.ArrowInvalid as error:
@@ -29,23 +35,32 @@ def texts(cells: Cells, name: str) -> pa.Array:
 
 
 def _parse(text: pa.Array) -> pa.Array:
-    """Whole numbers keep all their digits."""
+    """Text as float64, or as integers if large whole numbers would lose digits."""
     values = text.cast(pa.float64())
-    rounded = (pc.max(pc.abs(values)).as_py() or 0) >= 2**53
-    for kind in (pa.int64(), pa.uint64()) if rounded else ():
-        with suppress(pa.ArrowInvalid):
-            return text.cast(kind)
+    largest = pc.max(pc.abs(values)).as_py() or 0
+    if largest >= LARGEST_EXACT:
+        for integer_type in (pa.int64(), pa.uint64()):
+            with suppress(pa.ArrowInvalid):
+                return text.cast(integer_type)
     return values
 
 
 def _from_text(cells: Cells, name: str, needed: Array | None) -> pa.Array:
-    text, notation = texts(cells, name), cells.notations.get(name, Notation())
-    empty = pc.is_in(pc.ascii_lower(text), pa.array(EMPTY, text.type))
-    text = pc.if_else(empty if needed is None else pc.or_(empty, pa.array(~needed)), None, text)
-    foreign = {".": "", ",": "[.]", None: "[.,]"}[notation.decimal]
-    if not foreign or not pc.any(pc.match_substring_regex(text, foreign)).as_py():
-        with suppress(pa.ArrowInvalid):
-            return _parse(pc.replace_substring(text, ",", ".") if foreign else text)
+    text = texts(cells, name)
+    is_left_out = pc.is_in(pc.ascii_lower(text), pa.array(EMPTY, text.type))
+    if needed is not None:
+        is_left_out = pc.or_(is_left_out, pa.array(~needed))
+    text = pc.if_else(is_left_out, None, text)
+    notation = cells.notations.get(name, Notation())
+
+    # Arrow converts a whole column at once, but only if its numbers are plainly written.
+    with suppress(pa.ArrowInvalid):
+        if notation.decimal == ".":
+            return _parse(text)
+        doubtful_marks = "[.]" if notation.decimal == "," else "[.,]"
+        if not pc.any(pc.match_substring_regex(text, doubtful_marks)).as_py():
+            return _parse(pc.replace_substring(text, ",", "."))
+
     spelled = []
     for row, cell in enumerate(text.to_pylist()):
         try:
@@ -65,22 +80,27 @@ def numbers(cells: Cells, name: str, needed: Array | None = None) -> tuple[Array
     elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         array = array.cast(pa.float64())
     known = array.is_valid().to_numpy(zero_copy_only=False)
-    values = (array.fill_null(0) if pa.types.is_integer(array.type) else array).to_numpy(zero_copy_only=False)
+    if pa.types.is_integer(array.type):
+        # With an empty cell among them, NumPy would get the integers as floats.
+        array = array.fill_null(0)
+    values = array.to_numpy(zero_copy_only=False)
     return values, known & np.isfinite(values)
 
 
 def floats(cells: Cells, name: str, needed: Array | None = None) -> Array:
-    """Float64, with NaN for no value."""
+    """The values as float64, with NaN for no value."""
     values, known = numbers(cells, name, needed)
     return np.where(known, values.astype(np.float64), np.nan)
 
 
 def whole_numbers(cells: Cells, name: str, needed: Array | None = None) -> tuple[Array, Array]:
-    """Int64, in which the upper half of uint64 is negative, and which values are there."""
+    """The values as int64, in which the upper half of uint64 is negative, and which of them are there."""
     values, known = numbers(cells, name, needed)
-    values = np.where(known if needed is None else known & needed, values, np.zeros_like(values))
+    is_used = known if needed is None else known & needed
+    values = np.where(is_used, values, np.zeros_like(values))
     if values.dtype.kind == "f":
-        inexact = (values != np.floor(values)) | (np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1))
+        largest_exact = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+        inexact = (values != np.floor(values)) | (np.abs(values) > largest_exact)
         if inexact.any():
             cause = "is no exact whole number, and cannot identify an event. Save the column as integers"
             raise fault(cells, name, int(inexact.argmax()), cause)

@@ -17,52 +17,74 @@ MARKS = r"^['\"]+|[^\pL\pN+−-]+$"
 """Quotes before a text, and marks after it. A sign is no such mark: mu+ is not a misspelt mu-."""
 
 
-def _test_text(condition: Condition, cells: Cells) -> tuple[Array, Array]:
-    name, wanted = condition.column, str(condition.equals)
-    if kind_of(cells.columns[name].type) != TEXT:
+def select(conditions: tuple[Condition, ...], cells: Cells, rows: int) -> tuple[Array, dict[str, Array]]:
+    """The rows that fail no condition, and by column the rows that have a value to test."""
+    on_text = [condition for condition in conditions if isinstance(condition.equals, str)]
+    on_numbers = [condition for condition in conditions if not isinstance(condition.equals, str)]
+    remaining = np.ones(rows, bool)
+    known = {}
+    # Conditions on text come first, since the rows that they rule out may hold anything.
+    for condition in on_text + on_numbers:
+        if isinstance(condition.equals, str):
+            passed, has_value = _test_text(condition.column, condition.equals, cells)
+        else:
+            passed, has_value = _test_numbers(condition, cells, needed=remaining)
+        remaining &= passed | ~has_value
+        known[condition.column] = has_value
+    return remaining, known
+
+
+def near_misses(conditions: tuple[Condition, ...], cells: Cells) -> dict[str, int]:
+    """By column, how many cells differ from the wanted text only in case or in `MARKS`."""
+    counts = {
+        condition.column: _count_near_misses(texts(cells, condition.column), condition.equals)
+        for condition in conditions
+        if isinstance(condition.equals, str)
+    }
+    return {name: count for name, count in counts.items() if count}
+
+
+def _test_text(name: str, wanted: str, cells: Cells) -> tuple[Array, Array]:
+    """Which rows hold the wanted text, and which have a value."""
+    column = cells.columns[name]
+    if column.null_count == len(column):
+        # A column without any value may be stored as numbers.
+        return np.zeros(len(column), bool), np.zeros(len(column), bool)
+    if kind_of(column.type) != TEXT:
         raise InputError(f'the column "{name}" holds numbers, but where asks for the text "{wanted}". Drop the quotes.')
     text = texts(cells, name).fill_null("")
-    garbled = pc.match_substring(text, "\ufffd").to_numpy(zero_copy_only=False)
-    if garbled.any() and not wanted.isascii():
-        raise fault(cells, name, int(garbled.argmax()), "is in an unknown encoding. Save the file as UTF-8")
-    equal, filled = (test.to_numpy(zero_copy_only=False) for test in (pc.equal(text, wanted), pc.not_equal(text, "")))
-    return equal, equal | filled
+    is_garbled = pc.match_substring(text, "\ufffd").to_numpy(zero_copy_only=False)
+    if is_garbled.any() and not wanted.isascii():
+        raise fault(cells, name, int(is_garbled.argmax()), "is in an unknown encoding. Save the file as UTF-8")
+    is_equal = pc.equal(text, wanted).to_numpy(zero_copy_only=False)
+    is_filled = pc.not_equal(text, "").to_numpy(zero_copy_only=False)
+    return is_equal, is_equal | is_filled
 
 
 @np.errstate(over="ignore")
 def _test_numbers(condition: Condition, cells: Cells, needed: Array) -> tuple[Array, Array]:
-    """Against Python's numbers NumPy compares in the column's own precision, so that a float32 0.1 equals 0.1."""
+    """Which rows pass, and which have a value."""
     values, known = numbers(cells, condition.column, needed)
     passed = known.copy()
-    for test, value in ((np.equal, condition.equals), (np.greater, condition.low), (np.less, condition.high)):
-        if value is not None:
-            passed &= test(values, value)
+    # Against Python's numbers NumPy compares in the column's own precision, so that a float32 0.1 equals 0.1.
+    if condition.equals is not None:
+        passed &= values == condition.equals
+    if condition.low is not None:
+        passed &= values > condition.low
+    if condition.high is not None:
+        passed &= values < condition.high
     return passed, known
 
 
-def select(conditions: tuple[Condition, ...], cells: Cells, rows: int) -> tuple[Array, dict[str, Array]]:
-    """The rows that fail no condition, and by column the rows that have a value to test."""
-    possible, known = np.ones(rows, bool), {}
-    # Conditions on text come first: the rows that they rule out may hold anything.
-    for condition in sorted(conditions, key=lambda one: not isinstance(one.equals, str)):
-        on_text = isinstance(condition.equals, str) and cells.columns[condition.column].null_count < rows
-        if isinstance(condition.equals, str) and not on_text:
-            passed = filled = np.zeros(rows, bool)
-        else:
-            passed, filled = _test_text(condition, cells) if on_text else _test_numbers(condition, cells, possible)
-        possible &= passed | ~filled
-        known[condition.column] = filled
-    return possible, known
+def _count_near_misses(text: pa.Array, wanted: str) -> int:
+    bare_wanted = _bare(pa.array([wanted], pa.large_string()))[0]
+    if not bare_wanted.as_py():
+        return 0
+    tally = pc.value_counts(text.drop_null())
+    values = tally.field("values")
+    is_near = pc.and_(pc.equal(_bare(values), bare_wanted), pc.not_equal(values, wanted))
+    return pc.sum(tally.field("counts").filter(is_near)).as_py() or 0
 
 
-def near_misses(conditions: tuple[Condition, ...], cells: Cells) -> dict[str, int]:
-    """By column, how many cells differ from the wanted text only in case or in such marks."""
-    counts = {}
-    for name, wanted in ((one.column, one.equals) for one in conditions if isinstance(one.equals, str)):
-        found = pc.value_counts(texts(cells, name).drop_null())
-        values = pa.concat_arrays([pa.array([wanted], pa.large_string()), found.field("values")])
-        bare = pc.utf8_lower(pc.replace_substring_regex(values, MARKS, ""))
-        near = pc.and_(pc.equal(bare, bare[0]), pc.not_equal(values, wanted))[1:]
-        if bare[0].as_py() and (count := pc.sum(found.field("counts").filter(near)).as_py()):
-            counts[name] = count
-    return counts
+def _bare(text: pa.Array) -> pa.Array:
+    return pc.utf8_lower(pc.replace_substring_regex(text, MARKS, ""))
