@@ -100,8 +100,8 @@ def test_each_form_of_a_dataset_is_accepted():
 
 
 def test_the_reference_shows_every_default():
-    (text,) = (text for _, title, text in blocks("docs/reference.md") if title == "defaults.yaml")
-    Path("defaults.yaml").write_text(text)
+    texts = {title: text for _, title, text in blocks("docs/reference.md")}
+    Path("defaults.yaml").write_text(texts["defaults.yaml"] + texts["unused.yaml"])
     shown = load_config("defaults.yaml")
     assert shown.model_dump(exclude_unset=True) == Config().model_dump()
 

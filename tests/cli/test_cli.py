@@ -100,6 +100,18 @@ def test_malformed_injections(options, capsys):
     assert "error: --inject" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("command", "flag"),
+    [("limit", "--toys"), ("reach", "--seed"), ("study null", "--flow-every"), ("study null", "--signal")],
+)
+def test_options_without_effect_are_accepted_but_not_shown(command, flag, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([*command.split(), "--help"])
+    assert flag not in capsys.readouterr().out
+    assert main([*command.split(), str(tmp_path / "none.json"), "-o", str(tmp_path / "out"), flag, "3"]) == 2
+    assert "none.json: no such file" in capsys.readouterr().err
+
+
 def test_inspect_passes_a_good_file_and_fileset(example, capsys):
     for name in ("gamma_jets_1.root", "datasets.json"):
         assert main(["inspect", str(example / name)]) == 0
