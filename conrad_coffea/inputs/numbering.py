@@ -3,16 +3,20 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from conrad_coffea.columnar.skimming import Skimmed
 from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.names import number_columns
 from conrad_coffea.inputs.readers.source import Cells
 from conrad_coffea.inputs.tables.values import numbers
 from conrad_coffea.method.randomness import EVENT_NUMBER, UNNUMBERED
+
+if TYPE_CHECKING:
+    # `conrad inspect` needs this module, and is not to pay for the import of coffea.
+    from conrad_coffea.columnar.skimming import Skimmed
 
 __all__ = ["event_numbers", "number_column", "with_event_numbers"]
 
@@ -45,7 +49,7 @@ def event_numbers(cells: Cells, name: str) -> Array:
     return np.full(len(cells.columns[name]), UNNUMBERED)
 
 
-def with_event_numbers(skimmed: Skimmed) -> Skimmed:
+def with_event_numbers(skimmed: "Skimmed") -> "Skimmed":
     """A chunk of a tree of events with that column. An event of a variation has the number of its nominal self."""
     ids = skimmed.columns["event_id"]
     nominal_numbers = _as_event_numbers(skimmed.columns.get("origin_event", np.full(len(ids), UNNUMBERED)))

@@ -1,7 +1,5 @@
 """One chunk of a table's cells to the columns that the search keeps."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from conrad_coffea.columnar.skimming import Skimmed, finite_sum
@@ -18,60 +16,89 @@ from conrad_coffea.method.randomness import EVENT_NUMBER, UNNUMBERED
 __all__ = ["keep_rows"]
 
 
-def _event_ids(plan: TablePlan, table: Table, named: Table, entries: Array) -> Array:
-    values = [table[name] for name in sorted(plan.variables)]
-    if plan.stored_id:
-        return named["event_id"].astype(np.uint64)
-    if not plan.identifiers:
-        return fingerprint(np.full(len(entries), plan.salt, np.uint64), entries.astype(np.uint64), *values)
-    numbers = [named[name].astype(np.uint64) for name in plan.identifiers]
-    # Each simulated process counts its events from one.
-    return fingerprint(*numbers, *(values if plan.simulated else ()))
-
-
-def _numbers(plan: TablePlan, cells: Cells, kept: Array) -> Array | None:
-    # Nobody has asked for these columns, so a fault in them stops nothing.
-    with suppress(InputError):
-        if found := [whole_numbers(cells, name, kept) for name in plan.numbers]:
-            known = np.logical_and.reduce([filled for _, filled in found])
-            return np.asarray((fingerprint(*(values.astype(np.uint64) for values, _ in found)) * known)[kept])
-    return None
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def keep_rows(plan: TablePlan, cells: Cells, start: int, blind: bool) -> Skimmed:
-    rows = len(cells.columns[plan.variables[0]])
-    wanted, known = select(plan.where, cells, rows)
-    table: Table = {name: floats(cells, name, wanted).astype(np.float32) for name in plan.variables}
-    table["weight"] = floats(cells, plan.weight) if plan.weight else np.ones(rows)
-    for name, values in table.items():
-        known[plan.weight or name if name == "weight" else name] = np.isfinite(values)
-    named = {}
-    for name in ["event_id"] if plan.stored_id else plan.identifiers:
-        named[name], known[name] = whole_numbers(cells, name, wanted)
-    entries = np.arange(start, start + rows, dtype=np.int64)
-    table["event_id"] = _event_ids(plan, table, named, entries)
-    table[EVENT_NUMBER] = event_numbers(cells, plan.event_number) if plan.event_number else np.full(rows, UNNUMBERED)
-    in_tail = above(table[plan.variables[0]], plan.tail_cut)
+    """The rows that pass `where` and have all their values. `start` is the number of the first row in its file."""
+    tail_variable = plan.variables[0]
+    row_count = len(cells.columns[tail_variable])
+    entries = np.arange(start, start + row_count, dtype=np.int64)
+    wanted, has_value = select(plan.where, cells, row_count)
+
+    table: Table = {}
+    for name in plan.variables:
+        table[name] = floats(cells, name, wanted).astype(np.float32)
+        has_value[name] = np.isfinite(table[name])
+    if plan.weight:
+        table["weight"] = floats(cells, plan.weight)
+        has_value[plan.weight] = np.isfinite(table["weight"])
+    else:
+        table["weight"] = np.ones(row_count)
+    identifiers: Table = {}
+    for name in ("event_id",) if plan.stored_id else plan.identifiers:
+        identifiers[name], has_value[name] = whole_numbers(cells, name, wanted)
+    table["event_id"] = _event_ids(plan, table, identifiers, entries)
+    if plan.event_number:
+        table[EVENT_NUMBER] = event_numbers(cells, plan.event_number)
+    else:
+        table[EVENT_NUMBER] = np.full(row_count, UNNUMBERED)
+    table |= {f"origin_{name}": identifiers[name] for name in plan.identifiers}
+    table["origin_entry"] = entries
+
+    in_tail = above(table[tail_variable], plan.tail_cut)
     if blind:
         wanted &= ~in_tail
-    kept = wanted & np.logical_and.reduce(list(known.values()))
+    kept = wanted & np.all(list(has_value.values()), axis=0)
+    empty_cells = {name: int(np.sum(wanted & ~filled)) for name, filled in has_value.items()}
+    sum_weights = finite_sum(table["weight"])
+    return Skimmed(
+        columns=take(table, kept),
+        cutflow={"read": row_count, "selected": int(kept.sum()), "tail": int(np.sum(kept & in_tail))},
+        sum_weights=sum_weights,
+        variations=_variations(plan, cells, table["weight"], kept),
+        generator_sum=sum_weights,
+        near_misses=near_misses(plan.where, cells),
+        numbers=_hash_of_numbers(plan, cells, kept),
+        dropped=int(np.sum(wanted & ~kept)),
+        empty={name: count for name, count in empty_cells.items() if count},
+    )
+
+
+def _event_ids(plan: TablePlan, table: Table, identifiers: Table, entries: Array) -> Array:
+    if plan.stored_id:
+        return identifiers["event_id"].astype(np.uint64)
+    values = [table[name] for name in sorted(plan.variables)]
+    if not plan.identifiers:
+        salt = np.full(len(entries), plan.salt, np.uint64)
+        return fingerprint(salt, entries.astype(np.uint64), *values)
+    numbers = [identifiers[name].astype(np.uint64) for name in plan.identifiers]
+    if plan.simulated:
+        # Each simulated process counts its events from one, so the numbers alone would recur.
+        return fingerprint(*numbers, *values)
+    return fingerprint(*numbers)
+
+
+def _variations(plan: TablePlan, cells: Cells, nominal_weights: Array, kept: Array) -> dict[str, Table]:
+    """The weights of the kept rows in each variation."""
     variations = {}
     for name, variation in plan.factors.items():
+        weights = (nominal_weights * factors(variation, cells, kept))[kept]
         # Where a factor is missing, the row has no weight in its variation, and keeps its nominal one.
-        weights = (table["weight"] * factors(variation, cells, kept))[kept]
         variations[name] = {"weight": np.where(np.isfinite(weights), weights, 0)}
-    origins = {f"origin_{name}": named[name] for name in plan.identifiers} | {"origin_entry": entries}
-    cutflow = {"read": rows, "selected": int(kept.sum()), "tail": int(np.sum(kept & in_tail))}
-    total = finite_sum(table["weight"])
-    return Skimmed(
-        take(table | origins, kept),
-        cutflow,
-        total,
-        variations,
-        generator_sum=total,
-        near_misses=near_misses(plan.where, cells),
-        numbers=_numbers(plan, cells, kept),
-        dropped=int(np.sum(wanted & ~kept)),
-        empty={name: count for name, filled in known.items() if (count := int(np.sum(wanted & ~filled)))},
-    )
+    return variations
+
+
+def _hash_of_numbers(plan: TablePlan, cells: Cells, kept: Array) -> Array | None:
+    """For each kept row, a hash of the columns that look like its event's numbers. It is zero if one is empty."""
+    if not plan.numbers:
+        return None
+    columns = []
+    is_complete = np.ones(len(kept), bool)
+    for name in plan.numbers:
+        try:
+            values, has_value = whole_numbers(cells, name, kept)
+        except InputError:
+            # Nobody has asked for these columns, so a fault in them stops nothing.
+            return None
+        columns.append(values.astype(np.uint64))
+        is_complete &= has_value
+    return np.asarray(fingerprint(*columns) * is_complete)[kept]

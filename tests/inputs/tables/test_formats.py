@@ -25,6 +25,7 @@ def test_every_form_gives_the_rows_that_pandas_selects(tmp_path, form):
     kept = wanted.dropna()
     expected = {name: kept[name].to_numpy(np.float32) for name in ("m", "x", "n")}
     expected |= {"weight": kept.w.to_numpy(), "origin_event": kept.event.to_numpy(), "origin_entry": kept.index.values}
+    expected["event_number"] = kept.event.to_numpy()
     assert len(set(found["d"].pop("event_id"))) == len(kept)
     assert_same(found["d"], expected)
     assert events.cutflow == {"d": {"read": 300, "selected": len(kept), "tail": (kept.m > 30).sum()}}

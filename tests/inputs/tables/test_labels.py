@@ -61,7 +61,8 @@ def test_labels_of_a_subset_in_a_packed_file_from_windows(tmp_path):
 @pytest.mark.parametrize("columns", ["m x n", "event m x n", "event run m x n z", "k m x n", "name m x n z"])
 def test_a_delimiter_at_the_end_of_each_row(tmp_path, delimiter, columns):
     table = TABLE.assign(event=LABELS["numbers"], k=LABELS["numbers"], name=LABELS["text"], run=7, z=0.5)
-    assert_same(rows_of(save_with_trailing(tmp_path / "a.txt", table[columns.split()], delimiter)), rows_of(TABLE))
+    table = table[columns.split()]
+    assert_same(rows_of(save_with_trailing(tmp_path / "a.txt", table, delimiter)), rows_of(table))
 
 
 def test_labels_that_cannot_be_told_from_such_a_delimiter(tmp_path):
