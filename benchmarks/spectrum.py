@@ -21,6 +21,8 @@ from conrad_coffea.method.sensitivity.signals import Tailor
 TESTED = BackgroundSettings(spectrum=0.05)
 HIDDEN_AT_7_SIGMA = {"three_prong": 370, "two_prong": 640}
 """Events in the tail of `SIZE` data events."""
+SCANNED_DRAWS = 8
+"""Only so many of the best fits' draws get the whole scan, which takes most of the time."""
 FIRST_SEED = 1000
 """The method was developed on lower ones."""
 
@@ -111,13 +113,14 @@ def best_fits(samples: Samples, draws: int) -> None:
             data = mixed(all_data.sample(SIZE, random_state=rng), true_events)
             fits = fit_channels([Search(data, all_control.sample(SIZE, random_state=rng)).channel()]).fits
             scan = Scan.of_tail(fits)
-            result = scan.run()
-            excess = FittedCandidate.best_of(scan, result)
+            result = scan.run() if toy < FIRST_SEED + SCANNED_DRAWS else None
             tailor = Tailor(fits)
             for name, model in models.items():
                 fitted = best_fit(tailor(model).model)
-                goodness = excess_goodness(excess, model, fitted.events)
-                rows.append({"toy": toy, "signal": name, "z_global": result.z} | vars(fitted) | vars(goodness))
+                rows.append({"toy": toy, "signal": name} | vars(fitted))
+                if result:
+                    goodness = excess_goodness(FittedCandidate.best_of(scan, result), model, fitted.events)
+                    rows[-1] |= {"z_global": result.z} | vars(goodness)
             pd.DataFrame(rows).to_csv(samples.output / f"best_fits_{hidden}.csv", index=False)
 
         table = pd.DataFrame(rows).set_index(["signal", "toy"])
