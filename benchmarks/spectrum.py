@@ -123,7 +123,7 @@ def best_fits(samples: Samples, draws: int) -> None:
                     rows[-1] |= {"z_global": result.z} | vars(goodness)
             pd.DataFrame(rows).to_csv(samples.output / f"best_fits_{hidden}.csv", index=False)
 
-        table = pd.DataFrame(rows).set_index(["signal", "toy"])
+        table = pd.DataFrame(rows).set_index(["signal", "toy"]).sort_index()
         right = table.loc[hidden]
         wrong = table.drop(hidden).droplevel("signal")
         pulls = (right.events - truth) / right.error

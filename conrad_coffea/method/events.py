@@ -114,6 +114,8 @@ class Channel:
     """By simulated process, the relative uncertainty of its rate."""
     variations: tuple[str, ...] = ()
     """The user's systematics of the control and the simulation, without `_up` and `_down`."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """What the user calls some of the variables."""
     add_up: AddUp | None = None
     """Shares a pass among workers. Without it, this process loads one chunk after the other."""
 
@@ -124,6 +126,11 @@ class Channel:
     @property
     def variables(self) -> tuple[str, ...]:
         return self.tail_variable, *self.features
+
+    @property
+    def printed_names(self) -> dict[str, str]:
+        """By variable, what messages call it."""
+        return {name: self.labels.get(name) or name for name in self.variables}
 
     def total(self, function: Callable[[Events], Sum]) -> Sum:
         """One pass over the events: the sum of `function` over the chunks. The test sees events in no other way."""

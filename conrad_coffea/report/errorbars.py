@@ -11,7 +11,17 @@ from scipy.special import gammaincinv, ndtr
 
 from conrad_coffea.core.arrays import Array
 
-__all__ = ["floats", "points", "poisson_interval", "quotient", "say", "steps", "tiles", "uncertainty_band"]
+__all__ = [
+    "arrowheads",
+    "floats",
+    "points",
+    "poisson_interval",
+    "quotient",
+    "say",
+    "steps",
+    "tiles",
+    "uncertainty_band",
+]
 
 
 def floats(values: Iterable[float | None]) -> Array:
@@ -38,6 +48,13 @@ def points(
     ends = np.column_stack([low, high, np.full(len(x), np.nan)])
     ax.plot(np.repeat(x, 3), ends.ravel(), color=color, linewidth=1, zorder=3)
     ax.plot(x, y, color=color, marker=marker, markersize=4, linestyle="none", label=label, zorder=3)
+
+
+def arrowheads(x: Array, *, up: bool, ax: Axes) -> None:
+    """They mark points that lie beyond the frame."""
+    if len(x):
+        heights = np.full(len(x), 0.94 if up else 0.06)
+        ax.plot(x, heights, "k^" if up else "kv", markersize=4, transform=ax.get_xaxis_transform())
 
 
 def steps(values: Array, edges: Array, baseline: Array | float | None = None, *, ax: Axes, **style: Any) -> None:

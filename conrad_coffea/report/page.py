@@ -67,7 +67,12 @@ def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> li
         features = sorted(excess.features or features, key=lambda name: None in cuts.get(name, [None]))
     first = features[0]
     wanted = {
-        "excess": [("stack_tail", first), ("excess_by_m", "excess_by_m"), ("excess_core", first)],
+        "excess": [
+            *(("n_minus_one", name) for name in [*features[:2], result.config.tail_variable]),
+            ("stack_tail", first),
+            ("excess_by_m", "excess_by_m"),
+            ("excess_core", first),
+        ],
         "null": [("limits", first), ("stack_tail", first)],
         "blind": [("stack_validation", name) for name in features] + [("stack_sideband", first)],
     }.get(answer.kind, [])

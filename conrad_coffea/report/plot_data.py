@@ -54,6 +54,7 @@ class PlotData:
         """The figures for which there is something to draw."""
         latents, survey, excess = self.histograms.get("latents"), Survey.of(self.result), self.result.leading
         drawable = {
+            "n_minus_one": bool(excess and excess.region and self.family("n_minus_one/")),
             "excess_by_m": bool(excess and excess.by_m),
             "excess_by_channel": bool(excess and len(excess.channels) > 1),
             **dict.fromkeys(("p_values", "limits"), bool(survey.ranges)),

@@ -1,6 +1,7 @@
 """The look that all plots share, and the way from a figure to its files."""
 
 import io
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ __all__ = [
     "PALETTE",
     "axis_label",
     "plain_log_ticks",
+    "power_ticks",
     "render",
     "stamp",
     "styled",
@@ -36,6 +38,7 @@ PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7
 BACKGROUND = "#b4dcf5"
 FALLBACK_FONT = "DejaVu Sans"
 LONGEST_NAME = 48
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 _SHEETS = {"plain": "ROOT", "CMS": "CMS", "ATLAS": "ATLAS", "LHCb": "LHCb2", "ALICE": "ALICE"}
 
@@ -159,6 +162,16 @@ def plain_log_ticks(axis: Axis, short: float = 30) -> None:
     axis.set_major_locator(_LogLocator(short))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def power_ticks(axis: Axis, lowest: float) -> None:
+    """Label a logarithmic axis that falls from one to `lowest` as 1, 10⁻⁵, 10⁻¹⁰."""
+    decades = math.floor(-math.log10(lowest))
+    step = next((step for step in (1, 2, 5, 10, 20) if decades <= 6 * step), 50)
+    powers = range(0, decades + 1, step)
+    labels = [f"10{f'-{power}'.translate(SUPERSCRIPTS)}" if power else "1" for power in powers]
+    axis.set_major_locator(ticker.FixedLocator([10.0**-power for power in powers]))
+    axis.set_major_formatter(ticker.FixedFormatter(labels))
 
 
 def render(figure: Figure, notes: dict[str, str] | None = None) -> dict[str, bytes]:

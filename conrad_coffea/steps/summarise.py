@@ -16,6 +16,7 @@ from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.output.histograms.bins import excess_histogram
 from conrad_coffea.output.histograms.features import FeatureHistograms, added, means
+from conrad_coffea.output.histograms.n_minus_one import n_minus_one_histograms
 from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.listed_events import MOST_LISTED
 from conrad_coffea.output.saving import save_abcd, save_excess, save_numbers
@@ -256,4 +257,5 @@ def summarise(
     )
     bins = [part.bins for part in parts if part.bins]
     histograms = plots.histograms | ({"excess_bins": excess_histogram(bins)} if bins else {})
+    histograms |= n_minus_one_histograms(outcome.n_minus_one)
     return replace(plots, result=result, histograms=histograms)

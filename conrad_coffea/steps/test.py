@@ -110,6 +110,7 @@ def channel_of(
         name=setup.channel,
         tail_variable=variables.tail,
         features=variables.features,
+        labels=setup.config.plots.labels,
         cuts=cuts or cuts_of(setup, sample_data(setup).m),
         settings=setup.config.background,
         chunks=tuple(InMemory(load()) if is_held else load for load in loaders),
@@ -166,6 +167,6 @@ def with_independence(outcome: Outcome, flows: Mapping[str, Flow]) -> Outcome:
         latents = flows[tested.name](
             Points(control.m, control.x, fingerprint(control.m, *control.x.T), control.weights)
         )
-        check = independence_check(latents, channel.cuts.tail_cut, channel.variables)
+        check = independence_check(latents, channel.cuts.tail_cut, list(channel.printed_names.values()))
         channels.append(replace(tested, checks=[check, *tested.checks]))
     return replace(outcome, channels=channels)

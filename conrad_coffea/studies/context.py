@@ -119,6 +119,11 @@ class StudyContext:
             )
         return self.setups[0]
 
+    @property
+    def has_built_in_columns(self) -> bool:
+        """Whether this package computed the columns, and so knows their labels and units."""
+        return any(reading.collections for reading in self.events.datasets.values())
+
     def channels(self) -> list[Channel]:
         """What the test of `conrad run` takes."""
         return [channel_of(setup, in_memory=True) for setup in self.setups]

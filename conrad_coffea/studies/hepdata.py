@@ -10,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
@@ -29,6 +30,7 @@ DIGITS = 5
 ALL_DIGITS = 20
 """More than any number has, which stops hepdata_lib from rounding."""
 MISSING = "-"
+GEV_A_TEV = 1000
 LIKE_A_RANGE = re.compile(r"[+-]?\d[\d.eE+-]*\s*-\s*[+-]?\d[\d.eE+-]*\s*")
 """HEPData refuses a label such as 2017-2018."""
 
@@ -37,6 +39,10 @@ LIKE_A_RANGE = re.compile(r"[+-]?\d[\d.eE+-]*\s*-\s*[+-]?\d[\d.eE+-]*\s*")
 class Column:
     name: str
     unit: str = ""
+
+
+EFFICIENCY = Column("Acceptance times efficiency")
+EFFICIENCY_MEANS = "Acceptance times efficiency is the share of the produced events that are selected in the tail."
 
 
 @dataclass(frozen=True)
@@ -66,10 +72,13 @@ class Submitted:
     tables: list[str]
     notes: list[str] = field(default_factory=list)
     """The studies that were left out, and why."""
+    lacking: list[str] = field(default_factory=list)
+    """What a submission usually states, and the setting that it takes."""
 
     def summary(self) -> str:
         passed = f"{ARCHIVE} passed HEPData's validator. Its tables: {', '.join(self.tables)}."
-        return "\n".join([passed, *(f"Note: {note}" for note in self.notes)])
+        lacking = [f"It lacks {'; and '.join(self.lacking)}."] if self.lacking else []
+        return "\n".join([passed, *lacking, *(f"Note: {note}" for note in self.notes)])
 
 
 def _region_label(region: Mapping[str, Any]) -> str:
@@ -90,6 +99,20 @@ def _limit_cells(limit: Mapping[str, Any] | None, quantity: str, unit: str = "")
     values = {"observed": limit["observed"]} if "observed" in limit else {}
     values |= {f"expected, {band}": value for band, value in zip(BANDS, limit["expected"], strict=True)}
     return {Column(f"Limit on {quantity}, {kind}", unit): Cell(value) for kind, value in values.items()}
+
+
+def _signal_cells(signal: Mapping[str, Any]) -> dict[Column, Cell]:
+    """Earlier releases stored only the limits."""
+    return {
+        **_limit_cells(signal["tail_yield"], "events in the tail"),
+        **_limit_cells(signal["cross_section"], "cross section", "pb"),
+        EFFICIENCY: Cell(signal.get("efficiency")),
+        Column("Best fit, events in the tail"): Cell(signal.get("best_fit"), signal.get("best_fit_error")),
+        Column("Best fit, cross section", "pb"): Cell(
+            signal.get("best_fit_cross_section"), signal.get("best_fit_cross_section_error")
+        ),
+        Column("Local significance"): Cell(signal.get("z_local")),
+    }
 
 
 def _candidate_listings(result: Record) -> Iterator[Listing]:
@@ -156,9 +179,7 @@ def _signals_listing(studies: Sequence[StoredStudy]) -> Listing:
     for study in studies:
         with reading(study.path):
             for name, signal in _signals_of(study).items():
-                on_events = _limit_cells(signal["tail_yield"], "events in the tail")
-                on_cross_section = _limit_cells(signal["cross_section"], "cross section", "pb")
-                cells.setdefault(name, on_events | on_cross_section)
+                cells.setdefault(name, _signal_cells(signal))
                 parameters.setdefault(name, signal.get("parameters", {}))
 
     key = next((study.document["against"] for study in studies if study.document.get("against")), None)
@@ -167,7 +188,7 @@ def _signals_listing(studies: Sequence[StoredStudy]) -> Listing:
         key = None
     return Listing(
         name="Limits on signals",
-        description="95% CLs upper limits.",
+        description=f"95% CLs upper limits, and best fits. {EFFICIENCY_MEANS}",
         label_title=key or "Signal",
         rows=[Row(parameters[name][key] if key else name, cells[name]) for name in cells],
     )
@@ -198,7 +219,8 @@ def _reach_cells(signal: Mapping[str, Any]) -> dict[Column, Cell]:
     cross_sections = {
         Column(f"Cross section for {z} sigma", "pb"): Cell(signal[f"cross_section_{z}_sigma"]) for z in (3, 5)
     }
-    return events | cross_sections | _limit_cells({"expected": signal["expected_limit"]}, "events in the tail")
+    limits = _limit_cells({"expected": signal["expected_limit"]}, "events in the tail")
+    return events | cross_sections | limits | {EFFICIENCY: Cell(signal.get("efficiency"))}
 
 
 def _tile_cells(tile: Mapping[str, Any]) -> dict[Column, Cell]:
@@ -212,7 +234,7 @@ def _reach_listings(study: StoredStudy) -> list[Listing]:
     with reading(study.path):
         by_signal = Listing(
             name="Reach",
-            description="The signal with which the median global significance gets to 3 and to 5.",
+            description=f"The signal with which the median global significance gets to 3 and to 5. {EFFICIENCY_MEANS}",
             label_title="Signal",
             rows=[Row(name, _reach_cells(signal)) for name, signal in study.document["signals"].items()],
         )
@@ -262,13 +284,36 @@ def _valid_label(label: str | float) -> str | float:
     return f'"{label}"' if isinstance(label, str) and LIKE_A_RANGE.fullmatch(label) else label
 
 
-def _table(listing: Listing, name: str) -> Any:
+def _config(content: Publishable) -> Config:
+    """The result's, or else a study's. They agree but for `plots`, so the energy is that of the first that has one."""
+    configs = [content.result.config] if content.result else []
+    for study in filter(None, [*content.limits, content.reach]):
+        with reading(study.path):
+            configs.append(Config.model_validate(study.document["config"]))
+    return next((config for config in configs if config.plots.energy), configs[0]).for_channel("")
+
+
+def _lacking(config: Config) -> Iterator[str]:
+    if not config.plots.energy:
+        yield "√s, which needs plots.energy in the config"
+    if not config.luminosity:
+        yield "the luminosity, which needs luminosity in the config"
+
+
+def _table(listing: Listing, name: str, config: Config) -> Any:
     from hepdata_lib import Table, Uncertainty, Variable
 
     table = Table(name)
     table.description = listing.description
     table.location = "The output of conrad-coffea"
     table.keywords["phrases"] = ["Anomaly detection", "Model-independent search"]
+    qualifiers = []
+    if config.plots.energy:
+        energy = round(GEV_A_TEV * config.plots.energy, 6)
+        table.keywords["cmenergies"] = [energy]
+        qualifiers.append(("SQRT(S)", energy, "GeV"))
+    if config.luminosity:
+        qualifiers.append(("LUMINOSITY", config.luminosity, "fb$^{-1}$"))
 
     labels = [_valid_label(row.label) for row in listing.rows]
     table.add_variable(Variable(listing.label_title, is_independent=True, is_binned=False, values=labels))
@@ -282,6 +327,8 @@ def _table(listing: Listing, name: str) -> Any:
             column.name, is_independent=False, is_binned=False, units=column.unit, zero_uncertainties_warning=False
         )
         variable.values = [MISSING if value is None else value for value in values]
+        for qualifier in qualifiers:
+            variable.add_qualifier(*qualifier)
         if any(errors):
             uncertainty = Uncertainty("total")
             uncertainty.values = errors
@@ -334,20 +381,25 @@ def hepdata(folders: str | Path | Sequence[str | Path], output: str | Path) -> S
     submission.comment = METHOD
     table_names: list[str] = []
     resources: dict[str, Path] = {}
+    lacking: dict[str, None] = {}
     for number, content in enumerate(contents, 1):
         listings = _listings(content)
         if not listings and not content.notes:
             raise InputError(
                 f"{content.folder} holds no unblinded result, no limit and no reach. Give the output folder of one."
             )
+        if not listings:
+            continue
+        config = _config(content)
+        lacking |= dict.fromkeys(_lacking(config))
         for listing in listings:
             name = f"{listing.name} {len(table_names) + 1}" if listing.name in table_names else listing.name
             table_names.append(name)
-            submission.add_table(_table(listing, name))
+            submission.add_table(_table(listing, name, config))
         for path, description in _workspaces(content).items():
             name = f"{number}_{path.name}"
             resources[name] = path
             submission.add_additional_resource(description, name, file_type="HistFactory")
 
     _write(submission, resources, output)
-    return Submitted(table_names, notes=[note for content in contents for note in content.notes])
+    return Submitted(table_names, notes=[note for content in contents for note in content.notes], lacking=list(lacking))

@@ -14,7 +14,7 @@ from conrad_coffea.execution.pools import Execution
 from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.events import Channel
 from conrad_coffea.method.excess.findings import selection
-from conrad_coffea.method.likelihood.limits import expected_limits
+from conrad_coffea.method.likelihood.limits import BANDS, expected_limits
 from conrad_coffea.method.sensitivity.expected import with_expected_tail
 from conrad_coffea.method.sensitivity.reach import Tile, events_needed, first_estimate, median_z, reach_map
 from conrad_coffea.method.sensitivity.signals import Tailor
@@ -24,6 +24,14 @@ from conrad_coffea.studies.context import FORMAT, open_study
 from conrad_coffea.studies.signals import SignalModel, load_signal, signal_names
 
 __all__ = ["ReachStudy", "SignalReach", "reach"]
+
+MEDIAN = BANDS.index(0)
+
+
+def _amount(events: float | None, cross_section: float | None) -> str:
+    if events is None:
+        return "out of reach"
+    return f"{events:,.0f} events ({cross_section:.3g} pb)" if cross_section else f"{events:,.0f} events"
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,15 @@ class SignalReach:
     """In events, at −2σ, −1σ, the median, +1σ and +2σ."""
     expected_cross_section_limit: list[float] | None
     parameters: dict[str, float]
+    efficiency: float | None = None
+    """Acceptance times efficiency: the share of the produced events that are selected and lie in the tail."""
+
+    def describe(self) -> str:
+        for_three = _amount(self.events_3_sigma, self.cross_section_3_sigma)
+        for_five = _amount(self.events_5_sigma, self.cross_section_5_sigma)
+        in_pb = self.expected_cross_section_limit
+        limit = _amount(self.expected_limit[MEDIAN], in_pb[MEDIAN] if in_pb else None)
+        return f"3σ from {for_three}, 5σ from {for_five}; expected 95% limit {limit}"
 
 
 @dataclass(frozen=True)
@@ -50,27 +67,17 @@ class ReachStudy:
     failed_checks: list[str]
 
     def summary(self) -> str:
-        def shown(events: float | None, cross_section: float | None) -> str:
-            return (
-                "out of reach"
-                if events is None
-                else f"{events:,.0f} events" + f" ({cross_section or 0:.3g} pb)" * bool(cross_section)
-            )
-
         lines = [f"Blind. About {self.expected_events:,.0f} background events are expected in the tail."]
-        for name, one in self.signals.items():
-            three, five = (
-                shown(one.events_3_sigma, one.cross_section_3_sigma),
-                shown(one.events_5_sigma, one.cross_section_5_sigma),
-            )
-            limit = shown(one.expected_limit[2], (one.expected_cross_section_limit or [0] * 3)[2])
-            lines.append(f"{name}: 3σ from {three}, 5σ from {five}; expected 95% limit {limit}.")
-        needed = sorted((one.events_5_sigma, at) for at, one in enumerate(self.map) if one.events_5_sigma)
-        if needed:
-            easiest = selection(self.map[needed[0][1]].cuts)
+        lines += [f"{name}: {signal.describe()}." for name, signal in self.signals.items()]
+        within_reach = [tile for tile in self.map if tile.events_5_sigma]
+        within_reach.sort(key=lambda tile: tile.events_5_sigma or 0)
+        if within_reach:
+            easiest = within_reach[0]
+            median = within_reach[len(within_reach) // 2]
             lines.append(
-                f"5σ in one of {len(self.map):,} boxes takes {needed[len(needed) // 2][0]:,.0f} events in the median, "
-                f"and {needed[0][0]:,.0f} with {easiest}. The search is blind in {len(self.map) - len(needed):,}."
+                f"5σ in one of {len(self.map):,} boxes takes {median.events_5_sigma:,.0f} events in the median, "
+                f"and {easiest.events_5_sigma:,.0f} with {selection(easiest.cuts)}. "
+                f"The search is blind in {len(self.map) - len(within_reach):,}."
             )
         if self.failed_checks:
             lines.append(
@@ -113,6 +120,7 @@ def _reach_of(blind_channels: list[Channel], signal: SignalModel) -> SignalReach
         expected_limit=limits,
         expected_cross_section_limit=[unit * events for events in limits] if unit else None,
         parameters=signal.parameters,
+        efficiency=signal.efficiency,
     )
 
 
@@ -121,12 +129,12 @@ def _task(blind_channels: list[Channel], signal: SignalModel | None) -> tuple[Ma
     return (None, _reach_of(blind_channels, signal)) if signal else (_map(blind_channels), None)
 
 
-def _plots(config: Config, study: ReachStudy) -> dict[str, bytes]:
+def _plots(config: Config, study: ReachStudy, built_in: bool) -> dict[str, bytes]:
     if not (config.plots.draw and study.map):
         return {}
     from conrad_coffea.report.study_reach import reach_figure  # Matplotlib is slow to import.
 
-    return reach_figure(config, study.map)
+    return reach_figure(config, study.map, built_in)
 
 
 def reach(
@@ -147,7 +155,8 @@ def reach(
     analysis = Analysis.load(datasets, config, preset, processor)
     names = signal_names(analysis, signal)
     with open_study(analysis, output, "reach.json", execution, True, seed) as context, fitting(context.events.source):
-        work, files = context.session.work, context.session.output
+        work = context.session.work
+        files = context.session.output
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]
         with work.meanwhile(context.test) as blind_test:
@@ -157,18 +166,14 @@ def reach(
         study = ReachStudy(
             seed=seed,
             expected_events=mapped.expected_events,
-            signals={name: found for name, (_, found) in zip(names, by_signal, strict=True) if found},
+            signals={name: reached for name, (_, reached) in zip(names, by_signal, strict=True) if reached},
             map=mapped.tiles,
             failed_checks=list(dict.fromkeys(check.name for check in checks if not check.passed)),
         )
-        for suffix, content in _plots(analysis.config.for_channel(""), study).items():
+        for suffix, content in _plots(analysis.config.for_channel(""), study, context.has_built_in_columns).items():
             files.write(f"plots/reach_map.{suffix}", content)
         # The files' sizes tell of the data's tail, so they stand apart.
         files.write("reach_inputs.json", archive.to_json(context.origin))
-        files.write(
-            files.summary,
-            archive.to_json(
-                {"format": FORMAT, **archive.to_plain(study), "config": analysis.config, "versions": versions()}
-            ),
-        )
+        document = {"format": FORMAT, **archive.to_plain(study), "config": analysis.config, "versions": versions()}
+        files.write(files.summary, archive.to_json(document))
         return study

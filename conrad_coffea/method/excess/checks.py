@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, VARIATIONS, Nuisance
-from conrad_coffea.method.excess.findings import SIGNIFICANT, Check, Goodness, Pull, selection
+from conrad_coffea.method.background.model import Background
+from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, VARIATIONS
+from conrad_coffea.method.excess.findings import SIGNIFICANT, Check, Goodness, Pull, relabelled, selection
 from conrad_coffea.method.excess.regions import core_box
 from conrad_coffea.method.points import Points
 from conrad_coffea.method.scan.scan import Scan, ScanResult
@@ -50,7 +51,9 @@ def largest_deviation(scan: Scan, bumps: ScanResult | None = None) -> Deviation:
     bumps = bumps or scan.run()
     dips = scan.run(dips=True)
     worst, sign = (bumps, 1) if bumps.z >= dips.z else (dips, -1)
-    place = selection(core_box(scan.fits[0].background.channel, worst.best.candidate))
+    channel = scan.fits[0].background.channel
+    cuts = core_box(channel, worst.best.candidate)
+    place = selection({channel.printed_names.get(name, name): ends for name, ends in cuts.items()})
     return Deviation(z=sign * worst.z if worst.z > 0 else 0.0, place=place)
 
 
@@ -64,7 +67,8 @@ def closure_check(fit: BackgroundFit, z_global: float = 0.0) -> Check:
     binning = fit.background.binning
     validation = range(binning.first_slice_above(channel.cuts.validation_cut), binning.first_tail_slice)
     deviation = largest_deviation(Scan([fit], validation))
-    region = f"{channel.cuts.validation_cut:g} < {channel.tail_variable} ≤ {channel.cuts.tail_cut:g}"
+    variable = channel.printed_names[channel.tail_variable]
+    region = f"{channel.cuts.validation_cut:g} < {variable} ≤ {channel.cuts.tail_cut:g}"
     if abs(deviation.z) <= SIGNIFICANT:
         message = f"The data agree with the background model in {region}: {deviation.describe()}."
     elif _is_tolerable(deviation, z_global):
@@ -122,14 +126,17 @@ def _pull_check(name: str, by_subject: Mapping[str, Sequence[Pull]], remedy: str
     return Check(name=name, passed=passed, z=math.copysign(sizes[subject], worst.pull), message=message)
 
 
-def pull_checks(nuisances: Sequence[Nuisance], pulls: Sequence[Pull]) -> list[Check]:
+def pull_checks(background: Background, pulls: Sequence[Pull]) -> list[Check]:
     """Whether the data need more of some nuisances than their priors allow. A check without any is left out."""
+
+    labels = background.channel.printed_names
 
     def by_subject(*groups: str) -> dict[str, list[Pull]]:
         grouped: dict[str, list[Pull]] = {}
-        for nuisance, pull in zip(nuisances, pulls, strict=True):
+        for nuisance, pull in zip(background.nuisances, pulls, strict=True):
             if nuisance.group in groups:
-                grouped.setdefault(nuisance.subject, []).append(pull)
+                printed = replace(pull, name=relabelled(pull.name, labels))
+                grouped.setdefault(relabelled(nuisance.subject, labels), []).append(printed)
         return grouped
 
     checks = []

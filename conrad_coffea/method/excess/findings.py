@@ -1,5 +1,6 @@
 """What the test reports. These are part of result.json, and docs/reference.md defines each figure."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -18,8 +19,10 @@ __all__ = [
     "Pull",
     "Region",
     "Share",
+    "Slide",
     "Spectrum",
     "SpectrumSlice",
+    "relabelled",
     "selection",
 ]
 
@@ -59,6 +62,12 @@ def selection(cuts: Mapping[str, Sequence[float | None]]) -> str:
     )
 
 
+def relabelled(nuisance: str, labels: Mapping[str, str]) -> str:
+    """A nuisance's name, such as "simulated tau32 scale", with its feature's label. All features must have one."""
+    features = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    return re.sub(rf"(?<!\S)({features})(?!\S)", lambda feature: labels[feature[0]], nuisance, count=1)
+
+
 @dataclass(frozen=True)
 class Region:
     """Plain cuts, low < value ≤ high, with the events that are seen and expected there. None leaves an end open."""
@@ -92,6 +101,15 @@ class Box(Region):
     z_local: float
     limit: float
     expected_limit: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slide:
+    """An excess's candidate, moved along one variable."""
+
+    position: float
+    """Of its centre, or of its edge if it has only one."""
+    z_local: float
 
 
 @dataclass(frozen=True)
@@ -130,6 +148,8 @@ class Excess:
     """The p-value of one strength in all channels."""
     in_spectrum: bool = False
     """Whether it is one of the spectrum of M, which depends on no feature."""
+    slides: dict[str, list[Slide]] = field(default_factory=dict)
+    """By variable. Only the first listed excess has them."""
 
 
 @dataclass(frozen=True, kw_only=True)

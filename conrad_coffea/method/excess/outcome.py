@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from conrad_coffea.method.excess.checks import (
 from conrad_coffea.method.excess.controls import controls_checks
 from conrad_coffea.method.excess.description import FittedCandidate, describe
 from conrad_coffea.method.excess.findings import SIGNIFICANT, Box, Check, Excess, Goodness, Pull, Region, Spectrum
+from conrad_coffea.method.excess.n_minus_one import ChannelEvents, Distribution, distributions
 from conrad_coffea.method.excess.pulls import correlations, pulls
 from conrad_coffea.method.excess.regions import best_box, survey
+from conrad_coffea.method.excess.slides import slides
 from conrad_coffea.method.excess.spectrum import describe_spectrum, under_the_excess, with_free_spectrum
 from conrad_coffea.method.sample import Sample
 from conrad_coffea.method.scan.candidate import Bounds
@@ -67,6 +70,8 @@ class Outcome:
     survey: list[Box] = field(default_factory=list)
     goodness: Goodness | None = None
     spectrum: Spectrum | None = None
+    n_minus_one: dict[str, Distribution] = field(default_factory=dict)
+    """By variable, of the first listed excess."""
 
     @property
     def checks(self) -> list[Check]:
@@ -86,11 +91,35 @@ class Outcome:
 
     def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
         """The fitted chance that a data event at each place belongs to a listed excess. The first one there counts."""
-        shares = np.zeros(len(m))
-        for fitted in reversed(self.candidates[: len(self.excesses)]):
-            own_shares = fitted.signal_shares(channel, m, x)
-            shares = np.where(own_shares > 0, own_shares, shares)
-        return shares
+        return _signal_shares(self.candidates[: len(self.excesses)], channel, m, x)
+
+
+def _signal_shares(excesses: Sequence[FittedCandidate], channel: int, m: Array, x: Array) -> Array:
+    shares = np.zeros(len(m))
+    for excess in reversed(excesses):
+        own_shares = excess.signal_shares(channel, m, x)
+        shares = np.where(own_shares > 0, own_shares, shares)
+    return shares
+
+
+def _with_n_minus_one(outcome: Outcome) -> Outcome:
+    """With the first excess's distributions and significances along each variable, if one is listed."""
+    region = outcome.excesses[0].region if outcome.excesses else None
+    if region is None:
+        return outcome
+    leading = outcome.candidates[0]
+    channels = [
+        ChannelEvents(
+            background=outcome.channels[index].fit.background,
+            sample=outcome.channels[index].sample,
+            signal_shares=partial(_signal_shares, outcome.candidates, index),
+        )
+        for index in leading.channels
+    ]
+    excess = replace(outcome.excesses[0], slides=slides(leading.fits, leading.candidate))
+    return replace(
+        outcome, leading=excess, excesses=[excess, *outcome.excesses[1:]], n_minus_one=distributions(channels, region)
+    )
 
 
 def _without(fitted: FittedChannels, excess: FittedCandidate) -> FittedChannels:
@@ -112,7 +141,7 @@ def _channel_outcome(
     return ChannelOutcome(
         fit=fit,
         sample=fitted.samples[index],
-        checks=[*checks, *pull_checks(fit.background.nuisances, nuisances), *convergence_checks(fit)],
+        checks=[*checks, *pull_checks(fit.background, nuisances), *convergence_checks(fit)],
         nuisances=nuisances,
         correlations=correlations(fit),
     )
@@ -168,7 +197,7 @@ def report(
         ]
         channel = _channel_outcome(fitted, index, checks, leading)
         channels.append(replace(channel, fit=under_the_excess(fit, index, candidates if is_listed else [])))
-    return Outcome(
+    outcome = Outcome(
         channels=channels,
         z_global=z_global,
         leading=excesses[0],
@@ -178,3 +207,4 @@ def report(
         goodness=goodness(fitted.fits),
         spectrum=spectrum,
     )
+    return _with_n_minus_one(outcome)

@@ -32,7 +32,7 @@ from conrad_coffea.method.scan.trials import global_z, log_term_for, log_terms
 from conrad_coffea.method.sensitivity.expected import Signal, with_signal
 from conrad_coffea.method.sensitivity.signals import Tailored
 
-__all__ = ["Curve", "Tile", "events_needed", "first_estimate", "median_z", "reach_map"]
+__all__ = ["MAP_BOXES", "Curve", "Tile", "events_needed", "first_estimate", "median_z", "reach_map"]
 
 MAP_BOXES = {"narrow": (NARROW, 1), "medium": (MEDIUM, 2), "broad": (BROAD, 3)}
 """By name, the width of the map's boxes in cells, and the most features that one cuts on."""

@@ -9,7 +9,7 @@ from typing import Any
 import hist
 
 from conrad_coffea.formats.result import Record
-from conrad_coffea.method.excess.findings import Region
+from conrad_coffea.method.excess.findings import Region, relabelled
 from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, spectrum, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
@@ -111,13 +111,37 @@ def _stack(plot_data: PlotData, region: str) -> Plan:
     return Plan(panels, f"{region.capitalize()}, {_cut(result, ends)}")
 
 
+def _n_minus_one(plot_data: PlotData) -> Plan:
+    result = plot_data.result
+    assert result.leading and result.leading.region
+    cuts = result.leading.region.cuts
+    labels = Labels.of(result)
+    panels = []
+    for name, histogram in plot_data.family("n_minus_one/").items():
+        band = plot_data.histograms[f"n_minus_one_band/{name}"]
+        within = _zones(result)["tail"] if name == result.config.tail_variable else ANYWHERE
+        own_cuts = [cut for cut in cuts.get(name, ()) if cut is not None and cut > within[0]]
+        other_cuts = [
+            text(labels.cut(other, *ends)) for other, ends in cuts.items() if other != name and ends != (None, None)
+        ]
+        draw = partial(stacks.plot_n_minus_one, histogram, band, own_cuts, other_cuts, within=within)
+        ratio = partial(stacks.plot_difference, histogram, band, within=within)
+        panels.append(Panel(name, draw, ratio, _label(result, name)))
+    return Plan(panels, "")
+
+
 def _nuisances(plot_data: PlotData) -> Plan:
-    shown = nuisances.leading(plot_data.result.nuisances)
-    panels = [Panel("pulls", partial(nuisances.plot_pulls, shown))]
-    if any(one.impact is not None for one in shown):
-        panels.append(Panel("impacts", partial(nuisances.plot_impacts, shown)))
-    if correlations := plot_data.result.correlations:
-        panels.append(Panel("correlations", partial(nuisances.plot_correlations, shown, correlations)))
+    result = plot_data.result
+    labels = Labels.of(result)
+    feature_labels = {feature: labels.name(feature) for feature in result.config.features}
+    shown = nuisances.leading(result.nuisances)
+    names = [text(relabelled(pull.name, feature_labels)) for pull in shown]
+    panels = [Panel("pulls", partial(nuisances.plot_pulls, shown, names))]
+    if any(pull.impact is not None for pull in shown):
+        panels.append(Panel("impacts", partial(nuisances.plot_impacts, shown, names)))
+    correlations = result.correlations
+    if correlations:
+        panels.append(Panel("correlations", partial(nuisances.plot_correlations, shown, correlations, names)))
     return Plan(panels, "Correlation" if correlations else None, rows=len(shown), headroom=False)
 
 
@@ -140,7 +164,8 @@ def _p_values(plot_data: PlotData) -> Plan:
     variable = result.config.tail_variable
     highest = survey.highest(variable)
     if highest:
-        panels.insert(0, _along(plot_data, variable, plot, highest, label="Smallest local p-value"))
+        label = "Local p-value" if result.excesses else "Smallest local p-value"
+        panels.insert(0, _along(plot_data, variable, plot, highest, label=label))
     return Plan(panels, "", headroom=False)
 
 
@@ -208,6 +233,7 @@ def _training(plot_data: PlotData) -> Plan:
 def plan(plot_data: PlotData, figure: str) -> Plan:
     """Of one of `plot_data.figure_names()`."""
     makers: dict[str, Callable[[PlotData], Plan]] = {
+        "n_minus_one": _n_minus_one,
         "excess_by_m": _by_m,
         "excess_by_channel": _by_channel,
         "p_values": _p_values,

@@ -32,14 +32,14 @@ class Bins:
         return np.asarray(np.add.reduceat(np.asarray(with_flow), self.starts, axis=-1))
 
 
-def shown_bins(histogram: Histogram, data: str, within: Range) -> Bins:
-    """From the first filled bin to the last, cut back to the range `within`, and in pairs if the `data` are few.
+def shown_bins(histogram: Histogram, data: str, within: Range, pairs: bool = True) -> Bins:
+    """From the first filled bin to the last, cut back to the range `within`, and in `pairs` if the `data` are few.
 
     The outer bins take in the overflow, since an excess may lie where the background has run out.
     """
     axis, values = histogram.axes["value"], histogram.values(flow=True)
     events, usual = values[histogram.axes[0].index(data)], axis.widths[0]
-    sparse = events.sum() < FEW_EVENTS and np.count_nonzero(events) > MANY_BINS
+    sparse = pairs and events.sum() < FEW_EVENTS and np.count_nonzero(events) > MANY_BINS
     step = 2 if sparse and axis.size % 2 == 0 and not math.isclose(usual, 1) else 1
     filled = np.clip(np.flatnonzero(values.any(axis=0)) - 1, 0, axis.size - 1) // step
     first, last = (filled[0], filled[-1]) if len(filled) else (0, axis.size // step - 1)

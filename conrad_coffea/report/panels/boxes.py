@@ -9,10 +9,19 @@ from scipy.special import ndtr
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.excess.findings import Box, Excess, Region, Share
-from conrad_coffea.report.errorbars import floats, points, poisson_interval, quotient, steps, tiles, uncertainty_band
+from conrad_coffea.report.errorbars import (
+    arrowheads,
+    floats,
+    points,
+    poisson_interval,
+    quotient,
+    steps,
+    tiles,
+    uncertainty_band,
+)
 from conrad_coffea.report.panels.binning import Range
 from conrad_coffea.report.panels.nuisances import name_rows
-from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
+from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, power_ticks, text
 
 __all__ = ["plot_by_m", "plot_by_m_ratio", "plot_channels", "plot_limits", "plot_map", "plot_p_values"]
 
@@ -63,6 +72,10 @@ def _excess_label(excess: Excess, excesses: Sequence[Excess]) -> str:
     return f"Candidate{number}: {excess.z_local:.1f}σ"
 
 
+def _p_values(significances: Sequence[float]) -> Array:
+    return np.asarray(ndtr(-floats(significances)).clip(SMALLEST_P))
+
+
 def plot_p_values(
     boxes: Sequence[Box],
     name: str,
@@ -72,19 +85,31 @@ def plot_p_values(
     label: str = "Local p-value",
     excesses: Sequence[Excess] = (),
 ) -> Axes:
-    """Fixed boxes in one variable dilute an excess, so each that cuts on this variable is drawn at its own p-value."""
+    """Fixed boxes in one variable dilute an excess, so its candidate slides along too, and has a bar at its best."""
     ends = _ends(boxes, name, span)
-    p = ndtr(-floats(box.z_local for box in boxes)).clip(SMALLEST_P)
-    _staircase(ends, p, ax, color="black", label="Observed")
+    significances = [box.z_local for box in boxes]
+    _staircase(ends, _p_values(significances), ax, color="0.55" if excesses else "black", label="Fixed boxes")
+    slides = excesses[0].slides.get(name) if excesses else None
+    if slides:
+        positions = [slide.position for slide in slides]
+        along = [slide.z_local for slide in slides]
+        ax.plot(positions, _p_values(along), "k.-", markersize=5, zorder=3, label="The candidate, sliding")
+        significances += along
+
     for excess, colour in zip(excesses, EXCESS_COLOURS, strict=False):
         if excess.region and name in excess.region.cuts:
-            p = np.append(p, max(ndtr(-excess.z_local), SMALLEST_P))
-            legend = _excess_label(excess, excesses)
-            ax.plot(_core(excess, name, ends), [p[-1]] * 2, color=colour, linewidth=3.5, label=legend)
+            heights = _p_values([excess.z_local] * 2)
+            ax.plot(
+                _core(excess, name, ends), heights, color=colour, linewidth=3, label=_excess_label(excess, excesses)
+            )
     for z, dashes in ((3, "--"), (5, ":")):
         ax.plot([ends.min(), ends.max()], [ndtr(-z)] * 2, color=PALETTE[3], ls=dashes, lw=1.1, label=f"Local {z}σ")
-    lowest = float(np.nanmin([1e-3, *p]))
-    return _log_y(ax, ends, lowest**1.15, lowest**-0.04, label)
+
+    # All panels of a figure have the excess in their frame, so that they can be compared.
+    lowest = float(np.nanmin([1e-3, *_p_values([*significances, *(excess.z_local for excess in excesses)])]))
+    _log_y(ax, ends, lowest**1.1, lowest**-0.04, label)
+    power_ticks(ax.yaxis, lowest**1.1)
+    return ax
 
 
 def plot_limits(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, luminosity: float | None = None) -> Axes:
@@ -117,7 +142,9 @@ def plot_map(
 def _counts(regions: Sequence[Region], name: str, span: Range) -> tuple[Array, Array, Array, Array]:
     """The edges, and the events observed and expected with their error, of ranges that follow each other."""
     ends = _ends(regions, name, span)
-    observed, expected, error = np.array([(one.observed, one.expected, one.expected_error) for one in regions], float).T
+    observed = floats(region.observed for region in regions)
+    expected = floats(region.expected for region in regions)
+    error = floats(region.expected_error for region in regions)
     return np.append(ends[:, 0], ends[-1, 1]), observed, expected, error
 
 
@@ -133,16 +160,21 @@ def plot_by_m(regions: Sequence[Region], name: str, span: Range, *, ax: Axes) ->
 
 def plot_by_m_ratio(regions: Sequence[Region], name: str, span: Range, *, ax: Axes) -> Axes:
     edges, observed, expected, error = _counts(regions, name, span)
-    ratio, low, high = (quotient(one, expected) for one in (observed, *poisson_interval(observed)))
+    ratio, low, high = (quotient(events, expected) for events in (observed, *poisson_interval(observed)))
+    centres = (edges[1:] + edges[:-1]) / 2
     ax.axhline(1, color="0.2", linewidth=0.9)
-    points((edges[1:] + edges[:-1]) / 2, ratio, (low, high), ax=ax, color="black")
+    points(centres, ratio, (low, high), ax=ax, color="black")
     uncertainty_band(np.ones_like(ratio), np.nan_to_num(quotient(error, expected)), edges, "", ax=ax)
-    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.3 * np.nanmax([1.5, *ratio])), ylabel="Ratio")
+    # A ratio to a background that is not measured can be of any size, so it does not set the frame.
+    ceiling = 1.3 * np.nanmax([1.5, *ratio[error < expected]])
+    arrowheads(centres[ratio > ceiling], up=True, ax=ax)
+    ax.set(xlim=edges[[0, -1]], ylim=(0, ceiling), ylabel="Ratio")
     return ax
 
 
 def plot_channels(shares: Mapping[str, Share], *, ax: Axes) -> Axes:
-    events, errors = floats(one.events for one in shares.values()), floats(one.error for one in shares.values())
+    events = floats(share.events for share in shares.values())
+    errors = floats(share.error for share in shares.values())
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.errorbar(events, range(len(shares)), xerr=errors, fmt="o", color="black", linewidth=1.2)
     ax.set_xlabel("Fitted events of the excess")

@@ -28,13 +28,20 @@ CORRELATIONS = {
 def leading(nuisances: Sequence[Pull]) -> list[Pull]:
     """Those that get a row, by rank. A strong pull gets one whatever its impact."""
     order = ranked(nuisances)
-    kept = sorted(order, key=lambda one: abs(one.pull) < STRONG_PULL)[:MOST_ROWS]
-    return [one for one in order if one in kept]
+    kept = sorted(order, key=lambda nuisance: abs(nuisance.pull) < STRONG_PULL)[:MOST_ROWS]
+    return [nuisance for nuisance in order if nuisance in kept]
 
 
-def _row_label(nuisance: Pull) -> str:
-    size = f" (±{number(100 * nuisance.size, '.3g')}%)" if nuisance.size else ""
-    return text(nuisance.name) + size
+def _printed(nuisances: Sequence[Pull], names: Sequence[str]) -> Sequence[str]:
+    """The `names`, or without any the nuisances' own."""
+    return names or [text(nuisance.name) for nuisance in nuisances]
+
+
+def _with_sizes(nuisances: Sequence[Pull], names: Sequence[str]) -> list[str]:
+    return [
+        f"{name} (±{number(100 * nuisance.size, '.3g')}%)" if nuisance.size else name
+        for nuisance, name in zip(nuisances, _printed(nuisances, names), strict=True)
+    ]
 
 
 def name_rows(names: Sequence[str], ax: Axes) -> None:
@@ -46,37 +53,41 @@ def name_rows(names: Sequence[str], ax: Axes) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def plot_pulls(nuisances: Sequence[Pull], *, ax: Axes) -> Axes:
+def plot_pulls(nuisances: Sequence[Pull], names: Sequence[str] = (), *, ax: Axes) -> Axes:
     """Each pull with its error, over the prior's one and two widths."""
-    pulls, errors = floats(one.pull for one in nuisances), floats(one.error for one in nuisances)
+    pulls = floats(nuisance.pull for nuisance in nuisances)
+    errors = floats(nuisance.error for nuisance in nuisances)
     for width, shade in ((2, "#eaf4fb"), (1, "#c9e4f6")):
         ax.axvspan(-width, width, color=shade, linewidth=0)
     ax.errorbar(pulls, range(len(pulls)), xerr=errors, fmt="o", color="black", linewidth=1.2, zorder=3)
     reach = 1.08 * np.nanmax([2.5, *(np.abs(pulls) + errors)])
     ax.set(xlim=(-reach, reach), xlabel="Pull, in widths of the prior")
     ax.axvline(0, color="0.3", linewidth=0.8)
-    name_rows(list(map(_row_label, nuisances)), ax)
+    name_rows(_with_sizes(nuisances, names), ax)
     return ax
 
 
-def plot_impacts(nuisances: Sequence[Pull], *, ax: Axes) -> Axes:
-    impacts = floats(one.impact for one in nuisances)
+def plot_impacts(nuisances: Sequence[Pull], names: Sequence[str] = (), *, ax: Axes) -> Axes:
+    impacts = floats(nuisance.impact for nuisance in nuisances)
     ax.barh(range(len(impacts)), np.nan_to_num(impacts), 0.6, color=PALETTE[0])
     reach = 1.15 * np.nanmax([0.1, *np.abs(impacts)])
     ax.set(xlim=(-reach, reach), xlabel="Impact, in errors of the excess")
     ax.axvline(0, color="0.3", linewidth=0.8)
-    name_rows(list(map(_row_label, nuisances)), ax)
+    name_rows(_with_sizes(nuisances, names), ax)
     return ax
 
 
-def plot_correlations(nuisances: Sequence[Pull], matrix: Mapping[str, Mapping[str, float]], *, ax: Axes) -> Axes:
+def plot_correlations(
+    nuisances: Sequence[Pull], matrix: Mapping[str, Mapping[str, float]], names: Sequence[str] = (), *, ax: Axes
+) -> Axes:
     """The columns are the rows again, by their letters."""
-    names, letters = [one.name for one in nuisances], ascii_lowercase[: len(nuisances)]
-    rows, columns = np.indices((len(names), len(names))).reshape(2, -1, 1) + np.array([-0.5, 0.5])
-    values = floats(matrix.get(row, {}).get(column) for row in names for column in names)
+    count = len(nuisances)
+    letters = ascii_lowercase[:count]
+    rows, columns = np.indices((count, count)).reshape(2, -1, 1) + np.array([-0.5, 0.5])
+    values = floats(matrix.get(row.name, {}).get(column.name) for row in nuisances for column in nuisances)
     tiles(columns, rows, values, CORRELATIONS, ax=ax)
-    ax.xaxis.set_major_locator(ticker.FixedLocator(range(len(names))))
+    ax.xaxis.set_major_locator(ticker.FixedLocator(range(count)))
     ax.xaxis.set_major_formatter(ticker.FixedFormatter(list(letters)))
-    ax.set(xlim=(-0.5, len(names) - 0.5), xlabel="Correlation after the fit")
-    name_rows([f"{text(name)} ({letter})" for name, letter in zip(names, letters, strict=True)], ax)
+    ax.set(xlim=(-0.5, count - 0.5), xlabel="Correlation after the fit")
+    name_rows([f"{name} ({letter})" for name, letter in zip(_printed(nuisances, names), letters, strict=True)], ax)
     return ax

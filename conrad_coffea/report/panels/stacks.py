@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.report.errorbars import points, poisson_interval, quotient, say, steps, uncertainty_band
+from conrad_coffea.report.errorbars import arrowheads, points, poisson_interval, quotient, say, steps, uncertainty_band
 from conrad_coffea.report.panels.binning import ANYWHERE, Range, shown_bins
 from conrad_coffea.report.plot_data import Histogram
 from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
 
-__all__ = ["plot_stack", "plot_stack_ratio"]
+__all__ = ["plot_difference", "plot_n_minus_one", "plot_stack", "plot_stack_ratio"]
 
 EXCESS = PALETTE[3]
 SIMULATED = (PALETTE[1], PALETTE[2], PALETTE[0], "#f0e442", "#a96b59", "#b9ac70", PALETTE[6], "#92dadd")
@@ -22,6 +23,8 @@ LEARNED = (PALETTE[4], "#832db6", "#5d3a66", "#e7c3f5")
 STEEP, STEEP_AMONG_FEW, FEW_BINS = 0.3, 0.8, 10
 """If one bin holds more than this share of the data, the others only show on a logarithmic axis."""
 LARGEST_RATIO = 5
+LINE_HEIGHT = 0.085
+"""Of a line of words in a panel, as a share of the panel's height."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,11 @@ class _Stack:
     excess: Array
 
 
-def _stack(histogram: Histogram, band: Histogram | None, within: Range) -> _Stack:
-    keys, bins = list(histogram.axes["component"]), shown_bins(histogram, "data", within)
-    values, variances = bins.sums(histogram.values(flow=True)), bins.sums(histogram.variances(flow=True))
+def _stack(histogram: Histogram, band: Histogram | None, within: Range, pairs: bool) -> _Stack:
+    keys = list(histogram.axes["component"])
+    bins = shown_bins(histogram, "data", within, pairs)
+    values = bins.sums(histogram.values(flow=True))
+    variances = bins.sums(histogram.variances(flow=True))
     events = dict(zip(keys, values * bins.scale, strict=True))
 
     def of_kind(kind: str, prefix: str, colours: tuple[str, ...]) -> list[tuple[str, str, Array]]:
@@ -69,10 +74,16 @@ def _stack(histogram: Histogram, band: Histogram | None, within: Range) -> _Stac
 
 
 def plot_stack(
-    histogram: Histogram, band: Histogram | None = None, *, ax: Axes, within: Range = ANYWHERE, log: bool = False
+    histogram: Histogram,
+    band: Histogram | None = None,
+    *,
+    ax: Axes,
+    within: Range = ANYWHERE,
+    log: bool = False,
+    pairs: bool = True,
 ) -> Axes:
     """`band` has the systematic variance. A negative component is hatched over what it takes from those below it."""
-    stack = _stack(histogram, band, within)
+    stack = _stack(histogram, band, within, pairs)
     edges, seen, (low, high) = stack.edges, stack.data > 0, stack.interval
     top = max(high.max(), (stack.total + np.maximum(stack.excess, 0)).max())
     if log or stack.data.max() > (STEEP if len(seen) > FEW_BINS else STEEP_AMONG_FEW) * stack.data.sum():
@@ -107,11 +118,34 @@ def plot_stack(
     return ax
 
 
+def plot_n_minus_one(
+    histogram: Histogram,
+    band: Histogram,
+    own_cuts: Sequence[float],
+    other_cuts: Sequence[str],
+    *,
+    ax: Axes,
+    within: Range = ANYWHERE,
+) -> Axes:
+    """A stack with a line at each of this variable's cuts. The other cuts, which are applied, are written above it."""
+    plot_stack(histogram, band, ax=ax, within=within, pairs=False)
+    filled_share = max(0.97 - LINE_HEIGHT * len(other_cuts), 0.5)
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "log":
+        ax.set_ylim(low, low * (high / low) ** (1 / filled_share))
+    else:
+        ax.set_ylim(low, high / filled_share)
+    ax.text(0.04, 0.955, "\n".join(other_cuts), transform=ax.transAxes, va="top", fontsize=10, linespacing=1.1)
+    for cut in own_cuts:
+        ax.axvline(cut, 0, filled_share, color="0.25", linestyle="--", linewidth=1.1, label="Cut of the region")
+    return ax
+
+
 def plot_stack_ratio(
     histogram: Histogram, band: Histogram | None = None, *, ax: Axes, within: Range = ANYWHERE
 ) -> Axes:
     """The data and the fitted excess over the fitted background. An arrowhead marks a point beyond the frame."""
-    stack = _stack(histogram, band, within)
+    stack = _stack(histogram, band, within, pairs=True)
     ratio, excess = quotient(stack.data, stack.total), quotient(stack.excess, stack.total)
     low, high = (quotient(end, stack.total) for end in stack.interval)
     # The frame follows most errors and the significant departures, not the bins with a handful of events.
@@ -127,13 +161,22 @@ def plot_stack_ratio(
     if stack.excess.any():
         steps(1 + np.nan_to_num(excess), stack.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
     above = (ratio > ceiling) | (np.isnan(ratio) & (stack.data > 0))
-    for beyond, height, marker in ((above, 0.94, "^"), (ratio < floor, 0.06, "v")):
-        if beyond.any():
-            ax.plot(
-                stack.centres[beyond],
-                np.full(beyond.sum(), height),
-                f"k{marker}",
-                markersize=4,
-                transform=ax.get_xaxis_transform(),
-            )
+    arrowheads(stack.centres[above], up=True, ax=ax)
+    arrowheads(stack.centres[ratio < floor], up=False, ax=ax)
+    return ax
+
+
+def plot_difference(histogram: Histogram, band: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> Axes:
+    """The data less the background, below `plot_n_minus_one`. A ratio says little where the background is small."""
+    stack = _stack(histogram, band, within, pairs=False)
+    low, high = stack.interval - stack.total
+    zeros = np.zeros_like(stack.total)
+    ax.axhline(0, color="0.2", linewidth=0.9)
+    points(stack.centres, stack.data - stack.total, (low, high), ax=ax, color="black", label="Data")
+    uncertainty_band(zeros, stack.error, stack.edges, stack.error_label, ax=ax)
+    steps(stack.excess, stack.edges, zeros, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
+    floor = min(low.min(), -stack.error.max())
+    ceiling = max(high.max(), stack.excess.max())
+    margin = 0.08 * (ceiling - floor)
+    ax.set(xlim=stack.edges[[0, -1]], ylim=(floor - margin, ceiling + margin), ylabel="Data − fit")
     return ax

@@ -4,6 +4,12 @@ __all__ = ["caption"]
 
 _BINS = "The outer bins include the overflow, and a bin at a cut is scaled to the usual width."
 _CAPTIONS = {
+    "n_minus_one": (
+        "N−1 distributions",
+        "Each variable in the tail, with the region's cuts on all other variables applied. Inside the region, the "
+        "background is the one that its likelihood expects. The band has each bin's statistical uncertainty and the "
+        "region's relative systematic one. The region was chosen on these data.",
+    ),
     "excess_by_m": (
         "The excess along the tail variable",
         "The events that pass its cuts on the features, if any, from the sideband on the left to the end of the tail. "
@@ -22,9 +28,10 @@ _CAPTIONS = {
     ),
     "p_values": (
         "Along each variable",
-        "Each range of a feature is tested over the whole tail. Each window of the tail variable shows the smallest "
-        "p-value that any range of one feature has there. A thick bar is a candidate of the search, at its "
-        "local significance and across the cuts of its core.",
+        "The fixed boxes are ranges of one feature over the whole tail, and each window of the tail variable shows "
+        "the smallest p-value of any of them there. An excess in several variables is diluted in those. So its "
+        "candidate also slides along each variable, and is drawn at its centre, or at its edge if it has only one. A "
+        "thick bar is the candidate as it was found, at its local significance and across the cuts of its region.",
     ),
     "p_maps": (
         "As maps",

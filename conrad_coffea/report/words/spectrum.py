@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from conrad_coffea.method.excess.findings import Spectrum
+from conrad_coffea.method.excess.findings import SIGNIFICANT, Spectrum
 from conrad_coffea.report.words.labels import Labels
 from conrad_coffea.report.words.wording import number
 
@@ -42,9 +42,11 @@ def spectrum_sentences(spectrum: Spectrum, labels: Labels) -> Iterator[str]:
             f"significance. In the tail, the ratio of data to control is taken to follow the sideband's trend to "
             f"{100 * spectrum.uncertainty:g}%."
         )
-    if spectrum.departure and spectrum.departure.z:
-        assumed = " if that ratio is good to 5%" if spectrum.uncertainty is None else ""
+    assumed = ", if that ratio is good to 5%," if spectrum.uncertainty is None else ""
+    if spectrum.departure and abs(spectrum.departure.z) > SIGNIFICANT:
         yield f"The largest departure from the trend{assumed} is {departure(spectrum, labels)}."
+    elif spectrum.departure:
+        yield f"No departure from the trend{assumed} reaches {SIGNIFICANT:g}σ."
     if spectrum.error_scale > NOTABLE_ERROR_SCALE:
         yield (
             f"The sideband itself does not follow a smooth trend, so the trend's errors were multiplied by "
