@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import chdtri, ndtri_exp
 
 from conrad_coffea.core.arrays import Array
@@ -36,6 +37,10 @@ __all__ = ["MAP_BOXES", "Curve", "Tile", "events_needed", "first_estimate", "med
 
 MAP_BOXES = {"narrow": (NARROW, 1), "medium": (MEDIUM, 2), "broad": (BROAD, 3)}
 """By name, the width of the map's boxes in cells, and the most features that one cuts on."""
+STANDING_OUT = 1.3
+"""The factor above its neighbours' median from which a box is tried again. It only saves time."""
+WIDENINGS = (1, 2, 4)
+"""In cells."""
 AMOUNTS = 60
 NEIGHBOURS_GAIN = 3.0
 """About what a candidate's neighbours add to the evidence. It only places the first search."""
@@ -69,30 +74,68 @@ def _log_prior_of_all_channels(count: int) -> float:
     return channel_priors(count)[tuple(range(count))]
 
 
-def reach_map(fits: Sequence[BackgroundFit]) -> Iterator[Tile]:
-    """Boxes of three widths along each feature, and in the planes and the volume of the first three, by window of M.
-
-    The events are those with which the box alone gives 5σ, at the prior of the candidate that is most like it.
-    """
+def _needed_in_boxes(fits: Sequence[BackgroundFit], boxes: Sequence[Bounds]) -> tuple[Array, Array]:
+    """The events with which each box alone gives 5σ, at the prior of the candidate most like it; and its background."""
     channel = fits[0].background.channel
     binning = fits[0].background.binning
     family = Family(binning, binning.tail_slices)
+    choices = [family.nearest(box(bounds, channel.variables, binning.tail_cut)) for bounds in boxes]
+    log_priors = np.array(list(map(family.log_prior, choices))) + _log_prior_of_all_channels(len(fits))
+    local_z = -ndtri_exp(log_priors - log_term_for(5.0))
+    expected = asimov(box_likelihood(fits, boxes))
+    in_window = expected.data.reshape(len(boxes), len(fits), len(GROUP_NAMES), LEVELS)[:, :, -1].sum(axis=(1, 2))
+    needed = strength_for(expected, local_z, most=in_window + 10 * local_z**2)
+    return needed, expected.data[:, IN_THE_BOX].sum(axis=1)
+
+
+def _stands_out(needed: Array, boxes: Sequence[Bounds]) -> Array:
+    """Whether each box of one grid takes clearly more events than the boxes around it in the features."""
+    shape = [len({bounds[name] for bounds in boxes}) for name in boxes[0]]
+    around = median_filter(needed.reshape(shape), size=[1, *(3 for _ in shape[1:])], mode="mirror")
+    return np.asarray((needed > STANDING_OUT * around.ravel()) | np.isinf(needed))
+
+
+def _widened(fit: BackgroundFit, bounds: Bounds, cells: int) -> Bounds:
+    """By so many cells on each side of each feature. A cut that would leave the range stops at the last edge."""
+    widened = dict(bounds)
+    for name, edges in zip(fit.background.channel.features, fit.background.binning.cell_edges, strict=False):
+        if name in bounds and len(edges):
+            low, high = (
+                None if end is None else float(edges.take(np.argmin(np.abs(edges - end)) + step, mode="clip"))
+                for end, step in zip(bounds[name], (-cells, cells), strict=True)
+            )
+            widened[name] = low, high
+    return widened
+
+
+def _tiles_of_width(fits: Sequence[BackgroundFit], name: str, grids: Sequence[Sequence[Bounds]]) -> Iterator[Tile]:
+    """A box can be unlucky: its few control events lie at its edges, or its background falls steeply across it.
+
+    A small drift could then multiply its background. But the scan has wider candidates too, which hold the same
+    signal. So a box that stands out from its neighbours is tried again with wider cuts, and the best of these counts.
+    """
+    boxes = [bounds for grid in grids for bounds in grid]
+    needed, backgrounds = _needed_in_boxes(fits, boxes)
+    needed_by_grid = np.split(needed, np.cumsum([len(grid) for grid in grids])[:-1])
+    unlucky = np.flatnonzero(np.concatenate(list(map(_stands_out, needed_by_grid, grids))))
+    if len(unlucky):
+        wider = [_widened(fits[0], boxes[index], cells) for index in unlucky for cells in WIDENINGS]
+        in_wider = _needed_in_boxes(fits, wider)[0].reshape(len(unlucky), len(WIDENINGS))
+        needed[unlucky] = np.minimum(needed[unlucky], in_wider.min(axis=1))
+    for bounds, background, events in zip(boxes, backgrounds.tolist(), needed.tolist(), strict=True):
+        yield Tile(bounds, name, background, events if math.isfinite(events) else None)
+
+
+def reach_map(fits: Sequence[BackgroundFit]) -> Iterator[Tile]:
+    """Boxes of three widths along each feature, and in the planes and the volume of the first three, by window of M."""
+    channel = fits[0].background.channel
+    binning = fits[0].background.binning
     m_ranges = list(dict.fromkeys([(binning.tail_cut, None), *windows(binning)]))
     axes = range(min(len(channel.features), MOST_SURVEYED))
     for name, (width, most_features) in MAP_BOXES.items():
         spaces: list[tuple[int, ...]] = [(axis,) for axis in axes]
         spaces += [space for size in range(2, most_features + 1) for space in combinations(axes[:IN_PLANES], size)]
-        boxes = [bounds for space in spaces for bounds in tiles(channel, binning, space, width, m_ranges)]
-
-        choices = [family.nearest(box(bounds, channel.variables, binning.tail_cut)) for bounds in boxes]
-        log_priors = np.array(list(map(family.log_prior, choices))) + _log_prior_of_all_channels(len(fits))
-        local_z = -ndtri_exp(log_priors - log_term_for(5.0))
-        expected = asimov(box_likelihood(fits, boxes))
-        in_window = expected.data.reshape(len(boxes), len(fits), len(GROUP_NAMES), LEVELS)[:, :, -1].sum(axis=(1, 2))
-        needed = strength_for(expected, local_z, most=in_window + 10 * local_z**2).tolist()
-        backgrounds = expected.data[:, IN_THE_BOX].sum(axis=1).tolist()
-        for bounds, background, events in zip(boxes, backgrounds, needed, strict=True):
-            yield Tile(bounds, name, background, events if math.isfinite(events) else None)
+        yield from _tiles_of_width(fits, name, [tiles(channel, binning, space, width, m_ranges) for space in spaces])
 
 
 def first_estimate(fits: Sequence[BackgroundFit], tailored: Tailored) -> Curve:

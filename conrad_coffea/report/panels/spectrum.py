@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.excess.findings import SpectrumSlice
-from conrad_coffea.report.errorbars import points, poisson_interval, quotient, steps, uncertainty_band
+from conrad_coffea.report.errorbars import arrowheads, points, poisson_interval, quotient, steps, uncertainty_band
 from conrad_coffea.report.panels.binning import Range
 from conrad_coffea.report.style import PALETTE, plain_log_ticks
 
@@ -47,7 +47,6 @@ def _plot_over(
     trend = quotient(expected - subtracted, divisor)
     trend_error = quotient(_column(slices, "systematic_error"), divisor)
 
-    points((edges[1:] + edges[:-1]) / 2, ratio, (low, high), ax=ax, color="black", label="Data")
     steps(trend, edges, ax=ax, edgecolor=PALETTE[0], linewidth=1.4, zorder=2, label="Trend of the sideband")
     uncertainty_band(trend, trend_error, edges, "Its uncertainty", ax=ax)
     ax.plot([tail_cut] * 2, [0, 1], transform=ax.get_xaxis_transform(), color="0.4", ls=":", lw=1.1, label="Tail cut")
@@ -61,6 +60,13 @@ def _plot_over(
     else:
         margin = 0.2 * np.ptp(framed)
         ax.set_ylim(max(framed.min() - margin, 0), framed.max() + margin)
+
+    centres = (edges[1:] + edges[:-1]) / 2
+    floor, ceiling = ax.get_ylim()
+    is_inside = (ratio >= floor) & (ratio <= ceiling)
+    points(centres[is_inside], ratio[is_inside], (low[is_inside], high[is_inside]), ax=ax, color="black", label="Data")
+    arrowheads(centres[ratio > ceiling], up=True, ax=ax)
+    arrowheads(centres[ratio < floor], up=False, ax=ax)
 
 
 def plot_spectrum(slices: Sequence[SpectrumSlice], span: Range, tail_cut: float, *, ax: Axes) -> Axes:
