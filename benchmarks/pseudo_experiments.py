@@ -61,7 +61,7 @@ def confirm(samples: Samples, draws: int) -> None:
         first_data, second_data = _drawn(all_data, SMALL, 2, rng)
         first_control, second_control = _drawn(all_control, SMALL, 2, rng)
         scan = Scan.of_tail(fit_channels([Search(first_data, first_control).channel()]).fits)
-        frozen = freeze(FittedCandidate.best_of(scan, scan.run()), {})
+        frozen = freeze(FittedCandidate.best_of(scan.run()), {})
         for name, control, reused in zip(
             z, (second_control, first_control, first_control), ([], [""], []), strict=True
         ):

@@ -34,6 +34,14 @@ def signal(rng, count, mass=250, tau=0.45, features=2):
     return replace(peak(rng, count, mass, tau, features), m=rng.uniform(1050, 1400, count).round())
 
 
+def ring(rng, count):
+    """A thin ellipse in the bulk of the tail, around a mass of 120 and a tau of 0.6."""
+    points = events(rng, count)
+    on_a_circle = rng.normal(1, 0.015, count) * np.exp(1j * rng.uniform(0, 2 * np.pi, count))
+    points.x[:, 0], points.x[:, 1] = 120 + 55 * on_a_circle.real, 0.6 + 0.11 * on_a_circle.imag
+    return replace(points, m=points.m + CUT - 700)
+
+
 def joined(*parts):
     return Points(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("m", "x", "keys", "weights")))
 

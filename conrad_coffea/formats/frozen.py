@@ -12,13 +12,16 @@ from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.result import Record
 from conrad_coffea.method.confirmation import Frozen
+from conrad_coffea.method.coordinates import Coordinate
 from conrad_coffea.method.scan.candidate import HEIGHTS, LEVELS, THRESHOLDS, Bounds, Candidate, StepFunction, box
+from conrad_coffea.method.scan.components import Combination
+from conrad_coffea.method.scan.learned.ridges import Ridges
 from conrad_coffea.method.scan.likelihood import BIN_COUNT
 
 __all__ = ["FROZEN_FILE", "dump_frozen", "load_frozen"]
 
 FROZEN_FILE = "statistics/excess_bins.json"
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,31 @@ class Factor:
 
 
 @dataclass(frozen=True, kw_only=True)
+class DerivedFactor:
+    """Its coordinate is one of the first two."""
+
+    ridges: Ridges | None
+    combination: Combination | None
+    edges: Array
+    values: Array
+
+    @classmethod
+    def of(cls, coordinate: Coordinate, factor: StepFunction) -> "DerivedFactor":
+        return cls(
+            ridges=coordinate if isinstance(coordinate, Ridges) else None,
+            combination=coordinate if isinstance(coordinate, Combination) else None,
+            edges=factor.edges,
+            values=factor.values,
+        )
+
+    @property
+    def coordinate(self) -> Coordinate:
+        coordinate = self.ridges or self.combination
+        assert coordinate
+        return coordinate
+
+
+@dataclass(frozen=True, kw_only=True)
 class Pattern:
     factors: tuple[Factor, ...]
     thresholds: Array
@@ -36,6 +64,7 @@ class Pattern:
     """These two are written for the reader of the file. Other values would be another format."""
     m_edges: Array
     profile: Array
+    derived: tuple[DerivedFactor, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +85,7 @@ def dump_frozen(frozen: Frozen) -> str:
         heights=HEIGHTS,
         m_edges=candidate.profile.edges,
         profile=candidate.profile.values,
+        derived=tuple(DerivedFactor.of(*pair) for pair in candidate.derived.items()),
     )
     return archive.to_json(Stored(pattern=pattern, region=frozen.region, shortfalls=frozen.shortfalls))
 
@@ -84,6 +114,7 @@ def _frozen(plain: Any, result: Record) -> Frozen:
     candidate = Candidate(
         profile=StepFunction(stored.pattern.m_edges, stored.pattern.profile),
         factors={factor.axes[0]: StepFunction(factor.edges[0], factor.values) for factor in stored.pattern.factors},
+        derived={factor.coordinate: StepFunction(factor.edges, factor.values) for factor in stored.pattern.derived},
     )
     return Frozen(candidate=candidate, region=stored.region, shortfalls=stored.shortfalls)
 

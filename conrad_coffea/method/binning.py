@@ -17,7 +17,7 @@ from conrad_coffea.method.kernels import count_below
 from conrad_coffea.method.sample import Sample
 from conrad_coffea.method.values import clearance, point_masses, rounded_between, spread_of, thresholds
 
-__all__ = ["Binning", "make_binning"]
+__all__ = ["Binning", "make_binning", "make_cell_edges"]
 
 SLICE_RATIO = 0.65
 """Of the events above one slice's lower edge, this share lies above the next one's."""
@@ -126,7 +126,7 @@ def _spectrum_edges(ordered: Array, slice_edges: Array) -> Array:
     return np.union1d(slice_edges, np.concatenate(inner))
 
 
-def _cell_edges(tail_values: Array, background_values: Array) -> Array:
+def make_cell_edges(tail_values: Array, background_values: Array) -> Array:
     """Equally wide in the normal score of `tail_values`, but not too narrow, nor near a point mass or threshold."""
     outermost = -ndtri(LAST_EVENTS / 2 / max(len(tail_values), 2 * LAST_EVENTS))
     steps = int(outermost / CELL_WIDTH)
@@ -161,5 +161,5 @@ def make_binning(samples: Sequence[Sample], cuts: Sequence[Cuts]) -> Binning:
         tail_cut=tail_cut,
         slice_edges=slice_edges,
         spectrum_edges=_spectrum_edges(ordered, slice_edges),
-        cell_edges=tuple(map(_cell_edges, tail.x.T, background.x.T)),
+        cell_edges=tuple(map(make_cell_edges, tail.x.T, background.x.T)),
     )

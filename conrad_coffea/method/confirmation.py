@@ -18,7 +18,7 @@ from conrad_coffea.method.likelihood.significance import local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
-from conrad_coffea.method.scan.scan import Scan
+from conrad_coffea.method.scan.tail import TailScan
 
 __all__ = ["Frozen", "confirmation", "freeze", "frozen_z"]
 
@@ -74,7 +74,7 @@ def frozen_z(
 def confirmation(channels: Sequence[Channel], frozen: Frozen, reused: Collection[str]) -> Outcome:
     """`reused` names the channels whose control or simulation shares events with the first run."""
     fitted = fit_channels(channels, frozen.candidate.profile.edges.tolist())
-    scan = Scan.of_tail(fitted.fits)
+    scan = TailScan(fitted)
     (all_bins,) = candidate_bins(fitted.fits, [frozen.candidate], scan.family.searched)
     members = tuple(index for index, channel in enumerate(channels) if channel.name in frozen.shortfalls)
     member_bins = [all_bins[index] for index in members]

@@ -11,7 +11,8 @@ from conrad_coffea.method.excess.findings import DISCOVERY
 from conrad_coffea.method.excess.outcome import Outcome, report, report_blind
 from conrad_coffea.method.excess.pulls import losses
 from conrad_coffea.method.excess.regions import best_box, box_likelihood, regions
-from conrad_coffea.method.scan.scan import Scan, ScanResult
+from conrad_coffea.method.scan.scan import ScanResult
+from conrad_coffea.method.scan.tail import TailScan
 
 __all__ = ["global_scan", "global_test"]
 
@@ -19,7 +20,7 @@ __all__ = ["global_scan", "global_test"]
 @one_thread
 def global_scan(channels: Sequence[Channel]) -> ScanResult:
     """The significance alone. It is the `z_global` of `global_test`."""
-    return Scan.of_tail(fit_channels(channels).fits).run()
+    return TailScan(fit_channels(channels)).run()
 
 
 @one_thread
@@ -28,9 +29,9 @@ def global_test(channels: Sequence[Channel]) -> Outcome:
     if channels[0].cuts.blind:
         return report_blind(fitted)
 
-    scan = Scan.of_tail(fitted.fits)
+    scan = TailScan(fitted)
     result = scan.run()
-    leading = FittedCandidate.best_of(scan, result)
+    leading = FittedCandidate.best_of(result)
     bounds = best_box(leading.fits, leading.candidate)
     outcome = report(fitted, result.z, leading, bounds, scan, result)
 
@@ -43,4 +44,4 @@ def global_test(channels: Sequence[Channel]) -> Outcome:
         (hidden,) = regions(boxes, box_likelihood(members, boxes, enabled=[]))
 
     outcome = outcome.with_significances(result.z_by_channel, exact.z_by_channel)
-    return replace(outcome, z_stat=exact.z, evidence=result.evidence, losses=losses(scan, exact.best), hidden=hidden)
+    return replace(outcome, z_stat=exact.z, evidence=result.evidence, losses=losses(exact.best), hidden=hidden)

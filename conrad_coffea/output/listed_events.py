@@ -85,4 +85,4 @@ class ListedEvents(Accumulator):
         if self.leading:
             # All events of a bin have the same share, so those nearest to the candidate's peak come first.
             excess = chunk.table["excess"]
-            self._contributors += self._highest(chunk, excess > 0, excess, self.leading.heights(events.x))
+            self._contributors += self._highest(chunk, excess > 0, excess, self.leading.heights(events.m, events.x))

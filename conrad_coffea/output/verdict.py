@@ -54,7 +54,10 @@ def _excess(result: Figures) -> str:
     if first.in_spectrum and result.spectrum:
         where = f" in the spectrum of {result.spectrum.variable}, whatever their features"
     more = f" Further ones are listed in the report: {len(others)}." if others else ""
-    return f"About {first.events:,.0f} ± {first.error:,.0f} events{where}. Its core has {region.describe()}.{more}"
+    size = f"About {first.events:,.0f} ± {first.error:,.0f} events"
+    if first.shape:
+        return f"{size} {first.shape.describe()}. Rough cuts around it keep {region.describe()}.{more}"
+    return f"{size}{where}. Its core has {region.describe()}.{more}"
 
 
 def _channels(result: Figures) -> str:

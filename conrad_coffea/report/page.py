@@ -80,6 +80,8 @@ def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> li
         wanted = [("spectrum", "spectrum"), ("stack_tail", result.config.tail_variable)]
     elif result.spectrum and result.spectrum.departs_untested:
         wanted.insert(1, ("spectrum", "spectrum"))
+    if excess and excess.shape and answer.kind == "excess":
+        wanted = [("excess_shape", panel) for panel in ("ridges", "distance", "component_1")] + wanted
     if any(check.name == "closure" and not check.passed for check in result.checks) and answer.kind != "blind":
         wanted.insert(answer.kind == "excess", ("stack_validation", first))
     there = [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels]

@@ -56,6 +56,7 @@ class PlotData:
         drawable = {
             "n_minus_one": bool(excess and excess.region and self.family("n_minus_one/")),
             "excess_by_m": bool(excess and excess.by_m),
+            "excess_shape": bool(excess and excess.shape),
             "excess_by_channel": bool(excess and len(excess.channels) > 1),
             **dict.fromkeys(("p_values", "limits"), bool(survey.ranges)),
             "spectrum": bool(self.result.spectrum),

@@ -13,6 +13,7 @@ from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.events import join
 from conrad_coffea.method.excess.findings import Excess, Interval, Share
 from conrad_coffea.method.excess.regions import box_likelihood, region_and_by_m, regions
+from conrad_coffea.method.excess.shapes import describe_shape
 from conrad_coffea.method.flow.marginals import weighted_quantiles
 from conrad_coffea.method.likelihood.fit import TINY, BinnedFit, fit_binned, strength_error
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel
@@ -20,7 +21,7 @@ from conrad_coffea.method.likelihood.significance import asymptotic_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
-from conrad_coffea.method.scan.scan import Scan, ScanResult
+from conrad_coffea.method.scan.scan import ScanResult
 
 __all__ = ["Core", "FittedCandidate", "describe"]
 
@@ -58,9 +59,8 @@ class FittedCandidate:
         return cls(candidate=bins[0].candidate, channels=channels, bins=bins, model=make_likelihood([bins]))
 
     @classmethod
-    def best_of(cls, scan: Scan, result: ScanResult) -> "FittedCandidate":
-        (bins,) = scan.bins([result.best.choice], result.best.channels)
-        return cls.of(bins, result.best.channels)
+    def best_of(cls, result: ScanResult) -> "FittedCandidate":
+        return cls.of(result.best.bins, result.best.channels)
 
     @property
     def fits(self) -> list[BackgroundFit]:
@@ -182,6 +182,7 @@ def describe(fitted: FittedChannels, leading: FittedCandidate, bounds: Bounds) -
         region=region,
         z_asymptotic=float(asymptotic_significance(leading.exported)[0]),
         by_m=in_ranges_of_m,
+        shape=describe_shape(leading.fits, leading.candidate),
         channels=shares,
         agreement=agreement,
         in_spectrum=leading.candidate.is_of_spectrum,

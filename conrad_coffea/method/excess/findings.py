@@ -8,6 +8,7 @@ __all__ = [
     "AGREEMENT",
     "DISCOVERY",
     "SIGNIFICANT",
+    "Arc",
     "Box",
     "Check",
     "Component",
@@ -16,8 +17,11 @@ __all__ = [
     "Excess",
     "Goodness",
     "Interval",
+    "LinearCut",
+    "Projection",
     "Pull",
     "Region",
+    "Shape",
     "Share",
     "Slide",
     "Spectrum",
@@ -131,6 +135,69 @@ class Share:
     expected_error: float
 
 
+def _point(values: Sequence[float]) -> str:
+    return f"({', '.join(f'{value:.4g}' for value in values)})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arc:
+    """One ridge of a learned shape, as points in its plane."""
+
+    course: list[tuple[float, float]]
+    outline: list[tuple[float, float]]
+    """One standard deviation to either side."""
+
+    def describe(self) -> str:
+        start, middle, end = self.course[0], self.course[len(self.course) // 2], self.course[-1]
+        return f"from {_point(start)} through {_point(middle)} to {_point(end)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearCut:
+    """low < offset + Σ weight · feature ≤ high, where None leaves an end open."""
+
+    weights: dict[str, float]
+    offset: float
+    low: float | None
+    high: float | None
+
+    def describe(self) -> str:
+        terms = " ".join(f"{weight:+.3g}·{name}" for name, weight in self.weights.items())
+        low, high = (None if end is None else round(end, 2) for end in (self.low, self.high))
+        return selection({f"{self.offset:.3g} {terms}": (low, high)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection:
+    """The tail's events against one coordinate of a shape, within its window of M and its other cuts."""
+
+    edges: list[float]
+    observed: list[int]
+    expected: list[float]
+    expected_errors: list[float]
+    """From the background's statistics alone."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    """Of an excess that does not lie along the features' axes. It has either `arcs` in a `plane`, or `components`."""
+
+    plane: list[str] = field(default_factory=list)
+    arcs: list[Arc] = field(default_factory=list)
+    components: list[LinearCut] = field(default_factory=list)
+    projections: list[Projection]
+    """Against the distance from the nearest arc in its widths, or against each component."""
+
+    def describe(self) -> str:
+        """Where the events lie."""
+        if self.components:
+            count = len(self.components)
+            return f"in a lump along {count} combination{'s' * (count > 1)} of the features"
+        if len(self.arcs) == 1:
+            return f"on a thin ridge in ({', '.join(self.plane)}), {self.arcs[0].describe()}"
+        return f"on {len(self.arcs)} thin ridges in ({', '.join(self.plane)})"
+
+
 @dataclass(frozen=True)
 class Excess:
     events: float
@@ -143,6 +210,8 @@ class Excess:
     z_asymptotic: float | None = None
     by_m: list[Region] = field(default_factory=list)
     """The region's cuts on the features, in the sideband and in each range of the tail."""
+    shape: Shape | None = None
+    """If its `region` is only a rough frame around it."""
     channels: dict[str, Share] = field(default_factory=dict)
     agreement: float | None = None
     """The p-value of one strength in all channels."""

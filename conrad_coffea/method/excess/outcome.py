@@ -28,6 +28,7 @@ from conrad_coffea.method.excess.spectrum import describe_spectrum, under_the_ex
 from conrad_coffea.method.sample import Sample
 from conrad_coffea.method.scan.candidate import Bounds
 from conrad_coffea.method.scan.scan import Scan, ScanResult
+from conrad_coffea.method.scan.tail import TailScan
 
 __all__ = ["ChannelOutcome", "Outcome", "report", "report_blind"]
 
@@ -160,7 +161,7 @@ def report(
     z_global: float,
     leading: FittedCandidate,
     bounds: Bounds,
-    scan: Scan,
+    scan: TailScan,
     result: ScanResult | None,
 ) -> Outcome:
     """Describe the leading candidate with its region's `bounds`, list any further excesses, and make the checks.
@@ -177,11 +178,11 @@ def report(
     is_significant = z_global > SIGNIFICANT
     while is_significant:
         fitted = _without(fitted, candidates[-1])
-        scan = Scan.of_tail(fitted.fits)
+        scan = TailScan(fitted, scan.learned)
         result = scan.run()
         is_significant = lists_further and result.z > SIGNIFICANT and len(excesses) < MOST_EXCESSES
         if is_significant:
-            further = FittedCandidate.best_of(scan, result)
+            further = FittedCandidate.best_of(result)
             candidates.append(further)
             excesses.append(describe(fitted, further, best_box(further.fits, further.candidate)))
 

@@ -11,7 +11,9 @@ from conrad_coffea.method.excess.description import FittedCandidate
 from conrad_coffea.method.excess.findings import Pull
 from conrad_coffea.method.likelihood.fit import fit_binned
 from conrad_coffea.method.likelihood.model import STRENGTH
-from conrad_coffea.method.scan.scan import Scan, Tested
+from conrad_coffea.method.likelihood.significance import local_significance
+from conrad_coffea.method.scan.likelihood import make_likelihood
+from conrad_coffea.method.scan.scan import Tested
 
 __all__ = ["correlations", "losses", "pulls"]
 
@@ -64,7 +66,8 @@ def correlations(fit: BackgroundFit) -> dict[str, dict[str, float]]:
     return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, rows, strict=True)}
 
 
-def losses(scan: Scan, exact: Tested) -> dict[str, float]:
+def losses(exact: Tested) -> dict[str, float]:
     """By group of nuisances, the local significance that it alone takes from a candidate that was tested with none."""
-    lost = {group: exact.z_local - scan.test([exact.choice], exact.channels, [group])[0].z_local for group in GROUPS}
+    models = {group: make_likelihood([[replace(bins, enabled=[group]) for bins in exact.bins]]) for group in GROUPS}
+    lost = {group: exact.z_local - float(local_significance(model)[0]) for group, model in models.items()}
     return {group: loss for group, loss in lost.items() if abs(loss) > 1e-3}

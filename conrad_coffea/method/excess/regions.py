@@ -2,20 +2,24 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, pairwise, product
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.background.model import Background
 from conrad_coffea.method.background.nuisances import GROUPS
 from conrad_coffea.method.binning import Binning
-from conrad_coffea.method.events import Channel
+from conrad_coffea.method.events import Channel, Events
 from conrad_coffea.method.excess.findings import Box, Region
+from conrad_coffea.method.kernels import count_below
 from conrad_coffea.method.likelihood.fit import asimov, fit_binned, strength_error
 from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.method.likelihood.model import BinnedModel
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, THRESHOLDS, Bounds, Candidate, box
+from conrad_coffea.method.scan.learned.ridges import Ridges
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, signed_z, tail_likelihood
 from conrad_coffea.method.values import rounded_between
 
@@ -46,6 +50,9 @@ IN_PLANES = 3
 """The features whose planes are surveyed too."""
 BOX_HEIGHTS = (0.75, 0.6, 0.45, 0.3, 0.15)
 """A candidate's bumps are cut at each of these shares of their peaks, to find its best box."""
+LOST_AT_AN_END = (0.05, 0.15)
+MOST_CUTS = 4
+"""These two are for the boxes around a lump in combinations of the features."""
 
 IN_THE_BOX, BESIDE_THE_BOX, IN_THE_SIDEBAND = (
     slice(LEVELS * GROUP_NAMES.index(group) + LEVELS - 1, None, BIN_COUNT) for group in ("high", "beside", "sideband")
@@ -62,11 +69,14 @@ def _quotable(edges: Array) -> list[float]:
     return [rounded_between(edge - gap / 10, edge + gap / 10) for edge, gap in zip(edges, gaps, strict=True)]
 
 
-def _range_above(values: Array, edges: Sequence[float], height: float) -> Range:
-    """Where a step function with these values and edges reaches this height."""
-    steps = np.flatnonzero(values >= height)
-    ends = [None, *edges, None]
-    return ends[steps[0]], ends[steps[-1] + 1]
+def _frame(variables: Sequence[str], learned: Ridges) -> Bounds:
+    """The cuts on the features that just hold these ridges."""
+    bounds: Bounds = {}
+    for variable, (low, high) in zip(learned.plane.variables, learned.extent().T.tolist(), strict=True):
+        if variable:
+            margin = (high - low) / 20
+            bounds[variables[variable]] = rounded_between(low - margin, low), rounded_between(high, high + margin)
+    return bounds
 
 
 def box_likelihood(
@@ -79,17 +89,50 @@ def box_likelihood(
 
 def core_box(channel: Channel, candidate: Candidate, height: float = 0.45, m_height: float = 0.45) -> Bounds:
     """The cuts within which each of the candidate's bumps reaches `height`, and its profile `m_height`."""
-    profile = candidate.profile
-    bounds = {channel.tail_variable: _range_above(profile.values, profile.edges.tolist(), m_height)}
+    bounds = {channel.tail_variable: candidate.profile.range_above(m_height)}
+    if candidate.derived:
+        return bounds | (_frame(channel.variables, candidate.ridges) if candidate.ridges else {})
     for axis, factor in candidate.factors.items():
-        bounds[channel.features[axis]] = _range_above(factor.values, _quotable(factor.edges), height)
+        bounds[channel.features[axis]] = replace(factor, edges=np.array(_quotable(factor.edges))).range_above(height)
     return bounds
+
+
+def _cell_counts(background: Background, candidate: Candidate, events: Events) -> Array:
+    """Of the data in the candidate's core, by (feature, cell)."""
+    all_edges = background.binning.cell_edges
+    data = events if events.role == "data" else events[:0]
+    x = data.x[candidate.profile(data.m) * candidate.heights(data.m, data.x) >= THRESHOLDS[1]]
+    size = max(map(len, all_edges)) + 1
+    return np.array([np.bincount(cells, minlength=size) for cells in map(count_below, all_edges, x.T)])
+
+
+def _boxes_around_events(fits: Sequence[BackgroundFit], candidate: Candidate) -> list[Bounds]:
+    """For a lump in combinations of the features: cuts on the few features in which its events are most crowded."""
+    background = fits[0].background
+    counts = sum(fit.background.channel.total(partial(_cell_counts, fit.background, candidate)) for fit in fits)
+    below = np.cumsum(counts, axis=1)
+    boxes = []
+    for lost in LOST_AT_AN_END:
+        windows, kept_of_all = {}, {}
+        for axis in candidate.factors:
+            first, last = np.searchsorted(below[axis], np.array([lost, 1 - lost]) * below[axis, -1])
+            ends = [None, *_quotable(background.binning.cell_edges[axis]), None]
+            windows[axis] = ends[first], ends[last + 1]
+            kept_of_all[axis] = background.scales[axis].quantiles[last] - background.scales[axis].quantiles[first]
+        tightest = sorted(windows, key=kept_of_all.__getitem__)[:MOST_CUTS]
+        for count in range(1, len(tightest) + 1):
+            cuts = {background.channel.features[axis]: windows[axis] for axis in sorted(tightest[:count])}
+            boxes.append(core_box(background.channel, candidate) | cuts)
+    return boxes
 
 
 def best_box(fits: Sequence[BackgroundFit], candidate: Candidate, enabled: Collection[str] = GROUPS) -> Bounds:
     """The most significant of the boxes that follow the candidate's contours."""
     channel = fits[0].background.channel
-    boxes = [core_box(channel, candidate, height, m_height) for m_height in THRESHOLDS for height in BOX_HEIGHTS]
+    if candidate.derived and not candidate.ridges:
+        boxes = _boxes_around_events(fits, candidate)
+    else:
+        boxes = [core_box(channel, candidate, height, m_height) for m_height in THRESHOLDS for height in BOX_HEIGHTS]
     return boxes[int(np.argmax(signed_z(box_likelihood(fits, boxes, enabled))))]
 
 

@@ -145,9 +145,16 @@ class Bins:
         covariance = posterior.given(~shared).covariance
         mean = covariance @ posterior.gradient[~shared]
         coupling = posterior.precision[np.ix_(~shared, shared)]
+        offset = own_slopes @ mean - applied
+        bin_covariance = own_slopes @ covariance @ own_slopes.T
+        if self.candidate.ridges:
+            # A learned shape also follows chance clumps of the control, which any counted change dissolves. So the
+            # correction could lower the background where nothing is wrong, and it only counts as an uncertainty.
+            bin_covariance += np.outer(offset, offset)
+            offset = np.zeros_like(offset)
         return Constraint(
-            offset=own_slopes @ mean - applied,
-            covariance=own_slopes @ covariance @ own_slopes.T,
+            offset=offset,
+            covariance=bin_covariance,
             variation_slopes=slopes[:, shared] - own_slopes @ covariance @ coupling,
         )
 

@@ -1,13 +1,15 @@
 """A candidate: a place in M and x where the tail may have too many events (method.md, "The candidates")."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.binning import Binning
+from conrad_coffea.method.coordinates import Coordinate
 from conrad_coffea.method.kernels import count_below
+from conrad_coffea.method.scan.learned.ridges import Ridges
 
 __all__ = ["GROUP_NAMES", "HEIGHTS", "LEVELS", "THRESHOLDS", "Bounds", "Candidate", "StepFunction", "box", "level_of"]
 
@@ -41,6 +43,12 @@ class StepFunction:
         """Its values in the cells of finer `edges`."""
         return self(np.append(edges, np.inf))
 
+    def range_above(self, height: float) -> tuple[float | None, float | None]:
+        """Where it reaches this height. None leaves an end open."""
+        steps = np.flatnonzero(self.values >= height)
+        ends = [None, *self.edges.tolist(), None]
+        return ends[steps[0]], ends[steps[-1] + 1]
+
     @classmethod
     def window(cls, low: float | None, high: float | None) -> "StepFunction":
         """One inside, and zero outside."""
@@ -56,21 +64,36 @@ class Candidate:
     """It is zero in the sideband."""
     factors: dict[int, StepFunction]
     """By feature, in rising order. Their product is the shape."""
+    derived: dict[Coordinate, StepFunction] = field(default_factory=dict)
+    """Further factors of the shape. Each feature on which these depend has a factor too, if only a flat one."""
+
+    @classmethod
+    def along(cls, profile: StepFunction, derived: dict[Coordinate, StepFunction]) -> "Candidate":
+        """With a shape in derived coordinates alone."""
+        axes = sorted({axis for coordinate in derived for axis in coordinate.axes})
+        return cls(profile, dict.fromkeys(axes, StepFunction.window(None, None)), derived)
 
     @property
     def is_of_spectrum(self) -> bool:
         """Whether it has no shape in x, and so tests the spectrum of M."""
         return not self.factors
 
-    def heights(self, x: Array) -> Array:
+    @property
+    def ridges(self) -> Ridges | None:
+        """Its shape, if that was learned."""
+        return next((coordinate for coordinate in self.derived if isinstance(coordinate, Ridges)), None)
+
+    def heights(self, m: Array, x: Array) -> Array:
         """The shape's value at each event."""
         heights = np.ones(len(x), np.float32)
         for axis, factor in self.factors.items():
             heights *= factor(x[:, axis])
+        for coordinate, factor in self.derived.items():
+            heights *= factor(coordinate(m, x))
         return heights
 
-    def levels(self, x: Array) -> Array:
-        return level_of(self.heights(x))
+    def levels(self, m: Array, x: Array) -> Array:
+        return level_of(self.heights(m, x))
 
     def groups(self, binning: Binning, searched: range) -> Array:
         """By slice, the index of its group. The slices below the `searched` ones are the sideband."""
@@ -81,11 +104,11 @@ class Candidate:
     def bins(self, m: Array, x: Array, tail_cut: float) -> Array:
         """Each event's bin in the likelihood of the tail."""
         groups = np.where(m > tail_cut, 1 + level_of(self.profile(m)), 0)
-        return np.asarray(LEVELS * groups + self.levels(x))
+        return np.asarray(LEVELS * groups + self.levels(m, x))
 
     def __call__(self, m: Array, x: Array) -> Array:
         """Whether each event lies where this candidate has signal."""
-        return np.asarray((level_of(self.profile(m)) > 0) & (self.levels(x) > 0))
+        return np.asarray((level_of(self.profile(m)) > 0) & (self.levels(m, x) > 0))
 
 
 def box(bounds: Mapping[str, Sequence[float | None]], variables: Sequence[str], tail_cut: float) -> Candidate:

@@ -21,9 +21,10 @@ from conrad_coffea.method.background.yields import (
     entries_of,
     sum_rows,
 )
+from conrad_coffea.method.coordinates import Coordinate, DerivedAxis
 from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import compiled
-from conrad_coffea.method.scan.candidate import LEVELS, THRESHOLDS, Candidate
+from conrad_coffea.method.scan.candidate import LEVELS, THRESHOLDS, Candidate, StepFunction
 
 __all__ = ["Counts", "count_candidates"]
 
@@ -55,12 +56,14 @@ class Shapes:
 
     edges: list[Array]
     """By feature. Those of the fit's bins are among them."""
+    derived: list[DerivedAxis]
+    """Their numbers as axes follow those of the features."""
     axes: Array
     """By (shape, factor)."""
     heights: Array
     """By (shape, factor, cell)."""
     fit_bins: Array
-    """The fit's bin of each cell, by (feature, cell)."""
+    """The fit's bin of each cell, by (axis, cell). It is zero on a derived axis."""
 
     @cached_property
     def reaching(self) -> Array:
@@ -78,21 +81,29 @@ class Shapes:
 
     @classmethod
     def of(cls, candidates: Sequence[Candidate], fit_edges: Sequence[Array]) -> "Shapes":
-        edges = [np.empty(0)] * len(fit_edges)
-        for candidate in candidates:
-            for axis, factor in candidate.factors.items():
-                edges[axis] = np.unique(np.concatenate([edges[axis], factor.edges, fit_edges[axis]]))
+        coordinates = list(dict.fromkeys(coordinate for candidate in candidates for coordinate in candidate.derived))
+        numbers = {coordinate: axis for axis, coordinate in enumerate(coordinates, len(fit_edges))}
+        shapes = [
+            candidate.factors | {numbers[coordinate]: factor for coordinate, factor in candidate.derived.items()}
+            for candidate in candidates
+        ]
+        all_fit_edges = [*fit_edges, *[np.empty(0)] * len(coordinates)]
+        edges = [np.empty(0)] * len(all_fit_edges)
+        for factors in shapes:
+            for axis, factor in factors.items():
+                edges[axis] = np.unique(np.concatenate([edges[axis], factor.edges, all_fit_edges[axis]]))
         cell_count = max(map(len, edges)) + 1
-        axes = np.full((len(candidates), max(len(candidate.factors) for candidate in candidates)), -1)
+        axes = np.full((len(shapes), max(map(len, shapes))), -1)
         heights = np.zeros((*axes.shape, cell_count), np.float32)
-        for index, candidate in enumerate(candidates):
-            for place, (axis, factor) in enumerate(candidate.factors.items()):
+        for index, factors in enumerate(shapes):
+            for place, (axis, factor) in enumerate(factors.items()):
                 axes[index, place] = axis
                 heights[index, place, : len(edges[axis]) + 1] = factor.between(edges[axis])
         fit_bins = np.zeros((len(edges), cell_count), np.int64)
         for axis, axis_edges in enumerate(edges):
-            fit_bins[axis, : len(axis_edges) + 1] = np.searchsorted(fit_edges[axis], np.append(axis_edges, np.inf))
-        return cls(edges=edges, axes=axes, heights=heights, fit_bins=fit_bins)
+            fit_bins[axis, : len(axis_edges) + 1] = np.searchsorted(all_fit_edges[axis], np.append(axis_edges, np.inf))
+        derived = list(map(DerivedAxis, coordinates, edges[len(fit_edges) :]))
+        return cls(edges=edges[: len(fit_edges)], derived=derived, axes=axes, heights=heights, fit_bins=fit_bins)
 
 
 @dataclass(frozen=True)
@@ -165,13 +176,14 @@ def _count_chunk(fit: BackgroundFit, shapes: Shapes, events: Events) -> Sums:
         by_level=np.zeros((len(shapes.axes), slice_count, LEVELS, column_count(fit.background))),
         inside=np.zeros((*shapes.axes.shape, slice_count, bin_count, SIZES + 1)),
     )
-    for entries in entries_of(fit.background, events, shapes.edges, fit.steps):
+    for entries in entries_of(fit.background, events, shapes.edges, fit.steps, shapes.derived):
         _add_entries(shapes, entries, sums)
     return sums
 
 
-def _shape_key(candidate: Candidate) -> tuple[tuple[int, bytes, bytes], ...]:
-    return tuple((axis, factor.edges.tobytes(), factor.values.tobytes()) for axis, factor in candidate.factors.items())
+def _shape_key(candidate: Candidate) -> tuple[tuple[int | Coordinate, bytes, bytes], ...]:
+    factors: list[tuple[int | Coordinate, StepFunction]] = [*candidate.factors.items(), *candidate.derived.items()]
+    return tuple((axis, factor.edges.tobytes(), factor.values.tobytes()) for axis, factor in factors)
 
 
 def count_candidates(fit: BackgroundFit, candidates: Sequence[Candidate]) -> list[Counts]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.binning import Binning
+from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.scan.candidate import HEIGHTS, Candidate, StepFunction, level_of
 
 __all__ = ["Choice", "Curves", "Family"]
@@ -120,6 +121,12 @@ class Family:
     binning: Binning
     searched: range
     """The slices in which it looks for an excess: those of the tail, or of the validation region."""
+    derived: tuple[DerivedAxis, ...] = ()
+    """If there are any, the bumps lie along these in place of the features."""
+
+    @property
+    def _cell_edges(self) -> tuple[Array, ...]:
+        return tuple(axis.edges for axis in self.derived) or self.binning.cell_edges
 
     @property
     def profiles(self) -> Curves:
@@ -135,11 +142,11 @@ class Family:
         return [Choice(window, ()) for window in range(len(self.windows.values))]
 
     def curves(self, axis: int) -> Curves:
-        return _feature_curves(len(self.binning.cell_edges[axis]) + 1)
+        return _feature_curves(len(self._cell_edges[axis]) + 1)
 
     @property
     def feature_count(self) -> int:
-        return len(self.binning.cell_edges)
+        return len(self._cell_edges)
 
     def log_prior_of_features(self, count: int) -> float:
         """Of any one set of so many features."""
@@ -161,16 +168,19 @@ class Family:
         ]
         return Choice(self.profiles.nearest(profile), tuple(bumps))
 
-    def candidate(self, choice: Choice) -> Candidate:
+    def along_m(self, by_slice: Array) -> StepFunction:
+        """A profile, from its values in the searched slices."""
         edges = self.binning.slice_edges[self.searched.start - 1 : self.searched.stop]
-        profiles = self.profiles if choice.bumps else self.windows
         # The validation region ends at the tail cut, and the tail has no end.
-        values = np.concatenate([[0], profiles.values[choice.profile], [0]])[: len(edges) + 1]
+        values = np.concatenate([[0], by_slice, [0]])[: len(edges) + 1]
         changes = np.diff(values) != 0
-        return Candidate(
-            profile=StepFunction(edges[changes], values[np.append(True, changes)]),
-            factors={
-                axis: StepFunction(self.binning.cell_edges[axis], self.curves(axis).values[curve])
-                for axis, curve in choice.bumps
-            },
-        )
+        return StepFunction(edges[changes], values[np.append(True, changes)])
+
+    def candidate(self, choice: Choice) -> Candidate:
+        profile = self.along_m((self.profiles if choice.bumps else self.windows).values[choice.profile])
+        bumps = {
+            axis: StepFunction(self._cell_edges[axis], self.curves(axis).values[curve]) for axis, curve in choice.bumps
+        }
+        if self.derived:
+            return Candidate.along(profile, {self.derived[axis].coordinate: bump for axis, bump in bumps.items()})
+        return Candidate(profile=profile, factors=bumps)

@@ -9,6 +9,7 @@ import numpy as np
 
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.background.nuisances import GROUPS
+from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
@@ -20,10 +21,12 @@ from conrad_coffea.method.scan.residuals import Residuals, count_residuals
 from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumCounts, count_any, make_bins
 from conrad_coffea.method.scan.trials import evidence, global_z, log_terms
 
-__all__ = ["Scan", "ScanResult", "Tested", "channel_priors"]
+__all__ = ["Channels", "Scan", "ScanResult", "Tested", "channel_priors", "evaluate"]
 
 NEIGHBOURS = 120
 """Of the best summit, that are tested too. The rest would add under 0.1σ."""
+DERIVED_NEIGHBOURS = 40
+"""Along derived axes, each is far slower to test, as the nuisances of all features act on it."""
 PROMISING = -2.0
 """The log term below which a summit's neighbours are not tested. They could not bring `z_global` above 1σ."""
 
@@ -39,12 +42,31 @@ def channel_priors(count: int) -> dict[Channels, float]:
 
 @dataclass(frozen=True, kw_only=True)
 class Tested:
-    choice: Choice
-    candidate: Candidate
     channels: Channels
+    bins: Sequence[Bins]
+    """For each of these channels."""
     z_local: float
     log_term: float
     """Within its set of channels."""
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.bins[0].candidate
+
+
+def evaluate(
+    candidates: Sequence[Sequence[Bins]], log_priors: Sequence[float], channels: Channels, dips: bool = False
+) -> list[Tested]:
+    """Each one's local significance and term, from the bins by candidate and channel."""
+    if not candidates:
+        return []
+    model = make_likelihood(candidates)
+    z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
+    terms = log_terms(z, np.array(log_priors))
+    return [
+        Tested(channels=channels, bins=bins, z_local=z_local, log_term=term)
+        for bins, z_local, term in zip(candidates, z.tolist(), terms.tolist(), strict=True)
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,24 +81,39 @@ class ScanResult:
         return global_z(self.evidence)
 
 
+def _leading(with_terms: Sequence[tuple[Tested, float]]) -> Tested:
+    """The candidate with the largest term, which describes the excess.
+
+    A ridge can win by its large prior where it only cuts through a lump. A bump that fits better then takes its place.
+    """
+    best, best_term = max(with_terms, key=lambda pair: pair[1])
+    bump, bump_term = max((pair for pair in with_terms if not pair[0].candidate.ridges), key=lambda pair: pair[1])
+    return bump if bump.z_local > best.z_local and bump_term > max(best_term / 2, 0) else best
+
+
 class Scan:
     """Of the `searched` slices of some channels. It keeps what it has counted, so that further runs cost little."""
 
-    def __init__(self, fits: Sequence[BackgroundFit], searched: range) -> None:
+    def __init__(self, fits: Sequence[BackgroundFit], searched: range, derived: tuple[DerivedAxis, ...] = ()) -> None:
+        """With `derived` axes, the bumps lie along these and not along the features."""
         self.fits = fits
-        self.family = Family(fits[0].background.binning, searched)
+        self.family = Family(fits[0].background.binning, searched, derived)
         self._counts: dict[tuple[int, tuple[tuple[int, int], ...]], Counts] = {}
         self._summits: dict[tuple[Channels, bool], dict[Choice, Ranking]] = {}
 
-    @classmethod
-    def of_tail(cls, fits: Sequence[BackgroundFit]) -> "Scan":
-        return cls(fits, fits[0].background.binning.tail_slices)
+    @staticmethod
+    def of_tail(fits: Sequence[BackgroundFit]) -> "Scan":
+        """With the bumps in the features alone."""
+        return Scan(fits, fits[0].background.binning.tail_slices)
 
     @cached_property
     def _residuals(self) -> list[list[Residuals]]:
         """By channel: against the fitted background, and against the sideband's, whose drifts have absorbed nothing."""
         return [
-            [count_residuals(background, self.family.searched) for background in (fit.background, fit.from_sideband())]
+            [
+                count_residuals(background, self.family.searched, self.family.derived)
+                for background in (fit.background, fit.from_sideband())
+            ]
             for fit in self.fits
         ]
 
@@ -126,31 +163,19 @@ class Scan:
     def test(
         self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS, dips: bool = False
     ) -> list[Tested]:
-        """Each candidate's local significance and term."""
-        if not choices:
-            return []
-        model = make_likelihood(self.bins(choices, channels, enabled))
-        z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
-        terms = log_terms(z, np.array(list(map(self._log_prior, choices))))
-        return [
-            Tested(
-                choice=choice,
-                candidate=self.family.candidate(choice),
-                channels=channels,
-                z_local=z_local,
-                log_term=term,
-            )
-            for choice, z_local, term in zip(choices, z.tolist(), terms.tolist(), strict=True)
-        ]
+        log_priors = list(map(self._log_prior, choices))
+        return evaluate(self.bins(choices, channels, enabled), log_priors, channels, dips)
 
-    def _search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
+    def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
         """The summits, and the neighbours of the best."""
         summits = self.summits(channels, dips)
         tested = self.test(list(summits), channels, enabled, dips)
-        best = max(tested, key=lambda entry: entry.log_term)
+        best, best_summit = max(zip(tested, summits, strict=True), key=lambda pair: pair[0].log_term)
         if best.log_term < PROMISING:
             return tested
-        neighbours = summits[best.choice].neighbours(best.choice, NEIGHBOURS)
+        neighbours = summits[best_summit].neighbours(
+            best_summit, DERIVED_NEIGHBOURS if self.family.derived else NEIGHBOURS
+        )
         return tested + self.test([choice for choice in neighbours if choice not in summits], channels, enabled, dips)
 
     def spectrum_counts(self, index: int) -> SpectrumCounts:
@@ -162,7 +187,7 @@ class Scan:
 
     def _search_with_spectrum(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
         """If the spectrum of M is tested, its candidates take their share of the prior from the others."""
-        shaped = self._search(channels, enabled, dips)
+        shaped = self.search(channels, enabled, dips)
         if self.fits[0].background.channel.settings.spectrum is None:
             return shaped
         of_spectrum = self.test(self.family.spectrum_choices, channels, enabled, dips)
@@ -186,9 +211,9 @@ class Scan:
     def _result(self, tested: dict[Channels, list[Tested]]) -> ScanResult:
         priors = channel_priors(len(self.fits))
         terms = {channels: np.array([entry.log_term for entry in entries]) for channels, entries in tested.items()}
-        everything = [entry for entries in tested.values() for entry in entries]
+        everything = [(entry, entry.log_term + priors[channels]) for channels in tested for entry in tested[channels]]
         return ScanResult(
             evidence=evidence(np.concatenate([terms[channels] + prior for channels, prior in priors.items()])),
-            best=max(everything, key=lambda entry: entry.log_term + priors[entry.channels]),
+            best=_leading(everything),
             z_by_channel=[global_z(evidence(terms[(index,)])) for index in range(len(self.fits))],
         )

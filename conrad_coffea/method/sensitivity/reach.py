@@ -156,7 +156,7 @@ def median_z(channels: Sequence[Channel], signal: Signal, amount: float) -> floa
     """
     mixed = [with_signal(channel, events, amount) for channel, events in zip(channels, signal.by_channel, strict=True)]
     result = global_scan(mixed)
-    degrees_of_freedom = 2 * len(result.best.candidate.factors) + 1
+    degrees_of_freedom = 2 * len(result.best.candidate.derived or result.best.candidate.factors) + 1
     return global_z(result.evidence + float(chdtri(degrees_of_freedom, 0.5)) / 2)
 
 

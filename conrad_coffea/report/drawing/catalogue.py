@@ -10,7 +10,7 @@ import hist
 
 from conrad_coffea.formats.result import Record
 from conrad_coffea.method.excess.findings import Region, relabelled
-from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, spectrum, stacks
+from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, shapes, spectrum, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
 from conrad_coffea.report.style import text
@@ -205,6 +205,22 @@ def _spectrum(plot_data: PlotData) -> Plan:
     return Plan([Panel("", draw, ratio, _label(result, variable))], title)
 
 
+def _shape(plot_data: PlotData) -> Plan:
+    result = plot_data.result
+    assert result.leading and result.leading.shape
+    shape = result.leading.shape
+    draws = [partial(shapes.plot_projection, projection) for projection in shape.projections]
+    if not shape.arcs:
+        panels = [Panel(f"component_{at}", draw, xlabel=f"Component {at}") for at, draw in enumerate(draws, 1)]
+        return Plan(panels, "")
+    first, second = shape.plane
+    spans = _span(plot_data, first), _span(plot_data, second)
+    ridges = Panel(
+        "ridges", partial(shapes.plot_arcs, shape.arcs, spans, _label(result, second)), xlabel=_label(result, first)
+    )
+    return Plan([ridges, Panel("distance", draws[0], xlabel="Distance from the ridge, in its widths")], "")
+
+
 def _by_channel(plot_data: PlotData) -> Plan:
     excess = plot_data.result.leading
     assert excess
@@ -235,6 +251,7 @@ def plan(plot_data: PlotData, figure: str) -> Plan:
     makers: dict[str, Callable[[PlotData], Plan]] = {
         "n_minus_one": _n_minus_one,
         "excess_by_m": _by_m,
+        "excess_shape": _shape,
         "excess_by_channel": _by_channel,
         "p_values": _p_values,
         "p_maps": _maps,

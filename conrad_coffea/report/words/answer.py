@@ -91,6 +91,9 @@ def _size(excess: Excess, labels: Labels) -> str:
         if not excess.region or excess.region.allows(name, peak)
     )
     events = estimate(excess.events, excess.error, "z,.0f")
+    if excess.shape:
+        lie = f"They lie {excess.shape.describe()}, which plain cuts can only frame."
+        return f"The fit finds {events} events above the background. {lie}"
     return f"The fit finds {events} events above the background{f', with a peak at {where}' * bool(where)}."
 
 

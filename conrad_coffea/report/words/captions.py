@@ -16,6 +16,12 @@ _CAPTIONS = {
         "A difference that the sideband shares would point to a mismodelled background.",
     ),
     "excess_by_channel": ("The excess by channel", "The same candidate, fitted in each channel alone."),
+    "excess_shape": (
+        "The shape of the excess",
+        "It does not lie along the features' axes. A ridge is drawn one standard deviation wide to either side. The "
+        "events are those in its window of the tail variable, and within the cuts on any other component. The "
+        "background is normalised to all data, the excess included.",
+    ),
     "excess_core": (
         "The core of the excess",
         "The events where the fitted excess is strongest. This region is chosen on the data, so some excess shows "
