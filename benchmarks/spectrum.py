@@ -119,7 +119,7 @@ def best_fits(samples: Samples, draws: int) -> None:
                 fitted = best_fit(tailor(model).model)
                 rows.append({"toy": toy, "signal": name} | vars(fitted))
                 if result:
-                    goodness = excess_goodness(FittedCandidate.best_of(scan, result), model, fitted.events)
+                    goodness = excess_goodness(FittedCandidate.best_of(result), model, fitted.events)
                     rows[-1] |= {"z_global": result.z} | vars(goodness)
             pd.DataFrame(rows).to_csv(samples.output / f"best_fits_{hidden}.csv", index=False)
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from conrad_coffea.formats.result import WorkingPoint
 from conrad_coffea.method.abcd.correction import Correction
 from conrad_coffea.method.abcd.counting import Counting, evaluate
-from conrad_coffea.method.abcd.regions import Regions, contamination, non_closure
+from conrad_coffea.method.abcd.regions import Estimate, Regions, contamination, non_closure
 from conrad_coffea.output.histograms.regions import EventCounts
 
 __all__ = ["correction", "counting", "working_point"]

@@ -102,7 +102,7 @@ def _evaluate(model: BinnedModel, parameters: Array) -> BinnedFit:
     derivatives = model.by_channel(derivatives)
     gradient = precisions * pulls
     gradient_by_slot = model.by_channel(1 - model.data / in_data)[:, :, None] @ derivatives
-    np.add.at(gradient, (slice(None), model.slots), gradient_by_slot[:, :, 0])
+    np.add.at(gradient.T, model.slots, np.moveaxis(gradient_by_slot[:, :, 0], 0, -1))
 
     # Profiling γ adds the variance with which the control measures it to that of the data.
     variance = in_data + (gamma > 0) * in_control * (scale / model.exposure) ** 2

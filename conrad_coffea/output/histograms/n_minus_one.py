@@ -16,7 +16,7 @@ __all__ = ["n_minus_one_histograms"]
 
 def n_minus_one_histograms(distributions: Mapping[str, Distribution]) -> dict[str, hist.Hist[Any]]:
     """`n_minus_one/NAME` is by component and value. `n_minus_one_band/NAME` has the systematic variance."""
-    histograms = {}
+    histograms: dict[str, hist.Hist[Any]] = {}
     for name, distribution in distributions.items():
         edges = distribution.edges
         axis = hist.axis.Regular(len(edges) - 1, edges[0], edges[-1], name="value", label=name)

@@ -66,7 +66,7 @@ def _strips(counts: Array, angles: Array) -> Array:
     is_all_along = _z(inside[halves], beside[halves]).min(axis=0) > LEAST_HALF * z[angle, across, along]
     middles = (along + 1) * step_along - EXTENT, (across + 5) * step_across - EXTENT
     quantities = np.broadcast_arrays(peak_z, angles[angle], *middles, 2 * step_along, 2 * step_across)
-    return np.column_stack(quantities)[(peak_z > LEAST_PEAK_Z) & is_all_along]
+    return np.asarray(np.column_stack(quantities)[(peak_z > LEAST_PEAK_Z) & is_all_along])
 
 
 def _at_all_sizes(counts: Array, angles: Array, widths: int, lengths: int) -> Iterator[Array]:
