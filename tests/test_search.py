@@ -3,6 +3,7 @@ import math
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from conrad_coffea import InputError, Result, apply, load_config, run, skim
@@ -155,7 +156,12 @@ def test_nanoaod_gives_the_same_search_as_delphes(injected, small, quick, inline
         for name, entry in small.items()
     }
     result = run(nano, tmp_path / "out", config=quick, inject=INJECT, execution=inline)
-    assert (yields(result), result.z_global) == (yields(injected[1]), injected[1].z_global)
+    assert (result.z_global, result.excesses) == (injected[1].z_global, injected[1].excesses)
+    # Only NanoAOD has event numbers for the folds to follow, so the scores differ. All that comes before them agrees.
+    names = ["met", "mass", "tau21", "tau32", "z_0", "z_1", "z_2"]
+    for name in small:
+        from_nanoaod, from_delphes = (pd.read_parquet(out / "columns" / name) for out in (tmp_path / "out", injected[0]))
+        assert from_nanoaod[names].equals(from_delphes[names])
 
 
 def test_cms_processor_finds_the_signal_in_nanoaod(example, quick, inline, tmp_path):

@@ -97,11 +97,10 @@ class Comparison:
 def _with_ideal_control(context: StudyContext, ideal: Analysis) -> tuple[StudyContext, Table]:
     fileset = replace(ideal.fileset, datasets=tuple(ideal.fileset.with_role("control")))
     events = replace(context.session, analysis=replace(ideal, fileset=fileset)).read()
-    prepare(
-        replace(events, samples=(*context.events.with_role("data"), *events.samples)),
-        context.setup.config,
-        seed=1,
-    )
+    # The other control must pass the checks that a run makes of its own.
+    data = context.events.with_role("data")
+    summaries = context.events.summaries | events.summaries
+    prepare(replace(events, samples=(*data, *events.samples), summaries=summaries), context.setup.config, seed=1)
     both = replace(
         context.events,
         inputs=context.events.inputs + events.inputs,

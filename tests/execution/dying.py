@@ -35,7 +35,7 @@ def search_until(phase, scratch, *arguments, **options):
 
     def replacing(path, target):
         replace(path, target)
-        if phase == "publishing" and "staging" in path.parts:
+        if phase == "publishing" and "staging" in path.parts and "staging" not in target.parts:
             die()
 
     Work.map_keyed, Output.write, Path.replace = mapping, writing, replacing

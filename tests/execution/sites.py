@@ -1,5 +1,6 @@
 """Real Dask clusters on this machine."""
 
+import errno
 import os
 import subprocess
 import sys
@@ -31,11 +32,33 @@ class Site:
             self.processes.append(subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log))
         return folder
 
+    def workers(self):
+        return [process for process in self.processes[1:] if process.poll() is None]
+
     def with_two_workers(self):
-        for _ in range(3 - sum(process.poll() is None for process in self.processes)):
+        for _ in range(2 - len(self.workers())):
             self.start("worker", self.client.scheduler.address, "--nthreads", "1", "--no-nanny")
         wait_until(lambda: len(self.client.nthreads()) == 2)
         return self
+
+    def hide(self, folder):
+        """For the present workers, nothing in this folder exists or can be made, as if it were on another machine."""
+
+        def install(hidden):
+            stat = os.stat
+
+            def refuse(path):
+                if str(path).startswith(hidden):
+                    raise FileNotFoundError(errno.ENOENT, "No such file or directory", path)
+
+            def audit(event, arguments):
+                if event in ("open", "os.mkdir", "os.rename", "os.listdir", "os.scandir"):
+                    refuse(arguments[0])
+
+            sys.addaudithook(audit)
+            os.stat = lambda path, **options: refuse(path) or stat(path, **options)
+
+        self.client.run(install, str(folder))
 
 
 @contextmanager

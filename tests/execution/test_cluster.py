@@ -1,4 +1,5 @@
 import importlib
+import inspect
 import json
 import os
 import signal
@@ -6,15 +7,14 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from conrad_coffea import Execution, InputError, Result, run
 from conrad_coffea.cli import main
 from conrad_coffea.execution import cluster
-from conrad_coffea.execution.cache import Cache
 from conrad_coffea.execution.pools import open_pool
 from conrad_coffea.execution.work import Work
-from conrad_coffea.method.trees.forest import Forest
 from tests.execution.sites import local_client, open_site
 from tests.helpers import BUILT_IN, PATIENCE, fileset, wait_until, yields
 
@@ -44,13 +44,49 @@ def command(small, settings, tmp_path):
     return call
 
 
-def test_workers_that_have_neither_torch_nor_the_processor(site, command, reference, tmp_path):
+@pytest.fixture
+def kill_in_a_pass(site, monkeypatch):
+    """Kills a worker when the first task of the scan's first count has ended. It is the list of those killed."""
+    monkeypatch.setattr(cluster.Cluster, "few_rows", 0)
+    add_up = cluster.Cluster.add_up
+    victim = site.workers()[0]
+    killed = []
+
+    def kill():
+        if not killed:
+            killed.append(victim)
+            victim.kill()
+
+    def add_up_and_kill(pool, task, term, groups, advance):
+        is_of_scan = any(frame.function == "count_candidates" for frame in inspect.stack(0))
+        return add_up(pool, task, term, groups, kill if is_of_scan else advance)
+
+    monkeypatch.setattr(cluster.Cluster, "add_up", add_up_and_kill)
+    yield killed
+    if killed:
+        victim.wait()
+
+
+def test_workers_without_torch_the_processor_or_the_output_folder(
+    site, command, undisturbed, reference, tmp_path, kill_in_a_pass
+):
+    """One of them is lost too, with the copies of the events that it was sent."""
+    output = tmp_path / "out"
+    site.hide(output)
     with pytest.raises(ModuleNotFoundError):
         site.client.run(importlib.import_module, "torch")
     vanishing = BUILT_IN + "import pathlib; pathlib.Path(__file__).unlink(missing_ok=True)"
+
     assert command("run", vanishing, "--scheduler", site.client.scheduler.address) == 0
+
+    assert kill_in_a_pass
     assert not (tmp_path / "mine.py").exists()
-    assert yields(Result.load(tmp_path / "out")) == reference
+    assert not any(site.client.run(os.path.exists, output / "result.json").values())
+    assert yields(Result.load(output)) == reference
+    written = sorted(path.relative_to(output) for path in output.rglob("*.parquet"))
+    assert written == sorted(path.relative_to(undisturbed[0]) for path in undisturbed[0].rglob("*.parquet"))
+    for path in written:
+        assert pd.read_parquet(output / path).score.equals(pd.read_parquet(undisturbed[0] / path).score)
 
 
 def test_a_fault_on_a_worker_is_a_short_message(site, command, capsys):
@@ -119,21 +155,9 @@ def test_a_task_follows_its_module_and_ends_in_the_client(site, tmp_path, monkey
     assert places(["last"]) == {os.getpid()}
 
 
-def test_a_worker_killed_in_mid_run(site, small, settings, reference, tmp_path, monkeypatch):
-    put, killed = Cache.put, []
-
-    def put_and_kill(cache, key, value):
-        put(cache, key, value)
-        if isinstance(value, Forest) and not killed:
-            holder = next(worker for worker, keys in site.client.has_what().items() if keys)
-            pid = site.client.run(os.getpid, workers=[holder])[holder]
-            killed.extend(process for process in site.processes if process.pid == pid)
-            killed[0].kill()
-            killed[0].wait()
-
-    monkeypatch.setattr(Cache, "put", put_and_kill)
+def test_a_worker_killed_during_the_global_test(site, small, settings, reference, tmp_path, kill_in_a_pass):
     result = run(fileset(small), tmp_path, config=settings, execution=Execution(client=site.client, chunksize=2500))
-    assert killed
+    assert kill_in_a_pass
     assert yields(result) == reference
 
 

@@ -135,7 +135,8 @@ def test_a_file_in_place_of_the_folder(folder):
 def test_a_search_that_runs_out_of_room(undisturbed, small, settings, inline, tmp_path, change):
     folder = shutil.copytree(undisturbed[0], tmp_path / "out")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    room = (folder / "models/model.npz").stat().st_size if "working_points" in change else 10_000
+    largest_column_file = max(path.stat().st_size for path in folder.rglob("*.parquet"))
+    room = largest_column_file - 1 if "working_points" in change else 10_000
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
         with pytest.raises(InputError, match=r"cannot be written.*Earlier results are kept"):
