@@ -12,14 +12,20 @@ __all__ = ["compose", "draw"]
 
 def compose(plot_data: PlotData, planned: Plan) -> Sheet:
     """The figure and its axes. Call it inside `styled`."""
-    ratio = any(panel.ratio for panel in planned.panels)
-    sheet = Sheet(len(planned.panels), plot_data.result.config, ratio=ratio, rows=planned.rows, bar=planned.colour_bar)
+    sheet = Sheet(
+        len(planned.panels),
+        plot_data.result.config,
+        ratio=any(panel.ratio for panel in planned.panels),
+        rows=planned.rows,
+        colour_bar=planned.colour_bar,
+    )
+    lowest_axes = sheet.ratios or sheet.axes
     for index, panel in enumerate(planned.panels):
         panel.draw(ax=sheet.axes[index])
         if panel.ratio:
             panel.ratio(ax=sheet.ratios[index])
         if panel.xlabel:
-            (sheet.ratios or sheet.axes)[index].set_xlabel(panel.xlabel)
+            lowest_axes[index].set_xlabel(panel.xlabel)
     sheet.finish(planned.legend)
     return sheet
 

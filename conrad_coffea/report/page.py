@@ -21,12 +21,14 @@ from conrad_coffea.report.words.wording import Rows, number
 
 __all__ = ["html", "notebook_html"]
 
-FIGURES = re.compile(r"([-+–\d.,%σe±() ]|to|blind)*")
-LONGEST_WORD, SHORTEST_LINE = 16, 12
-"""In letters."""
+NUMBERS = re.compile(r"([-+–\d.,%σe±() ]|to|blind)*")
+LONGEST_WORD = 16
+SHORTEST_LINE = 12
+"""These two are in letters."""
+LEAD_PANELS = 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Picture:
     base64: str
     size: tuple[int, ...]
@@ -35,23 +37,46 @@ class Picture:
 
     @classmethod
     def of(cls, png: bytes) -> Self:
-        # A PNG's header chunk starts with its size, and each chunk has its length before its type.
-        text = png.index(key := f"tEXt{BOXES}\0".encode())
-        boxes = json.loads(png[text + len(key) : text + 4 + int.from_bytes(png[text - 4 : text])])
+        boxes = json.loads(_metadata(png, BOXES))
         legend = boxes.pop("", None)
-        return cls(base64.b64encode(png).decode(), struct.unpack_from(">II", png, 16), boxes, legend)
+        # The header chunk comes first, and starts with the width and the height.
+        size = struct.unpack_from(">II", png, 16)
+        return cls(base64=base64.b64encode(png).decode(), size=size, panels=boxes, legend=legend)
 
 
-def _columns(rows: Rows) -> list[tuple[bool, int]]:
-    """Of each column: whether it holds figures, which never break, and the letters of width that it needs."""
-    found = []
+def _metadata(png: bytes, key: str) -> bytes:
+    """A chunk of text has four bytes of length, its type, the key, a zero, and the text."""
+    heading = f"tEXt{key}\0".encode()
+    start = png.index(heading)
+    length = int.from_bytes(png[start - 4 : start])
+    return png[start + len(heading) : start + len("tEXt") + length]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Column:
+    """Of a table."""
+
+    has_numbers: bool
+    """These never break."""
+    width: int
+    """The letters that it needs."""
+
+
+def _cell_width(cell: str) -> int:
+    """Stops, commas, brackets and spaces are half as wide as a digit."""
+    return len(cell) - len(re.findall("[., ()]", cell)) // 2 + 1
+
+
+def _columns(rows: Rows) -> list[Column]:
+    columns = []
     for header, *cells in zip(*rows, strict=True):
-        figures = all(map(FIGURES.fullmatch, cells))
-        word = max(map(len, " ".join([header, *cells]).split()), default=0)
-        # Stops, commas and spaces are half as wide as a digit.
-        cell = max((len(cell) - len(re.findall("[., ()]", cell)) // 2 + 1 for cell in cells), default=0)
-        found.append((figures, max(min(word + 1, LONGEST_WORD), cell if figures else min(cell, SHORTEST_LINE))))
-    return found
+        has_numbers = all(map(NUMBERS.fullmatch, cells))
+        longest_word = max(map(len, " ".join([header, *cells]).split()), default=0)
+        widest_cell = max(map(_cell_width, cells), default=0)
+        for_words = min(longest_word + 1, LONGEST_WORD)
+        for_cells = widest_cell if has_numbers else min(widest_cell, SHORTEST_LINE)
+        columns.append(Column(has_numbers=has_numbers, width=max(for_words, for_cells)))
+    return columns
 
 
 def _glued(sentence: str) -> str:
@@ -59,33 +84,45 @@ def _glued(sentence: str) -> str:
     return re.sub(r" (?=[±<≤>=] |[GMT]eV\b)|(?<= [±<≤>=]) ", "\N{NO-BREAK SPACE}", sentence)
 
 
-def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> list[tuple[str, str]]:
-    """The panels of the first screen, as figure and panel. A feature that peaks comes before one with an edge."""
-    excess, features = leading(result), list(result.config.features)
-    if excess and answer.kind == "excess":
-        cuts = excess.region.cuts if excess.region else {}
-        features = sorted(excess.features or features, key=lambda name: None in cuts.get(name, [None]))
-    first = features[0]
-    wanted = {
-        "excess": [
-            *(("n_minus_one", name) for name in [*features[:2], result.config.tail_variable]),
-            ("stack_tail", first),
-            ("excess_by_m", "excess_by_m"),
-            ("excess_core", first),
-        ],
-        "null": [("limits", first), ("stack_tail", first)],
-        "blind": [("stack_validation", name) for name in features] + [("stack_sideband", first)],
-    }.get(answer.kind, [])
-    if answer.kind == "excess" and excess and excess.in_spectrum:
-        wanted = [("spectrum", "spectrum"), ("stack_tail", result.config.tail_variable)]
-    elif result.spectrum and result.spectrum.departs_untested:
+def _telling_features(result: Record, answer: Answer) -> list[str]:
+    """Of an excess, those in which it peaks come before those in which it has an edge."""
+    excess = leading(result)
+    if not excess or answer.kind != "excess":
+        return list(result.config.features)
+    cuts = excess.region.cuts if excess.region else {}
+    return sorted(excess.features or result.config.features, key=lambda name: None in cuts.get(name, [None]))
+
+
+def _wanted_panels(result: Record, answer: Answer) -> list[tuple[str, str]]:
+    """As figure and panel, with the most telling first. Not all of them need exist."""
+    tail_variable = result.config.tail_variable
+    features = _telling_features(result, answer)
+    if answer.kind == "blind":
+        return [*(("stack_validation", name) for name in features), ("stack_sideband", features[0])]
+
+    excess = leading(result) if answer.kind == "excess" else None
+    wanted = []
+    if excess and excess.in_spectrum:
+        wanted = [("spectrum", "spectrum"), ("stack_tail", tail_variable)]
+    elif answer.kind == "excess":
+        wanted = [("n_minus_one", name) for name in [*features[:2], tail_variable]]
+        wanted += [("stack_tail", features[0]), ("excess_by_m", "excess_by_m"), ("excess_core", features[0])]
+    elif answer.kind == "null":
+        wanted = [("limits", features[0]), ("stack_tail", features[0])]
+
+    if result.spectrum and result.spectrum.departs_untested:
         wanted.insert(1, ("spectrum", "spectrum"))
-    if excess and excess.shape and answer.kind == "excess":
+    if excess and excess.shape:
         wanted = [("excess_shape", panel) for panel in ("ridges", "distance", "component_1")] + wanted
-    if any(check.name == "closure" and not check.passed for check in result.checks) and answer.kind != "blind":
-        wanted.insert(answer.kind == "excess", ("stack_validation", first))
-    there = [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels]
-    return there[:2]
+    if any(check.name == "closure" and not check.passed for check in result.checks):
+        wanted.insert(1 if answer.kind == "excess" else 0, ("stack_validation", features[0]))
+    return wanted
+
+
+def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> list[tuple[str, str]]:
+    """The panels of the first screen, as figure and panel."""
+    wanted = _wanted_panels(result, answer)
+    return [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels][:LEAD_PANELS]
 
 
 def _config(result: Record) -> str:
@@ -119,7 +156,8 @@ def _render(template: str, result: Record, **values: Any) -> str:
 
 def html(result: Record, pictures: Mapping[str, bytes]) -> str:
     """`pictures` holds the PNG of each figure to show, by the figure's name."""
-    answer, shown = Answer.of(result), {name: Picture.of(png) for name, png in pictures.items()}
+    answer = Answer.of(result)
+    shown = {name: Picture.of(png) for name, png in pictures.items()}
     lead = _lead(result, answer, shown)
     return _render(
         "report.html", result, answer=answer, excess=leading(result), pictures=shown, lead=lead, config=_config(result)

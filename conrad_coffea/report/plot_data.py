@@ -35,7 +35,11 @@ class PlotData:
 
     def family(self, prefix: str) -> dict[str, Histogram]:
         """By variable."""
-        return {name.removeprefix(prefix): one for name, one in self.histograms.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): histogram
+            for name, histogram in self.histograms.items()
+            if name.startswith(prefix)
+        }
 
     def _filled(self, kind: str, axis: str) -> list[str]:
         """The categories of `axis` that have any events."""
@@ -44,33 +48,39 @@ class PlotData:
             return []
         return [name for name in histogram.axes[axis] if select(histogram, **{axis: name}).values(flow=True).any()]
 
+    def _has_latents(self, source: str) -> bool:
+        return "latents" in self.histograms and bool(select(self.histograms["latents"], source=source).values().any())
+
     def excess_figures(self) -> dict[str, str]:
-        """The name of a figure for each selection that leaves data, or a prediction."""
-        filled = self._filled("excess", "selection") if self.scan or self.result.channels else []
-        core = {"excess_core": CORE} if CORE in filled else {}
-        return core | {f"excess_fpr{name.removeprefix('FPR ')}": name for name in filled if name.startswith("FPR ")}
+        """By the name of its figure, each selection that leaves data, or a prediction."""
+        selections = self._filled("excess", "selection") if self.scan or self.result.channels else []
+        figures = {"excess_core": CORE} if CORE in selections else {}
+        for selection in selections:
+            if selection.startswith("FPR "):
+                figures[f"excess_fpr{selection.removeprefix('FPR ')}"] = selection
+        return figures
 
     def figure_names(self) -> list[str]:
         """The figures for which there is something to draw."""
-        latents, survey, excess = self.histograms.get("latents"), Survey.of(self.result), self.result.leading
-        drawable = {
-            "n_minus_one": bool(excess and excess.region and self.family("n_minus_one/")),
-            "excess_by_m": bool(excess and excess.by_m),
-            "excess_shape": bool(excess and excess.shape),
-            "excess_by_channel": bool(excess and len(excess.channels) > 1),
-            **dict.fromkeys(("p_values", "limits"), bool(survey.ranges)),
-            "spectrum": bool(self.result.spectrum),
-            "p_maps": bool(survey.planes),
+        survey = Survey.of(self.result)
+        excess = self.result.leading
+        is_drawable = {
+            "n_minus_one": excess and excess.region and self.family("n_minus_one/"),
+            "excess_by_m": excess and excess.by_m,
+            "excess_shape": excess and excess.shape,
+            "excess_by_channel": excess and len(excess.channels) > 1,
+            "p_values": survey.ranges,
+            "limits": survey.ranges,
+            "spectrum": self.result.spectrum,
+            "p_maps": survey.planes,
             **{f"stack_{region}": True for region in self._filled("stack", "region")},
-            "nuisances": bool(self.result.nuisances),
-            "score": bool(self.scan),
+            "nuisances": self.result.nuisances,
+            "score": self.scan,
             "plane": "plane" in self.histograms and self.histograms["plane"].values(flow=True).any(),
             **dict.fromkeys(self.excess_figures(), True),
-            "features": bool(self.family("feature/")),
-            **{
-                f"latents_{source}": latents is not None and select(latents, source=source).values().any()
-                for source in ("data", "control")
-            },
-            "training": any(training for training, _ in self.flow_losses) or bool(self.tree_losses),
+            "features": self.family("feature/"),
+            "latents_data": self._has_latents("data"),
+            "latents_control": self._has_latents("control"),
+            "training": any(training for training, _ in self.flow_losses) or self.tree_losses,
         }
-        return [name for name, possible in drawable.items() if possible]
+        return [name for name in is_drawable if is_drawable[name]]

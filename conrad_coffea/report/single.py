@@ -18,13 +18,14 @@ HEADROOM = 1.4
 
 def _panels(plot_data: PlotData, figure: str) -> dict[str, tuple[Panel, Plan]]:
     """By name, each with the plan that has its legend. A ratio is a panel of its own, and needs none."""
-    planned, found = plan(plot_data, figure), dict[str, tuple[Panel, Plan]]()
+    planned = plan(plot_data, figure)
+    panels = {}
     for panel in planned.panels:
         ending = f"/{panel.name}" if panel.name else ""
-        found[figure + ending] = panel, planned
+        panels[figure + ending] = panel, planned
         if panel.ratio:
-            found[f"{figure}_ratio{ending}"] = Panel(panel.name, panel.ratio, xlabel=panel.xlabel), Plan([])
-    return found
+            panels[f"{figure}_ratio{ending}"] = Panel(panel.name, panel.ratio, xlabel=panel.xlabel), Plan([])
+    return panels
 
 
 def panel_names(plot_data: PlotData) -> list[str]:
@@ -33,17 +34,23 @@ def panel_names(plot_data: PlotData) -> list[str]:
 
 def _find(plot_data: PlotData, name: str) -> tuple[Panel, Plan]:
     figure = name.partition("/")[0].removesuffix("_ratio")
-    if figure in plot_data.figure_names() and name in (panels := _panels(plot_data, figure)):
+    panels = _panels(plot_data, figure) if figure in plot_data.figure_names() else {}
+    if name in panels:
         return panels[name]
-    names = panel_names(plot_data)
-    close = [one for one in names if name in one.split("/", 1)] or difflib.get_close_matches(name, names)
-    hint = f" The nearest: {', '.join(close[:6])}." if close else ""
+    known_names = panel_names(plot_data)
+    # The name may be that of a whole figure, or of a variable.
+    containing = [known for known in known_names if name in known.split("/", 1)]
+    nearest = containing or difflib.get_close_matches(name, known_names)
+    hint = f" The nearest: {', '.join(nearest[:6])}." if nearest else ""
     raise InputError(f'This result has no plot "{name}".{hint} plot_names() lists all.')
 
 
 def _make_headroom(ax: Axes) -> None:
     low, high = ax.get_ylim()
-    ax.set_ylim(low, low * (high / low) ** HEADROOM if ax.get_yscale() == "log" else low + HEADROOM * (high - low))
+    if ax.get_yscale() == "log":
+        ax.set_ylim(low, low * (high / low) ** HEADROOM)
+    else:
+        ax.set_ylim(low, low + HEADROOM * (high - low))
 
 
 def draw_panel(plot_data: PlotData, name: str, ax: Axes | None) -> Axes:

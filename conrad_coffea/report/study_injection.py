@@ -25,7 +25,8 @@ def plot_injection(responses: Sequence[Response], *, ax: Axes) -> Axes:
     figures = list(dict.fromkeys(response.figure for response in responses))
     for response in responses:
         median, low, high = response.found
-        colour, line = f"C{figures.index(response.figure)}", "o--" if response.template == "ideal" else "o-"
+        colour = f"C{figures.index(response.figure)}"
+        line = "o--" if response.template == "ideal" else "o-"
         ax.plot(response.injected, median, line, color=colour, label=f"{response.figure}, {response.template} template")
         ax.fill_between(response.injected, low, high, color=colour, alpha=0.13, linewidth=0)
     ax.axhline(5, color="grey", linewidth=0.8)

@@ -25,6 +25,7 @@ __all__ = [
     "FALLBACK_FONT",
     "PALETTE",
     "axis_label",
+    "has_stamp",
     "plain_log_ticks",
     "power_ticks",
     "render",
@@ -101,27 +102,40 @@ def styled(plots: Plots) -> Iterator[None]:
     """The experiment's mplhep style, whatever the user's own settings. Make and render a figure inside."""
     sheet = getattr(mplhep.style, _SHEETS[plots.style])
     font = "TeX Gyre Termes" if sheet["font.family"] == "serif" else "TeX Gyre Heros"
-    own = {"font.family": [font, FALLBACK_FONT], "axes.prop_cycle": f"cycler(color={PALETTE})"}
-    with _LOCK, matplotlib.style.context(["default", sheet, _SIZES | own]):
+    fonts_and_colours = {"font.family": [font, FALLBACK_FONT], "axes.prop_cycle": f"cycler(color={PALETTE})"}
+    with _LOCK, matplotlib.style.context(["default", sheet, _SIZES | fonts_and_colours]):
         yield
+
+
+def _conditions(config: Config) -> str:
+    """The luminosity and the energy, as far as the config has them."""
+    luminosity = config.for_channel("").luminosity
+    energy = config.plots.energy
+    if luminosity and energy:
+        return f"{luminosity:g} fb⁻¹ ({energy:g} TeV)"
+    if luminosity:
+        return f"{luminosity:g} fb⁻¹"
+    return f"{energy:g} TeV" if energy else ""
+
+
+def has_stamp(config: Config) -> bool:
+    return config.plots.style != "plain" or bool(config.plots.label or _conditions(config))
 
 
 def stamp(ax: Axes, config: Config, *, right: Axes | None = None) -> None:
     """Above the frame, what the config asks for and no more. Luminosity and energy go above `right`, if given."""
     plots = config.plots
-    above: dict[str, Any] = {"textcoords": "offset points", "va": "baseline", "annotation_clip": False}
-    left: Any = "axes fraction"
+    above: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "va": "baseline"}
+    above |= {"xycoords": "axes fraction", "annotation_clip": False}
+    label_place = above | {"xy": (0, 1)}
     if plots.style != "plain":
-        name = ax.annotate(plots.style, (0, 1), (0, 6), "axes fraction", size=16, weight="bold", **above)
-        left = (name, "axes fraction")
+        experiment = ax.annotate(plots.style, (0, 1), size=16, weight="bold", **above)
+        label_place = above | {"xy": (1, 1), "xytext": (5, 6), "xycoords": (experiment, "axes fraction")}
     if plots.label:
-        after = plots.style != "plain"
-        ax.annotate(text(plots.label), (int(after), 1), (5 * after, 6), left, style="italic", **above)
-    conditions = [f"{luminosity:g} fb⁻¹"] if (luminosity := config.for_channel("").luminosity) else []
-    if plots.energy:
-        conditions.append(f"({plots.energy:g} TeV)" if conditions else f"{plots.energy:g} TeV")
+        ax.annotate(text(plots.label), style="italic", **label_place)
+    conditions = _conditions(config)
     if conditions:
-        (right or ax).annotate(" ".join(conditions), (1, 1), (0, 6), "axes fraction", ha="right", **above)
+        (right or ax).annotate(conditions, (1, 1), ha="right", **above)
 
 
 @cache
@@ -176,7 +190,8 @@ def power_ticks(axis: Axis, lowest: float) -> None:
 
 def render(figure: Figure, notes: dict[str, str] | None = None) -> dict[str, bytes]:
     """The PNG, with `notes` as its metadata, and the PDF. Neither holds a date, so equal figures give equal files."""
-    png, pdf = io.BytesIO(), io.BytesIO()
+    png = io.BytesIO()
+    pdf = io.BytesIO()
     FigureCanvasAgg(figure).print_figure(png, format="png", metadata=notes, pil_kwargs={"compress_level": 3})
     FigureCanvasPdf(figure).print_figure(pdf, format="pdf", metadata={"CreationDate": None})
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}

@@ -18,17 +18,22 @@ class Survey:
 
     @classmethod
     def of(cls, result: Record) -> Self:
-        found, m = cls({}, {}), result.config.tail_variable
-        whole = min((box.cuts[m][0] or 0.0 for box in result.survey), default=0.0), None
+        tail_variable = result.config.tail_variable
+        tail_cut = min((box.cuts[tail_variable][0] or 0.0 for box in result.survey), default=0.0)
+        survey = cls(ranges={}, planes={})
         for box in result.survey:
-            x, *others = (name for name in result.config.features if name in box.cuts)
-            if others or box.cuts[m] != whole:
-                found.planes.setdefault((x, [*others, m][0]), []).append(box)
+            features = [name for name in result.config.features if name in box.cuts]
+            if len(features) > 1:
+                survey.planes.setdefault((features[0], features[1]), []).append(box)
+            elif box.cuts[tail_variable] == (tail_cut, None):
+                survey.ranges.setdefault(features[0], []).append(box)
             else:
-                found.ranges.setdefault(x, []).append(box)
-        return found
+                survey.planes.setdefault((features[0], tail_variable), []).append(box)
+        return survey
 
-    def highest(self, m: str) -> list[Box]:
-        """In each window of the tail variable `m`, the most significant box."""
-        boxes = [box for (_, y), plane in self.planes.items() if y == m for box in plane]
-        return list({box.cuts[m]: box for box in sorted(boxes, key=lambda box: box.z_local)}.values())
+    def highest(self, tail_variable: str) -> list[Box]:
+        """In each window of the tail variable, the most significant box."""
+        boxes = [box for (_, y), plane in self.planes.items() if y == tail_variable for box in plane]
+        # Of the boxes in one window, the last one stays.
+        by_window = {box.cuts[tail_variable]: box for box in sorted(boxes, key=lambda box: box.z_local)}
+        return list(by_window.values())

@@ -19,22 +19,26 @@ def _printable(text: str) -> str:
 
 
 def _cell(text: str) -> str:
-    text, half = _printable(text), WIDEST_CELL // 2
+    """A long one loses its middle."""
+    text = _printable(text)
+    half = WIDEST_CELL // 2
     return text if len(text) <= WIDEST_CELL else f"{text[:half]}…{text[1 - half :]}"
 
 
 def _table(rows: Rows) -> list[str]:
     """Aligned columns. Those that do not fit continue below, beside the first column again."""
     names, *columns = [[_cell(cell) for cell in column] for column in zip(*rows, strict=True)]
-    start = [name.ljust(max(map(len, names))) for name in names]
-    done: list[str] = []
-    lines = start
+    name_width = max(map(len, names))
+    first_column = [name.ljust(name_width) for name in names]
+    finished_lines: list[str] = []
+    lines = first_column
     for column in columns:
         width = max(map(len, column))
         if len(lines[0]) + len(GAP) + width > WIDTH:
-            done, lines = [*done, *lines, ""], start
+            finished_lines += [*lines, ""]
+            lines = first_column
         lines = [line + GAP + cell.rjust(width) for line, cell in zip(lines, column, strict=True)]
-    return [line.rstrip() for line in (*done, *lines)]
+    return [line.rstrip() for line in (*finished_lines, *lines)]
 
 
 def _remarks(result: Record) -> list[str]:
@@ -48,11 +52,10 @@ def summary(result: Record) -> str:
     """In the order of the page. Sentences stay on one line, to be found in a log."""
     answer = Answer.of(result)
     failed = [f"FAILED CHECK, {check.name}: {check.message}" for check in result.checks if not check.passed]
-    first = [answer.title, answer.meaning, *answer.findings, *answer.caveats, *failed, answer.passed]
-    blocks = [
-        [*filter(None, first), f"Next step: {answer.next_step}"],
-        _remarks(result),
-        *([sentence, *(_table(rows) if rows else ())] for sentence, rows in details(result)),
-        [f"Verdict: {result.verdict}"] * (result.verdict != answer.headline),
-    ]
+    sentences = [answer.title, answer.meaning, *answer.findings, *answer.caveats, *failed, answer.passed]
+    blocks = [[*filter(None, sentences), f"Next step: {answer.next_step}"], _remarks(result)]
+    for sentence, rows in details(result):
+        blocks.append([sentence, *_table(rows)] if rows else [sentence])
+    if result.verdict != answer.headline:
+        blocks.append([f"Verdict: {result.verdict}"])
     return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if block)

@@ -1,15 +1,14 @@
 """What each figure consists of: its panels, and how each is drawn on any axes."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
 
 import hist
 
 from conrad_coffea.formats.result import Record
-from conrad_coffea.method.excess.findings import Region, relabelled
+from conrad_coffea.method.excess.findings import relabelled
 from conrad_coffea.report.panels import boxes, curves, distributions, nuisances, regions, shapes, spectrum, stacks
 from conrad_coffea.report.panels.binning import ANYWHERE, Range
 from conrad_coffea.report.plot_data import CORE, PlotData, select
@@ -33,6 +32,7 @@ class Panel:
 @dataclass(frozen=True)
 class Plan:
     panels: list[Panel]
+    _: KW_ONLY
     legend: str | None = None
     """The title, perhaps empty, of the legend that the panels share. None if they need none."""
     rows: int = 0
@@ -47,16 +47,26 @@ def _label(result: Record, column: str) -> str:
 
 
 def _zones(result: Record) -> dict[str, Range]:
-    """Each channel has its own validation region, and the widest holds them all."""
-    cuts = [one.validation_cut for one in (result, *result.channels.values()) if one.validation_cut is not None]
-    lower, upper = min(cuts, default=-math.inf), result.config.tail_cut
-    ends = (-math.inf, lower), (lower, upper), (upper, math.inf), (-math.inf, upper)
-    return dict(zip(("lower", "validation", "tail", "sideband"), ends, strict=True))
+    """The ranges of the tail variable. Each channel has its own validation region, and the widest holds them all."""
+    cuts = [figures.validation_cut for figures in (result, *result.channels.values())]
+    validation_cut = min((cut for cut in cuts if cut is not None), default=-math.inf)
+    tail_cut = result.config.tail_cut
+    return {
+        "lower": (-math.inf, validation_cut),
+        "validation": (validation_cut, tail_cut),
+        "tail": (tail_cut, math.inf),
+        "sideband": (-math.inf, tail_cut),
+    }
 
 
-def _cut(result: Record, ends: Range) -> str:
-    low, high = (float(f"{end:.4g}") if math.isfinite(end) else None for end in ends)
+def _zone_label(result: Record, zone: str) -> str:
+    low, high = (float(f"{end:.4g}") if math.isfinite(end) else None for end in _zones(result)[zone])
     return text(Labels.of(result).cut(result.config.tail_variable, low, high))
+
+
+def _within(result: Record, zone: str, variable: str) -> Range:
+    """The range that a variable can have in a zone."""
+    return _zones(result)[zone] if variable == result.config.tail_variable else ANYWHERE
 
 
 def _features(plot_data: PlotData) -> Plan:
@@ -65,50 +75,52 @@ def _features(plot_data: PlotData) -> Plan:
     region = "sideband" if result.blind else sum
     panels = []
     for name, histogram in plot_data.family("feature/").items():
-        log = name == result.config.tail_variable
-        draw = partial(distributions.plot_feature, select(histogram, region=region), log=log)
+        is_tail_variable = name == result.config.tail_variable
+        draw = partial(distributions.plot_feature, select(histogram, region=region), log=is_tail_variable)
         panels.append(Panel(name, draw, xlabel=_label(result, name)))
-    return Plan(panels, "Sideband only" if result.blind else "")
+    return Plan(panels, legend="Sideband only" if result.blind else "")
 
 
 def _latents(plot_data: PlotData, source: str) -> Plan:
-    result, histogram = plot_data.result, plot_data.histograms["latents"]
-    labels = {zone: _cut(result, ends) for zone, ends in _zones(result).items()}
-    panels, coarse = [], select(histogram, source=source, value=hist.rebin(2))
+    result = plot_data.result
+    histogram = select(plot_data.histograms["latents"], source=source, value=hist.rebin(2))
+    zone_labels = {zone: _zone_label(result, zone) for zone in _zones(result)}
+    panels = []
     for latent in histogram.axes["latent"]:
-        by_zone = select(coarse, latent=latent)
-        draw, ratio = (
-            partial(distributions.plot_latent, by_zone, labels),
-            partial(distributions.plot_latent_ratio, by_zone),
-        )
-        panels.append(Panel(latent, draw, ratio, f"Latent {latent}"))
-    return Plan(panels, "Data" if source == "data" else "Control sample")
+        by_zone = select(histogram, latent=latent)
+        draw = partial(distributions.plot_latent, by_zone, zone_labels)
+        ratio = partial(distributions.plot_latent_ratio, by_zone)
+        panels.append(Panel(latent, draw, ratio, xlabel=f"Latent {latent}"))
+    return Plan(panels, legend="Data" if source == "data" else "Control sample")
 
 
 def _excess(plot_data: PlotData, selection: str) -> Plan:
-    result, config = plot_data.result, plot_data.result.config
-    region = _zones(result)["validation" if result.blind else "tail"]
+    result = plot_data.result
+    zone = "validation" if result.blind else "tail"
     panels = []
     for name, histogram in plot_data.family("excess/").items():
-        within = region if name == config.tail_variable else ANYWHERE
-        draw = partial(distributions.plot_excess, select(histogram, selection=selection), within=within)
+        selected = select(histogram, selection=selection)
+        draw = partial(distributions.plot_excess, selected, within=_within(result, zone, name))
         panels.append(Panel(name, draw, xlabel=_label(result, name)))
-    rate = selection.replace("FPR", "false-positive rate")
-    where = f"{'A of the validation region' if result.blind else 'Region A'}, {rate}"
-    return Plan(panels, "Core of the fitted excess" if selection == CORE else where)
+    if selection == CORE:
+        return Plan(panels, legend="Core of the fitted excess")
+    region = "A of the validation region" if result.blind else "Region A"
+    return Plan(panels, legend=f"{region}, {selection.replace('FPR', 'false-positive rate')}")
 
 
 def _stack(plot_data: PlotData, region: str) -> Plan:
-    result, bands = plot_data.result, plot_data.family("band/")
-    ends, panels = _zones(result)[region], []
+    result = plot_data.result
+    bands = plot_data.family("band/")
+    panels = []
     for name, histogram in plot_data.family("stack/").items():
-        is_m, chosen = name == result.config.tail_variable, select(histogram, region=region)
-        band = select(bands[name], region=region) if name in bands and region in bands[name].axes["region"] else None
-        within = ends if is_m else ANYWHERE
-        draw = partial(stacks.plot_stack, chosen, band, within=within, log=is_m)
-        ratio = partial(stacks.plot_stack_ratio, chosen, band, within=within)
-        panels.append(Panel(name, draw, ratio, _label(result, name)))
-    return Plan(panels, f"{region.capitalize()}, {_cut(result, ends)}")
+        stack = select(histogram, region=region)
+        has_band = name in bands and region in bands[name].axes["region"]
+        band = select(bands[name], region=region) if has_band else None
+        within = _within(result, region, name)
+        draw = partial(stacks.plot_stack, stack, band, within=within, log=name == result.config.tail_variable)
+        ratio = partial(stacks.plot_stack_ratio, stack, band, within=within)
+        panels.append(Panel(name, draw, ratio, xlabel=_label(result, name)))
+    return Plan(panels, legend=f"{region.capitalize()}, {_zone_label(result, region)}")
 
 
 def _n_minus_one(plot_data: PlotData) -> Plan:
@@ -119,15 +131,15 @@ def _n_minus_one(plot_data: PlotData) -> Plan:
     panels = []
     for name, histogram in plot_data.family("n_minus_one/").items():
         band = plot_data.histograms[f"n_minus_one_band/{name}"]
-        within = _zones(result)["tail"] if name == result.config.tail_variable else ANYWHERE
+        within = _within(result, "tail", name)
         own_cuts = [cut for cut in cuts.get(name, ()) if cut is not None and cut > within[0]]
         other_cuts = [
             text(labels.cut(other, *ends)) for other, ends in cuts.items() if other != name and ends != (None, None)
         ]
         draw = partial(stacks.plot_n_minus_one, histogram, band, own_cuts, other_cuts, within=within)
         ratio = partial(stacks.plot_difference, histogram, band, within=within)
-        panels.append(Panel(name, draw, ratio, _label(result, name)))
-    return Plan(panels, "")
+        panels.append(Panel(name, draw, ratio, xlabel=_label(result, name)))
+    return Plan(panels, legend="")
 
 
 def _nuisances(plot_data: PlotData) -> Plan:
@@ -142,56 +154,61 @@ def _nuisances(plot_data: PlotData) -> Plan:
     correlations = result.correlations
     if correlations:
         panels.append(Panel("correlations", partial(nuisances.plot_correlations, shown, correlations, names)))
-    return Plan(panels, "Correlation" if correlations else None, rows=len(shown), headroom=False)
+    return Plan(panels, legend="Correlation" if correlations else None, rows=len(shown), headroom=False)
 
 
 def _span(plot_data: PlotData, name: str) -> Range:
+    """The range of a variable in which the events lie."""
     low, high = plot_data.histograms[f"feature/{name}"].axes["value"].edges[[0, -1]]
     return low, high
 
 
-def _along(plot_data: PlotData, name: str, plot: Callable[..., object], found: Sequence[Region], **more: Any) -> Panel:
-    return Panel(
-        name, partial(plot, found, name, _span(plot_data, name), **more), xlabel=_label(plot_data.result, name)
-    )
-
-
 def _p_values(plot_data: PlotData) -> Plan:
     result = plot_data.result
+    tail_variable = result.config.tail_variable
     survey = Survey.of(result)
-    plot = partial(boxes.plot_p_values, excesses=result.excesses)
-    panels = [_along(plot_data, name, plot, ranges) for name, ranges in survey.ranges.items()]
-    variable = result.config.tail_variable
-    highest = survey.highest(variable)
-    if highest:
-        label = "Local p-value" if result.excesses else "Smallest local p-value"
-        panels.insert(0, _along(plot_data, variable, plot, highest, label=label))
-    return Plan(panels, "", headroom=False)
+    highest = survey.highest(tail_variable)
+    boxes_by_variable = ({tail_variable: highest} if highest else {}) | survey.ranges
+    panels = []
+    for name, fixed_boxes in boxes_by_variable.items():
+        label = "Smallest local p-value" if name == tail_variable and not result.excesses else "Local p-value"
+        span = _span(plot_data, name)
+        draw = partial(boxes.plot_p_values, fixed_boxes, name, span, label=label, excesses=result.excesses)
+        panels.append(Panel(name, draw, xlabel=_label(result, name)))
+    return Plan(panels, legend="", headroom=False)
 
 
 def _limits(plot_data: PlotData) -> Plan:
     result = plot_data.result
-    plot = partial(boxes.plot_limits, luminosity=result.config.for_channel("").luminosity)
-    panels = [_along(plot_data, name, plot, found) for name, found in Survey.of(result).ranges.items()]
-    return Plan(panels, f"95% upper limits, {_cut(result, _zones(result)['tail'])}")
+    luminosity = result.config.for_channel("").luminosity
+    panels = []
+    for name, fixed_boxes in Survey.of(result).ranges.items():
+        draw = partial(boxes.plot_limits, fixed_boxes, name, _span(plot_data, name), luminosity=luminosity)
+        panels.append(Panel(name, draw, xlabel=_label(result, name)))
+    return Plan(panels, legend=f"95% upper limits, {_zone_label(result, 'tail')}")
 
 
 def _maps(plot_data: PlotData) -> Plan:
-    result, panels = plot_data.result, []
-    for (x, y), found in Survey.of(result).planes.items():
+    result = plot_data.result
+    panels = []
+    for (x, y), fixed_boxes in Survey.of(result).planes.items():
         spans = {name: _span(plot_data, name) for name in (x, y)}
-        draw = partial(boxes.plot_map, found, spans, _label(result, y), excesses=result.excesses)
+        draw = partial(boxes.plot_map, fixed_boxes, spans, _label(result, y), excesses=result.excesses)
         panels.append(Panel(f"{x}/{y}", draw, xlabel=_label(result, x)))
-    return Plan(panels, "Local significance", headroom=False)
+    return Plan(panels, legend="Local significance", headroom=False)
 
 
 def _by_m(plot_data: PlotData) -> Plan:
-    result, m = plot_data.result, plot_data.result.config.tail_variable
+    result = plot_data.result
     assert result.leading
-    ranges = result.leading.by_m
-    draw, ratio = (partial(plot, ranges, m, _span(plot_data, m)) for plot in (boxes.plot_by_m, boxes.plot_by_m_ratio))
-    cuts = Labels.of(result).cuts({name: ends for name, ends in ranges[0].cuts.items() if name != m})
-    return Plan([Panel("", draw, ratio, _label(result, m))], text(cuts))
+    tail_variable = result.config.tail_variable
+    by_m = result.leading.by_m
+    span = _span(plot_data, tail_variable)
+    draw = partial(boxes.plot_by_m, by_m, tail_variable, span)
+    ratio = partial(boxes.plot_by_m_ratio, by_m, tail_variable, span)
+    feature_cuts = {name: ends for name, ends in by_m[0].cuts.items() if name != tail_variable}
+    panel = Panel("", draw, ratio, xlabel=_label(result, tail_variable))
+    return Plan([panel], legend=text(Labels.of(result).cuts(feature_cuts)))
 
 
 def _spectrum(plot_data: PlotData) -> Plan:
@@ -201,24 +218,26 @@ def _spectrum(plot_data: PlotData) -> Plan:
     arguments = result.spectrum.slices, _span(plot_data, variable), result.config.tail_cut
     draw = partial(spectrum.plot_spectrum, *arguments)
     ratio = partial(spectrum.plot_spectrum_ratio, *arguments)
-    title = "Not tested" if result.spectrum.uncertainty is None else ""
-    return Plan([Panel("", draw, ratio, _label(result, variable))], title)
+    panel = Panel("", draw, ratio, xlabel=_label(result, variable))
+    return Plan([panel], legend="Not tested" if result.spectrum.uncertainty is None else "")
 
 
 def _shape(plot_data: PlotData) -> Plan:
     result = plot_data.result
     assert result.leading and result.leading.shape
     shape = result.leading.shape
-    draws = [partial(shapes.plot_projection, projection) for projection in shape.projections]
+    projections = [partial(shapes.plot_projection, projection) for projection in shape.projections]
     if not shape.arcs:
-        panels = [Panel(f"component_{at}", draw, xlabel=f"Component {at}") for at, draw in enumerate(draws, 1)]
-        return Plan(panels, "")
-    first, second = shape.plane
-    spans = _span(plot_data, first), _span(plot_data, second)
-    ridges = Panel(
-        "ridges", partial(shapes.plot_arcs, shape.arcs, spans, _label(result, second)), xlabel=_label(result, first)
-    )
-    return Plan([ridges, Panel("distance", draws[0], xlabel="Distance from the ridge, in its widths")], "")
+        panels = [
+            Panel(f"component_{number}", draw, xlabel=f"Component {number}")
+            for number, draw in enumerate(projections, 1)
+        ]
+        return Plan(panels, legend="")
+    x, y = shape.plane
+    draw_arcs = partial(shapes.plot_arcs, shape.arcs, (_span(plot_data, x), _span(plot_data, y)), _label(result, y))
+    ridges = Panel("ridges", draw_arcs, xlabel=_label(result, x))
+    distance = Panel("distance", projections[0], xlabel="Distance from the ridge, in its widths")
+    return Plan([ridges, distance], legend="")
 
 
 def _by_channel(plot_data: PlotData) -> Plan:
@@ -230,7 +249,7 @@ def _by_channel(plot_data: PlotData) -> Plan:
 def _score(plot_data: PlotData) -> Plan:
     draw = partial(regions.plot_score, plot_data.scan, validation=plot_data.result.blind)
     ratio = partial(regions.plot_score_ratio, plot_data.scan)
-    return Plan([Panel("", draw, ratio, "Cut on the score, as false-positive rate")], "")
+    return Plan([Panel("", draw, ratio, xlabel="Cut on the score, as false-positive rate")], legend="")
 
 
 def _plane(plot_data: PlotData) -> Plan:
@@ -243,7 +262,7 @@ def _training(plot_data: PlotData) -> Plan:
     panels = [Panel("flow", partial(curves.plot_flow_losses, plot_data.flow_losses))]
     if plot_data.tree_losses:
         panels.append(Panel("trees", partial(curves.plot_tree_losses, plot_data.tree_losses)))
-    return Plan(panels, "")
+    return Plan(panels, legend="")
 
 
 def plan(plot_data: PlotData, figure: str) -> Plan:

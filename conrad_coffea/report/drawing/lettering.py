@@ -2,45 +2,57 @@
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
+from matplotlib.axis import Axis
+from matplotlib.backend_bases import GraphicsContextBase, RendererBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
+from matplotlib.transforms import Bbox
 
-__all__ = ["Lettering", "Word", "width"]
+__all__ = ["Lettering", "Word", "text_width"]
 
 POINT = 1 / 72
-TICK, PAD = 5 * POINT, 4 * POINT
-TICK_SIZE, ROW_SIZE, LABEL_SIZE = 11.0, 10.0, 12.0
-LINE = 24
+"""In inches, as are all places and lengths here."""
+TICK_LENGTH = 5 * POINT
+PAD = 4 * POINT
+TICK_FONT_SIZE = 11.0
+ROW_FONT_SIZE = 10.0
+LABEL_FONT_SIZE = 12.0
+LONGEST_LINE = 24
 """The letters after which the name of a row takes a second line."""
-MIDDLE = 0.36
-"""Of a digit, above the baseline and in units of the font's size."""
+MIDDLE_OF_A_DIGIT = 0.36
+"""Above the baseline, in units of the font's size."""
+
+
+def _unescaped(line: str) -> str:
+    return line.replace(r"\$", "$")
 
 
 @lru_cache(4096)
-def _width(line: str, families: tuple[str, ...]) -> float:
+def _width_at_size_one(line: str, families: tuple[str, ...]) -> float:
     font = FontProperties(family=list(families), size=100)
-    return float(text_to_path.get_text_width_height_descent(line, font, False)[0]) / 100 * POINT
+    width, _, _ = text_to_path.get_text_width_height_descent(line, font, ismath=False)
+    return float(width) / 100 * POINT
 
 
-def width(line: str, size: float) -> float:
-    """In inches, in the current style."""
-    return size * _width(line.replace(r"\$", "$"), tuple(rcParams["font.family"]))
+def text_width(line: str, size: float) -> float:
+    """In the current style."""
+    return size * _width_at_size_one(_unescaped(line), tuple(rcParams["font.family"]))
 
 
 @dataclass(frozen=True)
 class Word:
-    """One line. Places are in inches, and `y` is its middle. It shrinks to fit its `room`."""
+    """One line of text, whose middle is at the height `y`. It shrinks to fit its `room`."""
 
     line: str
+    _: KW_ONLY
     x: float
     y: float
     size: float
@@ -48,6 +60,20 @@ class Word:
     """The share of its length that lies before that place."""
     room: float = np.inf
     upright: bool = False
+
+    def draw(self, renderer: RendererBase, context: GraphicsContextBase) -> None:
+        size = min(self.size, self.room / max(text_width(self.line, 1), 1e-9))
+        to_start = self.align * text_width(self.line, size)
+        to_baseline = MIDDLE_OF_A_DIGIT * size * POINT
+        if self.upright:
+            start = np.array([self.x + to_baseline, self.y - to_start])
+        else:
+            start = np.array([self.x - to_start, self.y - to_baseline])
+        x, y = start * renderer.points_to_pixels(72)
+        if renderer.flipy():
+            y = renderer.get_canvas_width_height()[1] - y
+        angle = 90 if self.upright else 0
+        renderer.draw_text(context, x, y, _unescaped(self.line), FontProperties(size=size), angle)
 
 
 class Lettering(Artist):
@@ -60,52 +86,71 @@ class Lettering(Artist):
         self.words: list[Word] = []
         self.strokes: list[list[tuple[float, float]]] = []
 
-    def add_frame(self, ax: Axes, left_edge: float, *, numbered: bool = True) -> None:
-        """`left_edge` is that of the panel's margin. Without `numbered`, the panel below has the numbers along x."""
-        to_inches = ax.figure.dpi_scale_trans.inverted()
-        (left, bottom), (right, top) = to_inches.transform(ax.bbox.get_points())
+    def add_frame(self, ax: Axes, cell_left: float, *, numbered: bool = True) -> None:
+        """`cell_left` is where the panel's margin starts. Without `numbered`, the panel below has the x axis's words."""
+        frame = ax.bbox.transformed(ax.figure.dpi_scale_trans.inverted())
+        left, bottom, right, top = frame.extents
         self.strokes.append([(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)])
-        for x, label in _ticks(ax, 0, left, right):
-            self.strokes += [[(x, bottom), (x, bottom + TICK)], [(x, top), (x, top - TICK)]]
-            self.words += [Word(label, x, bottom - 9 * POINT, TICK_SIZE, 0.5)] * numbered
+        self._add_x_axis(ax, frame, cell_left, numbered)
+        self._add_y_axis(ax, frame, cell_left)
+
+    def _add_x_axis(self, ax: Axes, frame: Bbox, cell_left: float, numbered: bool) -> None:
+        left, bottom, right, top = frame.extents
+        for x, label in _ticks(ax.xaxis, left, right):
+            self.strokes.append([(x, bottom), (x, bottom + TICK_LENGTH)])
+            self.strokes.append([(x, top), (x, top - TICK_LENGTH)])
+            if numbered:
+                self.words.append(Word(label, x=x, y=bottom - 9 * POINT, size=TICK_FONT_SIZE, align=0.5))
+        if numbered:
+            y = bottom - 25 * POINT
+            room = right - cell_left - PAD
+            self.words.append(Word(_title(ax.xaxis), x=right, y=y, size=LABEL_FONT_SIZE, align=1, room=room))
+
+    def _add_y_axis(self, ax: Axes, frame: Bbox, cell_left: float) -> None:
+        left, bottom, right, top = frame.extents
         # Named rows run downwards, and need no ticks.
-        rows, room = ax.yaxis_inverted(), left - left_edge - 2 * PAD
-        for y, label in _ticks(ax, 1, bottom, top):
-            self.strokes += [[(left, y), (left + TICK, y)], [(right, y), (right - TICK, y)]] * (not rows)
-            for index, line in enumerate(lines := textwrap.wrap(label, max(LINE, len(label) // 2 + 6))):
-                shift = ((len(lines) - 1) / 2 - index) * ROW_SIZE * POINT
-                self.words.append(Word(line, left - PAD, y + shift, ROW_SIZE if rows else TICK_SIZE, 1, room))
-        along, up = (
-            f"{axis.get_label_text()} {axis.get_major_formatter().get_offset().replace('1e', 'in units of 1e')}".strip()
-            for axis in (ax.xaxis, ax.yaxis)
+        has_rows = ax.yaxis_inverted()
+        size = ROW_FONT_SIZE if has_rows else TICK_FONT_SIZE
+        room = left - cell_left - 2 * PAD
+        for y, label in _ticks(ax.yaxis, bottom, top):
+            if not has_rows:
+                self.strokes.append([(left, y), (left + TICK_LENGTH, y)])
+                self.strokes.append([(right, y), (right - TICK_LENGTH, y)])
+            lines = textwrap.wrap(label, max(LONGEST_LINE, len(label) // 2 + 6))
+            for index, line in enumerate(lines):
+                shift = ((len(lines) - 1) / 2 - index) * ROW_FONT_SIZE * POINT
+                self.words.append(Word(line, x=left - PAD, y=y + shift, size=size, align=1, room=room))
+        x = cell_left + 9 * POINT
+        self.words.append(
+            Word(_title(ax.yaxis), x=x, y=top, size=LABEL_FONT_SIZE, align=1, room=frame.height, upright=True)
         )
-        self.words += [Word(along, right, bottom - 25 * POINT, LABEL_SIZE, 1, right - left_edge - PAD)] * numbered
-        self.words.append(Word(up, left_edge + 9 * POINT, top, LABEL_SIZE, 1, top - bottom, upright=True))
 
     def draw(self, renderer: RendererBase) -> None:
-        context, to_dots = renderer.new_gc(), renderer.points_to_pixels(72)
-        assert self.figure and isinstance(to_dots, float | int)
+        assert self.figure
+        context = renderer.new_gc()
         context.set_linewidth(0.9)
         context.set_capstyle("projecting")
         context.set_snap(True)
         codes = [Path.LINETO if index else Path.MOVETO for stroke in self.strokes for index in range(len(stroke))]
         renderer.draw_path(context, Path(np.concatenate(self.strokes), codes), self.figure.dpi_scale_trans)
-        fonts: dict[float, FontProperties] = {}
-        for word in (word for word in self.words if word.line):
-            size = min(word.size, word.room / max(width(word.line, 1), 1e-9))
-            back, down = word.align * width(word.line, size), MIDDLE * size * POINT
-            x, y = (word.x + down, word.y - back) if word.upright else (word.x - back, word.y - down)
-            y = renderer.get_canvas_width_height()[1] - y * to_dots if renderer.flipy() else y * to_dots
-            font = fonts[size] = fonts.get(size) or FontProperties(size=size)
-            renderer.draw_text(context, x * to_dots, y, word.line.replace(r"\$", "$"), font, 90 * word.upright)
+        for word in self.words:
+            if word.line:
+                word.draw(renderer, context)
         context.restore()
 
 
-def _ticks(ax: Axes, index: int, start: float, end: float) -> Iterator[tuple[float, str]]:
-    """The place in inches and the label of each tick within the frame."""
-    axis = (ax.xaxis, ax.yaxis)[index]
+def _title(axis: Axis) -> str:
+    """Its label, with any power of ten that its numbers share. Ask for the ticks first, which sets that power."""
+    power = axis.get_major_formatter().get_offset().replace("1e", "in units of 1e")
+    return f"{axis.get_label_text()} {power}".strip()
+
+
+def _ticks(axis: Axis, start: float, end: float) -> Iterator[tuple[float, str]]:
+    """The place and the label of each tick, on an axis that runs from `start` to `end`."""
     values = list(axis.get_majorticklocs())
-    first, last, *scaled = axis.get_transform().transform(np.array([*axis.get_view_interval(), *values]))
-    for value, label in zip(scaled, axis.get_major_formatter().format_ticks(values), strict=True):
-        if -1e-6 <= (share := (value - first) / (last - first)) <= 1 + 1e-6:
+    labels = axis.get_major_formatter().format_ticks(values)
+    first, last, *scaled_values = axis.get_transform().transform(np.array([*axis.get_view_interval(), *values]))
+    for scaled, label in zip(scaled_values, labels, strict=True):
+        share = (scaled - first) / (last - first)
+        if -1e-6 <= share <= 1 + 1e-6:
             yield start + share * (end - start), label

@@ -13,10 +13,11 @@ __all__ = ["ANYWHERE", "Bins", "Range", "shown_bins"]
 
 Range: TypeAlias = tuple[float, float]
 ANYWHERE: Range = (-math.inf, math.inf)
-FEW_EVENTS, MANY_BINS = 1000, 16
+FEW_EVENTS = 1000
+MANY_BINS = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Bins:
     edges: Array
     starts: Array
@@ -32,24 +33,38 @@ class Bins:
         return np.asarray(np.add.reduceat(np.asarray(with_flow), self.starts, axis=-1))
 
 
+def _bins_to_join(histogram: Histogram, data: str) -> int:
+    """Two if a few events are spread over many bins, unless each bin is one whole number."""
+    axis = histogram.axes["value"]
+    events = histogram.values(flow=True)[histogram.axes[0].index(data)]
+    is_sparse = events.sum() < FEW_EVENTS and np.count_nonzero(events) > MANY_BINS
+    return 2 if is_sparse and axis.size % 2 == 0 and not math.isclose(axis.widths[0], 1) else 1
+
+
+def _filled_edges(histogram: Histogram, step: int) -> Array:
+    """The indices of every `step`-th edge, from below the first filled bin to above the last."""
+    bin_count = histogram.axes["value"].size
+    is_filled = histogram.values(flow=True).any(axis=0)
+    filled = np.clip(np.flatnonzero(is_filled) - 1, 0, bin_count - 1) // step
+    first, last = filled[[0, -1]] if len(filled) else (0, bin_count // step - 1)
+    return step * np.arange(first, last + 2)
+
+
 def shown_bins(histogram: Histogram, data: str, within: Range, pairs: bool = True) -> Bins:
     """From the first filled bin to the last, cut back to the range `within`, and in `pairs` if the `data` are few.
 
     The outer bins take in the overflow, since an excess may lie where the background has run out.
     """
-    axis, values = histogram.axes["value"], histogram.values(flow=True)
-    events, usual = values[histogram.axes[0].index(data)], axis.widths[0]
-    sparse = pairs and events.sum() < FEW_EVENTS and np.count_nonzero(events) > MANY_BINS
-    step = 2 if sparse and axis.size % 2 == 0 and not math.isclose(usual, 1) else 1
-    filled = np.clip(np.flatnonzero(values.any(axis=0)) - 1, 0, axis.size - 1) // step
-    first, last = (filled[0], filled[-1]) if len(filled) else (0, axis.size // step - 1)
-    kept = step * np.arange(first, last + 2)
-    low, high = np.clip(axis.edges[kept[[0, -1]]], *within)
+    axis = histogram.axes["value"]
+    step = _bins_to_join(histogram, data) if pairs else 1
+    width = step * axis.widths[0]
+    indices = _filled_edges(histogram, step)
+    all_edges = axis.edges[indices]
+    low, high = np.clip(all_edges[[0, -1]], *within)
     if low >= high:
-        low, high = axis.edges[kept[[0, -1]]]
+        low, high = all_edges[[0, -1]]
     # What a cut leaves of a bin joins its neighbour if it is less than half.
-    margin = step * usual / 2
-    inner = kept[(axis.edges[kept] > low + margin) & (axis.edges[kept] < high - margin)]
-    edges = np.array([low, *axis.edges[inner], high])
-    scale = np.round(step * usual / np.diff(edges), 9) if len(inner) else np.ones(1)
-    return Bins(edges, np.array([0, *(inner + 1)]), scale)
+    is_inner = (all_edges > low + width / 2) & (all_edges < high - width / 2)
+    edges = np.array([low, *all_edges[is_inner], high])
+    scale = np.round(width / np.diff(edges), 9) if is_inner.any() else np.ones(1)
+    return Bins(edges=edges, starts=np.array([0, *(indices[is_inner] + 1)]), scale=scale)

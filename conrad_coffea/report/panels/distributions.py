@@ -1,6 +1,7 @@
 """Plots of one variable's distribution: by dataset, as a latent, and in the signal region."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,15 +18,19 @@ __all__ = ["plot_excess", "plot_feature", "plot_latent", "plot_latent_ratio"]
 DASHES = ("-", ":", "--", "-.")
 """Datasets that agree lie on top of each other, and would hide each other as full lines."""
 MARKERS = ("o", "s", "^")
+ABOVE_THE_NORMAL = 0.47
+"""A little more than the unit normal's peak."""
 
 
 def plot_feature(histogram: Histogram, *, ax: Axes, log: bool = False) -> Axes:
     """Each dataset's share of events per bin, from a histogram with the axes `dataset` and `value`."""
-    edges, drawn = histogram.axes["value"].edges, list[float]()
+    edges = histogram.axes["value"].edges
+    drawn: list[float] = []
     for index, (dataset, sums) in enumerate(zip(histogram.axes["dataset"], histogram.values(flow=True), strict=True)):
         if sums.sum() > 0:
             shares = sums[1:-1] / sums.sum()
-            colour, dashes = PALETTE[index % len(PALETTE)], DASHES[index % len(DASHES)]
+            colour = PALETTE[index % len(PALETTE)]
+            dashes = DASHES[index % len(DASHES)]
             steps(shares, edges, ax=ax, label=text(dataset), edgecolor=colour, linestyle=dashes, linewidth=1.6)
             drawn += shares[shares > 0].tolist()
     if not drawn:
@@ -40,15 +45,26 @@ def plot_feature(histogram: Histogram, *, ax: Axes, log: bool = False) -> Axes:
     return ax
 
 
-def _densities(histogram: Histogram) -> list[tuple[int, str, Array, Array]]:
-    """The index, name, density and error of each zone that has events."""
-    found, widths = [], histogram.axes["value"].widths
+@dataclass(frozen=True, kw_only=True)
+class _Density:
+    """Of a latent in one zone of M."""
+
+    zone: str
+    index: int
+    """Of the zone, which keeps its colour if another one is empty."""
+    values: Array
+    errors: Array
+
+
+def _densities(histogram: Histogram) -> Iterator[_Density]:
+    """Of each zone that has events."""
     for index, zone in enumerate(histogram.axes["zone"]):
-        view = histogram.view(flow=True)[index]
-        if (total := view["value"].sum()) > 0:
-            scale = 1 / (total * widths)
-            found.append((index, zone, view["value"][1:-1] * scale, np.sqrt(view["variance"][1:-1]) * scale))
-    return found
+        sums = histogram.view(flow=True)[index]
+        total = sums["value"].sum()
+        if total > 0:
+            scale = 1 / (total * histogram.axes["value"].widths)
+            errors = np.sqrt(sums["variance"][1:-1]) * scale
+            yield _Density(zone=zone, index=index, values=sums["value"][1:-1] * scale, errors=errors)
 
 
 def _normal(edges: Array) -> Array:
@@ -57,11 +73,12 @@ def _normal(edges: Array) -> Array:
 
 def plot_latent(histogram: Histogram, labels: Mapping[str, str], *, ax: Axes) -> Axes:
     """A latent's density in each slice of M, from a histogram with the axes `zone` and `value`."""
-    edges, top = histogram.axes["value"].edges, 0.47
+    edges = histogram.axes["value"].edges
+    top = ABOVE_THE_NORMAL
     steps(_normal(edges), edges, 0.0, ax=ax, facecolor="0.87", label="Unit normal")
-    for index, zone, density, _ in _densities(histogram):
-        steps(density, edges, ax=ax, edgecolor=PALETTE[index], linewidth=1.4, label=labels[zone])
-        top = max(top, 1.05 * density.max())
+    for density in _densities(histogram):
+        steps(density.values, edges, ax=ax, edgecolor=PALETTE[density.index], linewidth=1.4, label=labels[density.zone])
+        top = max(top, 1.05 * density.values.max())
     ax.set(ylabel="Density", xlim=edges[[0, -1]], ylim=(0, top))
     return ax
 
@@ -71,10 +88,11 @@ def plot_latent_ratio(histogram: Histogram, *, ax: Axes) -> Axes:
     axis = histogram.axes["value"]
     normal = _normal(axis.edges)
     ax.axhline(1, color="0.5", linewidth=0.8)
-    for index, _, density, error in _densities(histogram):
-        x, ratio = axis.centers + (index - 1) * axis.widths / 4, np.where(error > 0, density / normal, np.nan)
-        interval = (ratio - error / normal, ratio + error / normal)
-        points(x, ratio, interval, ax=ax, color=PALETTE[index], marker=MARKERS[index])
+    for density in _densities(histogram):
+        x = axis.centers + (density.index - 1) * axis.widths / 4
+        ratio = np.where(density.errors > 0, density.values / normal, np.nan)
+        interval = ratio - density.errors / normal, ratio + density.errors / normal
+        points(x, ratio, interval, ax=ax, color=PALETTE[density.index], marker=MARKERS[density.index])
         ax.lines[-1].set_markersize(2.5)
     ax.set(ylabel="Ratio", xlim=axis.edges[[0, -1]], ylim=(0.4, 1.6), yticks=(0.5, 1, 1.5))
     return ax
@@ -82,14 +100,20 @@ def plot_latent_ratio(histogram: Histogram, *, ax: Axes) -> Axes:
 
 def plot_excess(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> Axes:
     """Selected events and their prediction, from a histogram with the axes `source` and `value`."""
-    bins, order = shown_bins(histogram, "data", within), histogram.axes["source"].index
-    counts, predicted, injected = bins.sums(histogram.values(flow=True))[order(["data", "predicted", "injected"])]
-    error = np.sqrt(bins.sums(histogram.variances(flow=True))[order("predicted")])
-    data, low, high, predicted, injected, error = bins.scale * np.array(
-        [counts, *poisson_interval(counts), predicted, injected, error]
-    )
-    edges, seen = bins.edges, data > 0
-    points(bins.centres[seen], data[seen], (low[seen], high[seen]), ax=ax, color="black", label="Data")
+    bins = shown_bins(histogram, "data", within)
+    sources = list(histogram.axes["source"])
+    sums = dict(zip(sources, bins.sums(histogram.values(flow=True)), strict=True))
+    variances = dict(zip(sources, bins.sums(histogram.variances(flow=True)), strict=True))
+    data = bins.scale * sums["data"]
+    low, high = bins.scale * np.array(poisson_interval(sums["data"]))
+    predicted = bins.scale * sums["predicted"]
+    error = bins.scale * np.sqrt(variances["predicted"])
+    injected = bins.scale * sums["injected"]
+
+    edges = bins.edges
+    is_filled = data > 0
+    interval = low[is_filled], high[is_filled]
+    points(bins.centres[is_filled], data[is_filled], interval, ax=ax, color="black", label="Data")
     if predicted.any():
         steps(predicted, edges, 0.0, ax=ax, facecolor=BACKGROUND, label="Background")
         uncertainty_band(predicted, error, edges, "Statistical uncertainty", ax=ax)

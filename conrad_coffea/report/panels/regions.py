@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from matplotlib import ticker
@@ -15,49 +16,64 @@ from conrad_coffea.report.style import PALETTE, plain_log_ticks
 
 __all__ = ["plot_plane", "plot_score", "plot_score_ratio"]
 
-PLAIN, CORRECTED, TRUTH = PALETTE[1], PALETTE[0], PALETTE[2]
+CORRECTED = PALETTE[0]
+PLAIN = PALETTE[1]
+TRUTH = PALETTE[2]
 LARGEST_LINEAR_RATIO = 4
 
 
-def plot_plane(histogram: Histogram, result: Record, *, ax: Axes) -> Axes:
-    """The data by M and score, with the regions and yields of the middle working point."""
-    config = result.config
-    m, score = histogram.axes
-    counts = histogram.values(flow=True)[:, 1:-1]
-    counts = np.add.reduceat(counts, [0, *range(2, m.size + 1)])
+def _plot_density(histogram: Histogram, ax: Axes) -> None:
+    """The data by M and score, with the overflow of M in its outer bins."""
+    m_axis, score_axis = histogram.axes
+    counts = np.add.reduceat(histogram.values(flow=True)[:, 1:-1], [0, *range(2, m_axis.size + 1)])
     image = ax.imshow(
         np.ma.masked_less_equal(counts.T, 0),
-        extent=(m.edges[0], m.edges[-1], score.edges[0], score.edges[-1]),
+        extent=(m_axis.edges[0], m_axis.edges[-1], score_axis.edges[0], score_axis.edges[-1]),
         norm=LogNorm(0.5, max(counts.max(), 10)),
         cmap="Blues",
         origin="lower",
         aspect="auto",
         interpolation="none",
     )
-    plain_log_ticks(ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="Events").ax.yaxis)
-    cut = result.validation_cut if result.blind and result.validation_cut is not None else config.tail_cut
-    margin = 0.12 * (m.edges[-1] - m.edges[0])
-    left, right = min(m.edges[0], cut - margin), max(m.edges[-1], config.tail_cut + margin)
-    end, top = config.tail_cut if result.blind else right, score.edges[-1]
+    colour_bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="Events")
+    plain_log_ticks(colour_bar.ax.yaxis)
+
+
+def _label_regions(point: WorkingPoint, m_edges: Sequence[float], score_edges: Sequence[float], ax: Axes) -> None:
+    """Each region's yield at its centre. Along each axis, three edges enclose the two regions."""
+    low_m, high_m = ((low + high) / 2 for low, high in pairwise(m_edges))
+    low_score, high_score = ((low + high) / 2 for low, high in pairwise(score_edges))
+    centres = {"A": (high_m, high_score), "B": (low_m, high_score), "C": (high_m, low_score), "D": (low_m, low_score)}
+    for region, (x, y) in centres.items():
+        colour = PALETTE[3] if region == "A" else "black"
+        box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.9, "boxstyle": "round,pad=0.25"}
+        label = f"{region}\n{getattr(point, region):,}"
+        ax.text(x, y, label, ha="center", va="center", size=10, color=colour, bbox=box)
+
+
+def plot_plane(histogram: Histogram, result: Record, *, ax: Axes) -> Axes:
+    """The data by M and score, with the regions and yields of the middle working point."""
+    _plot_density(histogram, ax)
+    m_edges, score_edges = (axis.edges for axis in histogram.axes)
+    tail_cut = result.config.tail_cut
+    cut = result.validation_cut if result.blind and result.validation_cut is not None else tail_cut
+    margin = 0.12 * (m_edges[-1] - m_edges[0])
+    left = min(m_edges[0], cut - margin)
+    right = max(m_edges[-1], tail_cut + margin)
+    top = score_edges[-1]
     ax.axvline(cut, color="black", linewidth=1.2)
     if result.blind:
-        ax.axvspan(end, right, color="0.9")
-        ax.text((end + right) / 2, top / 2, "Blind", ha="center", va="center", color="0.3", size=14)
-    if candidates := result.validation_points if result.blind else result.working_points:
-        point = sorted(candidates, key=lambda point: point.fpr)[len(candidates) // 2]
-        level = -math.log10(point.fpr)
-        top = max(top, level + 0.5)
-        ax.plot([left, end], [level, level], color="black", linewidth=1.2)
-        for region, (low, high), y in (
-            ("A", (cut, end), (level + top) / 2),
-            ("B", (left, cut), (level + top) / 2),
-            ("C", (cut, end), level / 2),
-            ("D", (left, cut), level / 2),
-        ):
-            colour = PALETTE[3] if region == "A" else "black"
-            box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.9, "boxstyle": "round,pad=0.25"}
-            label = f"{region}\n{getattr(point, region):,}"
-            ax.text((low + high) / 2, y, label, ha="center", va="center", size=10, color=colour, bbox=box)
+        ax.axvspan(tail_cut, right, color="0.9")
+        ax.text((tail_cut + right) / 2, top / 2, "Blind", ha="center", va="center", color="0.3", size=14)
+
+    working_points = result.validation_points if result.blind else result.working_points
+    if working_points:
+        point = sorted(working_points, key=lambda point: point.fpr)[len(working_points) // 2]
+        score_cut = -math.log10(point.fpr)
+        top = max(top, score_cut + 0.5)
+        end = tail_cut if result.blind else right
+        ax.plot([left, end], [score_cut, score_cut], color="black", linewidth=1.2)
+        _label_regions(point, (left, cut, end), (0, score_cut, top), ax)
     ax.yaxis.set_major_locator(ticker.MultipleLocator(1))
     ax.yaxis.set_major_formatter(lambda value, _: f"{10.0**-value:g}")
     ax.yaxis.set_minor_locator(ticker.NullLocator())
@@ -75,9 +91,12 @@ def _fpr_axis(scan: Sequence[WorkingPoint], ax: Axes) -> None:
 
 def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = False) -> Axes:
     """The events in A and their predictions, for each cut on the score."""
-    fpr, observed = floats(point.fpr for point in scan), floats(point.A for point in scan)
-    corrected, error = floats(point.corrected for point in scan), floats(point.corrected_error for point in scan)
-    plain, truth = floats(point.predicted for point in scan), floats(point.true_background for point in scan)
+    fpr = floats(point.fpr for point in scan)
+    observed = floats(point.A for point in scan)
+    corrected = floats(point.corrected for point in scan)
+    error = floats(point.corrected_error for point in scan)
+    plain = floats(point.predicted for point in scan)
+    truth = floats(point.true_background for point in scan)
     low, high = poisson_interval(observed)
     # The limits come first: a logarithmic axis cannot find its own when all counts are zero.
     ax.set_ylim(0.3, 3 * np.nanmax([*high, *corrected, *plain]))
@@ -97,11 +116,13 @@ def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = Fal
 
 def plot_score_ratio(scan: Sequence[WorkingPoint], *, ax: Axes) -> Axes:
     """Observed over κ-corrected as points, with the prediction's uncertainty as a band; over plain as a line."""
-    fpr, observed = floats(point.fpr for point in scan), floats(point.A for point in scan)
+    fpr = floats(point.fpr for point in scan)
+    observed = floats(point.A for point in scan)
     corrected = floats(point.corrected for point in scan)
     spread = quotient(floats(point.corrected_error for point in scan), corrected)
     low, high = poisson_interval(observed)
-    ratio, plain = quotient(observed, corrected), quotient(observed, floats(point.predicted for point in scan))
+    ratio = quotient(observed, corrected)
+    plain = quotient(observed, floats(point.predicted for point in scan))
     ax.axhline(1, color=CORRECTED, linewidth=1)
     ax.fill_between(fpr, 1 - spread, 1 + spread, color=CORRECTED, alpha=0.2, linewidth=0)
     ax.plot(fpr, plain, color=PLAIN, linestyle="--")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,57 +21,115 @@ __all__ = ["plot_difference", "plot_n_minus_one", "plot_stack", "plot_stack_rati
 EXCESS = PALETTE[3]
 SIMULATED = (PALETTE[1], PALETTE[2], PALETTE[0], "#f0e442", "#a96b59", "#b9ac70", PALETTE[6], "#92dadd")
 LEARNED = (PALETTE[4], "#832db6", "#5d3a66", "#e7c3f5")
-STEEP, STEEP_AMONG_FEW, FEW_BINS = 0.3, 0.8, 10
+STEEP = 0.3
+STEEP_AMONG_FEW = 0.8
 """If one bin holds more than this share of the data, the others only show on a logarithmic axis."""
+FEW_BINS = 10
 LARGEST_RATIO = 5
 LINE_HEIGHT = 0.085
 """Of a line of words in a panel, as a share of the panel's height."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class _Component:
+    label: str
+    colour: str
+    events: Array
+
+
+@dataclass(frozen=True, kw_only=True)
 class _Stack:
+    """In the bins that are shown."""
+
     edges: Array
     centres: Array
     data: Array
     interval: Array
-    parts: list[tuple[str, str, Array]]
-    """Label, colour and events, from the bottom up."""
+    """Of the data, by (low or high, bin)."""
+    components: list[_Component]
+    """From the bottom up."""
     total: Array
     error: Array
     error_label: str
     excess: Array
 
 
+def _components_of_kind(events: Mapping[str, Array], kind: str, title: str, colours: Sequence[str]) -> list[_Component]:
+    """Those whose keys are `kind:NAME`."""
+    keys = [key for key in events if key.startswith(f"{kind}:")]
+    return [
+        _Component(label=f"{title} {text(key.partition(':')[2])}", colour=colour, events=events[key])
+        for key, colour in zip(keys, cycle(colours))
+    ]
+
+
+def _components(events: Mapping[str, Array]) -> list[_Component]:
+    simulated = _components_of_kind(events, "background", "Simulated", SIMULATED)
+    return [
+        *sorted(simulated, key=lambda component: component.events.sum()),
+        _Component(label="Control", colour=BACKGROUND, events=events["control"]),
+        *_components_of_kind(events, "learned", "Learned component", LEARNED),
+    ]
+
+
 def _stack(histogram: Histogram, band: Histogram | None, within: Range, pairs: bool) -> _Stack:
     keys = list(histogram.axes["component"])
     bins = shown_bins(histogram, "data", within, pairs)
-    values = bins.sums(histogram.values(flow=True))
+    sums = bins.sums(histogram.values(flow=True))
     variances = bins.sums(histogram.variances(flow=True))
-    events = dict(zip(keys, values * bins.scale, strict=True))
+    events = dict(zip(keys, sums * bins.scale, strict=True))
+    components = _components(events)
+    total = np.sum([component.events for component in components], axis=0)
 
-    def of_kind(kind: str, prefix: str, colours: tuple[str, ...]) -> list[tuple[str, str, Array]]:
-        chosen = [key for key in keys if key.startswith(kind)]
-        return [
-            (prefix + text(key.removeprefix(kind)), colours[index % len(colours)], events[key])
-            for index, key in enumerate(chosen)
-        ]
-
-    parts = [
-        *sorted(of_kind("background:", "Simulated ", SIMULATED), key=lambda part: part[2].sum()),
-        ("Control", BACKGROUND, events["control"]),
-        *of_kind("learned:", "Learned component ", LEARNED),
-    ]
-    total = np.sum([part[2] for part in parts], axis=0)
     # A learned component only reweights the events of the others, and so shares their relative error.
-    sampled = [key == "control" or key.startswith("background:") for key in keys]
-    relative = quotient(np.sqrt(variances[sampled].sum(axis=0)), values[sampled].sum(axis=0))
-    error, label = np.nan_to_num(relative) * np.abs(total), "Statistical uncertainty"
+    is_sampled = [key == "control" or key.startswith("background:") for key in keys]
+    relative_error = quotient(np.sqrt(variances[is_sampled].sum(axis=0)), sums[is_sampled].sum(axis=0))
+    error = np.nan_to_num(relative_error) * np.abs(total)
     if band is not None:
         # Neighbouring bins move together, so their systematic errors add up where they are joined.
-        systematic = bins.scale * bins.sums(np.sqrt(np.asarray(band.variances(flow=True))))
-        error, label = np.hypot(error, systematic), "Total uncertainty"
-    interval = bins.scale * np.array(poisson_interval(values[keys.index("data")]))
-    return _Stack(bins.edges, bins.centres, events["data"], interval, parts, total, error, label, events["excess"])
+        systematic_error = bins.scale * bins.sums(np.sqrt(np.asarray(band.variances(flow=True))))
+        error = np.hypot(error, systematic_error)
+    return _Stack(
+        edges=bins.edges,
+        centres=bins.centres,
+        data=events["data"],
+        interval=bins.scale * np.array(poisson_interval(sums[keys.index("data")])),
+        components=components,
+        total=total,
+        error=error,
+        error_label="Statistical uncertainty" if band is None else "Total uncertainty",
+        excess=events["excess"],
+    )
+
+
+def _set_frame(stack: _Stack, log: bool, ax: Axes) -> None:
+    top = max(stack.interval.max(), (stack.total + np.maximum(stack.excess, 0)).max())
+    steep_share = STEEP if len(stack.data) > FEW_BINS else STEEP_AMONG_FEW
+    if log or stack.data.max() > steep_share * stack.data.sum():
+        fewest = stack.data[stack.data > 0].min(initial=top)
+        ax.set_ylim(max(0.5, min(top / 300, fewest / 3)), 2 * top)
+        ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis)
+    else:
+        ax.set_ylim(0, 1.08 * top)
+    ax.set(xlim=stack.edges[[0, -1]], ylabel="Events")
+
+
+def _plot_components(stack: _Stack, ax: Axes) -> None:
+    """A negative one is hatched over what it takes from those below it."""
+    below = np.zeros_like(stack.total)
+    for component in stack.components:
+        added = component.events.clip(min=0)
+        taken = component.events.clip(max=0)
+        if added.any():
+            steps(below + added, stack.edges, below, ax=ax, facecolor=component.colour, label=component.label)
+        if taken.any():
+            # Stray negative weights are drawn, but do not earn a line in the legend.
+            is_notable = -taken.sum() > 0.1 * np.abs(component.events).sum()
+            label = f"{component.label}, negative" if is_notable else ""
+            hatched = {"facecolor": "white", "edgecolor": component.colour, "hatch": "xxxxx", "zorder": 1.2}
+            steps(below + taken, stack.edges, below, ax=ax, label=label, **hatched)
+        below = below + component.events
 
 
 def plot_stack(
@@ -82,39 +141,21 @@ def plot_stack(
     log: bool = False,
     pairs: bool = True,
 ) -> Axes:
-    """`band` has the systematic variance. A negative component is hatched over what it takes from those below it."""
+    """`band` has the systematic variance."""
     stack = _stack(histogram, band, within, pairs)
-    edges, seen, (low, high) = stack.edges, stack.data > 0, stack.interval
-    top = max(high.max(), (stack.total + np.maximum(stack.excess, 0)).max())
-    if log or stack.data.max() > (STEEP if len(seen) > FEW_BINS else STEEP_AMONG_FEW) * stack.data.sum():
-        ax.set_ylim(max(0.5, min(top / 300, stack.data[seen].min(initial=top) / 3)), 2 * top)
-        ax.set_yscale("log")
-        plain_log_ticks(ax.yaxis)
-    else:
-        ax.set_ylim(0, 1.08 * top)
-    ax.set(xlim=edges[[0, -1]], ylabel="Events")
-    if not seen.any() and not stack.total.any():
+    _set_frame(stack, log, ax)
+    is_filled = stack.data > 0
+    if not is_filled.any() and not stack.total.any():
         say("No events", ax=ax)
         return ax
-    points(stack.centres[seen], stack.data[seen], (low[seen], high[seen]), ax=ax, color="black", label="Data")
-    below = np.zeros_like(stack.total)
-    for label, colour, events in stack.parts:
-        # Stray negative weights are drawn, but do not earn a line in the legend.
-        lacking = events.clip(max=0).sum() < -0.1 * np.abs(events).sum()
-        if (events > 0).any():
-            steps(below + events.clip(min=0), edges, below, ax=ax, facecolor=colour, label=label)
-        if (events < 0).any():
-            hatched = {"facecolor": "white", "edgecolor": colour, "hatch": "xxxxx", "zorder": 1.2}
-            steps(
-                below + events.clip(max=0), edges, below, ax=ax, label=f"{label}, negative" * bool(lacking), **hatched
-            )
-        below = below + events
-    steps(stack.total, edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2, label="Fitted background")
-    uncertainty_band(stack.total, stack.error, edges, stack.error_label, ax=ax)
+    low, high = stack.interval[:, is_filled]
+    points(stack.centres[is_filled], stack.data[is_filled], (low, high), ax=ax, color="black", label="Data")
+    _plot_components(stack, ax)
+    steps(stack.total, stack.edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2, label="Fitted background")
+    uncertainty_band(stack.total, stack.error, stack.edges, stack.error_label, ax=ax)
     if stack.excess.any():
-        steps(
-            stack.total + stack.excess, edges, stack.total, ax=ax, facecolor=EXCESS, zorder=1.5, label="Fitted excess"
-        )
+        with_excess = stack.total + stack.excess
+        steps(with_excess, stack.edges, stack.total, ax=ax, facecolor=EXCESS, zorder=1.5, label="Fitted excess")
     return ax
 
 
@@ -141,27 +182,34 @@ def plot_n_minus_one(
     return ax
 
 
+def _ratio_limits(ratio: Array, bar_lengths: Array) -> Range:
+    """The frame follows most errors and the significant departures, not the bins with a handful of events."""
+    is_defined = np.isfinite(ratio)
+    typical_length = float(np.quantile(bar_lengths[is_defined], 0.8)) if is_defined.any() else math.inf
+    departures = np.abs(ratio - 1)
+    significant_departures = departures[departures > 1.5 * bar_lengths]
+    half_height = np.nanmax([0.07, 1.7 * typical_length, *(1.25 * significant_departures)])
+    return max(1 - half_height, 0), min(1 + half_height, LARGEST_RATIO)
+
+
 def plot_stack_ratio(
     histogram: Histogram, band: Histogram | None = None, *, ax: Axes, within: Range = ANYWHERE
 ) -> Axes:
     """The data and the fitted excess over the fitted background. An arrowhead marks a point beyond the frame."""
     stack = _stack(histogram, band, within, pairs=True)
-    ratio, excess = quotient(stack.data, stack.total), quotient(stack.excess, stack.total)
-    low, high = (quotient(end, stack.total) for end in stack.interval)
-    # The frame follows most errors and the significant departures, not the bins with a handful of events.
-    typical = float(np.quantile((high - low)[np.isfinite(ratio)], 0.8)) if np.isfinite(ratio).any() else math.inf
-    departure = np.abs(ratio - 1)
-    needed = np.nanmax([0.07, 1.7 * typical, *(1.25 * departure[departure > 1.5 * (high - low)])])
-    floor, ceiling = max(1 - needed, 0), min(1 + needed, LARGEST_RATIO)
+    ratio = quotient(stack.data, stack.total)
+    low, high = quotient(stack.interval, stack.total)
+    floor, ceiling = _ratio_limits(ratio, high - low)
     ax.set(xlim=stack.edges[[0, -1]], ylim=(floor, ceiling), ylabel="Data / fit")
     ax.axhline(1, color="0.2", linewidth=0.9)
     points(stack.centres, ratio, (low, high), ax=ax, color="black", label="Data")
-    spread = np.nan_to_num(quotient(stack.error, stack.total))
-    uncertainty_band(np.ones_like(ratio), spread, stack.edges, stack.error_label, ax=ax)
+    relative_error = np.nan_to_num(quotient(stack.error, stack.total))
+    uncertainty_band(np.ones_like(ratio), relative_error, stack.edges, stack.error_label, ax=ax)
     if stack.excess.any():
-        steps(1 + np.nan_to_num(excess), stack.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
-    above = (ratio > ceiling) | (np.isnan(ratio) & (stack.data > 0))
-    arrowheads(stack.centres[above], up=True, ax=ax)
+        with_excess = 1 + np.nan_to_num(quotient(stack.excess, stack.total))
+        steps(with_excess, stack.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
+    lacks_background = np.isnan(ratio) & (stack.data > 0)
+    arrowheads(stack.centres[(ratio > ceiling) | lacks_background], up=True, ax=ax)
     arrowheads(stack.centres[ratio < floor], up=False, ax=ax)
     return ax
 

@@ -22,11 +22,11 @@ def leading(result: Record) -> Excess | None:
 
 
 def counts(region: Region, labels: Labels) -> str:
-    seen = f"{region.observed:,} event{'s' * (region.observed != 1)}"
-    return f"With {labels.cuts(region.cuts)}, the data have {seen} where {region.expectation} are expected."
+    observed = "1 event" if region.observed == 1 else f"{region.observed:,} events"
+    return f"With {labels.cuts(region.cuts)}, the data have {observed} where {region.expectation} are expected."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Answer:
     kind: Kind
     headline: str
@@ -42,18 +42,32 @@ class Answer:
 
     @classmethod
     def of(cls, result: Record) -> Self:
-        z, labels = result.z_global, Labels.of(result)
-        kind: Kind = "blind" if result.blind else "untested" if z is None else "excess" if z > SIGNIFICANT else "null"
+        labels = Labels.of(result)
+        kind = _kind(result)
         failed = {check.name for check in result.checks if not check.passed}
-        headline, meaning = (
-            _headline(result, kind) + ", but a check failed" * bool(failed),
-            _meaning(result, bool(failed)),
+        passed = listed(dict.fromkeys(check.name for check in result.checks if check.name not in failed))
+        headline = _headline(result, kind)
+        if failed:
+            headline += ", but a check failed"
+        significance = "" if result.z_global is None else f": {number(result.z_global)}σ"
+        return cls(
+            kind=kind,
+            headline=headline,
+            title=f"{headline.removesuffix('.')}{significance}.",
+            meaning=_meaning(result, is_doubtful=bool(failed)),
+            findings=list(_findings(result, kind, labels)),
+            caveats=list(_caveats(result, labels)),
+            passed=f"Checks that passed: {passed}." if passed else "",
+            next_step=_next_step(result, kind),
         )
-        title = headline.removesuffix(".") + ("." if z is None else f": {number(z)}σ.")
-        names = listed(dict.fromkeys(check.name for check in result.checks if check.name not in failed))
-        findings, caveats = list(_findings(result, kind, labels)), list(_caveats(result, labels))
-        passed = f"Checks that passed: {names}." if names else ""
-        return cls(kind, headline, title, meaning, findings, caveats, passed, _next_step(result, kind))
+
+
+def _kind(result: Record) -> Kind:
+    if result.blind:
+        return "blind"
+    if result.z_global is None:
+        return "untested"
+    return "excess" if result.z_global > SIGNIFICANT else "null"
 
 
 def _headline(result: Record, kind: Kind) -> str:
@@ -68,21 +82,27 @@ def _headline(result: Record, kind: Kind) -> str:
     return "A discovery-level excess" if (result.z_global or 0) >= DISCOVERY else "Evidence of an excess"
 
 
-def _meaning(result: Record, doubtful: bool) -> str:
+def _meaning(result: Record, is_doubtful: bool) -> str:
     if result.z_global is None:
         return ""
-    p, quote = f"(p = {number(result.p_global, '.2g')})", ", the one to quote" * (not doubtful)
+    p_value = f"(p = {number(result.p_global, '.2g')})"
+    to_quote = "" if is_doubtful else ", the one to quote"
     if result.command == "confirm":
         return (
-            f"This is the significance of the excess as the first run fixed it{quote} {p}. "
+            f"This is the significance of the excess as the first run fixed it{to_quote} {p_value}. "
             "It includes the systematic uncertainties, and needs no trials factor."
         )
-    systematics = " and the systematic uncertainties" * (result.z_stat is not None)
-    negative = " It is negative since chance alone usually gives a larger excess." * (result.z_global <= -0.05)
-    return f"This is the global significance{quote} {p}. It includes the trials factor{systematics}.{negative}"
+    systematics = "" if result.z_stat is None else " and the systematic uncertainties"
+    meaning = f"This is the global significance{to_quote} {p_value}. It includes the trials factor{systematics}."
+    if result.z_global <= -0.05:
+        meaning += " It is negative since chance alone usually gives a larger excess."
+    return meaning
 
 
 def _size(excess: Excess, labels: Labels) -> str:
+    size = f"The fit finds {estimate(excess.events, excess.error, 'z,.0f')} events above the background"
+    if excess.shape:
+        return f"{size}. They lie {excess.shape.describe()}, which plain cuts can only frame."
     peaks = {name: excess.location[name].peak for name in excess.features or excess.location if name in excess.location}
     # A long-tailed feature can be purest far from its peak, which would then only confuse.
     where = listed(
@@ -90,49 +110,57 @@ def _size(excess: Excess, labels: Labels) -> str:
         for name, peak in peaks.items()
         if not excess.region or excess.region.allows(name, peak)
     )
-    events = estimate(excess.events, excess.error, "z,.0f")
-    if excess.shape:
-        lie = f"They lie {excess.shape.describe()}, which plain cuts can only frame."
-        return f"The fit finds {events} events above the background. {lie}"
-    return f"The fit finds {events} events above the background{f', with a peak at {where}' * bool(where)}."
+    return f"{size}, with a peak at {where}." if where else f"{size}."
+
+
+def _excess_findings(result: Record, excess: Excess, labels: Labels) -> Iterator[str]:
+    yield _size(excess, labels)
+    if excess.in_spectrum:
+        yield (
+            f"The excess lies in the spectrum of {labels.name(result.config.tail_variable)}, whatever the events' "
+            "features. It rests on the ratio of data to control being known as well as background.spectrum says."
+        )
+    if excess.region:
+        yield counts(excess.region, labels)
+    if excess.agreement is not None:
+        agree = "agree" if excess.agreement > AGREEMENT else "do not agree"
+        yield f"The channels {agree} on its strength (p = {excess.agreement:.2g})."
+    further_count = len(result.excesses) - 1
+    if further_count == 1:
+        yield "There is one further excess."
+    elif further_count > 1:
+        yield f"There are {further_count} further excesses."
 
 
 def _excluded(result: Record, tail: str, labels: Labels) -> Iterator[str]:
-    ranges, luminosity = Survey.of(result).ranges, result.config.for_channel("").luminosity
-    if limits := [box.limit for boxes in ranges.values() for box in boxes if math.isfinite(box.limit or math.nan)]:
-        low, high = min(limits), max(limits)
-        visible = (
-            f", or visible cross sections of {rounded(low / luminosity):g} to {rounded(high / luminosity):g} fb"
-            if luminosity
-            else ""
-        )
-        yield (
-            f"For a signal with {tail} that lies in one range of {listed(map(labels.name, ranges), 'or')}, "
-            f"the upper limits at 95% confidence level are {low:,.0f} to {high:,.0f} events{visible}, "
-            "depending on the range."
-        )
+    ranges = Survey.of(result).ranges
+    limits = [box.limit for boxes in ranges.values() for box in boxes if box.limit and math.isfinite(box.limit)]
+    if not limits:
+        return
+    lowest = min(limits)
+    highest = max(limits)
+    amounts = f"{lowest:,.0f} to {highest:,.0f} events"
+    luminosity = result.config.for_channel("").luminosity
+    if luminosity:
+        amounts += f", or visible cross sections of {rounded(lowest / luminosity):g} to "
+        amounts += f"{rounded(highest / luminosity):g} fb"
+    yield (
+        f"For a signal with {tail} that lies in one range of {listed(map(labels.name, ranges), 'or')}, "
+        f"the upper limits at 95% confidence level are {amounts}, depending on the range."
+    )
 
 
 def _findings(result: Record, kind: Kind, labels: Labels) -> Iterator[str]:
-    excess, tail = leading(result), labels.cut(result.config.tail_variable, result.config.tail_cut, None)
+    excess = leading(result)
+    tail = labels.cut(result.config.tail_variable, result.config.tail_cut, None)
     if kind == "blind":
         yield f"No data event with {tail} was used."
         if result.checks:
             yield "The background model was fitted to the sideband, and tested in the validation region at its top."
     if excess and kind == "excess":
-        yield _size(excess, labels)
-    if excess and kind == "excess" and excess.in_spectrum:
-        yield (
-            f"The excess lies in the spectrum of {labels.name(result.config.tail_variable)}, whatever the events' "
-            "features. It rests on the ratio of data to control being known as well as background.spectrum says."
-        )
-    if excess and excess.region and (kind == "excess" or result.command == "confirm"):
+        yield from _excess_findings(result, excess, labels)
+    elif excess and excess.region and result.command == "confirm":
         yield counts(excess.region, labels)
-    if excess and kind == "excess" and excess.agreement is not None:
-        agree = "agree" if excess.agreement > AGREEMENT else "do not agree"
-        yield f"The channels {agree} on its strength (p = {excess.agreement:.2g})."
-    if kind == "excess" and (more := len(result.excesses) - 1) > 0:
-        yield f"There {'is one further excess' if more == 1 else f'are {more} further excesses'}."
     if kind == "null":
         yield from _excluded(result, tail, labels)
 

@@ -52,8 +52,10 @@ class Labels:
 
     def heading(self, column: str) -> str:
         """For an axis or a table. The user's own spelling is kept, as `m` and `M` may differ."""
-        name, unit = self.name(column), self.unit(column)
-        if name not in (column, self.plots.labels.get(column)) and name[0].isascii():
+        name = self.name(column)
+        unit = self.unit(column)
+        is_built_in_label = name not in (column, self.plots.labels.get(column))
+        if is_built_in_label and name[0].isascii():
             name = name[0].upper() + name[1:]
         return f"{name} [{unit}]" if unit else name
 

@@ -1,9 +1,10 @@
 """A result's tables as text, for the terminal, the page and the notebook."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
+from conrad_coffea.formats.provenance import Reading
 from conrad_coffea.formats.result import Record
 from conrad_coffea.method.excess.findings import Contributor, Excess, Goodness, Interval
 from conrad_coffea.report.survey import Survey
@@ -43,49 +44,53 @@ def cutflow_rows(result: Record) -> Rows:
 
 
 def _location_rows(result: Record, locations: list[dict[str, Interval]]) -> Rows:
-    names, labels = dict.fromkeys(name for location in locations for name in location), Labels.of(result)
+    labels = Labels.of(result)
+    names = dict.fromkeys(name for location in locations for name in location)
     return [[labels.heading(name), *(interval(location.get(name)) for location in locations)] for name in names]
 
 
 def excess_rows(result: Record) -> Rows:
     """A column for each excess, so that many features make the table longer and not wider."""
-    excesses = result.excesses or [one for one in [result.leading] if one]
+    excesses = result.excesses or ([result.leading] if result.leading else [])
     return [
-        ["", *(f"Candidate {place}" for place in range(1, len(excesses) + 1))],
-        ["Fitted events", *(estimate(one.events, one.error, ",.0f") for one in excesses)],
-        ["Local significance", *(f"{number(one.z_local)}σ" for one in excesses)],
-        *_location_rows(result, [one.location for one in excesses]),
+        ["", *(f"Candidate {rank}" for rank in range(1, len(excesses) + 1))],
+        ["Fitted events", *(estimate(excess.events, excess.error, ",.0f") for excess in excesses)],
+        ["Local significance", *(f"{number(excess.z_local)}σ" for excess in excesses)],
+        *_location_rows(result, [excess.location for excess in excesses]),
     ]
 
 
 def _range(low: float | None, high: float | None) -> str:
-    if low is None or high is None:
-        return f"up to {high:g}" if high is not None else "any" if low is None else f"above {low:g}"
-    return f"{low:g} to {high:g}"
+    if high is None:
+        return "any" if low is None else f"above {low:g}"
+    return f"up to {high:g}" if low is None else f"{low:g} to {high:g}"
 
 
 def by_m_rows(result: Record) -> Rows:
-    m, excess = result.config.tail_variable, leading(result)
-    rows = [[_range(*one.cuts[m]), f"{one.observed:,}", one.expectation] for one in (excess.by_m if excess else ())]
-    return [[Labels.of(result).heading(m), "Observed", "Expected"], *rows]
+    tail_variable = result.config.tail_variable
+    excess = leading(result)
+    regions = excess.by_m if excess else []
+    rows = [[_range(*region.cuts[tail_variable]), f"{region.observed:,}", region.expectation] for region in regions]
+    return [[Labels.of(result).heading(tail_variable), "Observed", "Expected"], *rows]
 
 
 def share_rows(excess: Excess) -> Rows:
     rows = [
         [
-            name,
-            estimate(one.events, one.error, ",.0f"),
-            f"{number(one.z_local)}σ",
-            f"{one.observed:,}",
-            estimate(one.expected, one.expected_error),
+            channel,
+            estimate(share.events, share.error, ",.0f"),
+            f"{number(share.z_local)}σ",
+            f"{share.observed:,}",
+            estimate(share.expected, share.expected_error),
         ]
-        for name, one in excess.channels.items()
+        for channel, share in excess.channels.items()
     ]
     return [["Channel", "Fitted events", "Local significance", "Observed", "Expected"], *rows]
 
 
 def limit_rows(result: Record) -> Rows:
-    labels, luminosity = Labels.of(result), result.config.for_channel("").luminosity
+    labels = Labels.of(result)
+    luminosity = result.config.for_channel("").luminosity
     rows = [
         [
             labels.cut(name, *box.cuts[name]),
@@ -106,10 +111,10 @@ def channel_rows(result: Record) -> Rows:
     rows = [
         [
             name,
-            "blind" if result.blind else f"{number(one.z_global)}σ",
-            ", ".join(check.name for check in one.checks if not check.passed) or "none",
+            "blind" if result.blind else f"{number(channel.z_global)}σ",
+            ", ".join(check.name for check in channel.checks if not check.passed) or "none",
         ]
-        for name, one in result.channels.items()
+        for name, channel in result.channels.items()
     ]
     return [["Channel", "Significance if searched alone", "Failed checks"], *rows]
 
@@ -132,12 +137,17 @@ def spectrum(result: Record) -> str:
 
 
 def _losses(result: Record) -> list[tuple[str, float]]:
-    return [(GROUPS.get(group, group), loss) for group, loss in sorted(result.losses.items(), key=lambda one: -one[1])]
+    """Each cause in words with its loss, the largest first."""
+    groups = sorted(result.losses, key=result.losses.__getitem__, reverse=True)
+    return [(GROUPS.get(group, group), result.losses[group]) for group in groups]
 
 
 def without_systematics(result: Record) -> str:
-    cause = f" The uncertainty that costs most is {_losses(result)[0][0]}." if any(result.losses.values()) else ""
-    return f"Without systematic uncertainties, the global significance would be {number(result.z_stat)}σ.{cause}"
+    sentence = f"Without systematic uncertainties, the global significance would be {number(result.z_stat)}σ."
+    if not any(result.losses.values()):
+        return sentence
+    largest_cause, _ = _losses(result)[0]
+    return f"{sentence} The uncertainty that costs most is {largest_cause}."
 
 
 def loss_rows(result: Record) -> Rows:
@@ -164,83 +174,93 @@ def contributor_rows(result: Record, events: Sequence[Contributor]) -> Rows:
 def component_rows(result: Record) -> Rows:
     rows = [
         [
-            one.name,
-            KINDS.get(one.kind, one.kind),
-            number(one.sideband, ",.0f"),
-            "blind" if result.blind else number(one.tail, ",.0f"),
+            component.name,
+            KINDS.get(component.kind, component.kind),
+            number(component.sideband, ",.0f"),
+            "blind" if result.blind else number(component.tail, ",.0f"),
         ]
-        for one in result.components
+        for component in result.components
     ]
     return [["Component", "Source", "Events in the sideband", "Events in the tail"], *rows]
 
 
 def learned_rows(result: Record) -> Rows:
-    learned = [one for one in result.components if one.location]
-    return [["", *(one.name for one in learned)], *_location_rows(result, [one.location for one in learned])]
+    learned = [component for component in result.components if component.location]
+    header = ["", *(component.name for component in learned)]
+    return [header, *_location_rows(result, [component.location for component in learned])]
 
 
 def nuisance_rows(result: Record) -> Rows:
     rows = [
         [
-            one.name,
-            one.group,
-            number(one.size, ".2%"),
-            f"{number(one.pull, '+z.2f')} ± {number(one.error, '.2f')}",
-            number(one.impact, "+z.2f"),
+            nuisance.name,
+            nuisance.group,
+            number(nuisance.size, ".2%"),
+            f"{number(nuisance.pull, '+z.2f')} ± {number(nuisance.error, '.2f')}",
+            number(nuisance.impact, "+z.2f"),
         ]
-        for one in ranked(result.nuisances)
+        for nuisance in ranked(result.nuisances)
     ]
-    return [row[:-1] if result.blind else row for row in (["Parameter", "Group", "Prior", "Pull", "Impact"], *rows)]
+    header = ["Parameter", "Group", "Prior", "Pull", "Impact"]
+    return [row[:-1] if result.blind else row for row in (header, *rows)]
 
 
-def _plain(value: Any) -> str:
+def _cell(value: Any) -> str:
     if isinstance(value, dict):
-        value = [f"{key}: {_plain(item)}" for key, item in value.items()]
+        value = [f"{key}: {_cell(entry)}" for key, entry in value.items()]
     if isinstance(value, list | tuple):
-        return ", ".join(map(_plain, value)) or MISSING
-    return number(value, ".6g") if value is None or isinstance(value, float) else str(value) or MISSING
+        return ", ".join(map(_cell, value)) or MISSING
+    if value is None or isinstance(value, float):
+        return number(value, ".6g")
+    return str(value) or MISSING
 
 
 def dataset_rows(result: Record) -> Rows:
     """A column for each field of `Reading` that says something of any dataset."""
-    cells = [{key: _plain(value) for key, value in asdict(one).items()} for one in result.datasets.values()]
-    keys = [key for key in (cells[0] if cells else ()) if any(row[key] != MISSING for row in cells)]
-    rows = [[name, *(row[key] for key in keys)] for name, row in zip(result.datasets, cells, strict=True)]
-    return [["Dataset", *(key.replace("_", " ") for key in keys)], *rows]
+    columns = [["Dataset", *result.datasets]]
+    for field in fields(Reading):
+        cells = [_cell(getattr(reading, field.name)) for reading in result.datasets.values()]
+        if any(cell != MISSING for cell in cells):
+            columns.append([field.name.replace("_", " "), *cells])
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
 def skipped_rows(result: Record) -> Rows:
-    return [["Dataset", "File", "Reason"], *([one.dataset, place(one), one.reason] for one in result.skipped)]
+    rows = [[skipped.dataset, place(skipped), skipped.reason] for skipped in result.skipped]
+    return [["Dataset", "File", "Reason"], *rows]
 
 
 def input_rows(result: Record) -> Rows:
-    rows = [[one.dataset, one.role, one.file, one.tree or MISSING, number(one.entries, ",")] for one in result.inputs]
+    rows = [
+        [source.dataset, source.role, source.file, source.tree or MISSING, number(source.entries, ",")]
+        for source in result.inputs
+    ]
     return [["Dataset", "Role", "File", "Tree", "Entries"], *rows]
+
+
+def _excess_details(result: Record) -> Iterator[tuple[str, Rows]]:
+    excess = result.excesses[0]
+    yield "The fit, with each variable's peak and 68% range. Local means before the trials factor.", excess_rows(result)
+    if excess.by_m:
+        events = "All events" if excess.in_spectrum else "The events that pass the excess's cuts on the features"
+        yield f"{events}:", by_m_rows(result)
+    if len(excess.channels) > 1:
+        agreement = number(excess.agreement, ".2g")
+        yield f"By channel, where a common signal strength has p = {agreement}:", share_rows(excess)
 
 
 def details(result: Record) -> Iterator[tuple[str, Rows]]:
     """What the terminal and a notebook show after the answer, in the page's order: sentences, each with its table."""
     if result.excesses:
-        yield (
-            "The fit, with each variable's peak and 68% range. Local means before the trials factor.",
-            excess_rows(result),
-        )
-    if (excess := leading(result)) and result.excesses:
-        if excess.by_m:
-            events = "All events" if excess.in_spectrum else "The events that pass the excess's cuts on the features"
-            yield f"{events}:", by_m_rows(result)
-        if len(excess.channels) > 1:
-            yield (
-                f"By channel, where a common signal strength has p = {number(excess.agreement, '.2g')}:",
-                share_rows(excess),
-            )
+        yield from _excess_details(result)
     if result.spectrum:
         yield spectrum(result), []
     if result.goodness:
         yield goodness(result.goodness), []
     if result.z_stat is not None:
         yield without_systematics(result), []
-    if points := result.working_points or result.validation_points:
+    points = result.working_points or result.validation_points
+    if points:
         where = "" if result.working_points else ", with the validation region in place of the tail"
         yield f"The paper's ABCD method is a cross-check{where}. κ·B·C/D predicts A.", yield_rows(points)
         yield from ((f"At {point.fpr:g}: {point.note}", []) for point in points if point.note)

@@ -34,10 +34,10 @@ def place(skipped: Skipped) -> str:
     return skipped.file + (", entries {:,} to {:,}".format(*skipped.entries) if skipped.entries else "")
 
 
-def interval(found: Interval | None) -> str:
-    return found.describe("").strip() if found else MISSING
+def interval(location: Interval | None) -> str:
+    return location.describe("").strip() if location else MISSING
 
 
 def ranked(nuisances: Sequence[Pull]) -> list[Pull]:
     """By falling impact, and without impacts by falling pull."""
-    return sorted(nuisances, key=lambda one: (-abs(one.impact or 0), -abs(one.pull)))
+    return sorted(nuisances, key=lambda nuisance: (-abs(nuisance.impact or 0), -abs(nuisance.pull)))
