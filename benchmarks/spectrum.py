@@ -14,6 +14,7 @@ from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.excess.description import FittedCandidate
 from conrad_coffea.method.scan.scan import Scan
+from conrad_coffea.method.scan.tail import TailScan
 from conrad_coffea.method.sensitivity.expected import Signal
 from conrad_coffea.method.sensitivity.resemblance import best_fit, excess_goodness
 from conrad_coffea.method.sensitivity.signals import Tailor
@@ -21,7 +22,7 @@ from conrad_coffea.method.sensitivity.signals import Tailor
 TESTED = BackgroundSettings(spectrum=0.05)
 HIDDEN_AT_7_SIGMA = {"three_prong": 370, "two_prong": 640}
 """Events in the tail of `SIZE` data events."""
-SCANNED_DRAWS = 8
+SCANNED_DRAWS = 5
 """Only so many of the best fits' draws get the whole scan, which takes most of the time."""
 FIRST_SEED = 1000
 """The method was developed on lower ones."""
@@ -111,10 +112,9 @@ def best_fits(samples: Samples, draws: int) -> None:
             true_events = simulated[hidden][::2].sample(frac=1, random_state=rng)
             true_events = true_events[(true_events.met > 1000).cumsum() <= truth]
             data = mixed(all_data.sample(SIZE, random_state=rng), true_events)
-            fits = fit_channels([Search(data, all_control.sample(SIZE, random_state=rng)).channel()]).fits
-            scan = Scan.of_tail(fits)
-            result = scan.run() if toy < FIRST_SEED + SCANNED_DRAWS else None
-            tailor = Tailor(fits)
+            channels = fit_channels([Search(data, all_control.sample(SIZE, random_state=rng)).channel()])
+            result = TailScan(channels).run() if toy < FIRST_SEED + SCANNED_DRAWS else None
+            tailor = Tailor(channels.fits)
             for name, model in models.items():
                 fitted = best_fit(tailor(model).model)
                 rows.append({"toy": toy, "signal": name} | vars(fitted))

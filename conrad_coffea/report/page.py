@@ -122,7 +122,9 @@ def _wanted_panels(result: Record, answer: Answer) -> list[tuple[str, str]]:
 def _lead(result: Record, answer: Answer, pictures: Mapping[str, Picture]) -> list[tuple[str, str]]:
     """The panels of the first screen, as figure and panel."""
     wanted = _wanted_panels(result, answer)
-    return [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels][:LEAD_PANELS]
+    return [(name, panel) for name, panel in wanted if name in pictures and panel in pictures[name].panels][
+        :LEAD_PANELS
+    ]
 
 
 def _config(result: Record) -> str:

@@ -127,7 +127,7 @@ def stamp(ax: Axes, config: Config, *, right: Axes | None = None) -> None:
     plots = config.plots
     above: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "va": "baseline"}
     above |= {"xycoords": "axes fraction", "annotation_clip": False}
-    label_place = above | {"xy": (0, 1)}
+    label_place: dict[str, Any] = above | {"xy": (0, 1)}
     if plots.style != "plain":
         experiment = ax.annotate(plots.style, (0, 1), size=16, weight="bold", **above)
         label_place = above | {"xy": (1, 1), "xytext": (5, 6), "xycoords": (experiment, "axes fraction")}

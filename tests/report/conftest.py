@@ -77,7 +77,18 @@ def findings():
         region = Region({"met": (1000, None), name: (270, 330)}, 263, 115.0, 10.0)
         by_m = [Region(region.cuts | {"met": (None, 1000)}, 500, 500.0, 30.0), region]
         channels = {name: Share(300, 30, 8.0, 200, 80.0, 8.0), "2018": Share(88, 20, 3.5, 63, 35.0, 6.0)}
-        excess = Excess(388.2, 44.4, 8.75, {name: Interval(302, 259, 317)}, [name], region, 8.8, by_m, channels, 0.37)
+        excess = Excess(
+            events=388.2,
+            error=44.4,
+            z_local=8.75,
+            location={name: Interval(302, 259, 317)},
+            features=[name],
+            region=region,
+            z_asymptotic=8.8,
+            by_m=by_m,
+            channels=channels,
+            agreement=0.37,
+        )
         return {
             "z_global": 5.43,
             "p_global": 2.8e-8,

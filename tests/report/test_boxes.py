@@ -33,7 +33,7 @@ def levels_at(patches, point):
 
 
 def test_p_values_are_the_one_sided_normal_ones_and_open_ends_reach_the_span(survey):
-    x, p = drawn(plot_p_values, survey.ranges["mass"], "mass", (0, 600))["Observed"].get_data()
+    x, p = drawn(plot_p_values, survey.ranges["mass"], "mass", (0, 600))["Fixed boxes"].get_data()
     assert list(x) == [0, 270, 270, 600]
     assert p[::2] == pytest.approx([0.8413, 0.00135], rel=1e-3)
 

@@ -87,7 +87,7 @@ class Lettering(Artist):
         self.strokes: list[list[tuple[float, float]]] = []
 
     def add_frame(self, ax: Axes, cell_left: float, *, numbered: bool = True) -> None:
-        """`cell_left` is where the panel's margin starts. Without `numbered`, the panel below has the x axis's words."""
+        """`cell_left` is where the panel's margin starts. Without `numbered`, the panel below labels the x axis."""
         frame = ax.bbox.transformed(ax.figure.dpi_scale_trans.inverted())
         left, bottom, right, top = frame.extents
         self.strokes.append([(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)])
