@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from conrad_coffea import Config, Execution, load_config, skim
+from conrad_coffea import Config, Execution, Result, load_config, skim
 from conrad_coffea.cli import main
 from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.steps import session
@@ -41,12 +41,14 @@ def first_fileset(page):
     return next(text for language, _, text in blocks(page) if language == "json")
 
 
-def pairs():
-    """Background alone, with the columns that the README names."""
+def write_pairs():
+    """The README's two tables, with background alone."""
     rng = np.random.default_rng(0)
     pt = 10 + rng.exponential(10, 8000)
     columns = {"pt": pt, "mass": pt * rng.lognormal(0.5, 0.4, len(pt)), "deta": abs(rng.normal(size=len(pt)))}
-    return pd.DataFrame(columns | {"same_sign": rng.integers(0, 2, len(pt))})
+    pairs = pd.DataFrame(columns)
+    pairs[::2].to_csv("opposite_sign.csv", index=False)
+    pairs[1::2].to_csv("same_sign.csv", index=False)
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +60,7 @@ def workplace(tmp_path, monkeypatch, quick):
         shutil.copy(EXAMPLE / source, name)
     shutil.copytree(ROOT / "processors", "processors")
     Path("datasets.json").write_text(first_fileset("docs/tutorial.md"))
+    write_pairs()
     open_pool = session.open_pool
 
     def load_quick_config(*arguments, **options):
@@ -70,7 +73,7 @@ def workplace(tmp_path, monkeypatch, quick):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_examples_run(page):
-    namespace = {"__name__": "manual"} | ({"pairs": pairs()} if page == "README.md" else {})
+    namespace = {"__name__": "manual"}
     assert blocks(page)
     for language, title, text in blocks(page):
         if title:
@@ -81,7 +84,9 @@ def test_the_examples_run(page):
             for line in re.findall(r"^(?:\$ )?conrad (.*)", text.replace("\\\n", ""), re.MULTILINE):
                 assert main(shlex.split(line, comments=True)) == 0, line
     if page == "README.md":
-        assert namespace["result"].z_global < 3
+        result = Result.load("out")
+        assert result.z_global < 3
+        assert namespace["point"].observed == result.working_points[0].A
 
 
 def test_the_fileset_example_is_read():
