@@ -5,20 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.config.settings import Config
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.method.abcd.regions import kappa, plain_prediction, product
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
-from conrad_coffea.studies.comparison import TEMPLATES, Conditions, Sources, open_comparison
-from conrad_coffea.studies.spread import Spread, over_seeds, show
+from conrad_coffea.studies.comparison import TEMPLATES, Conditions, Sources, Spread, open_comparison, over_seeds, show
+from conrad_coffea.studies.context import Plots
 from conrad_coffea.studies.trials import FEWEST_BACKGROUND, SCANNED_FPRS, Yields
 
 __all__ = ["METHODS", "ClosureCurve", "ClosureStudy", "closure_curve", "study_closure"]
 
 METHODS = {"paper": "Paper's recipe", "default": "Default, plain", "corrected": "Default, with κ"}
+METHODS_BY_RECIPE = {"paper": ["paper"], "default": ["default", "corrected"]}
 
 
 @dataclass(frozen=True)
@@ -47,33 +46,56 @@ class ClosureStudy:
             f"{'predicted/true':<18}{'template':<10}{'signal':>7}{'FPR 10%':>14}{'FPR 1%':>14}{'FPR 0.1%':>14}",
         ]
         for curve in self.curves:
-            points = [self.fpr.index(fpr) for fpr in (0.1, 0.01, 0.001)]
-            cells = [f"{show(curve.ratio.median[at], 2)} ± {show(curve.predicted_error[at], 2)}" for at in points]
-            start = f"{METHODS[curve.method]:<18}{curve.template:<10}{curve.injected:>7}"
-            lines.append(start + "".join(f"{cell:>14}" for cell in cells))
+            line = f"{METHODS[curve.method]:<18}{curve.template:<10}{curve.injected:>7}"
+            for fpr in (0.1, 0.01, 0.001):
+                index = self.fpr.index(fpr)
+                cell = f"{show(curve.ratio.median[index], 2)} ± {show(curve.predicted_error[index], 2)}"
+                line += f"{cell:>14}"
+            lines.append(line)
         return "\n".join(lines)
 
 
-def _point(yields: Yields, index: int, corrected: bool) -> tuple[float, float, float]:
-    true, predicted = yields.background[index], plain_prediction(yields.data[index])
-    if corrected:
+@dataclass(frozen=True)
+class _Point:
+    """One seed at one working point. It is undefined where too few events pass."""
+
+    ratio: float = math.nan
+    predicted_error: float = math.nan
+    true_error: float = math.nan
+
+
+def _point(yields: Yields, index: int, with_kappa: bool) -> _Point:
+    true = yields.background[index]
+    predicted = plain_prediction(yields.data[index])
+    if with_kappa:
         factor = kappa(yields.control[index])
         predicted = product(predicted, factor) if predicted and factor else None
     if predicted is None or true < FEWEST_BACKGROUND:
-        return math.nan, math.nan, math.nan
-    return predicted.value / true, predicted.error / true, 1 / math.sqrt(true)
+        return _Point()
+    return _Point(ratio=predicted.value / true, predicted_error=predicted.error / true, true_error=1 / math.sqrt(true))
 
 
-def closure_curve(method: str, template: str, injected: int, seeds: Sequence[Yields]) -> ClosureCurve:
-    points = [[_point(yields, index, method == "corrected") for index in range(len(SCANNED_FPRS))] for yields in seeds]
-    ratio, predicted, true = (over_seeds(values) for values in np.moveaxis(np.array(points), 2, 0))
-    deviations = [abs(r - 1) for r in ratio.median[SCANNED_FPRS.index(0.001) :] if math.isfinite(r)]
+def closure_curve(method: str, template: str, injected: int, yields_by_seed: Sequence[Yields]) -> ClosureCurve:
+    with_kappa = method == "corrected"
+    curves = [[_point(yields, index, with_kappa) for index in range(len(SCANNED_FPRS))] for yields in yields_by_seed]
+    ratio = over_seeds([[point.ratio for point in curve] for curve in curves])
+    predicted_error = over_seeds([[point.predicted_error for point in curve] for curve in curves])
+    true_error = over_seeds([[point.true_error for point in curve] for curve in curves])
+
+    judged_ratios = ratio.median[SCANNED_FPRS.index(0.001) :]
+    deviations = [abs(value - 1) for value in judged_ratios if math.isfinite(value)]
     return ClosureCurve(
-        method, template, injected, ratio, predicted.median, true.median, max(deviations, default=math.nan)
+        method=method,
+        template=template,
+        injected=injected,
+        ratio=ratio,
+        predicted_error=predicted_error.median,
+        true_error=true_error.median,
+        largest_deviation=max(deviations, default=math.nan),
     )
 
 
-def _plots(config: Config, study: ClosureStudy) -> dict[str, dict[str, bytes]]:
+def _plots(config: Config, study: ClosureStudy) -> Plots:
     if not config.plots.draw:
         return {}
     from conrad_coffea.report.study_closure import Ratio, closure_figure  # Matplotlib is slow to import.
@@ -107,13 +129,12 @@ def study_closure(
     sources = Sources(datasets, ideal, config, preset, processor)
     with open_comparison("closure", sources, output, signal, seeds, [inject], execution) as comparison:
         counts = [comparison.benchmark(inject), 0]
-        curves = [
-            closure_curve(method, template, count, found)
-            for template in TEMPLATES
-            for recipe, methods in (("paper", ["paper"]), ("default", ["default", "corrected"]))
-            for count, found in zip(counts, comparison.trials(template, recipe, counts), strict=True)
-            for method in methods
-        ]
-        study = ClosureStudy(comparison.conditions, list(SCANNED_FPRS), curves)
+        curves = []
+        for template in TEMPLATES:
+            for recipe, methods in METHODS_BY_RECIPE.items():
+                trials = comparison.trials(template, recipe, counts)
+                for count, yields_by_seed in zip(counts, trials, strict=True):
+                    curves += [closure_curve(method, template, count, yields_by_seed) for method in methods]
+        study = ClosureStudy(conditions=comparison.conditions, fpr=list(SCANNED_FPRS), curves=curves)
         comparison.context.save(study, _plots(comparison.context.setup.config, study))
         return study

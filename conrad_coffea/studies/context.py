@@ -1,4 +1,4 @@
-"""What all studies share: the events in a form that travels to workers, and flows that are trained once."""
+"""What all studies share: the prepared events of a fileset, and the writing of their results."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -30,24 +30,16 @@ from conrad_coffea.steps.session import Analysis, Session, check_seed, open_sess
 from conrad_coffea.steps.test import channel_of, run_test
 from conrad_coffea.steps.train import train_flows
 from conrad_coffea.studies.origin import origin_record
+from conrad_coffea.studies.snapshot import Simulated, Snapshot, with_net_share
 
-__all__ = [
-    "FORMAT",
-    "Simulated",
-    "Snapshot",
-    "StudyContext",
-    "choose_signal",
-    "drawn_weights",
-    "open_study",
-    "safe_file_name",
-    "unweighted",
-]
+__all__ = ["FORMAT", "Plots", "StudyContext", "open_study", "safe_file_name"]
 
 FORMAT = 2
-NET_SHARE = "origin_ net share"
-"""A column that no user can have, and that breaks no ties."""
 LONGEST_FILE_NAME = 255
 """In bytes, on the usual file systems."""
+
+Plots = Mapping[str, Mapping[str, bytes]]
+"""The content of each plot's files, by the plot's name and the file's suffix."""
 
 
 def safe_file_name(name: str) -> str:
@@ -58,44 +50,7 @@ def safe_file_name(name: str) -> str:
     return f"{folder_name(stem)}.{suffix}"
 
 
-@dataclass(frozen=True)
-class Simulated:
-    name: str
-    uncertainty: float | None
-    table: Table
-    """Its weights are shares of the data, so they hold for any part of those."""
-
-    def scaled(self, factor: float) -> "Simulated":
-        return replace(self, table=self.table | {"weight": factor * self.table["weight"]})
-
-    def sample(self, data_events: int) -> Sample:
-        sample = Sample.in_memory(self.name, "background", self.table)
-        return replace(sample, scale=float(data_events), uncertainty=self.uncertainty)
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The events of a study in memory. Each task rebuilds a whole search from it."""
-
-    source: str
-    config: Config
-    variables: Variables
-    data: Table
-    control: Table
-    backgrounds: list[Simulated] = field(default_factory=list)
-
-    def setup(self, seed: int) -> Setup:
-        data, control = (
-            Sample.in_memory("data", "data", self.data),
-            Sample.in_memory("control", "control", self.control),
-        )
-        backgrounds = [process.sample(data.rows) for process in self.backgrounds]
-        return Setup(self.source, self.config, self.variables, [data], [control], backgrounds=backgrounds).reseeded(
-            seed
-        )
-
-
-def _by_values(columns: Sequence[str], table: Table) -> Array:
+def _priority_by_values(columns: Sequence[str], table: Table) -> Array:
     return np.asarray(fingerprint(*(table[name] for name in columns)) / 2.0**64)
 
 
@@ -139,53 +94,50 @@ class StudyContext:
 
     def table(self, samples: list[Sample]) -> Table:
         """At most `max_events` of the samples' events, the same ones in the same order whatever the chunks."""
-        columns = self.setup.variables.event_hash.columns
-        kept = list(dict.fromkeys([*columns, "event_id", EVENT_NUMBER, "weight"]))
-        table = draw(self.session.work, samples, partial(_by_values, columns), self.setup.config.max_events, kept)
-        if table and table["weight"].min(initial=0) < 0:
-            points = self.setup.variables.points(table)
-            table[NET_SHARE] = LocalWeights.of(points.m, points.x, points.weights).net_share(points.m, points.x)
-        return table
+        setup = self.setup
+        hashed_columns = setup.variables.event_hash.columns
+        kept_columns = list(dict.fromkeys([*hashed_columns, "event_id", EVENT_NUMBER, "weight"]))
+        priority = partial(_priority_by_values, hashed_columns)
+        table = draw(self.session.work, samples, priority, setup.config.max_events, kept_columns)
+        return with_net_share(table, setup.variables)
 
     def signal(self, name: str) -> Sample:
         (sample,) = (sample for sample in self.events.samples if sample.name == name)
         return sample
 
-    def _simulated(self, sample: Sample) -> Simulated:
-        """A blind study takes the number of data events in the tail from the control's spectrum."""
+    def _yields(self, samples: list[Sample]) -> Array:
+        """In the sideband, and in the tail."""
         setup = self.setup
+        return total(setup.work, samples, partial(_weights_by_region, setup.variables.tail, setup.config.tail_cut))
 
-        def yields(samples: list[Sample]) -> Array:
-            """In the sideband, and in the tail."""
-            return total(setup.work, samples, partial(_weights_by_region, setup.variables.tail, setup.config.tail_cut))
+    def _data_events(self) -> float:
+        """A blind study lacks the data's tail, and takes its size from the control's spectrum."""
+        data = self._yields(self.setup.data)
+        if not self.setup.blind:
+            return float(data.sum())
+        control = self._yields(self.setup.control)
+        return float(data[0] * control.sum() / control[0])
 
-        control = yields(setup.control)
-        data = yields(setup.data)
-        data_events = data[0] * control.sum() / control[0] if setup.blind else data.sum()
+    def _simulated(self, sample: Sample) -> Simulated:
         table = self.table([sample])
-        factor = yields([sample]).sum() / table["weight"].sum() / data_events
+        # The table may hold only a part of the sample, and then stands for the whole.
+        factor = self._yields([sample]).sum() / table["weight"].sum() / self._data_events()
         return Simulated(sample.name, sample.uncertainty, table).scaled(factor)
 
     def snapshot(self) -> Snapshot:
         setup = self.setup
-        # How plots look must not make a study start again.
-        config = setup.config.model_copy(update={"plots": Config().plots})
-        return Snapshot(
-            "The study's events",
-            config,
-            setup.variables,
-            self.table(setup.data),
-            self.table(setup.control),
-            [self._simulated(sample) for sample in setup.backgrounds],
+        snapshot = Snapshot(
+            config=setup.config,
+            variables=setup.variables,
+            data=self.table(setup.data),
+            control=self.table(setup.control),
+            backgrounds=[self._simulated(sample) for sample in setup.backgrounds],
         )
+        # How plots look must not make a study start again.
+        return snapshot.with_settings(plots=Config().plots)
 
-    def flow(self, seed: int, config: Config | None = None) -> Flow:
-        """The flow that `conrad run` trains with this seed. It is reused if the output folder has it."""
-        setup = replace(self.setup.reseeded(seed), config=config or self.setup.config)
-        return train_flows([setup], self.session.work)[0]
-
-    def save(self, numbers: Any, plots: Mapping[str, Mapping[str, bytes]], file: str | None = None) -> None:
-        """Write a dataclass as the study's JSON file, or as another, and each plot's files by suffix."""
+    def save(self, numbers: Any, plots: Plots, file: str | None = None) -> None:
+        """Write the plots, and the dataclass `numbers` as JSON. By default that goes to the study's main file."""
         output = self.session.output
         for name, files in plots.items():
             for suffix, content in files.items():
@@ -193,27 +145,6 @@ class StudyContext:
         settings = {"config": self.session.config, "versions": versions()}
         document = {"format": FORMAT, **archive.to_plain(numbers), **settings, **self.origin}
         output.write(safe_file_name(file or output.summary), archive.to_json(document))
-
-
-def drawn_weights(table: Table) -> Array:
-    """None is negative, and they have the density of the signed weights."""
-    return np.asarray(table["weight"].clip(0) * table.get(NET_SHARE, 1))
-
-
-def unweighted(table: Table, most: int, rng: np.random.Generator) -> Table:
-    """Events of weight one, drawn by rejection."""
-    weights = drawn_weights(table)
-    accepted = rng.permutation(np.flatnonzero(rng.random(len(weights)) * weights.max() < weights))[:most]
-    return take(table, accepted) | {"weight": np.ones(len(accepted))}
-
-
-def choose_signal(analysis: Analysis, name: str | None) -> str:
-    """The named signal dataset, or else the first."""
-    if name is not None:
-        return find_signal(analysis.fileset, name).name
-    if signals := analysis.fileset.with_role("signal"):
-        return signals[0].name
-    raise InputError(f'{analysis.fileset.source} has no signal dataset. Add one with "metadata": {{"role": "signal"}}.')
 
 
 @contextmanager
@@ -225,7 +156,9 @@ def open_study(
     blind: bool = False,
     seed: int = 1,
 ) -> Iterator[StudyContext]:
+    """`summary` is the study's main JSON file."""
     check_seed(seed)
     with open_session(analysis, output, safe_file_name(summary), execution) as session:
         events = session.read(blind=blind)
-        yield StudyContext(session, events, prepare(events, session.config, seed, blind))
+        setups = prepare(events, session.config, seed, blind)
+        yield StudyContext(session, events, setups)

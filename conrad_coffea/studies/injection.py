@@ -13,16 +13,17 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.method.abcd.regions import Regions, plain_prediction
+from conrad_coffea.method.excess.findings import DISCOVERY
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
-from conrad_coffea.studies.comparison import BENCHMARK_SIGNIFICANCE, TEMPLATES, Conditions, Sources, open_comparison
-from conrad_coffea.studies.spread import Spread, over_seeds, show
+from conrad_coffea.studies.comparison import BENCHMARK_SIGNIFICANCE, TEMPLATES, Conditions, Sources, Spread, open_comparison, over_seeds, show
+from conrad_coffea.studies.context import Plots
 from conrad_coffea.studies.trials import SCANNED_FPRS, Yields
 
 __all__ = ["InjectionCurve", "InjectionStudy", "crossing", "injection_curves", "study_injection"]
 
 SIGNIFICANCES = (0.0, 1.5, 2.3, BENCHMARK_SIGNIFICANCE, 4.5)
+"""The S/√B of the default injections."""
 WORKING_POINTS = (0.01, 0.001)
-DISCOVERY = 5.0
 RECIPES = {"paper": "Paper's recipe", "default": "Default"}
 
 
@@ -50,15 +51,14 @@ class InjectionStudy:
     curves: list[InjectionCurve]
 
     def summary(self) -> str:
-        header = f"{'Signal events in the tail':<40}" + "".join(f"{count:>7}" for count in self.injections)
-        rows = [
-            f"{RECIPES[curve.recipe]:<16}{curve.template:<9}{curve.figure:<15}"
-            + "".join(f"{show(value):>7}" for value in curve.significance.median)
-            + f"{show(curve.discovery):>10}"
-            for curve in self.curves
-        ]
+        counts = "".join(f"{count:>7}" for count in self.injections)
+        lines = [self.conditions.describe(), f"{'Signal events in the tail':<40}{counts}{'5σ from':>10}"]
+        for curve in self.curves:
+            title = f"{RECIPES[curve.recipe]:<16}{curve.template:<9}{curve.figure:<15}"
+            medians = "".join(f"{show(value):>7}" for value in curve.significance.median)
+            lines.append(f"{title}{medians}{show(curve.discovery):>10}")
         note = "The last column is the injected S/√B among the tested events: half of them in the paper's recipe."
-        return "\n".join([self.conditions.describe(), f"{header}{'5σ from':>10}", *rows, note])
+        return "\n".join([*lines, note])
 
 
 def crossing(injected: Sequence[float], found: Sequence[float]) -> float | None:
@@ -69,31 +69,47 @@ def crossing(injected: Sequence[float], found: Sequence[float]) -> float | None:
     return None
 
 
-def _s_over_sqrt_b(data: Regions) -> float:
+def _found_significance(yields: Yields, fpr: float | None) -> float | None:
+    """The paper's S/√B at a working point, or without one the global significance."""
+    if fpr is None:
+        return yields.z_global
+    data = yields.data[SCANNED_FPRS.index(fpr)]
     predicted = plain_prediction(data)
-    return (data.A - predicted.value) / math.sqrt(predicted.value) if predicted and predicted.value > 0 else math.nan
+    if predicted is None or not predicted.value > 0:
+        return None
+    return (data.A - predicted.value) / math.sqrt(predicted.value)
+
+
+def _tested_significance(yields_by_seed: list[Yields]) -> float:
+    """The injected S/√B among the events that were tested."""
+    return float(np.mean([yields.tail_signal / math.sqrt(yields.tail_background) for yields in yields_by_seed]))
 
 
 def injection_curves(
     recipe: str, template: str, whole_tail: list[float], trials: list[list[Yields]]
 ) -> list[InjectionCurve]:
     """From trials by injection and seed. `whole_tail` is each injection's S/√B in all of the data."""
-
-    def curve(fpr: float | None, injected: list[float], values: Sequence[Sequence[float | None]]) -> InjectionCurve:
-        found = over_seeds(np.array(values, dtype=float).T)
-        return InjectionCurve(recipe, template, fpr, injected, found, crossing(injected, found.median))
-
-    tested = [float(np.mean([one.tail_signal / math.sqrt(one.tail_background) for one in row])) for row in trials]
-    curves = [
-        curve(fpr, tested, [[_s_over_sqrt_b(one.data[SCANNED_FPRS.index(fpr)]) for one in row] for row in trials])
-        for fpr in WORKING_POINTS
-    ]
-    if trials[0][0].z_global is not None:
-        curves.append(curve(None, whole_tail, [[one.z_global for one in row] for row in trials]))
+    has_global_test = trials[0][0].z_global is not None
+    fprs = [*WORKING_POINTS, None] if has_global_test else [*WORKING_POINTS]
+    tested = [_tested_significance(yields_by_seed) for yields_by_seed in trials]
+    curves = []
+    for fpr in fprs:
+        injected = whole_tail if fpr is None else tested
+        by_injection = [[_found_significance(yields, fpr) for yields in yields_by_seed] for yields_by_seed in trials]
+        significance = over_seeds(np.array(by_injection, dtype=float).T)
+        curve = InjectionCurve(
+            recipe=recipe,
+            template=template,
+            fpr=fpr,
+            injected_significance=injected,
+            significance=significance,
+            discovery=crossing(injected, significance.median),
+        )
+        curves.append(curve)
     return curves
 
 
-def _plots(config: Config, study: InjectionStudy) -> dict[str, dict[str, bytes]]:
+def _plots(config: Config, study: InjectionStudy) -> Plots:
     if not config.plots.draw:
         return {}
     from conrad_coffea.report.study_injection import Response, injection_figure  # Matplotlib is slow to import.
@@ -126,17 +142,17 @@ def study_injection(
     """
     if injections is not None and not len(injections):
         raise InputError("The list of injections is empty. Give at least one number of events.")
-    given = [] if injections is None else list(injections)
+    asked_counts = [] if injections is None else list(injections)
     sources = Sources(datasets, ideal, config, preset, processor)
-    with open_comparison("injection", sources, output, signal, seeds, given, execution) as comparison:
-        counts = sorted({int(count) for count in given or map(comparison.count, SIGNIFICANCES)})
+    with open_comparison("injection", sources, output, signal, seeds, asked_counts, execution) as comparison:
+        default_counts = [comparison.events_for(significance) for significance in SIGNIFICANCES]
+        counts = sorted({int(count) for count in asked_counts or default_counts})
         whole_tail = [count / math.sqrt(comparison.conditions.tail_background) for count in counts]
-        curves = [
-            curve
-            for recipe in RECIPES
-            for template in TEMPLATES
-            for curve in injection_curves(recipe, template, whole_tail, comparison.trials(template, recipe, counts))
-        ]
-        study = InjectionStudy(comparison.conditions, counts, curves)
+        curves = []
+        for recipe in RECIPES:
+            for template in TEMPLATES:
+                trials = comparison.trials(template, recipe, counts)
+                curves += injection_curves(recipe, template, whole_tail, trials)
+        study = InjectionStudy(conditions=comparison.conditions, injections=counts, curves=curves)
         comparison.context.save(study, _plots(comparison.context.setup.config, study))
         return study

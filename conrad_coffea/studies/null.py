@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import bdtrc, ndtr
 
 from conrad_coffea.columnar.instances import ProcessorSource
-from conrad_coffea.core.arrays import above, concatenate, take
+from conrad_coffea.config.settings import Config
+from conrad_coffea.core.arrays import Array, above, concatenate, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.inputs.requirements import FEWEST
@@ -17,7 +18,8 @@ from conrad_coffea.method.global_test import global_scan
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed
 from conrad_coffea.steps.test import channel_of
 from conrad_coffea.steps.train import cuts_of
-from conrad_coffea.studies.context import Snapshot, StudyContext, drawn_weights, open_study, unweighted
+from conrad_coffea.studies.context import Plots, StudyContext, open_study
+from conrad_coffea.studies.snapshot import Snapshot, drawn_weights, unweighted
 from conrad_coffea.studies.mismodelling import mismodelled
 
 __all__ = ["NullStudy", "study_null"]
@@ -34,6 +36,13 @@ class Rate:
     observed: int
     expected: float
     chance: float
+
+    @classmethod
+    def of(cls, p_values: Array, level: float) -> "Rate":
+        toys = len(p_values)
+        observed = int(np.sum(p_values <= level))
+        chance = float(bdtrc(observed - 1, toys, level)) if observed else 1.0
+        return cls(level=level, observed=observed, expected=level * toys, chance=chance)
 
 
 @dataclass(frozen=True)
@@ -60,35 +69,76 @@ class NullStudy:
         return "\n".join([head, *rows])
 
 
-def _toy(shared: tuple[Snapshot, Source, int, int], index: int) -> float:
+@dataclass(frozen=True, kw_only=True)
+class _Toys:
+    """What all pseudo-experiments share."""
+
+    pool: Snapshot
+    source: Source
+    events: int
+    seed: int
+
+
+def _toy(toys: _Toys, index: int) -> float:
     """The `z_global` that `conrad run` would give for one pseudo-experiment."""
-    pool, source, events, seed = shared
-    rng = np.random.default_rng([seed, index])
-    if source == "control":
-        toy = mismodelled(pool, events, rng)
+    pool = toys.pool
+    rng = np.random.default_rng([toys.seed, index])
+    if toys.source == "control":
+        toy = mismodelled(pool, toys.events, rng)
     else:
-        control = take(pool.control, rng.permutation(len(pool.control["weight"]))[:events])
-        toy = replace(pool, data=unweighted(pool.data, events, rng), control=control)
-    return global_scan([channel_of(toy.setup(seed))]).z
+        control_rows = rng.permutation(len(pool.control["weight"]))[: toys.events]
+        toy = replace(pool, data=unweighted(pool.data, toys.events, rng), control=take(pool.control, control_rows))
+    return global_scan([channel_of(toy.setup(toys.seed))]).z
 
 
-def _below_the_cut(context: StudyContext) -> StudyContext:
+def _plan_toys(context: StudyContext, source: Source, wanted_events: int, seed: int) -> _Toys:
+    """With fewer events than are wanted if the samples cannot fill them."""
+    pool = context.snapshot()
+    parent = pool.data if source == "data" else pool.control
+    weights = drawn_weights(parent)
+    drawable_events = int(weights.sum() / weights.max())
+    if source == "control":
+        # Half of the control stays the control. The data are not used, and need not travel.
+        drawable_events //= 2
+        pool = replace(pool, data=take(pool.data, slice(0)))
+    events = min(wanted_events, len(pool.control["weight"]) // 2, drawable_events)
+
+    tail_events = events * weights[pool.in_tail(parent)].sum() / weights.sum()
+    if tail_events < FEWEST / 2:
+        raise InputError(
+            f"{context.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the "
+            "tail. Ask for more events, or add files."
+        )
+    return _Toys(pool=pool, source=source, events=events, seed=seed)
+
+
+def _sideband_of(sample: Sample, config: Config) -> Sample:
+    table = concatenate(list(tables([sample])))
+    sideband = take(table, ~above(table[config.tail_variable], config.tail_cut))
+    return replace(Sample.in_memory(sample.name, sample.role, sideband), uncertainty=sample.uncertainty)
+
+
+def _within_sideband(context: StudyContext) -> StudyContext:
     """The same study with the validation region as its tail."""
     setup = context.setup
-    cut = cuts_of(setup, context.table(setup.data)[setup.variables.tail].astype(float)).validation_cut
-
-    def below(sample: Sample) -> Sample:
-        table = concatenate(list(tables([sample])))
-        table = take(table, ~above(table[setup.variables.tail], setup.config.tail_cut))
-        return replace(Sample.in_memory(sample.name, sample.role, table), uncertainty=sample.uncertainty)
-
-    config = setup.config.model_copy(update={"tail_cut": cut, "validation_cut": None})
-    control, backgrounds = (
-        [below(one) for one in samples if one.rows] for samples in (setup.control, setup.backgrounds)
+    data_m = context.table(setup.data)[setup.variables.tail].astype(float)
+    validation_cut = cuts_of(setup, data_m).validation_cut
+    sideband_setup = replace(
+        setup,
+        config=setup.config.model_copy(update={"tail_cut": validation_cut, "validation_cut": None}),
+        control=[_sideband_of(sample, setup.config) for sample in setup.control if sample.rows],
+        backgrounds=[_sideband_of(sample, setup.config) for sample in setup.backgrounds if sample.rows],
+        blind=False,
     )
-    return replace(
-        context, setups=[replace(setup, config=config, control=control, backgrounds=backgrounds, blind=False)]
-    )
+    return replace(context, setups=[sideband_setup])
+
+
+def _plots(config: Config, p_values: Array) -> Plots:
+    if not config.plots.draw:
+        return {}
+    from conrad_coffea.report.study_null import draw  # Matplotlib is slow to import.
+
+    return {"null": draw(p_values, config)}
 
 
 def study_null(
@@ -117,33 +167,21 @@ def study_null(
         raise InputError(
             "A null study needs toys and flow_every of 1 or more, 2000 events, and the source control or data."
         )
-    with open_study(Analysis.load(datasets, config, preset, processor), output, "null.json", execution, blind) as whole:
-        context = _below_the_cut(whole) if blind and source == "data" else whole
-        pool = context.snapshot()
-        if source == "control":
-            pool = replace(pool, data=take(pool.data, slice(0)))
-        parent = pool.data if source == "data" else pool.control
-        weights = drawn_weights(parent)
-        drawable = int(weights.sum() / weights.max()) // (1 if source == "data" else 2)
-        events = min(events, len(pool.control["weight"]) // 2, drawable)
-        in_tail = weights[above(parent[pool.variables.tail], pool.config.tail_cut)]
-        if events * in_tail.sum() / weights.sum() < FEWEST / 2:
-            raise InputError(
-                f"{context.events.source}: pseudo-experiments of {events:,} unweighted events have too few in the "
-                "tail. Ask for more events, or add files."
-            )
-        z = np.array(
-            list(context.session.work.map(_toy, (pool, source, events, seed), range(toys), "Pseudo-experiments"))
+    analysis = Analysis.load(datasets, config, preset, processor)
+    with open_study(analysis, output, "null.json", execution, blind) as context:
+        searched = _within_sideband(context) if blind and source == "data" else context
+        plan = _plan_toys(searched, source, events, seed)
+        z = np.array(list(context.session.work.map(_toy, plan, range(toys), "Pseudo-experiments")))
+        p_values = ndtr(-z)
+        study = NullStudy(
+            source=source,
+            events=plan.events,
+            seed=seed,
+            z=z.tolist(),
+            new_flow=[False] * toys,
+            rates=[Rate.of(p_values, level) for level in LEVELS],
+            mean=float(z.mean()),
+            width=float(z.std()),
         )
-        seen = {level: int(np.sum(ndtr(-z) <= level)) for level in LEVELS}
-        rates = [
-            Rate(level, n, level * toys, float(bdtrc(n - 1, toys, level)) if n else 1.0) for level, n in seen.items()
-        ]
-        study = NullStudy(source, events, seed, z.tolist(), [False] * toys, rates, float(z.mean()), float(z.std()))
-        plots = {}
-        if context.setup.config.plots.draw:
-            from conrad_coffea.report.study_null import draw
-
-            plots["null"] = draw(ndtr(-z), context.setup.config)
-        whole.save(study, plots)
+        context.save(study, _plots(searched.setup.config, p_values))
         return study

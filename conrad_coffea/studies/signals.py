@@ -17,8 +17,8 @@ from conrad_coffea.studies.context import StudyContext
 
 __all__ = ["SignalModel", "batches", "load_signal", "scanned_key", "signal_names"]
 
-A_TASK = 5
-"""Signals that share one fit of the background."""
+SIGNALS_A_TASK = 5
+"""They share one fit of the background."""
 BOOKKEEPING = ("sumgenweights", "nevents", "size", "uncertainty", "luminosity")
 
 
@@ -58,12 +58,13 @@ def _scaled(events: Events, factor: float) -> Events:
 
 def _parameters(sample: Sample, config: Config) -> dict[str, float]:
     """The numbers in a dataset's metadata that describe the physics."""
-    return {
-        key: float(value)
-        for key, value in sample.metadata.items()
-        if type(value) in (int, float) and not steering_key(key) and key not in config.channel_by
-        if key.lower().replace("_", "") not in BOOKKEEPING
-    }
+    parameters = {}
+    for key, value in sample.metadata.items():
+        if type(value) not in (int, float) or steering_key(key) or key in config.channel_by:
+            continue
+        if key.lower().replace("_", "") not in BOOKKEEPING:
+            parameters[key] = float(value)
+    return parameters
 
 
 def load_signal(context: StudyContext, name: str) -> SignalModel:
@@ -95,7 +96,7 @@ def load_signal(context: StudyContext, name: str) -> SignalModel:
 
 
 def batches(signals: list[SignalModel]) -> list[list[SignalModel]]:
-    return [signals[start : start + A_TASK] for start in range(0, len(signals), A_TASK)]
+    return [signals[start : start + SIGNALS_A_TASK] for start in range(0, len(signals), SIGNALS_A_TASK)]
 
 
 def _tells_apart(key: str, signals: Sequence[SignalModel]) -> bool:
@@ -107,8 +108,9 @@ def scanned_key(signals: Sequence[SignalModel], wanted: str | None) -> str | Non
     """A number in which all signals differ, `mass` before others."""
     keys = [key for key in signals[0].parameters if _tells_apart(key, signals)] if signals else []
     if wanted is not None and wanted not in keys:
+        hint = nearest(wanted, keys) if keys else ""
         raise InputError(
             f'The signals do not each have another number under "{wanted}" in their metadata. Name those of one curve '
-            f"with --signal. {nearest(wanted, keys) if keys else ''}".strip()
+            f"with --signal. {hint}".strip()
         )
     return wanted or min(keys, key=lambda key: key.lower() != "mass", default=None)

@@ -14,9 +14,9 @@ from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.prepare import Setup, sample_signal, with_signals
 from conrad_coffea.steps.test import run_test
 from conrad_coffea.steps.train import train
-from conrad_coffea.studies.context import Snapshot
+from conrad_coffea.studies.snapshot import Snapshot
 
-__all__ = ["FEWEST_BACKGROUND", "SCANNED_FPRS", "SplitSignal", "Trial", "Yields", "mix_in", "run_trial"]
+__all__ = ["FEWEST_BACKGROUND", "SCANNED_FPRS", "SplitSignal", "Trial", "Yields", "run_trial", "split_signal"]
 
 SCANNED_FPRS = tuple(float(f"{rate:.2g}") for rate in np.geomspace(1e-4, 1, 41)[:-1])
 """The working points of a trial: ten a decade."""
@@ -32,31 +32,36 @@ class SplitSignal:
     spare: Table
 
 
-def mix_in(setup: Setup, name: str, signal: Table, count: int) -> SplitSignal:
+def split_signal(setup: Setup, name: str, signal: Table, count: int) -> SplitSignal:
+    """`count` of the injected events lie in the tail."""
     injected = sample_signal(setup, Sample.in_memory(name, "signal", signal), count)
     keys = setup.variables.event_hash.keys
-    return SplitSignal(injected, take(signal, ~np.isin(keys(signal), keys(injected))))
+    is_injected = np.isin(keys(signal), keys(injected))
+    return SplitSignal(injected=injected, spare=take(signal, ~is_injected))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Trial:
     seed: int
     flow: Flow
     classifier: ClassifierSettings
-    mixture: SplitSignal | None
-    """None without signal, so that all signals share that trial."""
-    complete: bool
-    """Also measure κ and the global significance, which the paper's recipe does without."""
+    signal: SplitSignal | None
+    """None if nothing is injected, so that all signals share that trial."""
+    fits_background: bool
+    """The fit gives κ and the global significance. The paper's recipe does without it."""
 
 
 @dataclass(frozen=True)
 class Yields:
-    """Of the tested events, at each of SCANNED_FPRS. The data include the injected events; the signal has none."""
+    """Of the tested events, at each of SCANNED_FPRS."""
 
     data: list[Regions]
+    """With the injected events."""
     injected: list[Regions]
     signal: list[Regions]
+    """Of the signal's spare events. It is empty if nothing was injected."""
     control: list[Regions]
+    """Of the fitted background. It is empty without a fit."""
     z_global: float | None
 
     @property
@@ -74,23 +79,28 @@ class Yields:
 
 
 def run_trial(snapshot: Snapshot, trial: Trial) -> Yields:
-    config = snapshot.config.model_copy(update={"classifier": trial.classifier})
-    setup = replace(snapshot, config=config).setup(trial.seed)
-    others = setup.control + setup.backgrounds if trial.complete else []
-    if trial.mixture:
-        setup = with_signals(setup, {"spare": trial.mixture.injected})
-        others.append(Sample.in_memory("spare", "signal", trial.mixture.spare))
+    """Train the trees on the data with the injected signal, and count the four regions."""
+    setup = snapshot.with_settings(classifier=trial.classifier).setup(trial.seed)
+    if trial.signal:
+        setup = with_signals(setup, {"spare": trial.signal.injected})
     model = train(setup, trial.flow, Work())
-    outcome = run_test([setup], [model.cuts]) if trial.complete else None
-    counts = measure(model, outcome.channels[0].fit if outcome else None, setup.data + others, SCANNED_FPRS, Work())
 
-    def scan(source: str, filled: bool = True) -> list[Regions]:
-        return [counts.yields(source, rate) for rate in SCANNED_FPRS] if filled else []
+    counted = list(setup.data)
+    fit = None
+    z_global = None
+    if trial.fits_background:
+        outcome = run_test([setup], [model.cuts])
+        fit = outcome.channels[0].fit
+        z_global = outcome.z_global
+        counted += setup.control + setup.backgrounds
+    if trial.signal:
+        counted.append(Sample.in_memory("spare", "signal", trial.signal.spare))
 
+    counts = measure(model, fit, counted, SCANNED_FPRS, Work())
     return Yields(
-        scan("data"),
-        scan("injected"),
-        scan("signal:spare", trial.mixture is not None),
-        [counts.modelled(rate) for rate in SCANNED_FPRS] if outcome else [],
-        outcome.z_global if outcome else None,
+        data=[counts.yields("data", fpr) for fpr in SCANNED_FPRS],
+        injected=[counts.yields("injected", fpr) for fpr in SCANNED_FPRS],
+        signal=[counts.yields("signal:spare", fpr) for fpr in SCANNED_FPRS] if trial.signal else [],
+        control=[counts.modelled(fpr) for fpr in SCANNED_FPRS] if trial.fits_background else [],
+        z_global=z_global,
     )

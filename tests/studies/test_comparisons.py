@@ -11,8 +11,7 @@ from conrad_coffea.method.abcd.regions import Regions
 from conrad_coffea.studies.closure import closure_curve, study_closure
 from conrad_coffea.studies.comparison import Sources, open_comparison
 from conrad_coffea.studies.injection import crossing, injection_curves, study_injection
-from conrad_coffea.studies.references import Roc
-from conrad_coffea.studies.sic import sic_curve, study_sic
+from conrad_coffea.studies.sic import Roc, sic_curve, study_sic
 from conrad_coffea.studies.trials import SCANNED_FPRS, Yields
 
 INJECTED = 600
@@ -125,7 +124,7 @@ def test_no_event_has_two_uses(options):
         keys, ideal, mixture = (
             comparison.context.setup.variables.event_hash.keys,
             comparison.snapshots["ideal"],
-            comparison.mixture(1, INJECTED),
+            comparison.split_signal(1, INJECTED),
         )
     assert not np.isin(keys(ideal.data), keys(ideal.control)).any()
     assert not np.isin(keys(mixture.injected), keys(mixture.spare)).any()
