@@ -24,7 +24,8 @@ from conrad_coffea.report.plot_data import PlotData
 from conrad_coffea.steps.carry import with_background
 from conrad_coffea.steps.earlier import EarlierRun
 from conrad_coffea.steps.fill import Filled, describe_events, fill, fill_unscored
-from conrad_coffea.steps.prepare import Setup, inject_signals, prepare, prepare_for
+from conrad_coffea.steps.inject import inject_signals
+from conrad_coffea.steps.prepare import Setup, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
 from conrad_coffea.steps.summarise import summarise, summarise_skim, summarise_test
 from conrad_coffea.steps.test import run_test, with_independence
@@ -53,39 +54,52 @@ def run(
 
     `inject` gives, by signal dataset, the number of tail events to mix into the data.
     """
+    injections = inject or {}
     analysis = Analysis.load(datasets, config, preset, processor)
-    analysis.check_injection(inject or {})
+    analysis.check_injection(injections)
     check_seed(seed)
     with open_session(analysis, output, RESULT_FILE, execution) as session:
         session.output.require_ours([*FIXED_FILES, MODEL_FILE])
         events = session.read(blind=blind)
+        # The workers import torch while the events are checked.
         session.work.preload("conrad_coffea.method.flow.training", session.config.flow.members)
-        setups = inject_signals(prepare(events, session.config, seed, blind), inject or {}, events.cutflow)
+
+        # From here on, each list has an entry for each channel.
+        setups = prepare(events, session.config, seed, blind)
+        setups = inject_signals(setups, injections, datasets=events.cutflow)
         models, outcome = train_and_test(session, setups)
         filled = fill(session, setups, models, outcome)
+
         _save_models(session, filled, outcome)
-        return save(session.output, summarise("run", session, events, setups, outcome, filled), session.work)
+        plot_data = summarise("run", session, events, setups, outcome, filled)
+        return save(session.output, plot_data, session.work)
 
 
 def train_and_test(session: Session, setups: list[Setup]) -> tuple[list[TrainedSearch], Outcome]:
-    """The global test needs no trained model, so it runs while they train."""
+    """The global test needs no trained model, so it runs while the models train."""
     work = session.work
-    with work.meanwhile(partial(run_test, setups)) as outcome:
+    with work.meanwhile(partial(run_test, setups)) as wait_for_test:
         flows = train_flows(setups, work)
         work.preload("sklearn.ensemble", 1)
         models = [train(setup, flow, work) for setup, flow in zip(setups, flows, strict=True)]
-        return models, _with_independence(outcome(), setups, models)
+        outcome = wait_for_test()
+    return models, _with_flow_checks(outcome, setups, models)
+
+
+def _with_flow_checks(outcome: Outcome, setups: list[Setup], models: list[TrainedSearch]) -> Outcome:
+    flows = {setup.channel: model.flow for setup, model in zip(setups, models, strict=True)}
+    return with_independence(outcome, flows)
 
 
 def _save_models(session: Session, filled: list[Filled], outcome: Outcome) -> None:
-    for part, tested in zip(filled, outcome.channels, strict=True):
-        saved = archive.dumps(with_background(part.counts.model, part.counts, tested))
-        for folder in {channel_folder(tested.name), *[""] * (len(filled) == 1)}:
-            session.output.within(folder).write(MODEL_FILE, saved)
-
-
-def _with_independence(outcome: Outcome, setups: list[Setup], models: list[TrainedSearch]) -> Outcome:
-    return with_independence(outcome, {setup.channel: model.flow for setup, model in zip(setups, models, strict=True)})
+    """Each goes into its channel's folder. That of a single channel is also the model of the whole run."""
+    for histograms, tested in zip(filled, outcome.channels, strict=True):
+        model = with_background(histograms.counts.model, histograms.counts, tested)
+        content = archive.dumps(model)
+        if tested.name:
+            session.output.within(channel_folder(tested.name)).write(MODEL_FILE, content)
+        if len(filled) == 1:
+            session.output.write(MODEL_FILE, content)
 
 
 @contextmanager
@@ -107,7 +121,8 @@ def global_test(data: Any, control: Any, *, config: ConfigSource = None, seed: i
     with open_tables({"data": data, "control": control}, config) as session:
         events = session.read()
         (setup,) = prepare(events, session.config, seed)
-        described = describe_events(setup, run_test([setup]))
+        outcome = run_test([setup])
+        described = describe_events(setup, outcome)
         assert described
         return summarise_test(events, described)
 
@@ -124,7 +139,7 @@ def skim(
     """Select events, and write the cut flow, feature plots and columns. Nothing is trained."""
     analysis = Analysis.load(datasets, config, processor=processor, needs=())
     with open_session(analysis, output, RESULT_FILE, execution) as session:
-        _spare_trained_run(session)
+        _refuse_to_replace_run(session)
         events = session.read(blind=blind, training=False)
         features = fill_unscored(session, list(events.samples))
         result = summarise_skim(session, events, features, blind)
@@ -141,20 +156,27 @@ def apply(
     execution: Execution | None = None,
 ) -> Result:
     """Score and count other files with the models and config of the run in `trained`."""
+    injections = inject or {}
     earlier = EarlierRun.load(trained)
-    analysis = earlier.analysis(datasets, processor, ("data",) if inject else ())
-    analysis.check_injection(inject or {})
+    analysis = earlier.analysis(datasets, processor, needs=("data",) if injections else ())
+    analysis.check_injection(injections)
     with open_session(analysis, output, RESULT_FILE, execution) as session:
-        _spare_trained_run(session)
+        _refuse_to_replace_run(session)
         events = session.read(blind=earlier.result.blind)
-        setups = inject_signals(prepare_for(earlier.models, events, session.config), inject or {}, events.cutflow)
+        setups = prepare_for(earlier.models, events, session.config)
+        setups = inject_signals(setups, injections, datasets=events.cutflow)
+
         models = [earlier.models[setup.channel] for setup in setups]
-        outcome = _with_independence(run_test(setups, [model.cuts for model in models]), setups, models)
+        outcome = run_test(setups, [model.cuts for model in models])
+        outcome = _with_flow_checks(outcome, setups, models)
         filled = fill(session, setups, models, outcome)
-        for setup, model, part in zip(setups, models, filled, strict=True):
-            part.counts.reprocessed = are_reprocessed(earlier.folder, model, setup.data, session.work)
-        notes = [*earlier.differences(analysis, events), *earlier.repeats(events, [one.counts for one in filled])]
-        return save(session.output, summarise("apply", session, events, setups, outcome, filled, notes), session.work)
+
+        for setup, model, histograms in zip(setups, models, filled, strict=True):
+            histograms.counts.reprocessed = are_reprocessed(earlier.folder, model, setup.data, session.work)
+        reprocessed = any(histograms.counts.reprocessed for histograms in filled)
+        notes = [*earlier.notes_on_reading(analysis, events), *earlier.notes_on_reprocessing(events, reprocessed)]
+        plot_data = summarise("apply", session, events, setups, outcome, filled, notes)
+        return save(session.output, plot_data, session.work)
 
 
 def confirm(
@@ -167,23 +189,29 @@ def confirm(
     execution: Execution | None = None,
 ) -> Result:
     """Test the leading excess of the run in `trained`, frozen, on other data. `z_global` pays no trials factor."""
+    injections = inject or {}
     earlier = EarlierRun.load(trained)
     frozen = load_frozen(earlier.folder, earlier.result)
-    analysis = earlier.analysis(datasets, processor, ("data", "control"))
-    analysis.check_injection(inject or {})
+    analysis = earlier.analysis(datasets, processor, needs=("data", "control"))
+    analysis.check_injection(injections)
     with open_session(analysis, output, RESULT_FILE, execution) as session:
-        _spare_trained_run(session)
+        _refuse_to_replace_run(session)
         events = session.read()
-        setups = earlier.unseen(prepare_for(earlier.models, events, session.config))
-        setups = inject_signals(setups, inject or {}, events.cutflow)
+        setups = prepare_for(earlier.models, events, session.config)
+        setups = earlier.unseen(setups)
+        setups = inject_signals(setups, injections, datasets=events.cutflow)
         earlier.require_channels(frozen, setups)
-        reused, notes = earlier.reused_background(setups)
+        reused_channels, notes = earlier.reused_background(setups)
+
         models = [earlier.models[setup.channel] for setup in setups]
-        test = partial(confirmation, frozen=frozen, reused=reused)
-        outcome = _with_independence(run_test(setups, [model.cuts for model in models], test), setups, models)
+        test = partial(confirmation, frozen=frozen, reused=reused_channels)
+        outcome = run_test(setups, [model.cuts for model in models], test)
+        outcome = _with_flow_checks(outcome, setups, models)
         filled = fill(session, setups, models, outcome)
-        notes += earlier.differences(analysis, events)
-        return save(session.output, summarise("confirm", session, events, setups, outcome, filled, notes), session.work)
+
+        notes += earlier.notes_on_reading(analysis, events)
+        plot_data = summarise("confirm", session, events, setups, outcome, filled, notes)
+        return save(session.output, plot_data, session.work)
 
 
 def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = None) -> Result:
@@ -191,7 +219,7 @@ def demo(output: str | Path = "conrad-demo", *, execution: Execution | None = No
     return run(EXAMPLE, output, inject=DEMO_SIGNAL, execution=execution)
 
 
-def _spare_trained_run(session: Session) -> None:
+def _refuse_to_replace_run(session: Session) -> None:
     if session.output.owns(MODEL_FILE):
         raise InputError(f"{session.output.folder} holds a trained run, which would be lost. Choose another folder.")
     session.output.require_ours(FIXED_FILES)

@@ -35,8 +35,20 @@ def _count_rows(table: Table) -> int:
     return len(table["event_id"])
 
 
-def _not_in(stored: Sample, signal: Sample, work: Work) -> Sample:
-    return selected(work, signal, partial(is_other_event, shared_ids(work, [stored], signal, signal.rows)))
+def _without_stored(signal: Sample, stored: Sample, work: Work) -> Sample:
+    stored_ids = shared_ids(work, [stored], signal, signal.rows)
+    return selected(work, signal, partial(is_other_event, stored_ids))
+
+
+def _are_of_one_run(model: TrainedSearch, result: Result) -> bool:
+    config = result.config
+    return (
+        model.variables.tail == config.tail_variable
+        and model.variables.features == config.features
+        and model.variables.event_hash.seed == result.seed
+        and model.cuts.tail_cut == config.tail_cut
+        and model.cuts.blind == result.blind
+    )
 
 
 @dataclass(frozen=True)
@@ -49,17 +61,14 @@ class EarlierRun:
     @classmethod
     def load(cls, trained: str | Path) -> "EarlierRun":
         folder = Path(trained).expanduser()
-        names = list(Result.load(folder).channels) if (folder / CHANNELS).is_dir() else []
-        models, result = {name: load_trained(folder, name) for name in names or [""]}, Result.load(folder)
-        config = result.config
-        for model in models.values():
-            variables, cuts = model.variables, model.cuts
-            described = (config.tail_variable, config.features, config.tail_cut, result.seed, result.blind)
-            if described != (variables.tail, variables.features, cuts.tail_cut, variables.event_hash.seed, cuts.blind):
-                raise InputError(
-                    f"{trained}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again."
-                )
-        return cls(folder, result, models)
+        channels = list(Result.load(folder).channels) if (folder / CHANNELS).is_dir() else []
+        models = {channel: load_trained(folder, channel) for channel in channels or [""]}
+        result = Result.load(folder)
+        if not all(_are_of_one_run(model, result) for model in models.values()):
+            raise InputError(
+                f"{trained}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again."
+            )
+        return cls(folder=folder, result=result, models=models)
 
     def analysis(self, datasets: FilesetSource, processor: ProcessorSource, needs: tuple[Role, ...]) -> Analysis:
         if self.result.processor and not processor:
@@ -68,50 +77,63 @@ class EarlierRun:
             )
         return Analysis.load(datasets, self.result.config, processor=processor, needs=needs)
 
-    def differences(self, analysis: Analysis, events: Events) -> Iterator[str]:
-        if (analysis.processor.digest if analysis.processor else None) != self.result.processor_digest:
+    def notes_on_reading(self, analysis: Analysis, events: Events) -> Iterator[str]:
+        """Where the new events were read otherwise than the run's."""
+        processor_digest = analysis.processor.digest if analysis.processor else None
+        if processor_digest != self.result.processor_digest:
             yield "The processor is not the one that the models trained with. They need each column to mean the same."
-        before, now = _met_collections(self.result.datasets), _met_collections(events.datasets)
-        if before and now - before:
-            trained_on, read_with = (", ".join(sorted(names)) for names in (before, now))
+        old_met = _met_collections(self.result.datasets)
+        new_met = _met_collections(events.datasets)
+        if old_met and new_met - old_met:
+            trained_on = ", ".join(sorted(old_met))
+            read_with = ", ".join(sorted(new_met))
             yield f"The models trained on {trained_on}, but these files were read with {read_with}."
 
-    def repeats(self, events: Events, counts: Sequence[EventCounts]) -> Iterator[str]:
-        if any(one.reprocessed for one in counts):
+    def notes_on_reprocessing(self, events: Events, reprocessed: bool) -> Iterator[str]:
+        old_files = {file.stamp for file in self.result.inputs}
+        new_files = {file.stamp for file in events.inputs if file.role != "signal"}
+        if reprocessed:
             yield (
                 "The data hold training events whose values have changed, as in a reprocessing. z_global is valid, but "
                 "the working points have no local significance, workspace or datacard. Use conrad run for those."
             )
-        elif {one.stamp for one in events.inputs if one.role != "signal"} - {one.stamp for one in self.result.inputs}:
+        elif new_files - old_files:
             yield (
                 "Some files are not those of the training. New events are fine. But training events whose values have "
                 "changed, as in a reprocessing, fall into other folds, which inflates A and z_local, but not z_global."
             )
 
-    def unseen(self, setups: list[Setup]) -> list[Setup]:
-        """Data that overlap the run's are refused. The signals lose the events that were injected there."""
+    def _stored_data(self, work: Work) -> Sample:
+        """The identities of all data events of the run."""
         stored = stored_sample(self.folder, "data", ["event_id"])
-        work = setups[0].work
         stored_rows = total(work, [stored], _count_rows) if stored.chunks else 0
-        expected_rows = {
-            one.dataset: self.result.cutflow[one.dataset]["selected"] or 0
-            for one in self.result.inputs
-            if one.role == "data"
-        }
-        if stored_rows < sum(expected_rows.values()):
+        datasets = {file.dataset for file in self.result.inputs if file.role == "data"}
+        expected_rows = sum(self.result.cutflow[dataset]["selected"] or 0 for dataset in datasets)
+        if stored_rows < expected_rows:
             raise InputError(
                 f"{self.folder} lacks some of its columns, which show whether the new data are independent of it. "
                 "Copy its folder columns too, or repeat the run."
             )
+        return stored
+
+    def _has_seen(self, setup: Setup, sample: Sample) -> bool:
+        return were_seen(self.folder, self.models[setup.channel], sample, setup.work)
+
+    def unseen(self, setups: list[Setup]) -> list[Setup]:
+        """Data that overlap the run's are refused. The signals lose the events that were injected there."""
+        stored = self._stored_data(setups[0].work)
         for setup in setups:
             for sample in setup.data:
-                if were_seen(self.folder, self.models[setup.channel], sample, work):
+                if self._has_seen(setup, sample):
                     raise InputError(
                         f"{setup.source}: {sample.name} holds events of the run in {self.folder}, as they were or "
                         "reprocessed. An excess cannot be confirmed on the events that it was found in: give only new "
                         "data. To search old and new together, use conrad run."
                     )
-        return [replace(setup, signals=[_not_in(stored, signal, work) for signal in setup.signals]) for setup in setups]
+        return [
+            replace(setup, signals=[_without_stored(signal, stored, setup.work) for signal in setup.signals])
+            for setup in setups
+        ]
 
     def require_channels(self, frozen: Frozen, setups: list[Setup]) -> None:
         if not any(setup.channel in frozen.shortfalls for setup in setups):
@@ -126,7 +148,7 @@ class EarlierRun:
         notes = []
         for setup in setups:
             for kind, samples in (("control", setup.control), ("simulation", setup.backgrounds)):
-                if any(were_seen(self.folder, self.models[setup.channel], sample, setup.work) for sample in samples):
+                if any(self._has_seen(setup, sample) for sample in samples):
                     channels.add(setup.channel)
                     notes.append(
                         f"The {kind} shares events with the first run. The background was raised by what a "

@@ -20,7 +20,8 @@ from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.fileset.channels import check_channels
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset, Role
 from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset, refuse_reading_output
-from conrad_coffea.inputs.reading import Events, Reader
+from conrad_coffea.inputs.reading import Reader
+from conrad_coffea.inputs.samples import Events
 from conrad_coffea.inputs.routing import table_datasets
 from conrad_coffea.output.folder import Output, open_output
 
@@ -29,7 +30,8 @@ __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed",
 log = logging.getLogger(__name__)
 
 NO_CUTS: dict[str, Any] = {"selection": {"jet_pt": 0, "met": 0}}
-PLAIN = Config.model_validate(NO_CUTS)
+WITHOUT_CUTS = Config.model_validate(NO_CUTS)
+
 FilesetSource = str | Path | Mapping[str, Any]
 ConfigSource = str | Path | Mapping[str, Any] | Config | None
 
@@ -39,7 +41,7 @@ def defaults_of(processor: UserProcessor | None) -> dict[str, Any]:
     return NO_CUTS | processor.defaults if processor else NO_CUTS
 
 
-def _for_trees(config: ConfigSource, preset: str | None, datasets: list[Dataset]) -> Config:
+def _config_for_trees(config: ConfigSource, preset: str | None, datasets: list[Dataset]) -> Config:
     """The config as the built-in processor needs it."""
     resolved = load_config(config, preset=preset)
     try:
@@ -53,12 +55,12 @@ def _for_trees(config: ConfigSource, preset: str | None, datasets: list[Dataset]
 
 
 def _warn_for_tables(config: Config, processor: UserProcessor | None) -> None:
-    # A run on event trees records the default cuts, and its config may be used again on its columns.
-    ignored = [
-        key
-        for key in ("objects", "selection")
-        if getattr(config, key) not in (getattr(PLAIN, key), getattr(Config(), key))
-    ]
+    """Name what a fileset of tables alone has no use for."""
+    ignored = []
+    for key in ("objects", "selection"):
+        # A run on event trees records the default cuts, and its config may be used again on its columns.
+        if getattr(config, key) not in (getattr(WITHOUT_CUTS, key), getattr(Config(), key)):
+            ignored.append(key)
     ignored += [f"systematics.{key}" for key, value in config.systematics if key.endswith("_scale") and value]
     for key in ignored:
         log.warning('The config\'s "%s" is ignored: it does not apply to tables.', key)
@@ -66,8 +68,29 @@ def _warn_for_tables(config: Config, processor: UserProcessor | None) -> None:
         log.warning("%s is not run: all datasets are tables, which are read as they are.", Path(processor.path).name)
 
 
+def _warn_for_processor(config: Config, processor: UserProcessor, has_tables: bool) -> None:
+    """Name the settings that a user's processor has no use for. Tables beside it still take the systematics."""
+    keys = ("objects", "selection") if has_tables else ("objects", "selection", "systematics")
+    for key in keys:
+        if getattr(config, key) != getattr(WITHOUT_CUTS, key):
+            log.warning('The config\'s "%s" is ignored: %s makes its own.', key, Path(processor.path).name)
+
+
+def _require_role(fileset: Fileset, role: Role) -> None:
+    if fileset.with_role(role):
+        return
+    remedy = f'Add one with "metadata": {{"role": "{role}"}}.'
+    simulated = fileset.with_role("background")
+    if role == "control" and simulated:
+        names = ", ".join(dataset.name for dataset in simulated)
+        remedy += f" Simulation can be the control: give that role to the main backgrounds among {names}."
+    raise InputError(f"{fileset.source} has no {role} dataset. {remedy}")
+
+
 @dataclass(frozen=True)
 class Analysis:
+    """What a command is asked to read, and how. No event has been read yet."""
+
     fileset: Fileset
     config: Config
     processor: UserProcessor | None
@@ -83,26 +106,25 @@ class Analysis:
         processor: ProcessorSource = None,
         needs: tuple[Role, ...] = ("data", "control"),
     ) -> "Analysis":
-        user = user_processor(processor)
-        resolved = load_config(config, preset=preset, defaults=defaults_of(user), cuts=user is not None)
+        """`needs` are the roles that the fileset must have."""
+        own_processor = user_processor(processor)
+        has_processor = own_processor is not None
+        settings = load_config(config, preset=preset, defaults=defaults_of(own_processor), cuts=has_processor)
         fileset = load_fileset(datasets, need_roles=bool(needs))
-        tables = table_datasets(fileset, resolved, processor=user is not None)
-        if len(tables) == len(fileset.datasets):
-            _warn_for_tables(resolved, user)
-        elif user:
-            for key in ("objects", "selection", "systematics"):
-                if getattr(resolved, key) != getattr(PLAIN, key) and not (tables and key == "systematics"):
-                    log.warning('The config\'s "%s" is ignored: %s makes its own.', key, Path(user.path).name)
+        tables = table_datasets(fileset, settings, processor=has_processor)
+
+        trees = [dataset for dataset in fileset.datasets if dataset.name not in tables]
+        if not trees:
+            _warn_for_tables(settings, own_processor)
+        elif own_processor:
+            _warn_for_processor(settings, own_processor, has_tables=bool(tables))
         else:
-            resolved = _for_trees(config, preset, [one for one in fileset.datasets if one.name not in tables])
-        for role in (role for role in needs if not fileset.with_role(role)):
-            remedy = f'Add one with "metadata": {{"role": "{role}"}}.'
-            if role == "control" and (simulated := fileset.with_role("background")):
-                names = ", ".join(dataset.name for dataset in simulated)
-                remedy += f" Simulation can be the control: give that role to the main backgrounds among {names}."
-            raise InputError(f"{fileset.source} has no {role} dataset. {remedy}")
-        check_channels(fileset, resolved, needs)
-        return cls(fileset, resolved, user, tables)
+            settings = _config_for_trees(config, preset, trees)
+
+        for role in needs:
+            _require_role(fileset, role)
+        check_channels(fileset, settings, needs)
+        return cls(fileset=fileset, config=settings, processor=own_processor, tables=tables)
 
     def check_injection(self, inject: Mapping[str, int]) -> None:
         for name, count in inject.items():
@@ -118,6 +140,8 @@ def check_seed(seed: int) -> None:
 
 @dataclass(frozen=True)
 class Session:
+    """A command that is under way. It holds the output folder and the workers."""
+
     analysis: Analysis
     execution: Execution
     output: Output
@@ -128,10 +152,19 @@ class Session:
         return self.analysis.config
 
     def read(self, *, blind: bool = False, training: bool = True) -> Events:
-        analysis = self.analysis
+        """Without `training`, what would stop a search is only noted."""
         self._keep_cache_blind(blind)
-        how = (self.execution, self.work, blind, training)
-        return Reader(analysis.fileset, analysis.tables, self.config, analysis.processor, *how).read()
+        reader = Reader(
+            fileset=self.analysis.fileset,
+            tables=self.analysis.tables,
+            config=self.config,
+            processor=self.analysis.processor,
+            execution=self.execution,
+            work=self.work,
+            blind=blind,
+            training=training,
+        )
+        return reader.read()
 
     def _keep_cache_blind(self, blind: bool) -> None:
         """A blind command keeps the cache only if blind commands alone have filled it."""
@@ -151,4 +184,5 @@ def open_session(
     execution = execution or Execution()
     refuse_reading_output(analysis.fileset, Path(folder).expanduser())
     with open_output(folder, summary) as output, open_pool(execution) as pool:
-        yield Session(analysis, execution, output, Work(pool, output.cache, execution.progress, output.outbox))
+        work = Work(pool=pool, cache=output.cache, progress=execution.progress, outbox=output.outbox)
+        yield Session(analysis=analysis, execution=execution, output=output, work=work)

@@ -3,9 +3,9 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby, product
+from itertools import product
 
 import numpy as np
 
@@ -28,29 +28,45 @@ from conrad_coffea.method.trees.forest import Forest
 from conrad_coffea.method.trees.landmarks import Landmarks
 from conrad_coffea.steps.prepare import Setup
 
-__all__ = [
-    "CALIBRATION_EVENTS",
-    "cuts_of",
-    "sample_data",
-    "train",
-    "train_flows",
-]
+__all__ = ["CALIBRATION_EVENTS", "cuts_of", "sample_data", "train", "train_flows"]
 
 log = logging.getLogger(__name__)
 
 CALIBRATION_EVENTS = 200_000
+"""Held-out control events that give the scores their scale."""
+WATCHED_EVENTS = 10_000
+"""Held-out control events on which the flow's loss is plotted."""
 MEMBERS_A_TASK = 5
 EVENTS_A_TASK = 200_000
 LONG_TRAINING = 50_000
 """Batches times layers, beyond which the training time is announced."""
-WATCHED_EVENTS = 10_000
 
 
-def _train_member(shared: tuple[list[list[FlowSample]], FlowSettings, int], item: tuple[int, int]) -> Member:
+@dataclass(frozen=True)
+class _FlowEvents:
+    """What one channel's flow is trained with."""
+
+    preprocessing: Preprocessing
+    training: FlowSample
+    watched: FlowSample
+
+    @classmethod
+    def of(cls, setup: Setup) -> "_FlowEvents":
+        training = _sample_control(setup, held_out=False, count=setup.config.flow.max_events)
+        if len(training) < FEWEST / 2:
+            raise InputError(
+                f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
+            )
+        return cls(*prepare_flow(training, _sample_watched(setup)))
+
+
+def _train_member(shared: tuple[list[_FlowEvents], FlowSettings, int], task: tuple[int, int]) -> Member:
     from conrad_coffea.method.flow.training import train_member  # Only a process that trains pays for torch.
 
-    (samples, settings, seed), (channel, member) = shared, item
-    return train_member(samples[channel][0], samples[channel][1], settings, seed, member)
+    events_by_channel, settings, seed = shared
+    channel, member = task
+    events = events_by_channel[channel]
+    return train_member(events.training, events.watched, settings, seed, member)
 
 
 def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
@@ -59,31 +75,32 @@ def _time_member(sample: FlowSample, settings: FlowSettings) -> float:
     return seconds_to_train(sample, settings)
 
 
-def _flow_samples(setup: Setup) -> tuple[Preprocessing, FlowSample, FlowSample]:
-    training = sample_control(setup, held_out=False, count=setup.config.flow.max_events)
-    if len(training) < FEWEST / 2:
-        raise InputError(
-            f"{setup.source}: too few control events train the flow: {len(training)}. Raise flow.fraction."
-        )
-    return prepare_flow(training, sample_watched(setup))
+def _announce_long_training(events_by_channel: list[_FlowEvents], settings: FlowSettings, work: Work) -> None:
+    largest = max((events.training for events in events_by_channel), key=lambda sample: len(sample.weights))
+    batches = len(largest.weights) / settings.batch_size * settings.epochs
+    if batches * settings.layers <= LONG_TRAINING:
+        return
+    (seconds,) = work.map(_time_member, largest, [settings], "Timing the flow")
+    rounds = math.ceil(len(events_by_channel) * settings.members / work.pool.slots)
+    minutes = max(seconds * rounds / 60, 1)
+    log.warning("Training the flows is expected to take about %.0f minutes. flow.epochs shortens it.", minutes)
 
 
 def train_flows(setups: list[Setup], work: Work) -> list[Flow]:
-    """One for each channel, side by side."""
-    settings, prepared, work = setups[0].config.flow, list(map(_flow_samples, setups)), work.needing("torch", "nflows")
-    samples, items = [list(one[1:]) for one in prepared], list(product(range(len(setups)), range(settings.members)))
-    largest = max((one for one, _ in samples), key=lambda one: len(one.weights))
-    if len(largest.weights) / settings.batch_size * settings.epochs * settings.layers > LONG_TRAINING:
-        (seconds,) = work.map(_time_member, largest, [settings], "Timing the flow")
-        minutes = seconds * math.ceil(len(items) / work.pool.slots) / 60
-        log.warning(
-            "Training the flows is expected to take about %.0f minutes. flow.epochs shortens it.", max(minutes, 1)
-        )
-    shared = samples, settings.model_copy(update={"members": 1}), setups[0].seed
+    """A flow for each channel. Each member of each flow is a task."""
+    settings = setups[0].config.flow
+    events_by_channel = [_FlowEvents.of(setup) for setup in setups]
+    work = work.needing("torch", "nflows")
+    _announce_long_training(events_by_channel, settings, work)
+
+    # A task is not told how many members there are, so that a larger ensemble reuses those of a smaller one.
+    shared = (events_by_channel, settings.model_copy(update={"members": 1}), setups[0].seed)
+    tasks = list(product(range(len(setups)), range(settings.members)))
     with work.meanwhile(compile_kernels):
-        members = list(work.map(_train_member, shared, items, "Training flows"))
+        trained = dict(zip(tasks, work.map(_train_member, shared, tasks, "Training flows"), strict=True))
     return [
-        Flow(one[0], tuple(members[at * settings.members :][: settings.members])) for at, one in enumerate(prepared)
+        Flow(events.preprocessing, tuple(trained[channel, member] for member in range(settings.members)))
+        for channel, events in enumerate(events_by_channel)
     ]
 
 
@@ -92,50 +109,78 @@ def _map(flow: Flow, points: Points) -> Points:
 
 
 def _in_z(flow: Flow, points: Points, work: Work) -> Points:
-    count = -(-len(points) // EVENTS_A_TASK)
-    size = -(-len(points) // count)
-    parts = [points[start : start + size] for start in range(0, len(points), size)]
-    mapped = work.map(_map, flow, parts, "Mapping to latents", keep=False)
-    return replace(points, x=np.concatenate([part.x for part in mapped]))
+    """The events with their latents in place of their features."""
+    task_count = math.ceil(len(points) / EVENTS_A_TASK)
+    size = math.ceil(len(points) / task_count)
+    batches = [points[start : start + size] for start in range(0, len(points), size)]
+    mapped = work.map(_map, flow, batches, "Mapping to latents", keep=False)
+    return replace(points, x=np.concatenate([batch.x for batch in mapped]))
 
 
-def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], item: tuple[int, int, int]) -> Forest:
-    return fit_fold(*shared, item[0], range(*item[1:]))
+@dataclass(frozen=True, kw_only=True)
+class _Members:
+    """Some consecutive members of one fold's forest."""
+
+    fold: int
+    start: int
+    stop: int
+
+
+def _fit_fold(shared: tuple[Points, Points, float, ClassifierSettings, int], members: _Members) -> Forest:
+    data, control, cut, settings, seed = shared
+    return fit_fold(data, control, cut, settings, seed, members.fold, range(members.start, members.stop))
+
+
+def _fit_forests(setup: Setup, data: Points, control: Points, cut: float, work: Work) -> list[Forest]:
+    """A forest for each fold that is scored."""
+    settings = setup.config.classifier
+    folds = range(1 if settings.split == "halves" else settings.folds)
+    tasks = [
+        _Members(fold=fold, start=start, stop=min(start + MEMBERS_A_TASK, settings.members))
+        for fold in folds
+        for start in range(0, settings.members, MEMBERS_A_TASK)
+    ]
+    shared = (data, control, cut, settings, setup.seed)
+    forests: dict[int, Forest] = {}
+    for task, forest in zip(tasks, work.map(_fit_fold, shared, tasks, "Training trees"), strict=True):
+        earlier = forests.get(task.fold)
+        forests[task.fold] = forest if earlier is None else Forest(earlier.edges, (*earlier.members, *forest.members))
+    return list(forests.values())
 
 
 def _calibrate(background: Points, forest: Forest) -> Calibrated:
     return calibrate(forest, background)
 
 
-def train_classifier(setup: Setup, flow: Flow, data: Points, cut: float, work: Work) -> Classifier:
+def _train_classifier(setup: Setup, flow: Flow, data: Points, cut: float, work: Work) -> Classifier:
+    """`data` is in z."""
     settings = setup.config.classifier
-    background = _in_z(flow, sample_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
-    control = background[:0]
+    held_out = _in_z(flow, _sample_control(setup, held_out=True, count=CALIBRATION_EVENTS), work)
     if settings.template in ("control", "corrected"):
         # The held-out control measures κ, so no learner may see it.
-        control = _in_z(flow, sample_control(setup, held_out=False, count=setup.config.max_events), work)
-    items = [
-        (fold, first, min(first + MEMBERS_A_TASK, settings.members))
-        for fold in range(1 if settings.split == "halves" else settings.folds)
-        for first in range(0, settings.members, MEMBERS_A_TASK)
-    ]
-    shared = (data, control, cut, settings, setup.seed)
-    parts = zip(work.map(_fit_fold, shared, items, "Training trees"), items, strict=True)
-    forests = []
-    for _, group in groupby(parts, key=lambda pair: pair[1][0]):
-        found = [forest for forest, _ in group]
-        forests.append(Forest(found[0].edges, tuple(member for forest in found for member in forest.members)))
-    calibrated = tuple(work.map(_calibrate, background, forests, "Calibrating scores"))
-    return Classifier(fold_count(settings), calibrated, TrainingFolds.of(data, fold_count(settings)))
+        control = _in_z(flow, _sample_control(setup, held_out=False, count=setup.config.max_events), work)
+    else:
+        control = held_out[:0]
+    forests = _fit_forests(setup, data, control, cut, work)
+    calibrated = tuple(work.map(_calibrate, held_out, forests, "Calibrating scores"))
+    folds = fold_count(settings)
+    return Classifier(folds, calibrated, TrainingFolds.of(data, folds))
 
 
 def train(setup: Setup, flow: Flow, work: Work) -> TrainedSearch:
     """All that follows the flow: the validation cut, and the trees."""
     data = sample_data(setup)
     cuts = cuts_of(setup, data.m)
-    classifier = train_classifier(setup, flow, _in_z(flow, data, work), cuts.cut, work)
-    landmarks = Landmarks.of(data, classifier.folds)
-    return TrainedSearch(setup.variables, flow, classifier, cuts, setup.flow_fraction, landmarks=landmarks)
+    data_in_z = _in_z(flow, data, work)
+    classifier = _train_classifier(setup, flow, data_in_z, cuts.cut, work)
+    return TrainedSearch(
+        variables=setup.variables,
+        flow=flow,
+        classifier=classifier,
+        cuts=cuts,
+        flow_fraction=setup.flow_fraction,
+        landmarks=Landmarks.of(data, classifier.folds),
+    )
 
 
 def cuts_of(setup: Setup, m: Array) -> Cuts:
@@ -144,6 +189,7 @@ def cuts_of(setup: Setup, m: Array) -> Cuts:
 
 
 def _draw_points(setup: Setup, samples: list[Sample], priority: Callable[[Table], Array], count: int) -> Table:
+    """The events of lowest priority. A priority is a hash of the event, and infinite for one that is not wanted."""
     return draw(setup.work, samples, priority, count, [*setup.variables.event_hash.inputs, "weight"])
 
 
@@ -152,7 +198,7 @@ def _control_priority(event_hash: EventHash, flow_fraction: float, held_out: boo
     return np.where(is_held_out(keys, flow_fraction) == held_out, uniform(keys, Stream.DRAW), np.inf)
 
 
-def sample_control(setup: Setup, *, held_out: bool, count: int) -> Points:
+def _sample_control(setup: Setup, *, held_out: bool, count: int) -> Points:
     priority = partial(_control_priority, setup.variables.event_hash, setup.flow_fraction, held_out)
     return setup.variables.points(_draw_points(setup, setup.control, priority, count))
 
@@ -161,7 +207,7 @@ def _watched_priority(event_hash: EventHash, table: Table) -> Array:
     return -uniform(event_hash.keys(table), Stream.STEP)
 
 
-def sample_watched(setup: Setup) -> Points:
+def _sample_watched(setup: Setup) -> Points:
     """Held-out events for the training curves. They are the last to be given to a flow, whatever its fraction."""
     priority = partial(_watched_priority, setup.variables.event_hash)
     points = setup.variables.points(_draw_points(setup, setup.control, priority, WATCHED_EVENTS))

@@ -11,7 +11,8 @@ from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.abcd.regions import Regions
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.steps.fill import measure
-from conrad_coffea.steps.prepare import Setup, sample_signal, with_signals
+from conrad_coffea.steps.inject import sample_signal, with_signals
+from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.test import run_test
 from conrad_coffea.steps.train import train
 from conrad_coffea.studies.snapshot import Snapshot

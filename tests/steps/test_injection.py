@@ -5,7 +5,8 @@ from conrad_coffea import Config, InputError
 from conrad_coffea.formats.trained import Variables
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.randomness import EventHash
-from conrad_coffea.steps.prepare import Setup, sample_signal
+from conrad_coffea.steps.inject import sample_signal
+from conrad_coffea.steps.prepare import Setup
 
 SETUP = Setup("datasets.json", Config(), Variables("met", ("mass",), EventHash(1, ("met", "mass"))), [], [])
 
