@@ -62,7 +62,7 @@ class WorkingPoint:
 
 @dataclass(frozen=True)
 class Step:
-    """A part of the test behind `z_global`, which is Σz/√n over them. The scan is a single one."""
+    """The scan's evidence and significance. Earlier releases had a test of several such steps."""
 
     step: int
     learner: str
@@ -135,12 +135,11 @@ class Record(Figures):
         path = path / RESULT_FILE if path.is_dir() else path
         try:
             plain: Any = json.loads(path.read_bytes())
-            newer = plain["format"] > FORMAT
-            result: Self | None = None if newer else archive.from_plain(cls, plain)
+            if plain["format"] <= FORMAT:
+                result: Self = archive.from_plain(cls, plain)
+                return result
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a finished run.") from error
         except archive.DAMAGE as error:
             raise InputError(f"{path} is damaged, or is not a result. Copy it again, or repeat the run.") from error
-        if result is None:
-            raise InputError(f"{path} has format {plain['format']}, newer than this version's. Upgrade conrad-coffea.")
-        return result
+        raise InputError(f"{path} has format {plain['format']}, newer than this version's. Upgrade conrad-coffea.")

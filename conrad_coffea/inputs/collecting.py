@@ -13,7 +13,7 @@ from conrad_coffea.columnar.userfile import UserProcessor
 from conrad_coffea.config.settings import Config
 from conrad_coffea.events.names import file_name, name_some
 from conrad_coffea.execution.entries import Entry
-from conrad_coffea.formats.provenance import Reading
+from conrad_coffea.formats.provenance import Input, Reading
 from conrad_coffea.inputs.columns import Columns
 from conrad_coffea.inputs.fileset.datasets import Dataset
 from conrad_coffea.inputs.fileset.metadata import steering_key
@@ -66,18 +66,24 @@ class Collected:
     files: list[CheckedFile] = field(default_factory=list)
     """The good ones, with those that hold no event."""
     doubts: list[str] = field(default_factory=list)
-    parts: list[StoredChunk] = field(default_factory=list)
+    chunks: list[StoredChunk] = field(default_factory=list)
     read: Counter[File] = field(default_factory=Counter)
+    """The entries that were read of each file."""
     counts: Counter[str] = field(default_factory=Counter)
+    """The events after each cut."""
     variations: Counter[str] = field(default_factory=Counter)
     """How many chunks with rows have each."""
     origins: list[str] | None = None
     """Those that every chunk with rows has."""
     used: dict[str, dict[str, None]] = field(default_factory=dict)
+    """By purpose, the collections or branches that served it, in order."""
     weightings: set[str] = field(default_factory=set)
     dropped: int = 0
+    """Selected rows with an undefined value."""
     empty: Counter[str] = field(default_factory=Counter)
+    """Those rows, by the column in which they have it."""
     near_misses: Counter[str] = field(default_factory=Counter)
+    """By column, the rows whose text nearly matched a `where`."""
     summary: Summary | None = None
 
     def add(self, file: CheckedFile, read: Read, key: str, entry: Entry) -> None:
@@ -95,7 +101,7 @@ class Collected:
             key=key,
             entry=entry,
         )
-        self.parts.append(chunk)
+        self.chunks.append(chunk)
         self.summary = self.summary + read.summary if self.summary else read.summary
         self.read[file.file] += skimmed.cutflow["read"]
         self.counts.update(skimmed.cutflow)
@@ -114,7 +120,7 @@ class Collected:
         origins = tuple(self.origins or ())
         chunks = [
             Chunk(public(chunk.file.file.path), chunk.rows, partial(_load_columns, chunk.entry, origins), chunk.key)
-            for chunk in self.parts
+            for chunk in self.chunks
         ]
         return Sample(
             name=self.dataset.name,
@@ -126,67 +132,123 @@ class Collected:
             metadata=self.dataset.metadata,
         )
 
+    @property
+    def dropped_share(self) -> float:
+        return self.dropped / (self.dropped + self.counts["selected"])
+
     def cutflow(self, blind: bool) -> dict[str, int | None]:
-        hidden = blind and self.dataset.role == "data"
         cuts = {name: count for name, count in self.counts.items() if name not in ("selected", "tail")}
-        return {"read": 0, **cuts, "selected": self.counts["selected"], "tail": None if hidden else self.counts["tail"]}
+        tail = None if blind and self.dataset.role == "data" else self.counts["tail"]
+        return {"read": 0, **cuts, "selected": self.counts["selected"], "tail": tail}
+
+    def inputs(self) -> list[Input]:
+        return [
+            Input(
+                dataset=self.dataset.name,
+                role=self.dataset.role,
+                file=public(checked.file.path),
+                tree=checked.file.tree or "",
+                entries=checked.entries,
+                stamp=checked.hints.stamp,
+            )
+            for checked in self.files
+        ]
 
     def reading(self, normalised_by: str, total: float | None, scale: float) -> Reading:
         collections = {purpose: ", ".join(names) for purpose, names in self.used.items() if purpose != "corrections"}
-        weights = [" or ".join(self._generator_weights()), *self.used.get("corrections", ())]
+        return Reading(
+            collections=collections,
+            weights=self._describe_weights(),
+            normalised_by=normalised_by,
+            sum_weights=total,
+            scale=scale,
+        )
+
+    def _describe_weights(self) -> str:
+        if self.weightings == {"none"}:
+            return "none"
         if self.weightings - {"built-in", "generator"}:
-            weights = ["none" if self.weightings == {"none"} else "the processor's"]
-        product = " × ".join(name for name in weights if name not in ("", "none")) or "none"
-        return Reading(collections, product, normalised_by, total, scale)
+            return "the processor's"
+        factors = [" or ".join(self._generator_weights()), *self.used.get("corrections", ())]
+        return " × ".join(name for name in factors if name not in ("", "none")) or "none"
 
     def _generator_weights(self) -> list[str]:
-        plans = (file.plan for file in self.files if file.entries)
-        return sorted({(plan.weight if self.dataset.weighted else None) or "none" for plan in plans})
+        """The branches that the files have for it. A file without one counts as "none"."""
+        branches = {file.plan.weight if self.dataset.weighted else None for file in self.files if file.entries}
+        return sorted({branch or "none" for branch in branches})
 
     def notes(self, config: Config, processor: UserProcessor | None) -> Iterator[str]:
+        yield from self._lost_rows()
+        yield from self.doubts
+        yield from self._stand_ins(config)
+        for file in self.files:
+            yield from file.plan.remarks
+        for file in self.files:
+            yield from (f"{self.dataset.name}: {span.remark}" for span in file.spans or () if span.remark)
+        yield from self._uneven_files()
+        if "none" in self.used.get("electron_veto", ()):
+            yield (
+                f"{self.dataset.name} has photons without the branch electronVeto, so electrons can pass as photons "
+                "there."
+            )
+        if processor and not self.options:
+            yield from self._scaled_twice(processor)
+        elif self.dataset.role != "data" and self.chunks:
+            yield from self._missing_weights(config)
+
+    def _lost_rows(self) -> Iterator[str]:
         name = self.dataset.name
         if self.dropped and self.options:
             columns = ", ".join(f"{column}: {count:,}" for column, count in sorted(self.empty.items()))
             rows = "1 row was" if self.dropped == 1 else f"{self.dropped:,} rows were"
             yield f"{name}: {rows} dropped for an empty or non-finite cell ({columns})."
         for column, count in self.near_misses.items():
+            rows = f"{count:,} rows" if count > 1 else f"{count} row"
             yield (
-                f'{name}: where left out {count:,} row{"s" * (count > 1)} whose "{column}" differs from the wanted '
+                f'{name}: where left out {rows} whose "{column}" differs from the wanted '
                 "text only in case or in a trailing mark. If they belong to it, correct those cells."
             )
-        if without_events := [file_name(file.file.path) for file in self.files if file.lack]:
+        without_events = [file_name(file.file.path) for file in self.files if file.lack]
+        if without_events:
             yield (
                 f"{name}: these files are whole, but have no tree of events or no columns, and count as having no "
                 f"rows: {name_some(without_events)}. Check that their jobs selected no event."
             )
-        yield from self.doubts
-        yield from self._stand_ins(config)
-        yield from (remark for file in self.files for remark in file.plan.remarks)
-        yield from (f"{name}: {span.remark}" for file in self.files for span in file.spans or () if span.remark)
-        if len(weights := self._generator_weights()) > 1 and "none" in weights and self.weightings != {"none"}:
+
+    def _uneven_files(self) -> Iterator[str]:
+        """What only some of the dataset's files have."""
+        name = self.dataset.name
+        weights = self._generator_weights()
+        if len(weights) > 1 and "none" in weights and self.weightings != {"none"}:
             yield f"Some files of {name} have no generator weights, and count with 1 beside those that do. Check them."
-        filled = sum(part.rows > 0 for part in self.parts)
-        if partly := sorted(variation for variation, count in self.variations.items() if count < filled):
-            yield f"Only a part of {name} has the variations {', '.join(partly)}. The rest enters them unchanged."
-        if "none" in self.used.get("electron_veto", ()):
-            yield f"{name} has photons without the branch electronVeto, so electrons can pass as photons there."
-        if processor and not self.options:
-            yield from self._scaled_twice(processor)
-        elif self.dataset.role != "data" and self.parts:
-            lacking = "the weight columns of" if self.options else "usable weight branches for"
-            for variation in config.systematics.weights:
-                if f"{variation}_up" not in self.variations:
-                    yield f'{name} lacks {lacking} "{variation}", and so has no such variation.'
-            for branch in config.selection.weights if self.dataset.weighted and not self.options else ():
+        filled_chunks = sum(chunk.rows > 0 for chunk in self.chunks)
+        incomplete = sorted(variation for variation, count in self.variations.items() if count < filled_chunks)
+        if incomplete:
+            yield f"Only a part of {name} has the variations {', '.join(incomplete)}. The rest enters them unchanged."
+
+    def _missing_weights(self, config: Config) -> Iterator[str]:
+        """Those that the config names, and that the dataset lacks."""
+        name = self.dataset.name
+        lacking = "the weight columns of" if self.options else "usable weight branches for"
+        for variation in config.systematics.weights:
+            if f"{variation}_up" not in self.variations:
+                yield f'{name} lacks {lacking} "{variation}", and so has no such variation.'
+        if self.dataset.weighted and not self.options:
+            for branch in config.selection.weights:
                 if branch not in self.used.get("corrections", ()):
                     yield f'{name} has no branch "{branch}", and goes without that weight.'
 
     def _stand_ins(self, config: Config) -> Iterator[str]:
-        if self.dataset.role in ("data", "control") and self.parts:
-            columns = load_skimmed(max(self.parts, key=lambda part: part.rows).entry).columns
-            for name, value in ((one, far) for one in config.features for far in stand_ins(columns[one])):
+        """Values such as −999, judged from the largest chunk."""
+        if self.dataset.role not in ("data", "control") or not self.chunks:
+            return
+        largest = max(self.chunks, key=lambda chunk: chunk.rows)
+        columns = load_skimmed(largest.entry).columns
+        for feature in config.features:
+            for value in stand_ins(columns[feature]):
+                share = np.mean(columns[feature] == value)
                 yield (
-                    f'{self.dataset.name}: "{name}" is {value:g} in {np.mean(columns[name] == value):.1%} of the '
+                    f'{self.dataset.name}: "{feature}" is {value:g} in {share:.1%} of the '
                     'events, far from all its other values. If that stands for "undefined", these events are searched '
                     "as a group of their own. To leave them out, cut on it."
                 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array, Table, concatenate, fingerprint, take
 
-__all__ = ["Lowest", "lowest"]
+__all__ = ["Lowest"]
 
 PRIORITY = " priority"
 """A column that no user can have."""
@@ -49,12 +49,3 @@ class Lowest:
     def table(self) -> Table:
         """The rows by rising priority. Ties go by content, and not by the order of the chunks."""
         return {name: column for name, column in self._in_order().items() if name != PRIORITY}
-
-
-def lowest(stream: Iterable[Table], priority: Callable[[Table], Array], count: int) -> Table:
-    """Of tables in this process. Without any table, the result has no columns."""
-    rows: Lowest | None = None
-    for table in stream:
-        of_table = Lowest.of(priority, count, table)
-        rows = rows + of_table if rows else of_table
-    return rows.table() if rows else {}

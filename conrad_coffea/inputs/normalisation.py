@@ -94,8 +94,8 @@ def _generated_weight(source: str, collected: Collected) -> _Total:
     declared = declared_sum(dataset.metadata)
     files = runs_files(collected.files)
     events_read = collected.counts["read"]
-    sum_read = math.fsum(chunk.sum_weights for chunk in collected.parts)
-    generator_sum = math.fsum(chunk.generator_sum for chunk in collected.parts)
+    sum_read = math.fsum(chunk.sum_weights for chunk in collected.chunks)
+    generator_sum = math.fsum(chunk.generator_sum for chunk in collected.chunks)
     has_weights = dataset.weighted and any(file.plan.weight for file in collected.files)
     uses_generator_weights = has_weights and math.isclose(sum_read, generator_sum, rel_tol=SAME)
 
@@ -167,7 +167,7 @@ def _from_runs(collected: Collected, files: list[RunsFile], sum_read: float, bra
             counted_trees.update(file.trees)
     if not sums:
         return None
-    sums += [chunk.sum_weights for chunk in collected.parts if chunk.file.file not in counted_trees]
+    sums += [chunk.sum_weights for chunk in collected.chunks if chunk.file.file not in counted_trees]
     total = math.fsum(sums)
 
     source = f"{branch or 'genEventCount'} of the Runs tree"

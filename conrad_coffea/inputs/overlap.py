@@ -20,7 +20,7 @@ __all__ = ["is_other_event", "shared_ids", "without_shared"]
 CUT = "not_in_data"
 
 
-def few(rows: int) -> float:
+def _most_shared(rows: int) -> float:
     """How many of a sample's events may be shared. More are no overlap of triggers, but a fault of the selection."""
     return max(0.005 * rows, min(20, 0.1 * rows))
 
@@ -49,7 +49,7 @@ def without_shared(events: Events, config: Config) -> Events:
     """
     data = events.with_role("data")
     for control in events.with_role("control"):
-        tolerated = int(few(min(control.rows, sum(sample.rows for sample in data))))
+        tolerated = int(_most_shared(min(control.rows, sum(sample.rows for sample in data))))
         shared = shared_ids(events.work, data, control, tolerated)
         if 0 < len(shared) <= tolerated:
             events = _without(events, control, shared, config)

@@ -34,7 +34,7 @@ from conrad_coffea.inputs.storage.files import File, InMemory, table_identity
 from conrad_coffea.inputs.summary import Summary
 from conrad_coffea.inputs.tables.plan import TablePlan, require_alike
 
-__all__ = ["Events", "Reader"]
+__all__ = ["Reader"]
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +56,16 @@ def _refuse_repeats(place: str, files: list[CheckedFile]) -> None:
         seen.add(table)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _PlannedChunk:
+    collected: Collected
+    file: CheckedFile
+    key: str
+    """Under which its columns are kept in the cache."""
+    piece: tasks.Piece
+    """What its task is sent."""
+
+
 @dataclass(frozen=True)
 class Reader:
     fileset: Fileset
@@ -73,20 +83,14 @@ class Reader:
     """The tables that no other process can open: those in memory, and HDF5 files that this one is writing."""
 
     def read(self) -> Events:
-        found = [Collected(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
-        self._check(found)
-        self._find_chunks(found)
-        self._read_chunks(found)
-        for entry in self.skipped:
-            log.warning("Skipped in %s: %s", entry.dataset, entry.reason)
-        refuse_shared_rows(self.fileset.source, found, self.work)
-        variables = (self.config.tail_variable, *self.config.features)
-        if self.training:
-            refuse_copies(self.fileset.source, found, variables, self.work)
-        for one in found:
-            if doubt := repeated_events(one, variables, self.work):
-                self._doubt(one, doubt)
-        return without_shared(self._collect(found), self.config)
+        datasets = [Collected(dataset, self._options(dataset)) for dataset in self.fileset.datasets]
+        self._check_files(datasets)
+        self._find_chunks(datasets)
+        self._read_chunks(datasets)
+        for skipped in self.skipped:
+            log.warning("Skipped in %s: %s", skipped.dataset, skipped.reason)
+        self._check_for_repeats(datasets)
+        return without_shared(self._collect(datasets), self.config)
 
     def _place(self, dataset: Dataset) -> str:
         return f"{self.fileset.source}: {dataset.name}"
@@ -104,95 +108,133 @@ class Reader:
             raise InputError(f"{self._place(dataset)}: {error}")
         self.skipped.append(Skipped(dataset.name, public(file.path), str(error)))
 
-    def _doubt(self, one: Collected, doubt: str) -> None:
+    def _doubt(self, collected: Collected, doubt: str) -> None:
+        """A doubt stops a search, and is a note in a skim."""
+        place = self._place(collected.dataset)
         if self.training:
-            raise InputError(f"{self._place(one.dataset)}: {doubt}")
-        log.warning("%s: %s", self._place(one.dataset), doubt)
-        one.doubts.append(f"{one.dataset.name}: {doubt}")
+            raise InputError(f"{place}: {doubt}")
+        log.warning("%s: %s", place, doubt)
+        collected.doubts.append(f"{collected.dataset.name}: {doubt}")
 
-    def _check(self, found: list[Collected]) -> None:
-        listed = [(one, file) for one in found for file in one.dataset.files]
-        # Each task carries its dataset, and has no use for the list of all the other files.
-        items = [(replace(one.dataset, files=()), one.options, file) for one, file in listed]
+    def _check_files(self, datasets: list[Collected]) -> None:
         shared = (self.config, self.processor is None, self.execution.chunksize)
-        self.held_here.update(file for _, file in listed if _is_held_here(file))
-        stored = [item for item in items if item[2] not in self.held_here]
-        with closing(self.work.map(tasks.check, shared, stored, "Checking files", keep=False)) as checks:
-            for (one, file), item in zip(listed, items, strict=True):
-                checked = tasks.check(shared, item) if file in self.held_here else next(checks)
-                if isinstance(checked, InputError):
-                    self._skip(one.dataset, file, checked)
-                    continue
-                one.files.append(checked)
-                if file in self.held_here:
-                    self.held_here.add(checked.file)
-                if checked.plan.doubt and not one.doubts:
-                    self._doubt(one, checked.plan.doubt)
+        owners = []
+        items = []
+        for collected in datasets:
+            # Each task carries its dataset, and has no use for the list of all the other files.
+            dataset = replace(collected.dataset, files=())
+            for file in collected.dataset.files:
+                owners.append((collected, file))
+                items.append((dataset, collected.options, file))
+                if _is_held_here(file):
+                    self.held_here.add(file)
 
-    def _find_chunks(self, found: list[Collected]) -> None:
+        for_workers = [(dataset, options, file) for dataset, options, file in items if file not in self.held_here]
+        with closing(self.work.map(tasks.check, shared, for_workers, "Checking files", keep=False)) as from_workers:
+            for (collected, file), item in zip(owners, items, strict=True):
+                checked = tasks.check(shared, item) if file in self.held_here else next(from_workers)
+                self._add_checked(collected, file, checked)
+
+    def _add_checked(self, collected: Collected, file: File, checked: CheckedFile | InputError) -> None:
+        if isinstance(checked, InputError):
+            self._skip(collected.dataset, file, checked)
+            return
+        collected.files.append(checked)
+        if file in self.held_here:
+            # The check may have given it the name of its table.
+            self.held_here.add(checked.file)
+        if checked.plan.doubt and not collected.doubts:
+            self._doubt(collected, checked.plan.doubt)
+
+    def _find_chunks(self, datasets: list[Collected]) -> None:
         """A file that does not tell its length is passed through once, however many datasets it serves."""
-        items = list({(file.file, file.hints): None for one in found for file in one.files if file.spans is None})
-        done = self.work.map(tasks.find_chunks, self.execution.chunksize, items, "Counting rows")
-        counted = dict(zip(items, done, strict=True))
-        for one in found:
-            files, one.files = one.files, []
-            for file in files:
-                chunking = counted[file.file, file.hints] if file.spans is None else tasks.Chunking(spans=file.spans)
+        all_files = [file for collected in datasets for file in collected.files]
+        uncounted = list(dict.fromkeys((file.file, file.hints) for file in all_files if file.spans is None))
+        counted = self.work.map(tasks.find_chunks, self.execution.chunksize, uncounted, "Counting rows")
+        chunkings = dict(zip(uncounted, counted, strict=True))
+        for collected in datasets:
+            good_files = []
+            for file in collected.files:
+                chunking = chunkings[file.file, file.hints] if file.spans is None else tasks.Chunking(spans=file.spans)
                 if chunking.damage:
-                    self._skip(one.dataset, file.file, BadFile(chunking.damage))
+                    self._skip(collected.dataset, file.file, BadFile(chunking.damage))
                 else:
-                    one.files.append(replace(file, spans=chunking.spans))
-            if not one.files:
-                reason = next(entry.reason for entry in self.skipped if entry.dataset == one.dataset.name)
-                raise InputError(f"{self._place(one.dataset)} has no good file. {reason}")
-            if all(file.lack for file in one.files):
-                raise InputError(f"{self._place(one.dataset)}: {one.files[0].lack}")
-            _refuse_repeats(self._place(one.dataset), one.files)
-            if one.options:
-                require_alike(self._place(one.dataset), one.files)
+                    good_files.append(replace(file, spans=chunking.spans))
+            collected.files = good_files
+            self._require_usable_files(collected)
 
-    def _method(self, dataset: Dataset) -> str:
+    def _require_usable_files(self, collected: Collected) -> None:
+        place = self._place(collected.dataset)
+        if not collected.files:
+            reason = next(skipped.reason for skipped in self.skipped if skipped.dataset == collected.dataset.name)
+            raise InputError(f"{place} has no good file. {reason}")
+        if all(file.lack for file in collected.files):
+            raise InputError(f"{place}: {collected.files[0].lack}")
+        _refuse_repeats(place, collected.files)
+        if collected.options:
+            require_alike(place, collected.files)
+
+    def _selection_digest(self, dataset: Dataset) -> str:
         """A hash of all that a dataset's columns depend on, apart from its files and their plans."""
         config = self.config
         if dataset.name in self.tables:
             return ""
-        how: object = (config.objects, config.selection, config.systematics if dataset.role != "data" else None)
+        selection: object
         if self.processor:
             # It may read files that the metadata names, such as a luminosity mask.
-            how = (self.processor.digest, stamps(imported_files(self.processor)), stamps(dataset.metadata.values()))
-        return archive.digest(how, config.tail_variable, config.tail_cut, config.features, replace(dataset, files=()))
+            code_stamps = stamps(imported_files(self.processor))
+            selection = (self.processor.digest, code_stamps, stamps(dataset.metadata.values()))
+        else:
+            selection = (config.objects, config.selection, None if dataset.role == "data" else config.systematics)
+        variables = (config.tail_variable, config.tail_cut, config.features)
+        return archive.digest(selection, *variables, replace(dataset, files=()))
 
-    def _pieces(self, found: list[Collected]) -> Iterator[tuple[Collected, CheckedFile, str, tasks.Piece]]:
-        """Each chunk, with the key under which its columns are kept."""
-        choices = agree((file_name(file.file.path), file.plan.offers) for one in found for file in one.files)
-        for one in found:
-            dataset, method = replace(one.dataset, files=()), self._method(one.dataset)
-            how = (self.blind and dataset.role == "data", choices)
-            for file in one.files:
-                light = replace(file, file=File(file.file.path, file.file.tree), spans=None)
-                stem = archive.digest(method, light, *how)
+    def _plan_chunks(self, datasets: list[Collected]) -> Iterator[_PlannedChunk]:
+        all_files = [file for collected in datasets for file in collected.files]
+        choices = agree((file_name(file.file.path), file.plan.offers) for file in all_files)
+        for collected in datasets:
+            dataset = replace(collected.dataset, files=())
+            selection_digest = self._selection_digest(collected.dataset)
+            blind = self.blind and dataset.role == "data"
+            for file in collected.files:
+                # A task is sent neither a table in memory nor the list of all chunks.
+                sent_file = replace(file, file=File(file.file.path, file.file.tree), spans=None)
+                file_digest = archive.digest(selection_digest, sent_file, blind, choices)
                 for span in file.spans or ():
-                    yield one, file, archive.digest(stem, span), tasks.Piece(dataset, light, span, *how, file.entries)
+                    piece = tasks.Piece(
+                        dataset=dataset, checked=sent_file, span=span, blind=blind, choices=choices, rows=file.entries
+                    )
+                    key = archive.digest(file_digest, span)
+                    yield _PlannedChunk(collected=collected, file=file, key=key, piece=piece)
 
-    def _read_chunks(self, found: list[Collected]) -> None:
-        def packed(file: CheckedFile, piece: tasks.Piece) -> tasks.Piece:
-            if file.file in self.held_here and isinstance(file.plan, TablePlan):
-                return replace(piece, packed=pack(file.file, file.hints, file.plan.names, piece.span))
-            return piece
+    def _with_cells(self, chunk: _PlannedChunk) -> tasks.Piece:
+        """The piece of a table that only this process can open takes its cells along."""
+        file = chunk.file
+        if file.file in self.held_here and isinstance(file.plan, TablePlan):
+            return replace(chunk.piece, packed=pack(file.file, file.hints, file.plan.names, chunk.piece.span))
+        return chunk.piece
 
+    def _read_chunks(self, datasets: list[Collected]) -> None:
         assert self.work.cache
-        listed = list(self._pieces(found))
-        processor = None if all(one.options for one in found) else self.processor or SkimProcessor(self.config)
-        shared, keyed = (processor, self.config, self.fileset.source), ((k, packed(f, p)) for _, f, k, p in listed)
-        with closing(self.work.map_keyed(tasks.read, shared, keyed, "Reading events", len(listed))) as reads:
-            for read, (one, file, key, piece) in zip(reads, listed, strict=True):
+        chunks = list(self._plan_chunks(datasets))
+        are_all_tables = all(collected.options for collected in datasets)
+        processor = None if are_all_tables else self.processor or SkimProcessor(self.config)
+        shared = (processor, self.config, self.fileset.source)
+        # Cells are packed only when there is room for their task.
+        keyed_pieces = ((chunk.key, self._with_cells(chunk)) for chunk in chunks)
+        with closing(self.work.map_keyed(tasks.read, shared, keyed_pieces, "Reading events", len(chunks))) as reads:
+            for read, chunk in zip(reads, chunks, strict=True):
                 if read.skimmed is None:
-                    self._skip_chunk(one.dataset, file.file.path, piece.span, str(read.damage))
+                    self._skip_chunk(chunk.collected.dataset, chunk.file.file.path, chunk.piece.span, str(read.damage))
                 else:
-                    one.add(file, read, key, self.work.cache.entry(key))
-        unread = {one.dataset.name for one in found if not one.parts}
-        for entry in (entry for entry in self.skipped if entry.entries and entry.dataset in unread):
-            raise InputError(f"{self.fileset.source}: {entry.dataset} has no good chunk. {entry.reason} Copy it again.")
+                    chunk.collected.add(chunk.file, read, chunk.key, self.work.cache.entry(chunk.key))
+
+        unread = {collected.dataset.name for collected in datasets if not collected.chunks}
+        for skipped in self.skipped:
+            if skipped.entries and skipped.dataset in unread:
+                raise InputError(
+                    f"{self.fileset.source}: {skipped.dataset} has no good chunk. {skipped.reason} Copy it again."
+                )
 
     def _skip_chunk(self, dataset: Dataset, path: str, span: Span, damage: str) -> None:
         fault = "cannot be read" if "://" in path else "is damaged"
@@ -204,22 +246,41 @@ class Reader:
             )
         self.skipped.append(Skipped(dataset.name, public(path), reason, (span.start, span.stop)))
 
-    def _collect(self, found: list[Collected]) -> Events:
-        events = Events(self.fileset.source, (), {}, [], self.skipped, work=self.work)
-        events.notes.extend(self.fileset.notes)
-        users = Counter(table_identity(file.file) for one in found for file in one.files)
-        for one in found:
-            name, role = one.dataset.name, one.dataset.role
-            shares_files = any(users[table_identity(file.file)] > 1 for file in one.files)
-            norm = normalise(events.source, one, self.config, shares_files)
-            events = replace(events, samples=(*events.samples, one.sample(norm.scale)))
-            events.cutflow[name] = one.cutflow(self.blind)
-            events.summaries[name] = one.summary or Summary.of_nothing(self.config)
-            if one.dropped:
-                events.undefined[name] = one.dropped / (one.dropped + one.counts["selected"])
-            events.datasets[name] = one.reading(norm.source, norm.total, norm.scale)
-            events.notes.extend(dict.fromkeys([*one.notes(self.config, self.processor), *norm.notes]))
-            for file in one.files:
-                where = (public(file.file.path), file.file.tree or "")
-                events.inputs.append(Input(name, role, *where, file.entries, file.hints.stamp))
-        return replace(events, notes=list(dict.fromkeys(events.notes)))
+    def _check_for_repeats(self, datasets: list[Collected]) -> None:
+        variables = (self.config.tail_variable, *self.config.features)
+        refuse_shared_rows(self.fileset.source, datasets, self.work)
+        if self.training:
+            refuse_copies(self.fileset.source, datasets, variables, self.work)
+        for collected in datasets:
+            if doubt := repeated_events(collected, variables, self.work):
+                self._doubt(collected, doubt)
+
+    def _collect(self, datasets: list[Collected]) -> Events:
+        readers_by_table = Counter(table_identity(file.file) for collected in datasets for file in collected.files)
+        samples = []
+        readings = {}
+        notes = list(self.fileset.notes)
+        for collected in datasets:
+            shares_files = any(readers_by_table[table_identity(file.file)] > 1 for file in collected.files)
+            normalisation = normalise(self.fileset.source, collected, self.config, shares_files)
+            samples.append(collected.sample(normalisation.scale))
+            readings[collected.dataset.name] = collected.reading(
+                normalisation.source, normalisation.total, normalisation.scale
+            )
+            notes += collected.notes(self.config, self.processor)
+            notes += normalisation.notes
+
+        by_name = {collected.dataset.name: collected for collected in datasets}
+        no_events = Summary.of_nothing(self.config)
+        return Events(
+            source=self.fileset.source,
+            samples=tuple(samples),
+            cutflow={name: collected.cutflow(self.blind) for name, collected in by_name.items()},
+            inputs=[file for collected in datasets for file in collected.inputs()],
+            skipped=self.skipped,
+            datasets=readings,
+            notes=list(dict.fromkeys(notes)),
+            undefined={name: collected.dropped_share for name, collected in by_name.items() if collected.dropped},
+            summaries={name: collected.summary or no_events for name, collected in by_name.items()},
+            work=self.work,
+        )

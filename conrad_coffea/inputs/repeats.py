@@ -21,6 +21,7 @@ from conrad_coffea.inputs.tables.plan import TablePlan
 __all__ = ["refuse_copies", "refuse_shared_rows", "repeated_events"]
 
 HELD = 300_000
+"""About so many rows of a large table are looked at."""
 UNLIKELY = 1e-3
 """A row that should have fewer equals than this, and has one, is suspect."""
 TELLING = 3
@@ -32,6 +33,7 @@ MARGIN = 10
 MOST_ROWS_AN_EVENT = 1000
 """With more on average, a column numbers something else."""
 FEW_REPEATS = 0.005
+"""The share of rows that may repeat an event."""
 SIGNIFICANT = 5.0
 MOST_ROWS = 2**40
 """Of one table."""
@@ -59,7 +61,7 @@ def refuse_shared_rows(source: str, datasets: list[Collected], work: Work) -> No
     owners: list[tuple[str, StoredChunk]] = []
     identities = []
     for collected in of_tables:
-        for chunk in collected.parts:
+        for chunk in collected.chunks:
             table_number = table_numbers.get(table_identity(chunk.file.file))
             if table_number is not None:
                 owners.append((collected.dataset.name, chunk))
@@ -96,7 +98,11 @@ def _rows_of_class(key: Key, classes: int, variables: Sequence[str], numbered: t
 
 
 def _one_class(chunks: Sequence[StoredChunk], variables: Sequence[str], key: Key, work: Work) -> tuple[Table, int]:
-    """Of large tables, the rows whose keys fall into one of several classes, which keeps equal keys together."""
+    """Of large tables, the rows whose keys fall into one of several classes, which keeps equal keys together.
+
+    It also gives the number of classes. The rows have their variables under "0", "1" and so on, their `key`, `chunk`
+    and `entry`, and whether each `follows` a row with the same key.
+    """
     rows = sum(chunk.rows for chunk in chunks)
     classes = 1 + rows // HELD
     entries = list(enumerate(chunk.entry for chunk in chunks))
@@ -110,58 +116,91 @@ def _shares(column: Array) -> Array:
     return np.asarray(counts[which] / len(column))
 
 
-def refuse_copies(source: str, found: list[Collected], variables: Sequence[str], work: Work) -> None:
+def _has_identifiers(chunk: StoredChunk) -> bool:
+    plan = chunk.file.plan
+    return isinstance(plan, TablePlan) and bool(plan.identifiers or plan.stored_id)
+
+
+def _estimate(count: int, classes: int) -> str:
+    """Of all rows, from a count in one class."""
+    return f"about {count * classes:,}" if classes > 1 else f"{count:,}"
+
+
+def refuse_copies(source: str, datasets: list[Collected], variables: Sequence[str], work: Work) -> None:
     """Where nothing identifies events, equal rows are copies only if their values are too rare to match by chance."""
-    searched = [one for one in found if one.dataset.role in ("data", "control")]
-    tables = [one for one in searched if one.options and one.options.event_id != ()]
-    chunks = [(one.dataset.name, part) for one in tables for part in one.parts]
-    parts = [part for _, part in chunks]
-    if all(isinstance(plan := one.file.plan, TablePlan) and (plan.identifiers or plan.stored_id) for one in parts):
+    chunks = []
+    owners = []
+    for collected in datasets:
+        if collected.dataset.role in ("data", "control") and collected.options and collected.options.event_id != ():
+            chunks += collected.chunks
+            owners += [collected.dataset.name] * len(collected.chunks)
+    if all(map(_has_identifiers, chunks)):
         return
-    rows, classes = _one_class(parts, variables, partial(_value_keys, variables), work)
-    keys, first, counts = np.unique(rows["key"], return_index=True, return_counts=True)
+    rows, classes = _one_class(chunks, variables, partial(_value_keys, variables), work)
+    keys, first_rows, counts = np.unique(rows["key"], return_index=True, return_counts=True)
     if not np.any(counts > 1):
         return
-    shares = np.sort([_shares(rows[str(index)][first]) for index in range(len(variables))], axis=0)
-    equals = sum(part.rows for part in parts) * shares[:TELLING].prod(axis=0)
-    suspects = keys[(equals < UNLIKELY) & (counts > 1)]
-    if len(suspects) > 2 + TOLERATED * len(keys) + MARGIN * equals[equals < UNLIKELY].sum():
-        pair = take(rows, np.flatnonzero(rows["key"] == suspects[0])[:2])
-        one, other = (
-            f"row {entry} of {parts[number].name} ({chunks[number][0]})"
-            for number, entry in zip(pair["chunk"], pair["entry"], strict=True)
-        )
-        raise InputError(
-            f"{source}: {'about ' * (classes > 1)}{len(suspects) * classes:,} rows occur twice, with values "
-            f"too fine to be equal by chance, such as {one} and {other}, counting from 0. Duplicate events fake a "
-            "signal or hide one: remove them. If they are different events, name the columns that tell them apart as "
-            '"event_id" in the metadata, or give "event_id": [].'
-        )
+
+    shares = [_shares(rows[str(index)][first_rows]) for index in range(len(variables))]
+    rarest_shares = np.sort(shares, axis=0)[:TELLING]
+    expected_equals = sum(chunk.rows for chunk in chunks) * rarest_shares.prod(axis=0)
+    is_rare = expected_equals < UNLIKELY
+    suspects = keys[is_rare & (counts > 1)]
+    if len(suspects) <= 2 + TOLERATED * len(keys) + MARGIN * expected_equals[is_rare].sum():
+        return
+
+    example = take(rows, np.flatnonzero(rows["key"] == suspects[0])[:2])
+    places = [
+        f"row {entry} of {chunks[number].name} ({owners[number]})"
+        for number, entry in zip(example["chunk"], example["entry"], strict=True)
+    ]
+    raise InputError(
+        f"{source}: {_estimate(len(suspects), classes)} rows occur twice, with values too fine to be equal by chance, "
+        f"such as {' and '.join(places)}, counting from 0. Duplicate events fake a signal or hide one: remove them. "
+        'If they are different events, name the columns that tell them apart as "event_id" in the metadata, or give '
+        '"event_id": [].'
+    )
 
 
-def repeated_events(found: Collected, variables: Sequence[str], work: Work) -> str | None:
+def _relatedness(first: Array, second: Array) -> float:
+    """In σ, how much more often a row's value is nearer to its partner's than to that of the neighbouring pair.
+
+    If the two rows of a pair are unrelated, the neighbouring pair is as near, since it is of the same HT slice.
+    """
+    is_nearer = np.sign(np.abs(first - np.roll(second, 1)) - np.abs(first - second))
+    return float(is_nearer.sum() / np.sqrt(len(is_nearer)))
+
+
+def repeated_events(collected: Collected, variables: Sequence[str], work: Work) -> str | None:
     """Says that a table has several rows for an event, as an ntuple of candidates does.
 
     Simulations reuse their numbers, so rows of one number count only if they are neighbours or have related values.
     """
-    parts = [(part, plan) for part in found.parts if isinstance(plan := part.file.plan, TablePlan) and plan.numbers]
-    rows, classes = _one_class([part for part, _ in parts], variables, attrgetter("numbers"), work)
+    chunks = []
+    number_columns = []
+    for chunk in collected.chunks:
+        plan = chunk.file.plan
+        if isinstance(plan, TablePlan) and plan.numbers:
+            chunks.append(chunk)
+            number_columns.append(plan.numbers)
+    rows, classes = _one_class(chunks, variables, attrgetter("numbers"), work)
     order = np.argsort(rows["key"], kind="stable")
-    again = np.flatnonzero(np.diff(rows["key"][order]) == 0)
-    if not FEW_REPEATS * len(order) < len(again) < (1 - 1 / MOST_ROWS_AN_EVENT) * len(order) - 1:
+    repeats = np.flatnonzero(np.diff(rows["key"][order]) == 0)
+    most_repeats = (1 - 1 / MOST_ROWS_AN_EVENT) * len(order) - 1
+    if not FEW_REPEATS * len(order) < len(repeats) < most_repeats:
         return None
-    by_row = again[np.argsort(order[again])]
-    related = 0.0
-    for values in (rows[str(index)] for index in range(len(variables))):
-        # Unless the two rows are related, the partner in the next pair is as near: it is of the same HT slice.
-        first, second = values[order[by_row]], values[order[by_row + 1]]
-        nearer = np.sign(np.abs(first - np.roll(second, 1)) - np.abs(first - second))
-        related = max(related, nearer.sum() / np.sqrt(len(nearer)))
-    if related < SIGNIFICANT and rows["follows"].sum() < len(again) / 2:
+
+    repeats_in_file_order = repeats[np.argsort(order[repeats])]
+    first_rows = order[repeats_in_file_order]
+    second_rows = order[repeats_in_file_order + 1]
+    columns = [rows[str(index)] for index in range(len(variables))]
+    are_related = any(_relatedness(values[first_rows], values[second_rows]) >= SIGNIFICANT for values in columns)
+    are_neighbours = rows["follows"].sum() >= len(repeats) / 2
+    if not are_related and not are_neighbours:
         return None
-    names = json.dumps(parts[0][1].numbers)
+    names = json.dumps(number_columns[0])
     return (
-        f"{'about ' * (classes > 1)}{len(again) * classes:,} of its {found.counts['selected']:,} rows repeat "
+        f"{_estimate(len(repeats), classes)} of its {collected.counts['selected']:,} rows repeat "
         f"an event, by the columns {names}. The search counts each row as an event, so these fake a signal. Keep one "
         f'row an event: with a "where" on the rank of the candidate, or in pandas with drop_duplicates({names}). '
         'If the rows are different events, give "event_id": [] in the metadata.'

@@ -107,7 +107,8 @@ def check(
     shared: tuple[Config, bool, int], item: tuple[Dataset, TableOptions | None, File]
 ) -> CheckedFile | InputError:
     """Without options the file is a tree of events. The error is a `BadFile` if a run may skip it."""
-    (config, builtin, chunksize), (dataset, options, file) = shared, item
+    config, builtin, chunksize = shared
+    dataset, options, file = item
     hints = Hints((config.tail_variable, *config.features), options.decimal) if options else Hints()
     try:
         with open_source(file, hints) as source:
@@ -118,7 +119,8 @@ def check(
                     stamp = source.stamp(plan.names)
             else:
                 assert isinstance(source, RootSource)
-                plan, stamp = plan_tree(source, dataset, config, builtin), source.header_stamp()
+                plan = plan_tree(source, dataset, config, builtin)
+                stamp = source.header_stamp()
             if source.path != file.path:
                 log.warning("The server of %s ignores range requests: each chunk downloads it whole.", source.name)
                 stamp = stamp_of(source.path, by_content=True)
@@ -131,11 +133,12 @@ def check(
 
 
 def find_chunks(chunksize: int, item: tuple[File, Hints]) -> Chunking:
+    file, hints = item
     try:
-        with reporting_damage(file_name(item[0].path)), open_source(*item) as source:
+        with reporting_damage(file_name(file.path)), open_source(file, hints) as source:
             return Chunking(spans=source.spans(chunksize))
     except BadFile as error:
-        refuse_outage(file_name(item[0].path), error)
+        refuse_outage(file_name(file.path), error)
         return Chunking(damage=str(error))
 
 
@@ -150,7 +153,9 @@ def _cells(piece: Piece, names: list[str]) -> Cells:
 
 
 def _process(processor: SkimProcessor | UserProcessor | None, config: Config, piece: Piece, plan: TreePlan) -> Skimmed:
-    dataset, file, span = piece.dataset, piece.checked.file, piece.span
+    dataset = piece.dataset
+    file = piece.checked.file
+    span = piece.span
     chunk = ChunkProcessor(processor, config, piece.blind, piece.choices)
     schema = schema_for(processor, plan.format, plan.numbered)
     with seekable(file.path) as path:
@@ -160,11 +165,14 @@ def _process(processor: SkimProcessor | UserProcessor | None, config: Config, pi
 
 def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece: Piece) -> Read:
     """Tells three faults apart: a damaged file, the user's set-up, and a bug."""
-    (processor, config, fileset), plan, cells = shared, piece.checked.plan, None
+    processor, config, fileset = shared
+    plan = piece.checked.plan
+    cells = None
     places = (f"{fileset}: {piece.dataset.name}", file_name(piece.checked.file.path))
     try:
         if isinstance(plan, TreePlan):
-            return Read.of(with_event_numbers(_process(processor, config, piece, plan)), config)
+            skimmed = _process(processor, config, piece, plan)
+            return Read.of(with_event_numbers(skimmed), config)
         assert isinstance(plan, TablePlan)
         cells = _cells(piece, plan.names)
         return Read.of(keep_rows(plan, cells, piece.span.start, piece.blind), config)
@@ -182,4 +190,5 @@ def read(shared: tuple[SkimProcessor | UserProcessor | None, Config, str], piece
             cause = describe(processor.path, error)
         else:
             raise
-        raise InputError(": ".join([*(place for place in places if place not in cause), cause])) from error
+        unnamed_places = [place for place in places if place not in cause]
+        raise InputError(": ".join([*unnamed_places, cause])) from error

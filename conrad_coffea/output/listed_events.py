@@ -68,9 +68,10 @@ class ListedEvents(Accumulator):
         )
 
     def _highest(self, chunk: FittedChunk, wanted: Array, *ranks: Array) -> Highest:
-        """Of the `wanted` rows."""
+        """Of the `wanted` rows, by each of the `ranks` in turn."""
         rows = np.flatnonzero(wanted)
         keys = np.array([column[rows] for column in (*ranks, chunk.fitted.m, *chunk.fitted.x.T)], float)
+        # NumPy sorts upwards, and by the last key first.
         highest = np.lexsort(-keys[::-1])[:MOST_LISTED]
         ranked = [Ranked(tuple(keys[:, index].tolist()), self._event(chunk, rows[index])) for index in highest]
         return Highest(tuple(ranked))
@@ -80,8 +81,9 @@ class ListedEvents(Accumulator):
             return
         events = chunk.fitted
         remoteness = self.surroundings.remoteness(events.m, events.x)
-        self.stray_events += int(np.sum(remoteness > 1))
-        self._strays += self._highest(chunk, remoteness > 1, remoteness)
+        is_stray = remoteness > 1
+        self.stray_events += int(is_stray.sum())
+        self._strays += self._highest(chunk, is_stray, remoteness)
         if self.leading:
             # All events of a bin have the same share, so those nearest to the candidate's peak come first.
             excess = chunk.table["excess"]

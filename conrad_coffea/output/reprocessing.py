@@ -22,26 +22,33 @@ COMPARED = 5000
 """Events of highest M, from each sample."""
 SIGNIFICANT = 5.0
 FEWEST = int(SIGNIFICANT**2)
-"""Shared events that can reach that significance."""
+"""With fewer events, no comparison can reach that significance."""
 NUMBERS = tuple(f"origin_{name}" for name in EVENT_NUMBERS)
 
 
-def _twins(ranks: Array, is_new: Array) -> float:
+def _significance_of_twins(ranks: Array, is_new: Array) -> float:
     """How significantly the tightest pairs of mutual nearest neighbours join an old event to a new one.
 
-    In independent samples, a pair's two labels are independent. Where the samples' shapes differ, fewer pairs are
-    mixed, and never more.
+    `ranks` is by (event, variable). In independent samples, a pair's two labels are independent. Where the samples'
+    shapes differ, fewer pairs are mixed, and never more.
     """
     distances, neighbours = KDTree(ranks).query(ranks, 3)
     rows = np.arange(len(ranks))
-    # Of two events at one place, either may come first.
+    # An event is its own first neighbour. But of two events at one place, either may come first.
     nearest = np.where(neighbours[:, 0] == rows, neighbours[:, 1], neighbours[:, 0])
-    first = np.flatnonzero((nearest[nearest] == rows) & (rows < nearest))
-    first = first[np.argsort(distances[first, 1] / (distances[first, 2] + 1e-9), kind="stable")]
-    one, other, pairs = is_new[first], is_new[nearest[first]], np.arange(1, len(first) + 1)
-    share = (np.cumsum(one) + np.cumsum(other)) / (2 * pairs)
-    expected = np.maximum(2 * share * (1 - share) * pairs, 0.5)
-    return float(np.max((np.cumsum(one != other) / expected - 1) * np.sqrt(pairs), initial=0))
+    pair_rows = np.flatnonzero((nearest[nearest] == rows) & (rows < nearest))
+    looseness = distances[pair_rows, 1] / (distances[pair_rows, 2] + 1e-9)
+    pair_rows = pair_rows[np.argsort(looseness, kind="stable")]
+
+    # Entry n of each array below is for the n + 1 tightest pairs.
+    first_is_new = is_new[pair_rows]
+    second_is_new = is_new[nearest[pair_rows]]
+    pairs = np.arange(1, len(pair_rows) + 1)
+    new_share = (np.cumsum(first_is_new) + np.cumsum(second_is_new)) / (2 * pairs)
+    mixed = np.cumsum(first_is_new != second_is_new)
+    expected_mixed = np.maximum(2 * new_share * (1 - new_share) * pairs, 0.5)
+    significances = (mixed / expected_mixed - 1) * np.sqrt(pairs)
+    return float(np.max(significances, initial=0))
 
 
 def _ranks(values: Array) -> Array:
@@ -51,26 +58,41 @@ def _ranks(values: Array) -> Array:
     return np.asarray(rankdata(values, axis=-1))
 
 
-def _namesakes(old: Table, new: Table, tail: str, names: tuple[str, ...]) -> float:
+def _centred_ranks(values: Array) -> Array:
+    return _ranks(values) - (len(values) + 1) / 2
+
+
+def _significance_of_numbers(old: Table, new: Table, tail: str, identifiers: tuple[str, ...]) -> float:
     """How significantly M correlates between events of the same numbers. Independent simulations reuse numbers."""
-    if not all(name in table for name in names for table in (old, new)):
+    if not all(name in old and name in new for name in identifiers):
         return 0.0
-    identities = (fingerprint(*(table[name].astype(np.uint64) for name in names)) for table in (old, new))
-    _, before, after = np.intersect1d(next(identities), next(identities), return_indices=True)
-    first, second = (_ranks(m) - (len(m) + 1) / 2 for m in (old[tail][before], new[tail][after]))
-    return float(first @ second * np.sqrt(len(first) / max(float((first @ first) * (second @ second)), 1)))
+    old_ids = fingerprint(*(old[name].astype(np.uint64) for name in identifiers))
+    new_ids = fingerprint(*(new[name].astype(np.uint64) for name in identifiers))
+    _, old_rows, new_rows = np.intersect1d(old_ids, new_ids, return_indices=True)
+
+    # This is Spearman's correlation, times the square root of the number of pairs.
+    old_ranks = _centred_ranks(old[tail][old_rows])
+    new_ranks = _centred_ranks(new[tail][new_rows])
+    variances = max(float((old_ranks @ old_ranks) * (new_ranks @ new_ranks)), 1)
+    return float(old_ranks @ new_ranks * np.sqrt(len(old_ranks) / variances))
 
 
 def share_events(old: Table, new: Table, columns: tuple[str, ...]) -> bool:
-    """Whether many events are in both tables, by their numbers or by their closeness in M and the features."""
-    sizes = [len(table[columns[0]]) for table in (old, new)]
+    """Whether many events are in both tables, by their numbers or by their closeness. `columns` are M and then x."""
+    tail = columns[0]
+    sizes = [len(old[tail]), len(new[tail])]
     if min(sizes) < FEWEST:
         return False
-    values = np.array([np.append(old[name], new[name]) for name in columns])
+    ranks = _ranks(np.array([np.append(old[name], new[name]) for name in columns])).T
+    is_new = np.repeat([False, True], sizes)
     # Ties between neighbours go by the order, which must not tell the samples apart.
-    order = np.argsort(fingerprint(np.arange(sum(sizes), dtype=np.uint64)))
-    twins = _twins(_ranks(values).T[order], np.repeat([False, True], sizes)[order])
-    return max(twins, *(_namesakes(old, new, columns[0], names) for names in (NUMBERS, ("event_id",)))) > SIGNIFICANT
+    shuffled = np.argsort(fingerprint(np.arange(len(is_new), dtype=np.uint64)))
+    significance = max(
+        _significance_of_twins(ranks[shuffled], is_new[shuffled]),
+        _significance_of_numbers(old, new, tail, NUMBERS),
+        _significance_of_numbers(old, new, tail, ("event_id",)),
+    )
+    return significance > SIGNIFICANT
 
 
 def _keys_above(variables: Variables, cut: float, table: Table) -> Array:
@@ -79,7 +101,8 @@ def _keys_above(variables: Variables, cut: float, table: Table) -> Array:
 
 def _count_by_side(old_chunks: int, matches: Matches) -> Array:
     """The matches among the old events, between old and new ones, and among the new ones."""
-    return np.bincount((matches.earlier >= old_chunks).astype(int) + (matches.later >= old_chunks), minlength=3)
+    new_members = (matches.earlier >= old_chunks).astype(int) + (matches.later >= old_chunks)
+    return np.bincount(new_members, minlength=3)
 
 
 def _share_unchanged(work: Work, old: Sample, new: list[Sample], variables: Variables, cut: float) -> bool:
@@ -97,11 +120,15 @@ def _highest_first(tail: str, cut: float, table: Table) -> Array:
 def _share_changed(work: Work, old: Sample, new: list[Sample], variables: Variables, cut: float) -> bool:
     """It compares the events of highest M, down to where the shorter of the two lists ends."""
     tail = variables.tail
-    sides = [draw(work, samples, partial(_highest_first, tail, cut), COMPARED) for samples in ([old], new)]
-    lowest_m = max((side[tail][-1] for side in sides if len(side[tail]) == COMPARED), default=-np.inf)
-    old_keys, new_keys = map(variables.event_hash.keys, sides)
-    old_changed = take(sides[0], ~np.isin(old_keys, new_keys) & (sides[0][tail] >= lowest_m))
-    new_changed = take(sides[1], ~np.isin(new_keys, old_keys) & (sides[1][tail] >= lowest_m))
+    priority = partial(_highest_first, tail, cut)
+    old_top = draw(work, [old], priority, COMPARED)
+    new_top = draw(work, new, priority, COMPARED)
+    lowest_m = max((top[tail][-1] for top in (old_top, new_top) if len(top[tail]) == COMPARED), default=-np.inf)
+
+    old_keys = variables.event_hash.keys(old_top)
+    new_keys = variables.event_hash.keys(new_top)
+    old_changed = take(old_top, ~np.isin(old_keys, new_keys) & (old_top[tail] >= lowest_m))
+    new_changed = take(new_top, ~np.isin(new_keys, old_keys) & (new_top[tail] >= lowest_m))
     return share_events(old_changed, new_changed, (tail, *variables.features))
 
 
@@ -122,5 +149,6 @@ def were_seen(run: Path, model: TrainedSearch, sample: Sample, work: Work) -> bo
     old = _stored(run, model.variables, sample.role)
     if not old.rows or not sample.rows:
         return False
-    comparison = work, old, [sample], model.variables, model.cuts.tail_cut
-    return _share_unchanged(*comparison) or _share_changed(*comparison)
+    if _share_unchanged(work, old, [sample], model.variables, model.cuts.tail_cut):
+        return True
+    return _share_changed(work, old, [sample], model.variables, model.cuts.tail_cut)

@@ -10,12 +10,14 @@ from conrad_coffea.method.background.nuisances import (
     SPECTRUM,
     VARIATIONS,
 )
-from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, selection
+from conrad_coffea.method.excess.findings import AGREEMENT, DISCOVERY, SIGNIFICANT, Excess, selection
 
 __all__ = ["verdict"]
 
 NOTABLE_LOSS = 1.0
+"""In σ. What the systematic uncertainties cost is mentioned if it is this much, and a tenth of `z_stat`."""
 NOTABLE_UNDEFINED = 0.1
+"""Of a dataset's events."""
 CAUSES = {
     DRIFT: "a possible drift between the control and the background",
     SIMULATION: "the uncertain rates, slopes and scales of the simulated backgrounds",
@@ -34,50 +36,69 @@ def _significance(result: Figures, frozen: bool) -> str:
     if z is None:
         return "No global significance: that needs both data and a control sample."
     if frozen:
-        found = "The excess is confirmed" if z > SIGNIFICANT else "The excess is not confirmed"
-        return f"{found}: {z:.1f}σ at its frozen place, with no trials factor."
+        headline = "The excess is confirmed" if z > SIGNIFICANT else "The excess is not confirmed"
+        return f"{headline}: {z:.1f}σ at its frozen place, with no trials factor."
     if z <= SIGNIFICANT:
         return f"No significant excess: global significance {z:.1f}σ."
-    return f"{'A discovery-level excess' if z >= DISCOVERY else 'Evidence of an excess'}: global significance {z:.1f}σ."
+    headline = "A discovery-level excess" if z >= DISCOVERY else "Evidence of an excess"
+    return f"{headline}: global significance {z:.1f}σ."
+
+
+def _significant_excess(result: Figures) -> Excess | None:
+    is_significant = result.z_global is not None and result.z_global > SIGNIFICANT
+    return result.excesses[0] if result.excesses and is_significant else None
+
+
+def _peaks(excess: Excess) -> str:
+    assert excess.region
+    peaks = {name: excess.location[name].peak for name in excess.features if name in excess.location}
+    words = []
+    for name, peak in peaks.items():
+        # A long-tailed feature can be purest far from its peak, which would then only confuse.
+        if excess.region.allows(name, peak):
+            rounded = float(f"{peak:.3g}")
+            words.append(f"{name} {rounded:g}")
+    return f", which peak at {', '.join(words)}" if words else ""
 
 
 def _excess(result: Figures) -> str:
-    if not result.excesses or (result.z_global or 0) <= SIGNIFICANT:
+    excess = _significant_excess(result)
+    if excess is None:
         return ""
-    first, *others = result.excesses
-    region = first.region
-    assert region
-    # A long-tailed feature can be purest far from its peak, which would then only confuse.
-    peaks = {name: first.location[name].peak for name in first.features if name in first.location}
-    shown = [f"{name} {float(f'{peak:.3g}'):g}" for name, peak in peaks.items() if region.allows(name, peak)]
-    where = f", which peak at {', '.join(shown)}" if shown else ""
-    if first.in_spectrum and result.spectrum:
-        where = f" in the spectrum of {result.spectrum.variable}, whatever their features"
-    more = f" Further ones are listed in the report: {len(others)}." if others else ""
-    size = f"About {first.events:,.0f} ± {first.error:,.0f} events"
-    if first.shape:
-        return f"{size} {first.shape.describe()}. Rough cuts around it keep {region.describe()}.{more}"
-    return f"{size}{where}. Its core has {region.describe()}.{more}"
+    assert excess.region
+    size = f"About {excess.events:,.0f} ± {excess.error:,.0f} events"
+    counts = excess.region.describe()
+    if excess.shape:
+        words = f"{size} {excess.shape.describe()}. Rough cuts around it keep {counts}."
+    elif excess.in_spectrum and result.spectrum:
+        words = f"{size} in the spectrum of {result.spectrum.variable}, whatever their features. Its core has {counts}."
+    else:
+        words = f"{size}{_peaks(excess)}. Its core has {counts}."
+    if len(result.excesses) > 1:
+        words += f" Further ones are listed in the report: {len(result.excesses) - 1}."
+    return words
 
 
 def _channels(result: Figures) -> str:
-    first = result.excesses[0] if result.excesses and (result.z_global or 0) > SIGNIFICANT else None
-    if not first or first.agreement is None:
+    excess = _significant_excess(result)
+    if excess is None or excess.agreement is None:
         return ""
-    each = ", ".join(f"{name} {one.z_local:.1f}σ" for name, one in first.channels.items())
-    agree = "agree" if first.agreement > AGREEMENT else "do not agree"
-    return f"The channels {agree} on its strength (p = {first.agreement:.2g}; locally {each})."
+    significances = ", ".join(f"{channel} {share.z_local:.1f}σ" for channel, share in excess.channels.items())
+    agree = "agree" if excess.agreement > AGREEMENT else "do not agree"
+    return f"The channels {agree} on its strength (p = {excess.agreement:.2g}; locally {significances})."
 
 
 def _systematics(result: Figures) -> str:
-    exact, z = result.z_stat, result.z_global
-    if exact is None or z is None or not result.losses:
+    z_stat = result.z_stat
+    if z_stat is None or result.z_global is None or not result.losses:
         return ""
-    if not result.hidden and (exact <= SIGNIFICANT or exact - z < max(NOTABLE_LOSS, 0.1 * exact)):
+    is_notable = z_stat > SIGNIFICANT and z_stat - result.z_global >= max(NOTABLE_LOSS, 0.1 * z_stat)
+    if not is_notable and not result.hidden:
         return ""
-    cause = CAUSES[max(result.losses, key=result.losses.__getitem__)]
+    costliest_group = max(result.losses, key=lambda group: result.losses[group])
+    cause = CAUSES[costliest_group]
     where = f", from {result.hidden.describe()}" if result.hidden else ""
-    return f"An exact background model would give {exact:.1f}σ{where}; the difference goes mostly to {cause}."
+    return f"An exact background model would give {z_stat:.1f}σ{where}; the difference goes mostly to {cause}."
 
 
 def _untested_spectrum(result: Figures) -> str:
@@ -110,14 +131,20 @@ def _undefined(result: Figures) -> str:
 
 
 def _checks(result: Figures) -> str:
-    if failed := list(dict.fromkeys(check.name for check in result.checks if not check.passed)):
+    failed = dict.fromkeys(check.name for check in result.checks if not check.passed)
+    if failed:
         return f"FAILED CHECK: {', '.join(failed)}. Do not trust this result until that is understood."
     return "All checks passed." if result.checks else ""
 
 
+def _injection(result: Figures) -> str:
+    has_injected = any(count.tail + count.sideband for count in result.injected.values())
+    return "Simulated signal was mixed into the data." if has_injected else ""
+
+
 def verdict(result: Figures, frozen: bool = False) -> str:
-    injected = any(count.tail + count.sideband for count in result.injected.values())
-    parts = [
+    """`frozen` says that the result is a confirmation, which tests one place alone."""
+    sentences = [
         _significance(result, frozen),
         _excess(result),
         _channels(result),
@@ -126,5 +153,6 @@ def verdict(result: Figures, frozen: bool = False) -> str:
         _strays(result),
         _undefined(result),
         _checks(result),
+        _injection(result),
     ]
-    return " ".join(filter(None, [*parts, "Simulated signal was mixed into the data." * injected]))
+    return " ".join(sentence for sentence in sentences if sentence)
