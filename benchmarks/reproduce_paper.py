@@ -15,9 +15,9 @@ from conrad_coffea.inputs.fileset.loading import load_fileset
 from conrad_coffea.steps.train import train_flows
 from conrad_coffea.studies.closure import ClosureStudy, study_closure
 from conrad_coffea.studies.comparison import Comparison, Sources, open_comparison, show
-from conrad_coffea.studies.snapshot import Snapshot
 from conrad_coffea.studies.injection import InjectionStudy, study_injection
 from conrad_coffea.studies.sic import SicCurve, SicStudy, roc_of, sic_curve, study_sic
+from conrad_coffea.studies.snapshot import Snapshot
 
 PAPER = {
     "three_prong": ("about 8", "just under 5", "4 to 5", "within about 10%", "2", "2"),

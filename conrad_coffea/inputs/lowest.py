@@ -1,6 +1,6 @@
 """A bounded sample of rows, in a form that adds: those of lowest priority."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np

@@ -16,7 +16,7 @@ from conrad_coffea.events.choices import agree
 from conrad_coffea.events.names import file_name
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.execution.work import Work
-from conrad_coffea.formats.provenance import Input, Skipped
+from conrad_coffea.formats.provenance import Skipped
 from conrad_coffea.inputs import tasks
 from conrad_coffea.inputs.collecting import Collected
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset

@@ -1,6 +1,6 @@
 """An earlier run whose models a command takes, and how the new events relate to its own."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,6 @@ from conrad_coffea.inputs.passes import selected, total
 from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.method.confirmation import Frozen
 from conrad_coffea.output.columns import stored_sample
-from conrad_coffea.output.histograms.regions import EventCounts
 from conrad_coffea.output.reprocessing import were_seen
 from conrad_coffea.output.result import Result
 from conrad_coffea.steps.prepare import Setup

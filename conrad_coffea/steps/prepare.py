@@ -1,24 +1,21 @@
 """Prepare: split the events by channel, and check that they can carry a search."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import numpy as np
-
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Array, Table, above, fingerprint, mix, take
+from conrad_coffea.core.arrays import Array, Table, fingerprint, mix
 from conrad_coffea.core.errors import InputError, nearest
 from conrad_coffea.execution.work import Work
 from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs import requirements
-from conrad_coffea.inputs.columns import Columns
 from conrad_coffea.inputs.duplicates import refuse_duplicates
 from conrad_coffea.inputs.matching import Matches, identities_of, match
 from conrad_coffea.inputs.passes import draw
 from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.inputs.splitting import balanced, by_channel, by_group
-from conrad_coffea.method.randomness import EVENT_NUMBER, EventHash, Stream, are_numbered, uniform
+from conrad_coffea.method.randomness import EVENT_NUMBER, EventHash, are_numbered
 
 __all__ = ["Setup", "prepare", "prepare_control", "prepare_for"]
 

@@ -21,8 +21,8 @@ from conrad_coffea.inputs.fileset.channels import check_channels
 from conrad_coffea.inputs.fileset.datasets import Dataset, Fileset, Role
 from conrad_coffea.inputs.fileset.loading import find_signal, load_fileset, refuse_reading_output
 from conrad_coffea.inputs.reading import Reader
-from conrad_coffea.inputs.samples import Events
 from conrad_coffea.inputs.routing import table_datasets
+from conrad_coffea.inputs.samples import Events
 from conrad_coffea.output.folder import Output, open_output
 
 __all__ = ["Analysis", "ConfigSource", "FilesetSource", "Session", "check_seed", "defaults_of", "open_session"]

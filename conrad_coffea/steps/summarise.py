@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
 from scipy.special import ndtr
 
 from conrad_coffea.execution.cache import versions
@@ -14,7 +13,6 @@ from conrad_coffea.formats.trained import channel_folder
 from conrad_coffea.inputs.fileset.metadata import declared_group
 from conrad_coffea.inputs.passes import tail_rows
 from conrad_coffea.inputs.samples import Events, Sample
-from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.output.folder import Output
 from conrad_coffea.output.histograms.bins import excess_histogram
@@ -292,7 +290,7 @@ def summarise(
     filled: list[Filled],
     notes: Sequence[str] = (),
 ) -> PlotData:
-    """The result of all channels, with its histograms. Also writes the statistical models, and each channel's folder."""
+    """The whole result, with its histograms. Also writes the statistical models, and each channel's folder."""
     record = _record(command, session, events, [channel.features for channel in filled])
     record = replace(record, seed=filled[0].counts.model.variables.event_hash.seed)
     is_alone = len(setups) == 1

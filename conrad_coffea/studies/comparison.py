@@ -28,7 +28,17 @@ from conrad_coffea.studies.context import StudyContext, open_study
 from conrad_coffea.studies.snapshot import Snapshot
 from conrad_coffea.studies.trials import SplitSignal, Trial, Yields, run_trial, split_signal
 
-__all__ = ["BENCHMARK_SIGNIFICANCE", "TEMPLATES", "Comparison", "Conditions", "Sources", "Spread", "open_comparison", "over_seeds", "show"]
+__all__ = [
+    "BENCHMARK_SIGNIFICANCE",
+    "TEMPLATES",
+    "Comparison",
+    "Conditions",
+    "Sources",
+    "Spread",
+    "open_comparison",
+    "over_seeds",
+    "show",
+]
 
 BENCHMARK_SIGNIFICANCE = 3.1
 """The paper's S/√B in the whole tail."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,24 +11,19 @@ import numpy as np
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core import archive
-from conrad_coffea.core.arrays import Array, Table, above, fingerprint, take
+from conrad_coffea.core.arrays import Array, Table, above, fingerprint
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.formats.trained import Variables
-from conrad_coffea.inputs.fileset.loading import find_signal
 from conrad_coffea.inputs.passes import draw, total
 from conrad_coffea.inputs.samples import Events, Sample
-from conrad_coffea.method.background.weights import LocalWeights
 from conrad_coffea.method.events import Channel
 from conrad_coffea.method.excess.outcome import Outcome
-from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.method.randomness import EVENT_NUMBER
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
 from conrad_coffea.steps.test import channel_of, run_test
-from conrad_coffea.steps.train import train_flows
 from conrad_coffea.studies.origin import origin_record
 from conrad_coffea.studies.snapshot import Simulated, Snapshot, with_net_share
 

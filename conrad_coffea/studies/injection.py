@@ -12,10 +12,19 @@ from conrad_coffea.columnar.instances import ProcessorSource
 from conrad_coffea.config.settings import Config
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
-from conrad_coffea.method.abcd.regions import Regions, plain_prediction
+from conrad_coffea.method.abcd.regions import plain_prediction
 from conrad_coffea.method.excess.findings import DISCOVERY
 from conrad_coffea.steps.session import ConfigSource, FilesetSource
-from conrad_coffea.studies.comparison import BENCHMARK_SIGNIFICANCE, TEMPLATES, Conditions, Sources, Spread, open_comparison, over_seeds, show
+from conrad_coffea.studies.comparison import (
+    BENCHMARK_SIGNIFICANCE,
+    TEMPLATES,
+    Conditions,
+    Sources,
+    Spread,
+    open_comparison,
+    over_seeds,
+    show,
+)
 from conrad_coffea.studies.context import Plots
 from conrad_coffea.studies.trials import SCANNED_FPRS, Yields
 

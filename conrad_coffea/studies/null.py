@@ -19,8 +19,8 @@ from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, c
 from conrad_coffea.steps.test import channel_of
 from conrad_coffea.steps.train import cuts_of
 from conrad_coffea.studies.context import Plots, StudyContext, open_study
-from conrad_coffea.studies.snapshot import Snapshot, drawn_weights, unweighted
 from conrad_coffea.studies.mismodelling import mismodelled
+from conrad_coffea.studies.snapshot import Snapshot, drawn_weights, unweighted
 
 __all__ = ["NullStudy", "study_null"]
 

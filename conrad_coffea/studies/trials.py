@@ -1,6 +1,6 @@
 """One search with known signal in its data, kept as yields. The SIC, closure and injection studies all read these."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 

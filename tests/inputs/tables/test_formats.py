@@ -17,7 +17,7 @@ METADATA = {"role": "control", "where": {"kind": 1, "m": [12, None]}, "weight": 
 
 @pytest.mark.parametrize("form", [*WRITERS, *IN_MEMORY])
 def test_every_form_gives_the_rows_that_pandas_selects(tmp_path, form):
-    table = frame()
+    table = frame().assign(event_number=2**40 + np.arange(300))
     table.loc[::7, "x"] = np.nan
     files = write(tmp_path, form, table) if form in WRITERS else IN_MEMORY[form](table)
     events, found = read({"d": dataset(files, **METADATA)}, chunksize=64)
@@ -25,7 +25,7 @@ def test_every_form_gives_the_rows_that_pandas_selects(tmp_path, form):
     kept = wanted.dropna()
     expected = {name: kept[name].to_numpy(np.float32) for name in ("m", "x", "n")}
     expected |= {"weight": kept.w.to_numpy(), "origin_event": kept.event.to_numpy(), "origin_entry": kept.index.values}
-    expected["event_number"] = kept.event.to_numpy()
+    expected["event_number"] = kept.event_number.to_numpy()
     assert len(set(found["d"].pop("event_id"))) == len(kept)
     assert_same(found["d"], expected)
     assert events.cutflow == {"d": {"read": 300, "selected": len(kept), "tail": (kept.m > 30).sum()}}
@@ -33,6 +33,14 @@ def test_every_form_gives_the_rows_that_pandas_selects(tmp_path, form):
     assert events.notes == [f"d: {dropped} rows were dropped for an empty or non-finite cell (x: {dropped})."]
     assert [(one.dataset, one.entries) for one in events.inputs] == [("d", 300)]
     assert_same(rows_of(files), rows_of(table, chunksize=101))
+
+
+@pytest.mark.parametrize(("first", "is_a_number"), [(2**40, True), (2**60, False)])
+def test_an_identifier_as_large_as_a_hash_is_no_event_number(first, is_a_number):
+    events = first + np.arange(300)
+    rows = rows_of(frame().assign(event=events), event_id="event", weight="w")
+    np.testing.assert_array_equal(rows["origin_event"], events)
+    np.testing.assert_array_equal(rows["event_number"], events if is_a_number else -1)
 
 
 def nested():
