@@ -9,6 +9,7 @@ from typing import Any
 
 import awkward as ak
 import numpy as np
+from coffea.analysis_tools import PackedSelection
 from coffea.processor import ProcessorABC
 
 from conrad_coffea import TreeSchema, delete_photon, event_ids, generator_weights, read_jets, read_met
@@ -21,7 +22,8 @@ class JetPtTail(ProcessorABC):
     features = ("log_mass", "tau21", "tau32")
 
     def process(self, events: ak.Array) -> dict[str, Any]:
-        jets, met = read_jets(events), read_met(events)
+        jets = read_jets(events)
+        met = read_met(events)
         if events.metadata.get("delete") == "photon":
             jets, met = delete_photon(events, jets, met)
         jet = ak.firsts(jets)
@@ -32,8 +34,12 @@ class JetPtTail(ProcessorABC):
             "central": abs(jet.eta) < 2.0,
             "substructure": (jet.mass > 0) & (jet.tau1 > 0) & (jet.tau2 > 0),
         }
-        passed = np.logical_and.accumulate([ak.to_numpy(ak.fill_none(cut, False)) for cut in cuts.values()])
-        selected = passed[-1]
+        selection = PackedSelection()
+        cutflow = {}
+        for name, passes in cuts.items():
+            selection.add(name, ak.fill_none(passes, False))
+            cutflow[name] = int(selection.all(*selection.names).sum())
+        selected = selection.all(*cuts)
 
         jet = ak.drop_none(jet[selected])
         columns = {
@@ -46,7 +52,7 @@ class JetPtTail(ProcessorABC):
             "event_id": event_ids(events)[selected],
         }
         # A Runner joins lists across chunks.
-        return {"columns": [ak.zip(columns)], "cutflow": dict(zip(cuts, passed.sum(axis=1).tolist(), strict=True))}
+        return {"columns": [ak.zip(columns)], "cutflow": cutflow}
 
     def postprocess(self, accumulator: Any) -> Any:
         return accumulator

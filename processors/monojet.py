@@ -6,15 +6,16 @@ Without a stage it supplies the columns that a search trains on:
 
 With a trained stage it fills the four regions, under any Runner:
 
+    stage = AnomalyStage.load("out")
     runner = Runner(IterativeExecutor(), schema=TreeSchema)
-    output = runner(fileset, Monojet(AnomalyStage.load("out")))
-    abcd(output["jets_met"]["regions"], fpr=0.001)
+    output = runner(fileset, Monojet(stage))
+    stage.predict(output["jets_met"]["regions"], fpr=0.001)
 """
 
 from typing import Any
 
 import awkward as ak
-import numpy as np
+from coffea.analysis_tools import PackedSelection
 from coffea.processor import ProcessorABC
 
 from conrad_coffea import AnomalyStage, TreeSchema, delete_photon, event_ids, generator_weights, read_jets, read_met
@@ -30,7 +31,8 @@ class Monojet(ProcessorABC):
         self.stage = stage
 
     def process(self, events: ak.Array) -> dict[str, Any]:
-        jets, met = read_jets(events), read_met(events)
+        jets = read_jets(events)
+        met = read_met(events)
         if events.metadata.get("delete") == "photon":
             jets, met = delete_photon(events, jets, met)
         jet = ak.firsts(jets)
@@ -40,9 +42,12 @@ class Monojet(ProcessorABC):
             "met": met.pt > 700,
             "substructure": (jet.mass > 0) & (jet.tau1 > 0) & (jet.tau2 > 0) & (jet.tau3 >= 0),
         }
-        passed = np.logical_and.accumulate([ak.to_numpy(ak.fill_none(cut, False)) for cut in cuts.values()])
-        cutflow = dict(zip(cuts, passed.sum(axis=1).tolist(), strict=True))
-        selected = passed[-1]
+        selection = PackedSelection()
+        cutflow = {}
+        for name, passes in cuts.items():
+            selection.add(name, ak.fill_none(passes, False))
+            cutflow[name] = int(selection.all(*selection.names).sum())
+        selected = selection.all(*cuts)
 
         jet = ak.drop_none(jet[selected])
         columns = ak.zip(

@@ -10,12 +10,23 @@ import awkward as ak
 import hist
 import numpy as np
 
-from conrad_coffea.core.arrays import Array
+from conrad_coffea.core.arrays import Array, add_events
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.graphs import is_lazy
 from conrad_coffea.method.abcd.regions import Regions
+from conrad_coffea.method.events import TAIL, VALIDATION
 
-__all__ = ["ZONES", "abcd", "edge_index", "fill_entries", "fill_regions", "fpr_axis", "fpr_bins", "region_histogram"]
+__all__ = [
+    "ZONES",
+    "abcd",
+    "edge_index",
+    "fill_entries",
+    "fill_regions",
+    "fpr_axis",
+    "fpr_bins",
+    "region_histogram",
+    "split_regions",
+]
 
 ZONES = ("lower", "validation", "tail")
 """The sideband is the first two together."""
@@ -38,12 +49,12 @@ def fpr_bins(histogram: hist.Hist[Any], scores: Array) -> Array:
 
 def fill_regions(histogram: hist.Hist[Any], scores: Array, zones: Array, weights: Array, *categories: str) -> None:
     """Events without a score or a weight are left out."""
-    scored = np.isfinite(scores) & np.isfinite(weights)
-    cells = fpr_bins(histogram, scores[scored]) * len(ZONES) + zones[scored]
-    place = tuple(axis.index(name) for axis, name in zip(histogram.axes, categories, strict=False))
-    view = histogram.view()[place]
-    for field, power in (("value", 1), ("variance", 2)):
-        view[field] += np.bincount(cells, weights[scored] ** power, view.size).reshape(view.shape)
+    is_scored = np.isfinite(scores) & np.isfinite(weights)
+    cells = (fpr_bins(histogram, scores[is_scored]), zones[is_scored])
+    category_bins = tuple(axis.index(name) for axis, name in zip(histogram.axes, categories, strict=False))
+    plane = histogram.view()[category_bins]
+    add_events(plane["value"], cells, weights[is_scored])
+    add_events(plane["variance"], cells, weights[is_scored] ** 2)
 
 
 def fill_entries(axes: Sequence[Any], entries: ak.Array) -> hist.Hist[Any]:
@@ -64,10 +75,17 @@ def fill_entries(axes: Sequence[Any], entries: ak.Array) -> hist.Hist[Any]:
 
 def edge_index(histogram: hist.Hist[Any], fpr: float) -> int:
     """How many bins of the axis `fpr` make up the high scores."""
-    (found,) = np.nonzero(np.isclose(histogram.axes["fpr"].edges, fpr, rtol=1e-12, atol=0))
-    if not len(found):
+    (matches,) = np.nonzero(np.isclose(histogram.axes["fpr"].edges, fpr, rtol=1e-12, atol=0))
+    if not len(matches):
         raise InputError(f"{fpr:g} is not an edge of the histogram. Add it to the working points, and fill again.")
-    return int(found[0])
+    return int(matches[0])
+
+
+def split_regions(cells: Array, edge: int, zone: int) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D from cells by (bin of the FPR, zone, …). A and B lie below `edge`, and A and C in `zone`."""
+    high_scores = cells[:edge].sum(axis=0)
+    low_scores = cells[edge:].sum(axis=0)
+    return high_scores[zone], high_scores[:zone].sum(axis=0), low_scores[zone], low_scores[:zone].sum(axis=0)
 
 
 def abcd(histogram: hist.Hist[Any], fpr: float, *, validation: bool = False) -> Regions:
@@ -80,10 +98,10 @@ def abcd(histogram: hist.Hist[Any], fpr: float, *, validation: bool = False) -> 
             'The histogram has further axes. Choose from them first, as in regions["data", "nominal", :, :].'
         )
     edge = edge_index(histogram, fpr)
-    top = 1 if validation else 2
+    zone = VALIDATION if validation else TAIL
 
     def sums(cells: Array) -> tuple[float, float, float, float]:
-        high, low = cells[:edge].sum(axis=0), cells[edge:].sum(axis=0)
-        return float(high[top]), float(high[:top].sum()), float(low[top]), float(low[:top].sum())
+        a, b, c, d = map(float, split_regions(cells, edge, zone))
+        return a, b, c, d
 
     return Regions(*sums(histogram.values()), variances=sums(histogram.view()["variance"]))

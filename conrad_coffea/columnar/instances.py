@@ -19,7 +19,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 from coffea.processor import ProcessorABC
 
-from conrad_coffea.columnar.userfile import UserProcessor, check_schema, load_processor
+from conrad_coffea.columnar.userfile import Loaded, UserProcessor, check_schema, load_processor
 from conrad_coffea.core.errors import InputError
 
 __all__ = ["InstanceProcessor", "ProcessorSource", "user_processor"]
@@ -76,9 +76,8 @@ class _ContentPickler(cloudpickle.Pickler):
             return self._once(value, value.__name__, _module_content)
         if isinstance(value, type | FunctionType) and _is_users(value.__module__):
             self.modules.add(value.__module__)
-            return self._once(
-                value, value.__qualname__, _class_content if isinstance(value, type) else _function_content
-            )
+            content = _class_content if isinstance(value, type) else _function_content
+            return self._once(value, value.__qualname__, content)
         return None
 
     def _once(self, value: Any, name: str, content: Callable[[Any], object]) -> object:
@@ -98,8 +97,8 @@ def _class_content(kind: type) -> object:
 
 
 def _function_content(function: FunctionType) -> object:
-    known = function.__globals__
-    used_globals = {name: known[name] for name in _names_used(function.__code__) if name in known}
+    namespace = function.__globals__
+    used_globals = {name: namespace[name] for name in _names_used(function.__code__) if name in namespace}
     return function.__code__, function.__defaults__, function.__kwdefaults__, function.__closure__, used_globals
 
 
@@ -147,12 +146,12 @@ class InstanceProcessor(UserProcessor):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_original": None}
 
-    def _loaded(self) -> tuple[ProcessorABC, Callable[[], ProcessorABC]]:
+    def _loaded(self) -> Loaded:
         if self._original is not None:
             # Unpickling here would replace the methods of the user's class by copies with frozen global variables.
-            return self._original, partial(copy.deepcopy, self._original)
+            return Loaded(self._original, fresh_copy=partial(copy.deepcopy, self._original))
         unpickle = partial(pickle.loads, self._pickled)
-        return unpickle(), unpickle
+        return Loaded(unpickle(), fresh_copy=unpickle)
 
     @property
     def arguments(self) -> list[Any]:

@@ -43,57 +43,74 @@ def named_arrays(value: Any) -> Mapping[str, Any] | None:
 
 
 @np.errstate(all="ignore")
-def to_table(given: Mapping[str, Any], config: Config, label: str) -> Table:
-    required = list(dict.fromkeys([config.tail_variable, *config.features]))
-    given = given or {name: np.empty(0) for name in required}
-    for name in required:
-        if name not in given:
-            role = "the tail variable" if name == config.tail_variable else "a feature"
-            raise InputError(
-                f'The processor\'s {label}: "{name}" is missing, and is {role}. {nearest(name, map(str, given))}'
-            )
-    names = dict.fromkeys(name for name in ("met", *required, "weight", "event_id") if name in given)
-    arrays = {name: flat(given[name], f'The processor\'s {label}: "{name}"') for name in names}
-    if len({len(array) for array in arrays.values()}) > 1:
-        lengths = ", ".join(f"{name} {len(array)}" for name, array in arrays.items())
-        raise InputError(f"The processor's {label}: the lengths differ ({lengths}). Apply the same selection to all.")
-    ids, weights = arrays.pop("event_id", None), arrays.pop("weight", None)
+def to_table(returned: Mapping[str, Any], config: Config, label: str) -> Table:
+    """The columns that a search needs, without the rows that lack a value. `label` names them in messages."""
+    source = f"The processor's {label}"
+    arrays = _checked_arrays(returned, config, source)
+    ids = arrays.pop("event_id", None)
+    weights = arrays.pop("weight", None)
+
     table: Table = {name: numbers(array).astype(np.float32) for name, array in arrays.items()}
-    table["weight"] = np.ones(len(table[required[0]])) if weights is None else numbers(weights)
-    valid = np.logical_and.reduce([np.isfinite(column) for column in table.values()])
+    row_count = len(table[config.tail_variable])
+    table["weight"] = np.ones(row_count) if weights is None else numbers(weights)
+    is_valid = np.logical_and.reduce([np.isfinite(column) for column in table.values()])
+
     if ids is None:
         table["event_id"] = fingerprint(*(table[name] for name in sorted(arrays)))
     else:
-        values = ak.to_numpy(ids)
-        if len(values) and values.dtype.kind not in "iu":
-            raise InputError(f'The processor\'s {label}: "event_id" must be whole numbers. Use event_ids(events).')
-        table["event_id"] = np.ma.getdata(values).astype(np.uint64)
-        valid &= ~np.ma.getmaskarray(values)
-    table |= returned_origins(given, len(valid))
-    return table if valid.all() else take(table, valid)
+        masked_ids = ak.to_numpy(ids)
+        if row_count and masked_ids.dtype.kind not in "iu":
+            raise InputError(f'{source}: "event_id" must be whole numbers. Use event_ids(events).')
+        table["event_id"] = np.ma.getdata(masked_ids).astype(np.uint64)
+        is_valid &= ~np.ma.getmaskarray(masked_ids)
+
+    table |= _returned_origins(returned, row_count)
+    return table if is_valid.all() else take(table, is_valid)
 
 
-def returned_origins(given: Mapping[str, Any], rows: int) -> Table:
-    """`origin_run` or plain `run`, and so on. Plain `entry` counts within whatever the processor had masked."""
+def _checked_arrays(returned: Mapping[str, Any], config: Config, source: str) -> dict[str, ak.Array]:
+    """The tail variable, the features and the optional columns, each with one number an event."""
+    required = [config.tail_variable, *config.features]
+    returned = returned or {name: np.empty(0) for name in required}
+    for name in required:
+        if name not in returned:
+            role = "the tail variable" if name == config.tail_variable else "a feature"
+            raise InputError(f'{source}: "{name}" is missing, and is {role}. {nearest(name, map(str, returned))}')
+
+    names = [name for name in ("met", *required, "weight", "event_id") if name in returned]
+    arrays = {name: _flat(returned[name], f'{source}: "{name}"') for name in names}
+    if len({len(array) for array in arrays.values()}) > 1:
+        lengths = ", ".join(f"{name} {len(array)}" for name, array in arrays.items())
+        raise InputError(f"{source}: the lengths differ ({lengths}). Apply the same selection to all.")
+    return arrays
+
+
+def _returned_origins(returned: Mapping[str, Any], row_count: int) -> Table:
+    """From `origin_run` or plain `run`, and so on."""
     table = {}
     for name in ORIGINS:
-        value = unwrap(given.get(name, None if name == "origin_entry" else given.get(name.removeprefix("origin_"))))
-        if isinstance(value, ak.Array | np.ndarray) and value.ndim == 1 and len(value) == rows:
-            values = ak.to_numpy(value)
+        column = returned.get(name)
+        # Plain `entry` counts within whatever the processor had masked, and so is no origin.
+        if name not in returned and name != "origin_entry":
+            column = returned.get(name.removeprefix("origin_"))
+        column = unwrap(column)
+        if isinstance(column, ak.Array | np.ndarray) and column.ndim == 1 and len(column) == row_count:
+            values = ak.to_numpy(column)
             if values.dtype.kind in "iu":
                 table[name] = np.ma.filled(values.astype(np.int64), -1)
     return table
 
 
-def flat(value: Any, label: str) -> ak.Array:
+def _flat(value: Any, label: str) -> ak.Array:
     value = unwrap(value)
     if not isinstance(value, ak.Array | np.ndarray | list):
         raise InputError(f"{label} is {type(value).__name__}, not an array with one number an event.")
     array = ak.Array(value)
     if array.ndim > 1:
         raise InputError(f"{label} is jagged, with a list in each event. Pick one entry, for example with ak.firsts.")
-    content = array.type.content
-    content = content.content if isinstance(content, ak.types.OptionType) else content
-    if not isinstance(content, ak.types.NumpyType | ak.types.UnknownType):
-        raise InputError(f"{label} holds {content}, not numbers.")
+    item_type = array.type.content
+    if isinstance(item_type, ak.types.OptionType):
+        item_type = item_type.content
+    if not isinstance(item_type, ak.types.NumpyType | ak.types.UnknownType):
+        raise InputError(f"{label} holds {item_type}, not numbers.")
     return array

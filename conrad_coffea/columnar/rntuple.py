@@ -37,9 +37,16 @@ def read_events(tree: Any, fields: Iterable[str], schema: type, metadata: Mappin
     wanted = [glob.escape(name) for name in fields] or "*"
     arrays = tree.arrays(filter_name=wanted, entry_start=start, entry_stop=stop)
     columns = {name: ak.to_packed(arrays[name]) for name in arrays.fields}
-    for name in [name for name in columns if leaf_name(name).endswith(".Tau") and coffea_is_old()]:
-        # It takes no list of lists, so N-subjettiness goes by the names that it has in Delphes 3.2.
-        taus = columns.pop(name)
-        columns |= {f"{leaf_name(name)}{n + 1}": ak.to_packed(taus[:, :, n]) for n in range(5)}
+    if coffea_is_old():
+        _split_taus(columns)
     source = SimplePreloadedColumnSource(columns, metadata["fileuuid"], stop - start, metadata["treename"])
     return NanoEventsFactory.from_preloaded(source, schemaclass=schema, metadata=dict(metadata)).events()
+
+
+def _split_taus(columns: dict[str, ak.Array]) -> None:
+    """An old coffea takes no list of lists, so N-subjettiness goes by the names that it has in Delphes 3.2."""
+    for name in list(columns):
+        if leaf_name(name).endswith(".Tau"):
+            taus = columns.pop(name)
+            for index in range(5):
+                columns[f"{leaf_name(name)}{index + 1}"] = ak.to_packed(taus[:, :, index])

@@ -21,7 +21,7 @@ from conrad_coffea.events.choices import Choices
 
 __all__ = ["ChunkProcessor", "is_damage", "run_chunk"]
 
-READERS = {"uproot", "fsspec", "fsspec_xrootd", "aiohttp"}
+FILE_LIBRARIES = {"uproot", "fsspec", "fsspec_xrootd", "aiohttp"}
 EVENT_READERS = ("coffea.nanoevents.", "coffea.processor.", "conrad_coffea.")
 
 
@@ -38,7 +38,10 @@ class ChunkProcessor(ProcessorABC):
     """Around a processor: checks its output, and keeps the data's tail from a blind command."""
 
     def __init__(self, processor: ProcessorABC, config: Config, blind: bool, choices: Choices) -> None:
-        self.processor, self.config, self.blind, self.choices = processor, config, blind, choices
+        self.processor = processor
+        self.config = config
+        self.blind = blind
+        self.choices = choices
 
     def process(self, events: ak.Array) -> Skimmed:
         skimmed = skim_chunk(self.processor, events, self.config, self.choices)
@@ -67,12 +70,8 @@ def run_chunk(
 ) -> Skimmed:
     """Without `branches`, all are within reach. `opening` has the options for uproot."""
     if preloaded:
-        metadata = {
-            name: getattr(item, name) for name in ("dataset", "filename", "treename", "entrystart", "entrystop")
-        }
-        metadata |= {"fileuuid": str(UUID(bytes=item.fileuuid)), **item.usermeta}
         with uproot.open({item.filename: item.treename}, **opening) as tree:
-            events = read_events(tree, branches, schema, metadata)
+            events = read_events(tree, branches, schema, _metadata(item))
         return chunk.process(events)
     runner = Runner(OneChunk(), schema=schema, metadata_cache={}, processor_compression=None)
     # Describing only these branches saves most of the Runner's work. Unescaped, Tau[5] would be a glob.
@@ -87,8 +86,25 @@ def run_chunk(
     raise error
 
 
+def _metadata(item: WorkItem) -> dict[str, Any]:
+    """What the Runner would give as `events.metadata`."""
+    return {
+        "dataset": item.dataset,
+        "filename": item.filename,
+        "treename": item.treename,
+        "entrystart": item.entrystart,
+        "entrystop": item.entrystop,
+        "fileuuid": str(UUID(bytes=item.fileuuid)),
+        **item.usermeta,
+    }
+
+
 def is_damage(error: Exception) -> bool:
     """Whether reading the events failed. A file that a processor opens for itself is part of the set-up."""
+    if isinstance(error, KeyError):
+        return False
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    callers = [caller for caller, called in pairwise(modules) if called.partition(".")[0] in READERS]
-    return bool(callers) and callers[0].startswith(EVENT_READERS) and not isinstance(error, KeyError)
+    for caller, called in pairwise(modules):
+        if called.partition(".")[0] in FILE_LIBRARIES:
+            return bool(caller.startswith(EVENT_READERS))
+    return False

@@ -5,14 +5,14 @@ import importlib.abc
 import importlib.util
 import linecache
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.machinery import ModuleSpec
 from pathlib import Path, PurePosixPath
 from types import ModuleType
 from typing import Any
 
-__all__ = ["activate", "find_siblings", "imported_names", "is_sibling", "run_source"]
+__all__ = ["activate", "find_siblings", "imported_names", "is_sibling", "root_modules", "run_source"]
 
 INSTALLED = {"conrad_coffea", "coffea", *sys.stdlib_module_names}
 
@@ -35,23 +35,34 @@ def imported_names(source: str, package: str = "") -> Iterator[str]:
 
 def find_siblings(folder: Path, source: str) -> dict[str, str]:
     """The text of each file under `folder` that `source` imports, directly or not, by its relative path."""
-    found: dict[str, str] = {}
-    wanted = list(imported_names(source))
-    while wanted:
-        name = wanted.pop()
-        for path in (f"{name.replace('.', '/')}/__init__.py", f"{name.replace('.', '/')}.py"):
-            if path not in found and (folder / path).is_file() and is_own(name.partition(".")[0], folder):
-                found[path] = importlib.util.decode_source((folder / path).read_bytes())
-                wanted += imported_names(found[path], ".".join(PurePosixPath(path).parent.parts))
-    return dict(sorted(found.items()))
+    sources: dict[str, str] = {}
+    pending_names = list(imported_names(source))
+    while pending_names:
+        name = pending_names.pop()
+        stem = name.replace(".", "/")
+        for path in (f"{stem}/__init__.py", f"{stem}.py"):
+            if path in sources or not (folder / path).is_file() or _is_library(name.partition(".")[0], folder):
+                continue
+            sources[path] = importlib.util.decode_source((folder / path).read_bytes())
+            package = ".".join(PurePosixPath(path).parent.parts)
+            pending_names += imported_names(sources[path], package)
+    return dict(sorted(sources.items()))
 
 
-def is_own(name: str, folder: Path) -> bool:
-    """A file named like a library that is in use does not replace it."""
-    loaded = getattr(sys.modules.get(name), "__file__", None)
-    if name in INSTALLED or loaded is None or name in FINDER.roots:
-        return name not in INSTALLED
-    return Path(loaded).resolve() in {(folder / path).resolve() for path in (f"{name}.py", f"{name}/__init__.py")}
+def root_modules(paths: Iterable[str]) -> set[str]:
+    """The top-level modules and packages to which these relative paths belong."""
+    return {path.partition("/")[0].removesuffix(".py") for path in paths}
+
+
+def _is_library(name: str, folder: Path) -> bool:
+    """Whether this is the name of a library in use, which a file in `folder` must not replace."""
+    if name in INSTALLED:
+        return True
+    loaded_file = getattr(sys.modules.get(name), "__file__", None)
+    if loaded_file is None or name in root_modules(FINDER.sources):
+        return False
+    files_in_folder = {(folder / f"{name}.py").resolve(), (folder / name / "__init__.py").resolve()}
+    return Path(loaded_file).resolve() not in files_in_folder
 
 
 def run_source(module: ModuleType, path: str, source: str) -> None:
@@ -62,22 +73,22 @@ def run_source(module: ModuleType, path: str, source: str) -> None:
 
 
 class Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports modules from `sources`, their texts by relative path, as if they lay in `folder`."""
+
     def __init__(self) -> None:
         self.folder = Path()
         self.sources: Mapping[str, str] = {}
 
-    @property
-    def roots(self) -> set[str]:
-        return {path.partition("/")[0].removesuffix(".py") for path in self.sources}
-
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         stem = fullname.replace(".", "/")
-        package = any(known.startswith(f"{stem}/") for known in self.sources)
-        if not package and f"{stem}.py" not in self.sources:
-            return None
-        spec = ModuleSpec(fullname, self, loader_state=f"{stem}/__init__.py" if package else f"{stem}.py")
-        spec.submodule_search_locations = [str(self.folder / stem)] if package else None
-        return spec
+        is_package = any(source_path.startswith(f"{stem}/") for source_path in self.sources)
+        if is_package:
+            spec = ModuleSpec(fullname, self, loader_state=f"{stem}/__init__.py")
+            spec.submodule_search_locations = [str(self.folder / stem)]
+            return spec
+        if f"{stem}.py" in self.sources:
+            return ModuleSpec(fullname, self, loader_state=f"{stem}.py")
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__
@@ -89,18 +100,19 @@ FINDER = Finder()
 
 
 def is_sibling(path: str) -> bool:
-    return any(path == str(FINDER.folder / known) for known in FINDER.sources)
+    return any(path == str(FINDER.folder / source_path) for source_path in FINDER.sources)
 
 
 def activate(folder: Path, sources: Mapping[str, str]) -> bool:
     """Make these modules the importable ones, and say if that is a change. A worker may hold an older `cuts.py`."""
     if sources == FINDER.sources and (folder == FINDER.folder or not sources):
         return False
-    stale = FINDER.roots
-    FINDER.folder, FINDER.sources = folder, sources
-    stale |= FINDER.roots
-    for name in [name for name in list(sys.modules) if name.partition(".")[0] in stale]:
-        del sys.modules[name]
+    stale_roots = root_modules([*FINDER.sources, *sources])
+    FINDER.folder = folder
+    FINDER.sources = sources
+    for name in list(sys.modules):
+        if name.partition(".")[0] in stale_roots:
+            del sys.modules[name]
     if sources and FINDER not in sys.meta_path:
         sys.meta_path.insert(0, FINDER)
     return True

@@ -78,17 +78,31 @@ class SkimProcessor(ProcessorABC):
         return accumulator
 
     def _select(self, events: ak.Array) -> tuple[Skimmed, Array]:
+        """With each row's position among the events."""
         metadata = metadata_of(events)
         if len(events):
-            how = metadata.get("delete"), metadata.get("weighted", True), metadata.get("role")
-            selector = Selector(Leaves.of(events), self.config, *how)
-            selected, sum_weights = selector.select(), finite_sum(selector.generator_weights)
+            selector = Selector(
+                Leaves.of(events),
+                self.config,
+                delete=metadata.get("delete"),
+                weighted=metadata.get("weighted", True),
+                role=metadata.get("role"),
+            )
+            selected = selector.select()
+            sum_weights = finite_sum(selector.generator_weights)
             variations = selector.variations(metadata)
         else:
-            selected, sum_weights = nothing_selected(self.config, metadata.get("delete")), 0.0
+            selected = nothing_selected(self.config, metadata.get("delete"))
+            sum_weights = 0.0
             variations = dict.fromkeys(variations_of(self.config, metadata), selected.columns)
-        dropped = selected.cutflow["met"] - selected.cutflow[LAST_CUT]
-        return Skimmed(selected.columns, selected.cutflow, sum_weights, variations, dropped=dropped), selected.entries
+        skimmed = Skimmed(
+            columns=selected.columns,
+            cutflow=selected.cutflow,
+            sum_weights=sum_weights,
+            variations=variations,
+            dropped=selected.cutflow["met"] - selected.cutflow[LAST_CUT],
+        )
+        return skimmed, selected.entries
 
 
 def skim_chunk(processor: ProcessorABC, events: ak.Array, config: Config, choices: Choices) -> Skimmed:
@@ -112,11 +126,15 @@ def skim_chunk(processor: ProcessorABC, events: ak.Array, config: Config, choice
 
 def compare_weights(weights: Array, generator: Array, own_sum: bool) -> Weighting:
     """A processor that returns its own sum may choose its own unit of weight."""
-    sizes, known = np.abs(weights[weights != 0]), np.abs(generator[np.isfinite(generator)])
-    if not sizes.size or not known.size or np.isin(sizes.astype(np.float32), known.astype(np.float32)).all():
+    sizes = np.abs(weights[weights != 0])
+    generator_sizes = np.abs(generator[np.isfinite(generator)])
+    if not sizes.size or not generator_sizes.size:
         return "generator"
-    within = known.min() / LARGEST_CORRECTION < np.median(sizes) < known.max() * LARGEST_CORRECTION
-    return "corrected" if within or own_sum else "rescaled"
+    if np.isin(sizes.astype(np.float32), generator_sizes.astype(np.float32)).all():
+        return "generator"
+    lowest = generator_sizes.min() / LARGEST_CORRECTION
+    highest = generator_sizes.max() * LARGEST_CORRECTION
+    return "corrected" if own_sum or lowest < np.median(sizes) < highest else "rescaled"
 
 
 def joinable(table: Table) -> dict[str, column_accumulator]:
@@ -137,30 +155,53 @@ def to_skimmed(output: Any, events: ak.Array, config: Config) -> Skimmed:
         # Many processors file their output under the dataset's name.
         (output,) = output.values()
     parts: Mapping[str, Any] = output if isinstance(output, Mapping) else {}
-    given = named_arrays(parts.get("columns", output))
-    if given is None:
-        raise InputError(
-            f"The processor returned {type(parts.get('columns', output)).__name__} in place of columns. "
-            'Return an awkward record array, or {"columns": that array}.'
-        )
-    columns = to_table(given, config, "columns")
-    variations = {}
-    wanted = {} if metadata_of(events).get("role") == "data" else mapping_at(parts, "variations")
-    for name, variation in wanted.items():
-        table = to_table(named_arrays(variation) or {**given, "weight": variation}, config, f'variation "{name}"')
-        variations[str(name)] = {column: values for column, values in table.items() if column not in ORIGINS}
-    cuts = {str(name): count for name, count in mapping_at(parts, "cutflow").items() if name not in OWN_COUNTS}
-    rows = len(columns["weight"])
+    returned = _returned_columns(parts.get("columns", output))
+    columns = to_table(returned, config, "columns")
+    is_data = metadata_of(events).get("role") == "data"
+    variations = {} if is_data else _variation_tables(mapping_at(parts, "variations"), returned, config)
+
+    cuts = mapping_at(parts, "cutflow")
     try:
-        cutflow = {"read": len(events), **{name: int(count) for name, count in cuts.items()}}
+        counts = {str(name): int(count) for name, count in cuts.items() if name not in OWN_COUNTS}
         sum_weights = float(parts.get("sum_weights", len(events)))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"The processor's cutflow and sum_weights must hold plain numbers: {error}") from error
+
     weighting: Weighting = "none"
-    if "weight" in given:
+    if "weight" in returned:
         generator = generator_weights(events)
-        sum_weights = sum_weights if "sum_weights" in parts else finite_sum(generator)
-        weighting = compare_weights(columns["weight"], generator, "sum_weights" in parts)
-    cutflow |= {LAST_CUT: rows, "selected": rows}
-    dropped = len(unwrap(given.get(config.tail_variable, ()))) - rows
-    return Skimmed(columns, cutflow, sum_weights, variations, "event_id" in given, weighting, dropped=dropped)
+        weighting = compare_weights(columns["weight"], generator, own_sum="sum_weights" in parts)
+        if "sum_weights" not in parts:
+            sum_weights = finite_sum(generator)
+
+    kept_rows = len(columns["weight"])
+    returned_rows = len(unwrap(returned.get(config.tail_variable, ())))
+    return Skimmed(
+        columns=columns,
+        cutflow={"read": len(events), **counts, LAST_CUT: kept_rows, "selected": kept_rows},
+        sum_weights=sum_weights,
+        variations=variations,
+        identified="event_id" in returned,
+        weighting=weighting,
+        dropped=returned_rows - kept_rows,
+    )
+
+
+def _returned_columns(value: Any) -> Mapping[str, Any]:
+    columns = named_arrays(value)
+    if columns is None:
+        raise InputError(
+            f"The processor returned {type(value).__name__} in place of columns. "
+            'Return an awkward record array, or {"columns": that array}.'
+        )
+    return columns
+
+
+def _variation_tables(variations: Mapping[Any, Any], nominal: Mapping[str, Any], config: Config) -> dict[str, Table]:
+    """A variation is either columns of its own, or other weights for the nominal rows."""
+    tables = {}
+    for name, variation in variations.items():
+        columns = named_arrays(variation) or {**nominal, "weight": variation}
+        table = to_table(columns, config, f'variation "{name}"')
+        tables[str(name)] = {column: values for column, values in table.items() if column not in ORIGINS}
+    return tables

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from conrad_coffea.columnar.siblings import imported_names
+from conrad_coffea.columnar.siblings import imported_names, root_modules
 from conrad_coffea.columnar.userfile import UserProcessor
 
 __all__ = ["imported_files", "stamps"]
@@ -14,14 +14,15 @@ __all__ = ["imported_files", "stamps"]
 
 def stamps(values: Iterable[Any]) -> list[tuple[int, int]]:
     """The sizes and times of those values that name local files."""
-    found = []
+    file_stamps = []
     for value in values:
         if isinstance(value, dict | list | tuple):
-            found += stamps(value.values() if isinstance(value, dict) else value)
+            file_stamps += stamps(value.values() if isinstance(value, dict) else value)
         with suppress(OSError, TypeError, ValueError):
             if Path(value).is_file():
-                found.append((Path(value).stat().st_size, Path(value).stat().st_mtime_ns))
-    return found
+                status = Path(value).stat()
+                file_stamps.append((status.st_size, status.st_mtime_ns))
+    return file_stamps
 
 
 def imported_files(processor: UserProcessor) -> Iterator[Any]:
@@ -30,7 +31,7 @@ def imported_files(processor: UserProcessor) -> Iterator[Any]:
     The modules beside the processor are left out: its digest has their text, and looking them up would run them.
     """
     yield from processor.arguments
-    beside = {path.partition("/")[0].removesuffix(".py") for path in processor.siblings}
+    beside = root_modules(processor.siblings)
     for source in (processor.source, *processor.siblings.values()):
         for name in imported_names(source):
             if name.partition(".")[0] not in beside:

@@ -11,6 +11,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 from types import ModuleType
@@ -25,10 +26,18 @@ from conrad_coffea.columnar.siblings import activate, find_siblings, is_sibling,
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.schema import CheckedNanoAODSchema, TreeSchema
 
-__all__ = ["UserProcessor", "check_schema", "describe", "load_processor", "schema_for"]
+__all__ = ["Loaded", "UserProcessor", "check_schema", "describe", "load_processor", "schema_for"]
 
 DEFAULTS = ("tail_variable", "tail_cut", "features")
 LOADING = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A user's processor in this process."""
+
+    instance: ProcessorABC
+    fresh_copy: Callable[[], ProcessorABC]
 
 
 class UserProcessor(ProcessorABC):
@@ -38,9 +47,10 @@ class UserProcessor(ProcessorABC):
         self.path = path
         self.source = source
         self.siblings = dict(siblings or {})
-        self.digest = hashlib.sha256((source + (json.dumps(siblings) if siblings else "")).encode()).hexdigest()
+        all_text = source + json.dumps(siblings) if siblings else source
+        self.digest = hashlib.sha256(all_text.encode()).hexdigest()
 
-    def _loaded(self) -> tuple[ProcessorABC, Callable[[], ProcessorABC]]:
+    def _loaded(self) -> Loaded:
         with LOADING:
             if activate(Path(self.path).parent, self.siblings):
                 load.cache_clear()
@@ -49,7 +59,7 @@ class UserProcessor(ProcessorABC):
     @property
     def instance(self) -> ProcessorABC:
         """As the file made it. It never sees an event."""
-        return self._loaded()[0]
+        return self._loaded().instance
 
     @property
     def schema(self) -> type[BaseSchema] | None:
@@ -69,7 +79,7 @@ class UserProcessor(ProcessorABC):
     def process(self, events: ak.Array) -> Any:
         """With a fresh copy, as under coffea's Runner: a processor may keep its output on `self`."""
         with LOADING:
-            fresh = self._loaded()[1]()
+            fresh = self._loaded().fresh_copy()
         try:
             return fresh.process(events)
         except SystemExit as error:
@@ -113,17 +123,17 @@ def schema_for(processor: ProcessorABC, format: str | None, numbered: bool = Tru
 
 
 @lru_cache(maxsize=8)
-def load(path: str, source: str) -> tuple[ProcessorABC, Callable[[], ProcessorABC]]:
-    """The file's processor, and a maker of fresh copies: the Runner's way where it can be pickled."""
+def load(path: str, source: str) -> Loaded:
+    """Its copies are pickles, as under the Runner. Failing that they are deep copies, or else the file is run again."""
     instance = instantiate(path, source)
     with suppress(Exception):
         unpickle = partial(cloudpickle.loads, cloudpickle.dumps(instance))
         unpickle()
-        return instance, unpickle
+        return Loaded(instance, fresh_copy=unpickle)
     with suppress(Exception):
         copy.deepcopy(instance)
-        return instance, partial(copy.deepcopy, instance)
-    return instance, partial(instantiate, path, source)
+        return Loaded(instance, fresh_copy=partial(copy.deepcopy, instance))
+    return Loaded(instance, fresh_copy=partial(instantiate, path, source))
 
 
 def instantiate(path: str, source: str) -> ProcessorABC:
@@ -133,6 +143,20 @@ def instantiate(path: str, source: str) -> ProcessorABC:
         if not isinstance(module.processor_instance, ProcessorABC):
             raise InputError(f"{name}: processor_instance must be an instance of a coffea ProcessorABC subclass.")
         return module.processor_instance
+    processor_class = _only_processor_class(module, name)
+    try:
+        with arguments_refused(path):
+            return processor_class()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{describe(path, error)}. {processor_class.__name__} is built without arguments; "
+            f"to give it some, add the line processor_instance = {processor_class.__name__}(...)."
+        ) from error
+
+
+def _only_processor_class(module: ModuleType, file_name: str) -> type[ProcessorABC]:
     classes = {
         value
         for value in vars(module).values()
@@ -143,29 +167,23 @@ def instantiate(path: str, source: str) -> ProcessorABC:
     }
     if not classes:
         raise InputError(
-            f"{name} defines no processor. It needs a subclass of coffea.processor.ProcessorABC with a process method."
+            f"{file_name} defines no processor. "
+            "It needs a subclass of coffea.processor.ProcessorABC with a process method."
         )
     if len(classes) > 1:
         names = sorted(value.__name__ for value in classes)
         raise InputError(
-            f"{name} defines several processors: {', '.join(names)}. "
+            f"{file_name} defines several processors: {', '.join(names)}. "
             f"Choose one with a last line such as processor_instance = {names[0]}()."
         )
-    (chosen,) = classes
-    if inspect.isabstract(chosen):
-        # Older versions of coffea demand a postprocess, of which the search has no need.
-        added = {"postprocess": lambda self, accumulator: accumulator, "__module__": chosen.__module__}
-        chosen = type(chosen)(chosen.__name__, (chosen,), added)
-    try:
-        with arguments_refused(path):
-            return chosen()
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{describe(path, error)}. {chosen.__name__} is built without arguments; "
-            f"to give it some, add the line processor_instance = {chosen.__name__}(...)."
-        ) from error
+    (processor_class,) = classes
+    return _with_postprocess(processor_class) if inspect.isabstract(processor_class) else processor_class
+
+
+def _with_postprocess(processor_class: type[ProcessorABC]) -> type[ProcessorABC]:
+    """Older versions of coffea demand that method, of which the search has no need."""
+    members = {"postprocess": lambda self, accumulator: accumulator, "__module__": processor_class.__module__}
+    return type(processor_class.__name__, (processor_class,), members)
 
 
 @contextmanager
@@ -212,9 +230,16 @@ def execute(path: str, source: str) -> ModuleType:
 
 def describe(path: str, error: BaseException) -> str:
     """The error, with the last line on its way in the processor's file, and in a module of the user's beyond that."""
-    # Code that has been pickled forgets its file's name, but its globals do not.
-    lines = [(str(frame.f_globals.get("__file__")), line) for frame, line in traceback.walk_tb(error.__traceback__)]
-    own = [place for place in lines if place[0] == path][-1:]
-    beyond = [place for place in lines[lines.index(own[0]) :] if is_sibling(place[0])][-1:] if own else []
-    places = [f"{Path(file).name}, line {line}" for file, line in own + beyond] or [Path(path).name]
-    return f"{': '.join(places)}: {type(error).__name__}: {error}"
+    in_processor = None
+    in_sibling = None
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        # Code that has been pickled forgets its file's name, but its globals do not.
+        file = str(frame.f_globals.get("__file__"))
+        place = f"{Path(file).name}, line {line}"
+        if file == path:
+            in_processor = place
+            in_sibling = None
+        elif in_processor and is_sibling(file):
+            in_sibling = place
+    parts = [in_processor or Path(path).name, in_sibling, type(error).__name__]
+    return f"{': '.join(filter(None, parts))}: {error}"

@@ -39,8 +39,8 @@ def jet_met_columns(events: ak.Array, config: Config | None = None, *, delete: s
     delete = delete or metadata.get("delete")
     leaves = Leaves.of(events)
     if is_tracer(events) or len(events):
-        weighted, role = metadata.get("weighted", True), metadata.get("role")
-        selected = Selector(leaves, config, delete, weighted, role).select()
+        selector = Selector(leaves, config, delete, weighted=metadata.get("weighted", True), role=metadata.get("role"))
+        selected = selector.select()
     else:
         selected = nothing_selected(config, delete)
     columns = selected.columns | {"entry": selected.entries}
@@ -89,7 +89,9 @@ def generator_weights(events: ak.Array) -> Array:
 def event_ids(events: ak.Array, config: Config | None = None) -> Array:
     """The `event_id` of `jet_met_columns`: a hash of the recorded jets and MET, by which duplicates are found."""
     leaves = Leaves.of(events)
-    jets, met = find(leaves, "jets", config or Config()), find(leaves, "met", config or Config())
+    config = config or Config()
+    jets = find(leaves, "jets", config)
+    met = find(leaves, "met", config)
     return identify(jets, met.per_event("met"), met.per_event("phi"))
 
 
@@ -109,9 +111,11 @@ def deletion(
     """Which jets are `kept`, and the new MET's `pt` and `phi`."""
     eta, phi, met, met_phi = map(concrete, (eta, phi, met, met_phi))
     boson = find_boson(Leaves.of(events), delete, config)
-    counts = ak.to_numpy(ak.num(eta))
-    event = np.repeat(np.arange(len(counts)), counts)
-    close = boson.overlaps(event, numbers(ak.flatten(eta)), numbers(ak.flatten(phi)), config.selection.delta_r)
-    size, direction = boson.added_to(numbers(met), numbers(met_phi))
-    size = np.where(boson.found & boson.valid, size, np.nan)
-    return ak.Array({"kept": ak.unflatten(~close, counts), "pt": size, "phi": direction})
+    jet_counts = ak.to_numpy(ak.num(eta))
+    event_of_jet = np.repeat(np.arange(len(jet_counts)), jet_counts)
+    flat_eta = numbers(ak.flatten(eta))
+    flat_phi = numbers(ak.flatten(phi))
+    is_deleted = boson.overlaps(event_of_jet, flat_eta, flat_phi, config.selection.delta_r)
+    recoil, recoil_phi = boson.added_to(numbers(met), numbers(met_phi))
+    recoil = np.where(boson.found & boson.valid, recoil, np.nan)
+    return ak.Array({"kept": ak.unflatten(~is_deleted, jet_counts), "pt": recoil, "phi": recoil_phi})

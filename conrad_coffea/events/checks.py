@@ -1,6 +1,7 @@
 """What the first events of a file show of faults that the built-in selection would not notice."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,8 +19,18 @@ FEWEST_FOR_HINT = 20
 HARD = 100.0
 """GeV. Photons and MET above this are rare in samples that were not made for them."""
 
-GROOMING = "ComputeSoftDrop", "softdrop_mass", "the soft-drop mass"
-SUBJETTINESS = "ComputeNsubjettiness", "tau1", "N-subjettiness (Tau)"
+
+@dataclass(frozen=True, kw_only=True)
+class CardOption:
+    """A switch in a Delphes card, without which a quantity of the jets is zero."""
+
+    name: str
+    quantity: str
+    description: str
+
+
+GROOMING = CardOption(name="ComputeSoftDrop", quantity="softdrop_mass", description="the soft-drop mass")
+SUBJETTINESS = CardOption(name="ComputeNsubjettiness", quantity="tau1", description="N-subjettiness (Tau)")
 CARD_OPTIONS = {"tau21": SUBJETTINESS, "tau32": SUBJETTINESS, "tau43": SUBJETTINESS, "softdrop_mass": GROOMING}
 
 
@@ -39,14 +50,17 @@ def check_weights(sample: Leaves, config: Config, required: bool) -> Iterator[st
 def check_filled(sample: Leaves, config: Config) -> None:
     """Delphes writes zeros for the substructure that its card does not ask for."""
     jets = find(sample, "jets", config)
-    for option, quantity, words in (CARD_OPTIONS[name] for name in column_names(config) if name in CARD_OPTIONS):
-        if jets.has(quantity) and jets.unfilled(quantity):
-            remedy = "Choose features that do not need it."
-            if sample.format == "Delphes":
-                remedy = f"Set {option} for these jets in the Delphes card, or choose features that do not need it."
-            if others := [name for name in usable(sample, "jets") if name != jets.name]:
-                remedy += f" Collections with N-subjettiness: {', '.join(others)}. Choose one with objects.jets."
-            raise InputError(f'{sample.source} has only zeros for {words} in "{jets.name}". {remedy}')
+    options = [CARD_OPTIONS[name] for name in column_names(config) if name in CARD_OPTIONS]
+    for option in options:
+        if not (jets.has(option.quantity) and jets.unfilled(option.quantity)):
+            continue
+        remedy = "Choose features that do not need it."
+        if sample.format == "Delphes":
+            remedy = f"Set {option.name} for these jets in the Delphes card, or choose features that do not need it."
+        other_jets = [name for name in usable(sample, "jets") if name != jets.name]
+        if other_jets:
+            remedy += f" Collections with N-subjettiness: {', '.join(other_jets)}. Choose one with objects.jets."
+        raise InputError(f'{sample.source} has only zeros for {option.description} in "{jets.name}". {remedy}')
 
 
 @np.errstate(all="ignore")
@@ -57,12 +71,13 @@ def deletion_hint(sample: Leaves, config: Config, role: str, delete: str | None)
         return None
     try:
         photons = find(sample, "photons", config)
-        photon = pick(photons["pt"], leading_photon(photons, config))
+        photon_pt = pick(photons["pt"], leading_photon(photons, config))
     except InputError:
         # A control without photons needs none deleted.
         return None
     met = find(sample, "met", config).per_event("met")
-    with_photon, with_met = np.mean(photon > np.maximum(met, HARD)), np.mean(met > HARD)
+    with_photon = np.mean(photon_pt > np.maximum(met, HARD))
+    with_met = np.mean(met > HARD)
     if undeleted_control and with_photon > 0.3:
         return (
             f"{sample.source} looks like γ+jets: {with_photon:.0%} of its first {sample.length} events have a photon "

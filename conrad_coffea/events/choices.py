@@ -21,6 +21,7 @@ PARTICLE_FLOW = ("MET", "PFMET")
 @dataclass(frozen=True)
 class Choices:
     preferred: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """By purpose, such as "met", the names to take where a file has them."""
     conflicts: dict[str, str] = field(default_factory=dict)
     """The message for a purpose on which the files cannot agree. It matters only if that purpose is asked for."""
 
@@ -57,13 +58,16 @@ def agree(files: Iterable[tuple[str, dict[str, tuple[str, ...]]]]) -> Choices:
 
     Without one, each file keeps its spelling of a leaf. But two algorithms for MET differ most in the tail.
     """
+    # By purpose, each different offer with the first file that makes it.
     offers: dict[str, dict[tuple[str, ...], str]] = {}
     for file, offered in files:
         for purpose, names in offered.items():
             offers.setdefault(purpose, {}).setdefault(names, file)
     choices = Choices()
     for purpose, examples in offers.items():
-        if common := [name for name in next(iter(examples)) if all(name in names for names in examples)]:
+        first_offer = next(iter(examples))
+        common = [name for name in first_offer if all(name in names for names in examples)]
+        if common:
             choices.preferred[purpose] = (common[0],)
         elif purpose == "met" and all(set(names) & set(PARTICLE_FLOW) for names in examples):
             choices.preferred[purpose] = PARTICLE_FLOW

@@ -77,20 +77,23 @@ def leading_photon(photons: Collection, config: Config) -> Array:
     if photons.leaves.format == "Delphes" or level == "none":
         return photons.leading(np.ones(len(photons.event), dtype=bool))
     if photons.leaf("photon_id", "set selection.photon_id to none").endswith("Bitmap"):
-        identified = (photons["photon_id"].astype(np.int64) >> (ID_LEVELS[level] - 1)) & 1 == 1
+        level_bit = 1 << (ID_LEVELS[level] - 1)
+        identified = (photons["photon_id"].astype(np.int64) & level_bit) != 0
     else:
         identified = photons["photon_id"] >= ID_LEVELS[level]
+    if not photons.has("electronVeto"):
+        record("electron_veto", "none")
+        return photons.leading(identified)
     # The ID judges the shower, which an electron's passes as well.
-    vetoing = photons.has("electronVeto")
-    record("electron_veto", photons.leaves.spelled(photons.leaf("electronVeto")) if vetoing else "none")
-    return photons.leading(identified & (photons["electronVeto"] > 0) if vetoing else identified)
+    record("electron_veto", photons.leaves.spelled(photons.leaf("electronVeto")))
+    return photons.leading(identified & (photons["electronVeto"] > 0))
 
 
 def find_photon(leaves: Leaves, config: Config) -> Boson:
     photons = find(leaves, "photons", config)
     valid = all_valid(photons)
     index = leading_photon(photons, config)
-    return Boson((Particle.at(photons, index),), index >= 0, valid)
+    return Boson(particles=(Particle.at(photons, index),), found=index >= 0, valid=valid)
 
 
 def find_dimuon(leaves: Leaves, config: Config) -> Boson:
@@ -102,22 +105,23 @@ def find_dimuon(leaves: Leaves, config: Config) -> Boson:
         flag = f"{config.selection.muon_id}Id"
         muons.leaf(flag, "choose another selection.muon_id")
         eligible = muons[flag] > 0
-    first = muons.leading(eligible)
-    eligible[first[first >= 0]] = False
-    second = muons.leading(eligible)
-    one, two = Particle.at(muons, first), Particle.at(muons, second)
-    mass = np.sqrt(2 * one.pt * two.pt * (np.cosh(one.eta - two.eta) - np.cos(one.phi - two.phi)))
+    first_index = muons.leading(eligible)
+    eligible[first_index[first_index >= 0]] = False
+    second_index = muons.leading(eligible)
+    first = Particle.at(muons, first_index)
+    second = Particle.at(muons, second_index)
+
+    mass = np.sqrt(2 * first.pt * second.pt * (np.cosh(first.eta - second.eta) - np.cos(first.phi - second.phi)))
+    lowest_mass, highest_mass = config.selection.dimuon_mass
+    in_window = (mass > lowest_mass) & (mass < highest_mass)
     muons.leaf("charge", 'remove "delete"')
-    opposite = pick(muons["charge"], first) * pick(muons["charge"], second) < 0
-    low, high = config.selection.dimuon_mass
-    return Boson((one, two), opposite & (mass > low) & (mass < high), valid)
+    are_opposite = pick(muons["charge"], first_index) * pick(muons["charge"], second_index) < 0
+    return Boson(particles=(first, second), found=are_opposite & in_window, valid=valid)
 
 
 def all_valid(objects: Collection) -> Array:
     """The events in which every object has a proper pT, η and φ."""
     for quantity in ("eta", "phi"):
         objects.leaf(quantity, 'remove "delete"')
-    valid: Array = (
-        objects.total(~(is_momentum(objects["pt"]) & is_direction(objects["eta"]) & is_direction(objects["phi"]))) == 0
-    )
-    return valid
+    is_proper = is_momentum(objects["pt"]) & is_direction(objects["eta"]) & is_direction(objects["phi"])
+    return np.asarray(objects.total(~is_proper) == 0)

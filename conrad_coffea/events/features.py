@@ -31,6 +31,7 @@ class Candidates:
     kept: Array
     """Which jets survive the deletion."""
     leading: Array
+    """By event, the index of the hardest of those, or -1."""
     met: Array
     scales: Scales
 
@@ -42,8 +43,10 @@ class Candidates:
         return np.where(mass > 0, mass * self.scales.jet_mass_scale, np.nan)
 
     def tau_ratio(self, n: int) -> Array:
-        above, below = self.jet(f"tau{n}"), self.jet(f"tau{n - 1}")
-        return np.where((above >= 0) & (below > 0) & np.isfinite(below), above / below, np.nan)
+        numerator = self.jet(f"tau{n}")
+        denominator = self.jet(f"tau{n - 1}")
+        is_defined = (numerator >= 0) & (denominator > 0) & np.isfinite(denominator)
+        return np.where(is_defined, numerator / denominator, np.nan)
 
     def eta(self) -> Array:
         eta = self.jet("eta")

@@ -41,7 +41,8 @@ class Leaves:
                 keys[name] = field
         metadata = metadata_of(events)
         source = file_name(metadata["filename"]) if "filename" in metadata else metadata.get("dataset", "The input")
-        return cls(source, 0 if is_tracer(events) else len(events), keys, lambda key: concrete(events[key]))
+        length = 0 if is_tracer(events) else len(events)
+        return cls(source, length, keys, read=lambda key: concrete(events[key]))
 
     @property
     def format(self) -> Format:
@@ -70,7 +71,8 @@ class Leaves:
         if array.ndim == 1:
             return numbers(array)
         counts = ak.to_numpy(ak.num(array))
-        index = np.where(counts > position, np.cumsum(counts) - counts + position, -1)
+        starts = np.cumsum(counts) - counts
+        index = np.where(counts > position, starts + position, -1)
         values: Array = np.append(numbers(ak.flatten(array)), missing)[index]
         return values
 

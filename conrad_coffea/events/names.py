@@ -55,10 +55,12 @@ WEIGHT_NAMES = re.compile(
 )
 NO_EVENT_WEIGHT = re.compile(r".*(up|down| dn)|(n|num) .*|(m|pt) wt|sum.*")
 """A variation, a count of weights, their sum, or a quantity of a W boson."""
-NUMBER_NAMES = tuple(
+RUN_NAME, LUMINOSITY_BLOCK_NAME, EVENT_NAME = (
     re.compile(rf"(.*[ .])?f?({stem}) ?(number|num|nr|no|nb|id)?")
     for stem in ("i?run", "lumi|(lumi|luminosity) ?(block|section|sec)|ls|lbn?", "i?(event|evt|ev)")
 )
+COUNT_WORDS = ("n", "num", "is", "has", "good", "pass")
+"""A name that starts with one of these, such as `nEvent` or `goodRun`, is a count or a flag."""
 
 
 def leaf_name(branch: str) -> str:
@@ -98,20 +100,28 @@ def name_some(names: Sequence[str], most: int = 10) -> str:
 
 
 def _words(name: str) -> str:
+    """The form that the patterns above match: both `genWeight` and `GEN_WEIGHT` give "gen weight"."""
     return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+", name)).lower()
 
 
 def is_weight(name: str) -> bool:
     """Whether this looks like an event's weight. A capital W is taken for the boson."""
+    if name == "w":
+        return True
     words = re.sub(r"pile ?up", "pu", _words(name))
-    boson = "w" in words.split() and "W" in name and "weight" not in words
-    return name == "w" or bool(WEIGHT_NAMES.fullmatch(words) and not NO_EVENT_WEIGHT.fullmatch(words) and not boson)
+    is_boson = "w" in words.split() and "W" in name and "weight" not in words
+    return bool(WEIGHT_NAMES.fullmatch(words)) and not NO_EVENT_WEIGHT.fullmatch(words) and not is_boson
 
 
 def number_columns(columns: Iterable[str]) -> tuple[str, ...]:
     """The columns of the run, the luminosity block and the event, as far as there are any. Nothing without the last."""
-    plainest = {name: _words(name) for name in sorted(columns, key=len)}
-    counted = ("n", "num", "is", "has", "good", "pass")
-    usable = {name: words for name, words in plainest.items() if words.partition(" ")[0] not in counted}
-    found = [next((name for name, words in usable.items() if one.fullmatch(words)), None) for one in NUMBER_NAMES]
-    return tuple(filter(None, found)) if found[-1] else ()
+    shortest_first = sorted(columns, key=len)
+    candidates = [name for name in shortest_first if _words(name).partition(" ")[0] not in COUNT_WORDS]
+
+    def first_match(pattern: re.Pattern[str]) -> str | None:
+        return next((name for name in candidates if pattern.fullmatch(_words(name))), None)
+
+    event = first_match(EVENT_NAME)
+    if event is None:
+        return ()
+    return tuple(name for name in (first_match(RUN_NAME), first_match(LUMINOSITY_BLOCK_NAME), event) if name)

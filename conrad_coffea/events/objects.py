@@ -80,21 +80,25 @@ class Collection:
 
     def __getitem__(self, quantity: str) -> Array:
         if quantity not in self._values:
-            leaf = self.leaf(quantity)
-            if not self.aligned(quantity):
-                names = " and ".join(f'"{self.leaves.spelled(name)}"' for name in (leaf, self.leaf("pt")))
-                raise InputError(
-                    f"{self.leaves.source}: {names} differ in length, and so describe different objects. "
-                    "Choose another collection, or read the file with a processor of your own."
-                )
-            values = ak.flatten(self.leaves[leaf])
-            if values.fields:
-                self._values[quantity] = invariant_mass(values[:, 0] if values.ndim > 1 else values)
-            elif leaf.endswith(".Tau"):
-                self._values[quantity] = numbers(values[:, int(quantity.removeprefix("tau")) - 1])
-            else:
-                self._values[quantity] = numbers(values)
+            self._values[quantity] = self._read(quantity)
         return self._values[quantity]
+
+    def _read(self, quantity: str) -> Array:
+        leaf = self.leaf(quantity)
+        if not self.aligned(quantity):
+            names = " and ".join(f'"{self.leaves.spelled(name)}"' for name in (leaf, self.leaf("pt")))
+            raise InputError(
+                f"{self.leaves.source}: {names} differ in length, and so describe different objects. "
+                "Choose another collection, or read the file with a processor of your own."
+            )
+        values = ak.flatten(self.leaves[leaf])
+        if values.fields:
+            # Delphes stores the groomed jet as a four-vector, or as the first of several.
+            return invariant_mass(values[:, 0] if values.ndim > 1 else values)
+        if leaf.endswith(".Tau"):
+            subjet_count = int(quantity.removeprefix("tau"))
+            return numbers(values[:, subjet_count - 1])
+        return numbers(values)
 
     def aligned(self, quantity: str) -> bool:
         """Whether there is one value for each object. A common prefix does not promise that."""
@@ -122,11 +126,13 @@ class Collection:
     def leading(self, eligible: Array) -> Array:
         """The index of each event's hardest eligible object (the first of equals), or -1. Order is not assumed."""
         candidates = np.flatnonzero(eligible & ~np.isnan(self["pt"]))
-        event, pt = self.event[candidates], self["pt"][candidates]
-        hardest = np.full(self.leaves.length, -np.inf)
-        np.maximum.at(hardest, event, pt)
-        winners = candidates[pt == hardest[event]]
-        winners = winners[np.diff(self.event[winners], prepend=-1) > 0]
+        event = self.event[candidates]
+        pt = self["pt"][candidates]
+        highest_pt = np.full(self.leaves.length, -np.inf)
+        np.maximum.at(highest_pt, event, pt)
+        winners = candidates[pt == highest_pt[event]]
+        is_first_of_its_event = np.diff(self.event[winners], prepend=-1) > 0
+        winners = winners[is_first_of_its_event]
         index = np.full(self.leaves.length, -1)
         index[self.event[winners]] = winners
         return index
@@ -162,30 +168,43 @@ def fits(collection: Collection, kind: Kind) -> bool:
     return bool(collection.leaves[collection.leaf(quantity)].ndim == (1 if kind == "met" else 2))
 
 
+def _is_named_like(name: str, kind: Kind, file_format: Format) -> bool:
+    """Whether a collection's name allows it to be reconstructed objects of this kind."""
+    if name.startswith(("Gen", "Sub", "Fsr")):
+        return False
+    # These are known by their leaves.
+    if kind == "jets" or (kind == "met" and file_format == "Delphes"):
+        return True
+    return kind.removesuffix("s") in name.lower()
+
+
+def _has_subjettiness(jets: Collection) -> bool:
+    return jets.has("tau1") and fits(jets, "jets") and jets.aligned("tau1") and not jets.unfilled("tau1")
+
+
 def usable(leaves: Leaves, kind: Kind) -> list[str]:
     """The reconstructed collections that can serve as this kind of object, the usual ones first."""
-    word = {"jets": "", "met": "" if leaves.format == "Delphes" else "MET", "photons": "Photon", "muons": "Muon"}[kind]
     names = dict.fromkeys([*USUAL[leaves.format][kind], *_collection_names(leaves)])
-    reconstructed = [name for name in names if not name.startswith(("Gen", "Sub", "Fsr"))]
-    found = [Collection(leaves, name) for name in reconstructed if word.lower() in name.lower()]
+    collections = [Collection(leaves, name) for name in names if _is_named_like(name, kind, leaves.format)]
     if kind == "jets":
-        found = [jets for jets in found if jets.has("tau1") and fits(jets, kind) and jets.aligned("tau1")]
-        found = [jets for jets in found if not jets.unfilled("tau1")]
-    return [collection.name for collection in found if fits(collection, kind)]
+        return [jets.name for jets in collections if _has_subjettiness(jets)]
+    return [collection.name for collection in collections if fits(collection, kind)]
 
 
 def offers(leaves: Leaves, config: Config) -> dict[str, tuple[str, ...]]:
     """What a file has for each purpose that has a fallback, best first. No event is read."""
     if leaves.known_format is None:
         return {}
-    found = {}
+    offered = {}
     if leaves.format == "NanoAOD":
-        found["met"] = tuple(name for name in USUAL["NanoAOD"]["met"] if f"{name}.pt" in leaves)
+        offered["met"] = tuple(name for name in USUAL["NanoAOD"]["met"] if f"{name}.pt" in leaves)
     for quantity, kind in FALLBACK_LEAVES.items():
-        collection = getattr(config.objects, kind) or USUAL[leaves.format][kind][0]
-        names = [_leaf_of(leaves, collection, leaf) for leaf in SPELLINGS[leaves.format].get(quantity, ())]
-        found[quantity] = tuple(name for name in names if name in leaves) if len(names) > 1 else ()
-    return {purpose: names for purpose, names in found.items() if names}
+        spellings = SPELLINGS[leaves.format].get(quantity, ())
+        if len(spellings) > 1:
+            collection = getattr(config.objects, kind) or USUAL[leaves.format][kind][0]
+            names = [_leaf_of(leaves, collection, spelling) for spelling in spellings]
+            offered[quantity] = tuple(name for name in names if name in leaves)
+    return {purpose: names for purpose, names in offered.items() if names}
 
 
 def find(leaves: Leaves, kind: Kind, config: Config) -> Collection:
@@ -193,17 +212,22 @@ def find(leaves: Leaves, kind: Kind, config: Config) -> Collection:
     chosen: str | None = getattr(config.objects, kind)
     names = [chosen] if chosen else preferred_first(kind, USUAL[leaves.format][kind])
     for name in names:
-        if fits(Collection(leaves, name), kind):
+        collection = Collection(leaves, name)
+        if fits(collection, kind):
             record(kind, name)
-            return Collection(leaves, name)
-    cause = f'{leaves.source} has no collection "{names[0]}"'
-    if any(key.startswith(f"{names[0]}.") for key in leaves.keys):
-        cause = f'{leaves.source} has a collection "{names[0]}", but without the branches of {kind}'
+            return collection
+    raise InputError(_missing_collection(leaves, kind, names[0], may_be_misspelled=bool(chosen)))
+
+
+def _missing_collection(leaves: Leaves, kind: Kind, name: str, may_be_misspelled: bool) -> str:
+    cause = f'{leaves.source} has no collection "{name}"'
+    if any(key.startswith(f"{name}.") for key in leaves.keys):
+        cause = f'{leaves.source} has a collection "{name}", but without the branches of {kind}'
     choices = usable(leaves, kind)
     if not choices:
-        raise InputError(f"{cause}. {REMEDIES[leaves.format][kind]}")
-    guess = nearest(chosen, choices).partition("Choose from")[0] if chosen else ""
-    raise InputError(
+        return f"{cause}. {REMEDIES[leaves.format][kind]}"
+    guess = nearest(name, choices).partition("Choose from")[0] if may_be_misspelled else ""
+    return (
         f"{cause}. {guess}Collections with {DESCRIPTIONS[kind]} in this file: {', '.join(choices)}. "
         f"Choose one with objects.{kind}."
     )

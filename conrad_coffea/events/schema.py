@@ -17,6 +17,7 @@ MOST_READ = ("PT", "pt", "Weight")
 UNCHECKED = "unchecked_lists"
 """Marks a record of lists that becomes a list of records if their lengths agree. Its value names those records."""
 SINGLE = "one_an_event"
+"""The parameter of the events that lists the collections with one object an event."""
 
 
 class TreeEvents(base.NanoEventsArray):
@@ -64,14 +65,15 @@ class TreeSchema(BaseSchema):
 
     def __init__(self, base_form: Form, *args: Any, **kwargs: Any) -> None:
         super().__init__(base_form, *args, **kwargs)
-        forms = dict(zip(self._form["fields"], self._form["contents"], strict=True))
+        forms = _fields_of(self._form)
         whole, collections = group(forms)
         fields = {name: collect(name, leaves, forms) for name, leaves in collections.items()}
         for branch in whole:
             # `weights[3]` and `event/weight` go by their bare names, where those are free.
-            bare = leaf_name(branch)
-            fields[branch if "." in bare or bare in forms or bare in fields else bare] = forms[branch]
-        self._form["fields"], self._form["contents"] = list(fields), list(fields.values())
+            bare_name = leaf_name(branch)
+            is_free = "." not in bare_name and bare_name not in forms and bare_name not in fields
+            fields[bare_name if is_free else branch] = forms[branch]
+        _set_fields(self._form, fields)
         # Delphes stores missing momentum as a list of one.
         self._form["parameters"][SINGLE] = [
             name for name, leaves in collections.items() if "." in leaves.get("MET", "")
@@ -88,18 +90,23 @@ class CheckedNanoAODSchema(NanoAODSchema):
     warn_missing_crossrefs = False
 
     def __init__(self, base_form: Form, *args: Any, **kwargs: Any) -> None:
-        forms = dict(zip(base_form["fields"], base_form["contents"], strict=True))
+        forms = _fields_of(base_form)
         super().__init__(base_form, *args, **kwargs)
-        fields = dict(zip(self._form["fields"], self._form["contents"], strict=True))
+        fields = _fields_of(self._form)
         whole, collections = group(forms)
         for name, leaves in collections.items():
-            built = fields.get(name)
-            if built and is_list(built) and "fields" in built["content"]:
-                lists = all(is_list(forms[branch]) for branch in leaves.values())
-                if not (lists and share_a_counter(name, leaves.values(), forms)):
-                    fields[name] = unzipped(built, {leaf: forms[branch] for leaf, branch in leaves.items()})
-        fields |= {branch: forms[branch] for branch in whole if branch.partition("_")[0] in forms.keys() - {branch}}
-        self._form["fields"], self._form["contents"] = list(fields), list(fields.values())
+            if not _is_list_of_records(fields.get(name)):
+                continue
+            leaf_forms = {leaf: forms[branch] for leaf, branch in leaves.items()}
+            are_lists = all(map(is_list, leaf_forms.values()))
+            if not (are_lists and share_a_counter(name, leaves.values(), forms)):
+                fields[name] = unzipped(fields[name], leaf_forms)
+        for branch in whole:
+            # Such as `HT_ratio` beside `HT`: coffea would hide one of them.
+            prefix = branch.partition("_")[0]
+            if prefix != branch and prefix in forms:
+                fields[branch] = forms[branch]
+        _set_fields(self._form, fields)
         self._form["parameters"][SINGLE] = []
 
     @classmethod
@@ -107,28 +114,40 @@ class CheckedNanoAODSchema(NanoAODSchema):
         return {**super().behavior(), ("*", "NanoEvents"): TreeEvents}
 
 
+def _fields_of(record_form: Form) -> dict[str, Form]:
+    return dict(zip(record_form["fields"], record_form["contents"], strict=True))
+
+
+def _set_fields(record_form: Form, fields: dict[str, Form]) -> None:
+    record_form["fields"] = list(fields)
+    record_form["contents"] = list(fields.values())
+
+
+def _is_list_of_records(form: Form | None) -> bool:
+    return form is not None and is_list(form) and "fields" in form["content"]
+
+
 def collect(name: str, leaves: dict[str, str], forms: dict[str, Form]) -> Form:
-    own = {leaf: forms[branch] for leaf, branch in leaves.items()}
-    if not all(map(is_list, own.values())):
-        return record(own)
+    """The form of a collection: a list of records if its leaves are known to be equally long, and else a record."""
+    leaf_forms = {leaf: forms[branch] for leaf, branch in leaves.items()}
+    if not all(map(is_list, leaf_forms.values())):
+        return record(leaf_forms)
     if not share_a_counter(name, leaves.values(), forms):
-        return record(own) | {"parameters": {UNCHECKED: ""}}
+        return record(leaf_forms) | {"parameters": {UNCHECKED: ""}}
     # Offsets from a leaf that is read anyway spare the counter branch, which slimmed files may lack.
-    donor = next((own[leaf] for leaf in MOST_READ if leaf in own), next(iter(own.values())))
-    content = record({leaf: form["content"] for leaf, form in own.items()})
+    donor = next(leaf_forms[leaf] for leaf in (*MOST_READ, *leaf_forms) if leaf in leaf_forms)
+    content = record({leaf: form["content"] for leaf, form in leaf_forms.items()})
     return {"class": "ListOffsetArray", "offsets": donor["offsets"], "content": content, "form_key": donor["form_key"]}
 
 
-def unzipped(built: Form, own: dict[str, Form]) -> Form:
+def unzipped(collection: Form, leaf_forms: dict[str, Form]) -> Form:
     """A collection of coffea's with each branch's own offsets. What coffea derived keeps the collection's."""
-    content = built["content"]
-    leaves = {
-        leaf: built | {"content": form} for leaf, form in zip(content["fields"], content["contents"], strict=True)
-    }
-    leaves |= {leaf: form for leaf, form in own.items() if leaf in leaves}
+    content = collection["content"]
+    leaves = {leaf: leaf_forms.get(leaf, collection | {"content": form}) for leaf, form in _fields_of(content).items()}
     if not all(map(is_list, leaves.values())):
         return record(leaves)
-    return record(leaves) | {"parameters": {UNCHECKED: content.get("parameters", {}).get("__record__", "")}}
+    record_name = content.get("parameters", {}).get("__record__", "")
+    return record(leaves) | {"parameters": {UNCHECKED: record_name}}
 
 
 def record(leaves: dict[str, Form]) -> Form:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from conrad_coffea.config.settings import Config
-from conrad_coffea.core.arrays import Array, Table, fingerprint
+from conrad_coffea.core.arrays import Array, Table, fingerprint, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.events.deletion import all_valid, find_boson, is_direction, is_momentum
 from conrad_coffea.events.features import FEATURES, Candidates, Scales, column_names
@@ -37,15 +37,22 @@ class Selector:
     def __init__(
         self, leaves: Leaves, config: Config, delete: str | None, weighted: bool, role: str | None = None
     ) -> None:
-        self.leaves, self.config, self.delete = leaves, config, delete
+        self.leaves = leaves
+        self.config = config
+        self.delete = delete
         self.names = column_names(config)
-        self.jets = jets = find(leaves, "jets", config)
+
+        jets = find(leaves, "jets", config)
         met = find(leaves, "met", config)
-        self.met, self.phi = met.per_event("met"), met.per_event("phi")
+        self.jets = jets
+        self.met = met.per_event("met")
+        self.phi = met.per_event("phi")
         self.generator_weights = leaves.weights(weighted)
         self.corrections = corrections(leaves, config, role) if weighted else {}
         self.event_ids = identify(jets, self.met, self.phi)
-        self.valid = is_momentum(self.met) & is_direction(self.phi) & (jets.total(~is_momentum(jets["pt"])) == 0)
+
+        has_proper_jets = jets.total(~is_momentum(jets["pt"])) == 0
+        self.valid = is_momentum(self.met) & is_direction(self.phi) & has_proper_jets
         self.kept = np.ones(len(jets.event), dtype=bool)
         self.boson = find_boson(leaves, delete, config) if delete else None
         if self.boson:
@@ -59,43 +66,50 @@ class Selector:
         met = self.met * scales.met_scale
         if self.boson:
             met, _ = self.boson.added_to(met, self.phi)
-        candidates = Candidates(self.jets, self.kept, self.leading, met, scales)
+        candidates = Candidates(jets=self.jets, kept=self.kept, leading=self.leading, met=met, scales=scales)
         columns = {name: FEATURES[name](candidates).astype(np.float32) for name in self.names}
         weights = self._weights(reweighting)
-        masks = [
-            self.valid & np.isfinite(weights),
-            *([self.boson.found] if self.boson else []),
-            FEATURES["jet_pt"](candidates) > self.config.selection.jet_pt,
-            met > self.config.selection.met,
-            np.isfinite(list(columns.values())).all(axis=0),
-        ]
-        passed = np.logical_and.accumulate(masks)
-        entries = np.flatnonzero(passed[-1])
-        counts = [self.leaves.length, *map(int, np.count_nonzero(passed, axis=1)), len(entries)]
+
+        cuts = {"valid_inputs": self.valid & np.isfinite(weights)}
+        if self.delete and self.boson:
+            cuts[self.delete] = self.boson.found
+        cuts["jet_pt"] = FEATURES["jet_pt"](candidates) > self.config.selection.jet_pt
+        cuts["met"] = met > self.config.selection.met
+        cuts[LAST_CUT] = np.isfinite(list(columns.values())).all(axis=0)
+
+        cutflow = {"read": self.leaves.length}
+        passed = np.ones(self.leaves.length, dtype=bool)
+        for name, passes in cuts.items():
+            passed &= passes
+            cutflow[name] = int(np.count_nonzero(passed))
+        entries = np.flatnonzero(passed)
+        cutflow["selected"] = len(entries)
+
         columns |= {"weight": weights, "event_id": self.event_ids}
-        rows = {name: column[entries] for name, column in columns.items()}
-        return Selected(rows, dict(zip(cutflow_names(self.delete), counts, strict=True)), entries)
+        return Selected(columns=take(columns, entries), cutflow=cutflow, entries=entries)
 
     def _weights(self, reweighting: Reweighting | None) -> Array:
         factors = dict(self.corrections)
+        variation_factors: Array | float = 1.0
         if reweighting and reweighting.nominal in factors:
             # No ratio would bring back an event whose nominal weight is zero.
             factors[reweighting.nominal] = read_weights(self.leaves, reweighting.branch)
         elif reweighting:
-            factors[""] = reweighting.factors(self.leaves)
-        return np.asarray(math.prod(factors.values(), start=self.generator_weights))
+            variation_factors = reweighting.factors(self.leaves)
+        return np.asarray(math.prod(factors.values(), start=self.generator_weights) * variation_factors)
 
     def variations(self, metadata: Mapping[str, Any]) -> dict[str, Table]:
         """Only a signal must have every weight branch. Any other dataset goes without that pair of variations."""
-        tables, lacking = {}, set()
+        tables = {}
+        incomplete_pairs = set()
         for name, variation in variations_of(self.config, metadata).items():
             try:
                 tables[name] = self.vary(variation)
             except InputError:
                 if metadata.get("role") == "signal":
                     raise
-                lacking.add(name.rpartition("_")[0])
-        return {name: table for name, table in tables.items() if name.rpartition("_")[0] not in lacking}
+                incomplete_pairs.add(name.rpartition("_")[0])
+        return {name: table for name, table in tables.items() if name.rpartition("_")[0] not in incomplete_pairs}
 
     def vary(self, variation: Scales | Reweighting) -> Table:
         """The selection redone with shifted scales, or with a branch that multiplies the weights."""
@@ -118,15 +132,13 @@ def variations_of(config: Config, metadata: Mapping[str, Any]) -> dict[str, Scal
     return variations
 
 
-def cutflow_names(delete: str | None) -> list[str]:
-    return ["read", "valid_inputs", *([delete] if delete else []), "jet_pt", "met", LAST_CUT, "selected"]
-
-
 def nothing_selected(config: Config, delete: str | None) -> Selected:
     """The result for an empty tree, which need not have any branch."""
     columns: Table = {name: np.empty(0, np.float32) for name in column_names(config)}
     columns |= {"weight": np.empty(0), "event_id": np.empty(0, np.uint64)}
-    return Selected(columns, dict.fromkeys(cutflow_names(delete), 0), np.empty(0, np.int64))
+    deletion_step = [delete] if delete else []
+    steps = ["read", "valid_inputs", *deletion_step, "jet_pt", "met", LAST_CUT, "selected"]
+    return Selected(columns=columns, cutflow=dict.fromkeys(steps, 0), entries=np.empty(0, np.int64))
 
 
 def identify(jets: Collection, met: Array, phi: Array) -> Array:
@@ -134,7 +146,7 @@ def identify(jets: Collection, met: Array, phi: Array) -> Array:
 
     All jets enter, since the hardest one in γ+jets is often the photon, with little to tell it from others.
     """
-    each = fingerprint(*(jets[name] for name in ("pt", "mass", "tau1", "tau2", "tau3") if jets.has(name)))
-    total = np.zeros(len(met), dtype=np.uint64)
-    np.add.at(total, jets.event, each)
-    return fingerprint(met, phi, total)
+    jet_hashes = fingerprint(*(jets[name] for name in ("pt", "mass", "tau1", "tau2", "tau3") if jets.has(name)))
+    summed_hashes = np.zeros(len(met), dtype=np.uint64)
+    np.add.at(summed_hashes, jets.event, jet_hashes)
+    return fingerprint(met, phi, summed_hashes)

@@ -39,6 +39,8 @@ class Reweighting:
 
 @dataclass(frozen=True)
 class Pair:
+    """One entry of `systematics.weights`."""
+
     name: str
     up: Reweighting
     down: Reweighting
@@ -49,42 +51,48 @@ class Pair:
         if not usable.any():
             return None
         up, down = (float(np.median(np.abs(values[usable]))) for values in factors)
-        each = all(1 / FARTHEST_FACTOR < size < FARTHEST_FACTOR for size in (up, down))
-        if each and 1 / FARTHEST_PAIR < np.sqrt(up * down) < FARTHEST_PAIR:
+        are_near_one = all(1 / FARTHEST_FACTOR < size < FARTHEST_FACTOR for size in (up, down))
+        if are_near_one and 1 / FARTHEST_PAIR < np.sqrt(up * down) < FARTHEST_PAIR:
             return None
         sizes = f"{up:.3g} and {down:.3g}"
         return f"systematics.weights.{self.name} multiplies a typical weight by {sizes}, which is far from one."
 
     def refuse_far_from_one(self, leaves: Leaves, factors: tuple[Array, Array]) -> None:
-        if not (fault := self.far_from_one(factors)):
+        fault = self.far_from_one(factors)
+        if fault is None:
             return
-        remedy = (
-            f'Check that "{self.up.nominal}" is their nominal weight.'
-            if self.up.nominal
-            else f"If they are whole weights, name the nominal one too: {self.written(guess_nominal(leaves, self))}."
-        )
+        if self.up.nominal:
+            remedy = f'Check that "{self.up.nominal}" is their nominal weight.'
+        else:
+            likely_nominal = namesake(leaves, self.up.branch) or WEIGHT[leaves.format]
+            remedy = f"If they are whole weights, name the nominal one too: {self.written(likely_nominal)}."
         raise InputError(f"{leaves.source}: {fault} {remedy}")
 
     def written(self, nominal: str) -> str:
+        """As the config would have it with this nominal branch."""
         return f'{self.name}: {{up: "{self.up.branch}", down: "{self.down.branch}", nominal: "{nominal}"}}'
 
 
 def reweightings(config: Config) -> Iterator[Pair]:
-    for name, given in config.systematics.weights.items():
-        if isinstance(given, WholeWeights):
-            yield Pair(name, Reweighting(given.up, given.nominal), Reweighting(given.down, given.nominal))
+    for name, branches in config.systematics.weights.items():
+        if isinstance(branches, WholeWeights):
+            up = Reweighting(branches.up, branches.nominal)
+            down = Reweighting(branches.down, branches.nominal)
         else:
-            yield Pair(name, *map(Reweighting, given))
+            up, down = map(Reweighting, branches)
+        yield Pair(name=name, up=up, down=down)
 
 
 def corrections(leaves: Leaves, config: Config, role: str | None) -> dict[str, Array]:
     """The branches of `selection.weights`. A control may be recorded data, and so may lack them."""
-    found = {}
-    for branch in config.selection.weights if role != "data" else ():
+    if role == "data":
+        return {}
+    factors = {}
+    for branch in config.selection.weights:
         if leaf_name(branch) in leaves or role in ("signal", "background"):
-            found[branch] = read_weights(leaves, branch, "selection.weights")
+            factors[branch] = read_weights(leaves, branch, "selection.weights")
             record("corrections", branch)
-    return found
+    return factors
 
 
 def read_weights(leaves: Leaves, branch: str, key: str = "systematics.weights") -> Array:
@@ -95,29 +103,30 @@ def read_weights(leaves: Leaves, branch: str, key: str = "systematics.weights") 
         choices = [leaves.spelled(leaf) for leaf in leaves.keys if "weight" in leaf.lower()]
         raise InputError(f'{leaves.source} has no branch "{branch}", which {key} names. {nearest(branch, choices)}')
     array = leaves[name]
-    if indexed is None and array.ndim > 1 and ak.any(ak.num(array) > 1):
+    weight_counts = ak.to_numpy(ak.num(array)) if array.ndim > 1 else np.array([1])
+    if indexed is None and np.any(weight_counts > 1):
         raise InputError(f'{leaves.source} has several weights an event in "{branch}". Pick one: {branch}[0].')
     position = int(indexed[2]) if indexed else 0
-    if ak.any(ak.num(array) <= position) if array.ndim > 1 else position > 0:
+    if np.any(weight_counts <= position):
         raise InputError(f'{leaves.source} has too few weights for "{branch}". Entries count from 0.')
     return leaves.per_event(name, position)
 
 
 def namesake(leaves: Leaves, branch: str) -> str | None:
     """`puWeight` for `puWeightUp`, and `L1PreFiringWeight_Nom` for `L1PreFiringWeight_Up`."""
-    stem = re.fullmatch(r"(.+?)([_.]?)up", branch, re.IGNORECASE)
-    names = (stem[1], f"{stem[1]}{stem[2]}Nom") if stem else ()
+    match = re.fullmatch(r"(.+?)([_.]?)up", branch, re.IGNORECASE)
+    if match is None:
+        return None
+    stem, separator = match.groups()
+    names = (stem, f"{stem}{separator}Nom")
     return next((name for name in names if leaf_name(name) in leaves), None)
-
-
-def guess_nominal(leaves: Leaves, pair: Pair) -> str:
-    return namesake(leaves, pair.up.branch) or WEIGHT[leaves.format]
 
 
 def unnamed_nominals(leaves: Leaves, config: Config) -> Iterator[str]:
     """Whole weights near one cannot be told from factors by their size, but often by their names."""
     for pair in reweightings(config):
-        if pair.up.nominal is None and (nominal := namesake(leaves, pair.up.branch)):
+        nominal = namesake(leaves, pair.up.branch)
+        if nominal and pair.up.nominal is None:
             yield (
                 f'"{pair.up.branch}" is taken for a factor on the weight. If it takes the place of "{nominal}", write '
                 f"{pair.written(nominal)} in systematics.weights."

@@ -30,7 +30,8 @@ __all__ = [
     "save_trained",
 ]
 
-MODEL_FILE, CHANNELS = "models/model.npz", "channels"
+MODEL_FILE = "models/model.npz"
+CHANNELS = "channels"
 
 
 @dataclass(frozen=True)
@@ -123,17 +124,21 @@ def save_trained(folder: str | Path, saved: bytes) -> None:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another folder.") from error
 
 
+def _model_file(run: Path, channel: str) -> Path:
+    path = run / channel_folder(channel)
+    channels = sorted(file.parents[1].name for file in run.glob(f"{CHANNELS}/*/{MODEL_FILE}"))
+    if (channels or channel) and not (path / MODEL_FILE).exists():
+        cause = f'no model for the channel "{channel}"' if channel else "a model for each of its channels"
+        remedy = f"Choose among {', '.join(channels)}." if channels else "It has no channels."
+        raise InputError(f"{run} has {cause}. {remedy}")
+    if (path / "models").is_dir():
+        return path / MODEL_FILE
+    return path / Path(MODEL_FILE).name if path.is_dir() else path
+
+
 def load_trained(path: str | Path, channel: str = "") -> TrainedSearch:
     """From a run's folder, its `models` folder or the file itself."""
-    run = Path(path).expanduser()
-    path, known = run / channel_folder(channel), sorted(one.parts[-3] for one in run.glob(f"{CHANNELS}/*/{MODEL_FILE}"))
-    if (known or channel) and not (path / MODEL_FILE).exists():
-        asked = f'no model for the channel "{channel}"' if channel else "a model for each of its channels"
-        raise InputError(
-            f"{run} has {asked}. " + (f"Choose among {', '.join(known)}." if known else "It has no channels.")
-        )
-    if path.is_dir():
-        path /= MODEL_FILE if (path / "models").is_dir() else Path(MODEL_FILE).name
+    path = _model_file(Path(path).expanduser(), channel)
     try:
         data = path.read_bytes()
         version = archive.loads(dict[str, Any], data)["format"]

@@ -9,7 +9,7 @@ from typing import Any
 import hist
 import numpy as np
 
-from conrad_coffea.columnar.histograms import ZONES, abcd, edge_index
+from conrad_coffea.columnar.histograms import ZONES, abcd, edge_index, split_regions
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.formats.trained import StoredBackground, TrainedSearch
@@ -82,7 +82,8 @@ def predict(model: TrainedSearch, regions: hist.Hist[Any], fpr: float, validatio
     shape = observed_shape = None
     if counts.ndim > 2:
         zone = VALIDATION if validation else TAIL
-        observed_shape = _further_axes(counts, *[_by_region(counts, fpr, zone)[0]] * 2)
+        observed, *_ = _by_region(counts, fpr, zone)
+        observed_shape = _filled(counts.axes[2:], values=observed, variances=observed)
         if figures.corrected is not None and figures.corrected_error is not None:
             total = Estimate(value=figures.corrected, error=figures.corrected_error)
             shape, remark = _shape(model, background, counts, fpr, zone, total)
@@ -139,7 +140,8 @@ def _as_counts(regions: hist.Hist[Any]) -> hist.Hist[Any]:
         raise InputError(
             'The histogram is weighted, but a significance needs event counts. Fill it without the column "weight".'
         )
-    return _filled(regions.axes, *[np.round(values / weight)] * 2)
+    counts = np.round(values / weight)
+    return _filled(regions.axes, values=counts, variances=counts)
 
 
 def _agreement(model: TrainedSearch, background: StoredBackground, plane: hist.Hist[Any]) -> float:
@@ -160,21 +162,17 @@ def _filled(axes: Any, values: Array, variances: Array) -> hist.Hist[Any]:
     return histogram
 
 
-def _further_axes(counts: hist.Hist[Any], values: Array, variances: Array) -> hist.Hist[Any]:
-    return _filled(counts.axes[2:], values, variances)
-
-
 def _by_region(counts: hist.Hist[Any], fpr: float, zone: int) -> tuple[Array, Array, Array, Array]:
     """A, B, C and D over the further axes, with their flow bins. A and C are in `zone`."""
-    high, low = (cells.sum(axis=0) for cells in np.split(counts.values(flow=True), [edge_index(counts, fpr)]))
-    return high[zone], high[:zone].sum(axis=0), low[zone], low[:zone].sum(axis=0)
+    return split_regions(counts.values(flow=True), edge_index(counts, fpr), zone)
 
 
 def _shape(
     model: TrainedSearch, background: StoredBackground, counts: hist.Hist[Any], fpr: float, zone: int, total: Estimate
 ) -> tuple[hist.Hist[Any] | None, str | None]:
     """The `total` spread over the further axes, and what there is to say of that."""
-    events, axes = background.events, counts.axes[2:]
+    events = background.events
+    axes = counts.axes[2:]
     unseen = [axis.name for axis in axes if axis.name not in events]
     remark = None
     if unseen:

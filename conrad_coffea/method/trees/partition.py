@@ -1,6 +1,7 @@
 """A partition of the events into boxes, within each of which their weights look alike."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,42 +24,68 @@ class Partition:
         return len(self.cuts) + 1
 
     def __call__(self, m: Array, x: Array) -> Array:
+        """Each event's box. Axis 0 is M, and the others are the features."""
         boxes = np.zeros(len(m), np.uint8)
-        for new, (box, axis, threshold) in enumerate(self.cuts, 1):
-            boxes[(boxes == box) & ((x[:, axis - 1] if axis else m).astype(np.float32) > np.float32(threshold))] = new
+        for new_box, (box, axis, threshold) in enumerate(self.cuts, 1):
+            values = x[:, axis - 1] if axis else m
+            is_above = values.astype(np.float32) > np.float32(threshold)
+            boxes[(boxes == box) & is_above] = new_box
         return boxes
 
 
 def partition_by_weight(m: Array, x: Array, weights: Array) -> Partition:
-    """A regression tree of the weights' sizes and signs.
-
-    Heavy events are sparse, so the gap at a cut is theirs: each cut lies at the last event of its lighter side.
-    """
+    """A regression tree of the weights' sizes and signs."""
     rows = np.flatnonzero(weights)
     sizes = np.abs(weights[rows])
     targets = np.column_stack([np.log(sizes), np.sign(weights[rows])])
     if not len(rows) or np.ptp(targets, axis=0).max() < 1e-3:
         return Partition()
+    kept = _thinned(sizes)
+    values = np.column_stack([m, x])[rows[kept]].astype(np.float32)
+    tree = _fit_tree(values, targets[kept])
+    return Partition(_cuts_of(tree, values, log_sizes=targets[kept, 0]))
+
+
+def _thinned(sizes: Array) -> Array:
+    """The indices of at most MOST_EVENTS. Thinning in proportion to the weight keeps the heavy events."""
+    if len(sizes) <= MOST_EVENTS:
+        return np.arange(len(sizes))
+    shares = np.minimum(sizes * MOST_EVENTS / sizes.sum(), 1)
+    kept_so_far = np.floor(np.cumsum(shares))
+    return np.flatnonzero(np.diff(kept_so_far, prepend=0))
+
+
+def _fit_tree(values: Array, targets: Array) -> Any:
     from sklearn.tree import DecisionTreeRegressor  # Importing takes a second.
 
-    # Thinning in proportion to the weight keeps the heavy events.
-    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(np.minimum(sizes * MOST_EVENTS / sizes.sum(), 1))), prepend=0))
-    kept = kept if len(rows) > MOST_EVENTS else np.arange(len(rows))
-    values, targets = np.column_stack([m, x])[rows[kept]].astype(np.float32), targets[kept]
-    gain = SPLIT_FROM / 2 / len(kept)
+    # scikit-learn's impurity is a mean over the events and the two targets.
+    least_gain = SPLIT_FROM / 2 / len(values)
     learner = DecisionTreeRegressor(
-        max_leaf_nodes=MOST_BOXES, min_samples_leaf=2, min_impurity_decrease=gain, random_state=0
+        max_leaf_nodes=MOST_BOXES, min_samples_leaf=2, min_impurity_decrease=least_gain, random_state=0
     )
-    tree = learner.fit(values, (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-9)).tree_
-    cuts, waiting = list[tuple[int, int, float]](), [(0, 0, np.arange(len(kept)))]
-    while waiting:
-        node, box, members = waiting.pop()
-        if tree.children_left[node] >= 0:
-            column = values[members, tree.feature[node]]
-            low = column <= tree.threshold[node]
-            lighter_below = targets[members[low], 0].mean() <= targets[members[~low], 0].mean()
-            threshold = column[low].max() if lighter_below else np.nextafter(column[~low].min(), np.float32(-np.inf))
-            cuts.append((box, int(tree.feature[node]), float(threshold)))
-            waiting += [(tree.children_left[node], box, members[low])]
-            waiting += [(tree.children_right[node], len(cuts), members[~low])]
-    return Partition(tuple(cuts))
+    standardised = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-9)
+    return learner.fit(values, standardised).tree_
+
+
+def _cuts_of(tree: Any, values: Array, log_sizes: Array) -> tuple[tuple[int, int, float], ...]:
+    """Heavy events are sparse, so the gap at a cut is theirs: each cut lies at the last event of its lighter side."""
+    cuts: list[tuple[int, int, float]] = []
+
+    def follow(node: int, box: int, rows: Array) -> None:
+        is_leaf = tree.children_left[node] < 0
+        if is_leaf:
+            return
+        axis = int(tree.feature[node])
+        is_below = values[rows, axis] <= tree.threshold[node]
+        below = rows[is_below]
+        above = rows[~is_below]
+        if log_sizes[below].mean() <= log_sizes[above].mean():
+            threshold = values[below, axis].max()
+        else:
+            threshold = np.nextafter(values[above, axis].min(), np.float32(-np.inf))
+        cuts.append((box, axis, float(threshold)))
+        follow(tree.children_right[node], box=len(cuts), rows=above)
+        follow(tree.children_left[node], box=box, rows=below)
+
+    follow(node=0, box=0, rows=np.arange(len(values)))
+    return tuple(cuts)
