@@ -43,6 +43,65 @@ def analyse(path, **metadata):
     return run(Checked(), path, schema=schema_for(processor, "NanoAOD"), **metadata)[0]
 
 
+def small_jet(pt=800.0, eta=0.0, phi=0.0, **changes):
+    return {"pt": pt, "eta": eta, "phi": phi, "mass": 5.0, "jetId": 6, "chHEF": 0.5, "neHEF": 0.1} | changes
+
+
+def small_jets(events):
+    jets = ak.Array(events)
+    return {f"Jet_{leaf}": ak.values_astype(jets[leaf], "i4" if leaf == "jetId" else "f4") for leaf in jets.fields}
+
+
+def test_the_leading_jet_is_identified_and_no_hard_jet_is_along_met(tmp_path):
+    soft = small_jet(60)
+    kept = [
+        [small_jet()],
+        [small_jet(50, jetId=0, chHEF=0), small_jet()],
+        [small_jet(), small_jet(50, phi=2.4)],
+        [small_jet(), small_jet(25, phi=3.0)],
+        [small_jet(50, phi=3.0), small_jet(), soft, soft, soft],
+    ]
+    faults = [{"pt": 90}, {"eta": 2.5}, {"jetId": 1}, {"chHEF": 0.05}, {"neHEF": 0.9}]
+    badly_led = [[], *([small_jet(**fault), soft] for fault in faults)]
+    along_met = [[small_jet(), small_jet(50, phi=-3.0)], [small_jet(), soft, soft, small_jet(50, eta=4, phi=2.6)]]
+    jets = kept + badly_led + along_met
+    branches = as_nanoaod(branches_of([event(met=900 + n) for n in range(len(jets))])) | small_jets(jets)
+    skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches))
+    assert skimmed.cutflow["leading_jet"] == len(kept + along_met)
+    assert (skimmed.columns["met"] - 900).tolist() == list(range(len(kept)))
+
+
+@pytest.mark.parametrize(
+    ("delete", "boson"),
+    [("photon", {"photons": [photon()]}), ("muons", {"muons": [muon(400, 0, 3.0, 1), muon(400, 0.227, 3.0, -1)]})],
+)
+def test_a_control_is_cut_after_the_deletion(tmp_path, delete, boson):
+    """The boson's own jet does not count, and the angle is that to the recoil, not to the small recorded MET."""
+    own_jet = small_jet(900, phi=3.0, chHEF=0)
+    jets = [[own_jet, small_jet()], [own_jet, small_jet(), small_jet(50, eta=0.7, phi=3.0)]]
+    branches = as_nanoaod(branches_of([event(met=5, met_phi=0, **boson)] * 2)) | small_jets(jets)
+    skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches), delete=delete)
+    assert [skimmed.cutflow[cut] for cut in ("leading_jet", "jet_met_dphi", "selected")] == [2, 1, 1]
+
+
+def test_only_isolated_muons_veto_an_event_or_make_a_z(tmp_path):
+    muons = [muon(400, 0, 3.0, 1), muon(400, 0.227, 3.0, -1), muon(30, 0, 0, 1)]
+    isolations = [[0.3, 0.3, 0.3], [0.1, 0.2, 0.3], [0.1, 0.3, 0.3], [0.2, 0.2, 0.3], [0.1, 0.1, 0.1], [0.1, 0.3, 0.1]]
+    branches = as_nanoaod(branches_of([event(met=900 + n, muons=muons) for n in range(len(isolations))]))
+    branches["Muon_pfRelIso04_all"] = ak.Array(isolations)
+    path = write_nanoaod(tmp_path / "a.root", branches)
+    assert analyse(path).columns["met"].tolist() == [900]
+    assert analyse(path, delete="muons").columns["met"].tolist() == [1701]
+
+
+def test_a_cut_that_cannot_be_made_is_named(tmp_path, caplog):
+    branches = as_nanoaod(branches_of([event()])) | small_jets([[small_jet()]])
+    del branches["Jet_jetId"]
+    assert analyse(write_nanoaod(tmp_path / "a.root", branches)).cutflow["selected"] == 1
+    assert "a.root has no Jet_jetId" in caplog.text
+    assert "Jet_chHEF" not in caplog.text
+
+
 def test_each_cut_removes_its_event(tmp_path):
     sample = [event(met=900 + n, muons=[muon(30, 0, 0, 1)] * (n == 3)) for n in range(6)]
     branches = as_nanoaod(branches_of(sample))
@@ -110,8 +169,7 @@ def test_the_hem_veto_cuts_late_data_and_weighs_simulation(tmp_path, year, simul
     large = [jet(), jet(eta=-2, phi=-1.2), jet(), jet(eta=-2, phi=-1.2), jet(eta=2, phi=-1.2), jet(eta=-2, phi=1.2)]
     branches = as_nanoaod(branches_of([event([one], met=900 + n) for n, one in enumerate(large)]))
     branches["run"] = np.array([319077, 319077, 325000, 319076, 319077, 319077], np.uint32)
-    small = {"pt": [20, 0, 40, 0, 0, 0], "eta": [-2] * 6, "phi": [-1.2] * 6, "mass": [5] * 6}
-    branches |= {f"Jet_{leaf}": ak.unflatten(np.float32(values), [1] * 6) for leaf, values in small.items()}
+    branches |= small_jets([[small_jet(), small_jet(pt, eta=-2, phi=-1.2)] for pt in (20, 0, 40, 0, 0, 0)])
     if not simulated:
         del branches["genWeight"]
     skimmed = analyse(write_nanoaod(tmp_path / "a.root", branches), year=year)
