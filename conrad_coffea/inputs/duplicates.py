@@ -18,6 +18,7 @@ __all__ = ["refuse_duplicates", "shared_events"]
 CHANCE = 1e-4
 """The share of a file's events that may match another's by accident, where a processor gives no event_id."""
 WIDESPREAD = 5e-3
+"""The share of a dataset's events that may match another's, however they are spread over the files."""
 
 
 class Place(NamedTuple):
@@ -26,6 +27,7 @@ class Place(NamedTuple):
 
 
 def _count_by_pair(matches: Matches) -> Counter[tuple[int, int]]:
+    # Each pair of chunks is packed into one number, which NumPy counts far faster than rows.
     pairs, counts = np.unique(matches.earlier.astype(np.int64) << 32 | matches.later, return_counts=True)
     return Counter({divmod(pair, 2**32): count for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True)})
 

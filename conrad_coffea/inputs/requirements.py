@@ -32,6 +32,7 @@ FEWEST = 200
 """Events in the tail and in the sideband, of the data and of the control."""
 VALIDATION_SHARE = 0.25
 MOST_SIMULATED = 2.0
+"""Expected simulated events for each data event."""
 MOST_BEYOND = 20
 """Events outside the control's range of M, for each one that is expected there."""
 IDENTICAL = 1 - 1e-11
@@ -68,10 +69,12 @@ def refuse_empty(events: Events, samples: list[Sample]) -> None:
 def refuse_too_few(events: Events, samples: list[Sample], blind: bool) -> None:
     refuse_empty(events, samples)
     summary = events.summary(samples)
-    remedies = {"sideband": "raise"} if blind else {"sideband": "raise", "tail": "lower"}
-    for (region, remedy), weights, squares in zip(remedies.items(), summary.weights, summary.squares, strict=False):
-        effective = weights**2 / squares if weights > 0 else 0.0
+    regions = ["sideband"] if blind else ["sideband", "tail"]
+    for index, region in enumerate(regions):
+        sum_weights = summary.weights[index]
+        effective = sum_weights**2 / summary.squares[index] if sum_weights > 0 else 0.0
         if effective < FEWEST:
+            remedy = "raise" if region == "sideband" else "lower"
             raise InputError(
                 f"{events.source}: {_names(samples)}: too few {samples[0].role} events in the {region} to train on: "
                 f"{effective:.0f} (effective), where at least {FEWEST} are needed. Add files, or {remedy} tail_cut."
@@ -108,7 +111,9 @@ def _has_hard_end(values: Array) -> bool:
     In an exponential tail the last twenty span three times the mean excess of the last two hundred.
     """
     outer = np.sort(values)[-OUTER_EVENTS:].astype(float)
-    return bool(outer[-1] - outer[-min(LAST_EVENTS, len(outer))] <= 0.75 * np.mean(outer - outer[0]))
+    span_of_last = np.ptp(outer[-LAST_EVENTS:])
+    mean_excess = np.mean(outer - outer[0])
+    return bool(span_of_last <= 0.75 * mean_excess)
 
 
 def _count_outside(variable: str, low: float, high: float, table: Table) -> int:

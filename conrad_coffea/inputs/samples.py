@@ -62,8 +62,11 @@ class Sample:
     @property
     def group(self) -> str:
         """A control's group, or the name of the signal that this dataset is a part of."""
-        default = self.metadata.get("delete") or "none" if self.role == "control" else self.name
-        return declared_group(self.metadata) or default
+        if declared := declared_group(self.metadata):
+            return declared
+        if self.role == "control":
+            return self.metadata.get("delete") or "none"
+        return self.name
 
     def weighted(self, factor: Callable[[Table], Array | float]) -> "Sample":
         """With each event's weights multiplied by its `factor`."""
@@ -83,6 +86,8 @@ class Sample:
 
 @dataclass(frozen=True)
 class Events:
+    """All datasets of a fileset after the selection, and what was learned in reading them."""
+
     source: str
     samples: tuple[Sample, ...]
     cutflow: dict[str, dict[str, int | None]]

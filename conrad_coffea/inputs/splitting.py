@@ -24,6 +24,7 @@ EVENTS_A_RANGE = 100
 RANGE_EVENTS = 1_000_000
 """Of each group, from which the ranges are chosen."""
 MOST_SHARED = 0.005
+"""Of a simulation's events, that another channel may have too."""
 
 
 def by_group(samples: list[Sample]) -> dict[str, list[Sample]]:
@@ -85,14 +86,19 @@ def _any_order(table: Table) -> Array:
     return fingerprint(*table.values()).astype(float)
 
 
+def _fills_both_sides(ordered_m: Array, last_edge: float, edge: float) -> bool:
+    """Whether enough events lie between the two edges, and enough are left above."""
+    start, stop = np.searchsorted(ordered_m, [last_edge, edge], side="right")
+    return bool(min(stop - start, len(ordered_m) - stop) >= EVENTS_A_RANGE)
+
+
 def _range_edges(m_by_group: Sequence[Array], sparsest: int) -> Array:
     """The ranges narrow towards the tail, as long as each keeps enough events of every group."""
     ordered = [np.sort(m) for m in m_by_group]
     shares_above = np.linspace(1, 0, MOST_RANGES + 1)[1:-1] ** 3
     edges = [-np.inf]
     for edge in np.quantile(ordered[sparsest], 1 - shares_above, method="lower"):
-        below_and_above = [np.diff([*np.searchsorted(m, [edges[-1], edge], side="right"), len(m)]) for m in ordered]
-        if np.min(below_and_above) >= EVENTS_A_RANGE:
+        if all(_fills_both_sides(m, edges[-1], edge) for m in ordered):
             edges.append(edge)
     return np.array(edges[1:])
 
