@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 # The oldest coffea that pyproject.toml allows, in an environment that takes all else from the first.
 # It also has dask-awkward, which would hold the first one back on an older Dask.
 OLDEST := $(VENV)/oldest
+# The same with the newest coffea, for its task graphs.
+NEWEST := $(VENV)/newest
 FLOOR := $(shell sed -n 's/.*"coffea>=\(.*\)",/\1/p' pyproject.toml)
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # pip would do this on one core. Some libraries ship files for other versions of Python, which do not compile.
@@ -14,7 +16,7 @@ COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests?/' $(VENV)/l
 # The tests start many processes, which would each compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest test-newest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/conrad demo
@@ -26,6 +28,9 @@ test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -c 'import coffea; assert coffea.__version__.startswith("$(FLOOR)"), coffea.__version__'
 	$(OLDEST)/bin/python -m pytest tests/events/test_graphs.py tests/execution/test_spreading.py \
 		tests/processors --ignore tests/processors/test_monojet_page.py -k "not public_files"
+
+test-newest: $(NEWEST)/.installed
+	$(NEWEST)/bin/python -m pytest tests/processors/test_task_graph.py -k a_fileset
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -44,8 +49,10 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 	$(COMPILE)
 	touch $@
 
-$(OLDEST)/.installed: $(VENV)/.installed-dev
-	$(BIN)/python -m venv --clear --without-pip $(OLDEST)
-	$(BIN)/python $(SITE) > "$$($(OLDEST)/bin/python $(SITE))/first.pth"
-	$(OLDEST)/bin/python -m pip install --quiet "coffea==$(FLOOR)" --editable ".[dask-awkward]"
+$(OLDEST)/.installed: COFFEA := coffea==$(FLOOR)
+$(NEWEST)/.installed: COFFEA := coffea
+$(OLDEST)/.installed $(NEWEST)/.installed: $(VENV)/.installed-dev
+	$(BIN)/python -m venv --clear --without-pip $(@D)
+	$(BIN)/python $(SITE) > "$$($(@D)/bin/python $(SITE))/first.pth"
+	$(@D)/bin/python -m pip install --quiet "$(COFFEA)" --editable ".[dask-awkward]"
 	touch $@

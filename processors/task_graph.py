@@ -6,6 +6,7 @@ It needs `pip install 'conrad-coffea[dask-awkward]'`. The same processor runs un
 it scores the events and fills the four regions.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import awkward as ak
@@ -35,18 +36,30 @@ class Selection(ProcessorABC):
         return accumulator
 
 
-def selected_tables(fileset: dict[str, Any], schema: type = NanoAODSchema, step_size: int = 100_000) -> dict[str, Any]:
-    """The fileset with each dataset's selected events in place of its files, computed by the current Dask client."""
-    chunks, _ = preprocess(fileset, step_size=step_size)
+def selected_tables(fileset: Any, schema: type = NanoAODSchema, step_size: int = 100_000) -> dict[str, Any]:
+    """The fileset with each dataset's selected events in place of its files, computed by the current Dask client.
+
+    `fileset` is a dict or a `DataGroupSpec`.
+    """
+    # coffea cannot save one form for files that differ in any branch other than a flag, even an unused one.
+    chunks, _ = preprocess(fileset, step_size=step_size, save_form=False)
     # A graph fails on a file without events.
     (outputs,) = compute(apply_to_fileset(Selection(), filter_files(chunks), schemaclass=schema))
     tables = {}
     for name, output in outputs.items():
-        # Every table is a skim, whatever its files were.
-        metadata = {key: value for key, value in fileset[name]["metadata"].items() if key != "isSkim"}
-        if metadata.get("sum_genweights", "read") == "read":
-            # A cross section belongs to the events before the cuts, which the table no longer has.
-            metadata["sum_genweights"] = float(output["sum_weights"])
-        # Naming the column says that it does not hold the cross section yet.
-        tables[name] = {"files": output["columns"], "metadata": metadata | {"weight": "weight"}}
+        dataset = dict(fileset[name])
+        metadata = table_metadata(dataset.get("metadata") or {}, float(output["sum_weights"]))
+        tables[name] = {"files": output["columns"], "metadata": metadata}
     return tables
+
+
+def table_metadata(file_metadata: Mapping[str, Any], sum_weights: float) -> dict[str, Any]:
+    metadata = dict(file_metadata)
+    # Every table is a skim, whatever its files were.
+    metadata.pop("isSkim", None)
+    # A cross section belongs to the events before the cuts, which the table no longer has.
+    if metadata.get("sum_genweights", "read") == "read":
+        metadata["sum_genweights"] = sum_weights
+    # Naming the column says that it does not hold the cross section yet.
+    metadata["weight"] = "weight"
+    return metadata

@@ -8,7 +8,6 @@ from typing import Any
 import awkward as ak
 import numpy as np
 import pyarrow as pa
-from coffea.processor import column_accumulator
 
 from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.core.errors import InputError, nearest
@@ -101,6 +100,8 @@ def with_columns(table: Any, added: ak.Array) -> Any:
     if _is_frame(table, "polars"):
         return table.with_columns(**columns)
     if isinstance(table, Mapping):
+        from coffea.processor import column_accumulator  # Slow to import, and no other table needs it.
+
         # The Runner would add bare arrays across chunks.
         accumulates = any(isinstance(column, column_accumulator) for column in table.values())
         return {**table, **{name: column_accumulator(new) if accumulates else new for name, new in columns.items()}}

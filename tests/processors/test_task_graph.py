@@ -7,12 +7,13 @@ from coffea.processor import IterativeExecutor, Runner
 from conrad_coffea import AnomalyStage, TreeSchema, run, skim
 from tests.execution.sites import local_client
 from tests.helpers import fileset, yields
-from tests.rootfiles import delphes_to_nanoaod, event, write_delphes
+from tests.rootfiles import branches_of, delphes_to_nanoaod, event, write_delphes
 from tests.searches import read_columns
 
 pytest.importorskip("dask_awkward", reason="needs the extra dask-awkward")
 
 import dask
+from coffea import dataset_tools
 from coffea.dataset_tools import apply_to_fileset, preprocess
 
 from processors.task_graph import Selection, selected_tables
@@ -62,3 +63,30 @@ def test_a_cross_section_belongs_to_the_events_before_the_cuts(inline, tmp_path,
         tables = selected_tables({"signal": signal}, TreeSchema)
     skim(tables, tmp_path / "out", config={"luminosity": 1, "plots": {"draw": False}}, execution=inline)
     np.testing.assert_allclose(read_columns(tmp_path / "out", "signal")["weight"], [100 * share])
+
+
+@pytest.fixture(params=["dict", "DataGroupSpec"])
+def as_fileset(request):
+    if request.param == "dict":
+        return dict
+    return getattr(dataset_tools, "DataGroupSpec", None) or pytest.skip("needs a newer coffea")
+
+
+def test_a_fileset_may_have_files_with_different_branches(as_fileset, tmp_path):
+    first = write_delphes(tmp_path / "a.root", [event(met=900)])
+    second = write_delphes(tmp_path / "b.root", branches_of([event(met=950)]) | {"Rho.Rho": ak.Array([[1.0]])})
+    files = {str(first): "Delphes", str(second): "Delphes"}
+    datasets = {"data": {"files": files, "metadata": {"role": "data"}}, "bare": {"files": files}}
+    with dask.config.set(scheduler="sync"):
+        tables = selected_tables(as_fileset(datasets), TreeSchema)
+    assert tables["data"]["files"][0].met.tolist() == tables["bare"]["files"][0].met.tolist() == [900, 950]
+    assert tables["data"]["metadata"]["role"] == "data"
+
+
+def test_a_fileset_may_have_a_saved_form(as_fileset, tmp_path):
+    files = {str(write_delphes(tmp_path / f"{met}.root", [event(met=met)])): "Delphes" for met in (900, 950)}
+    with dask.config.set(scheduler="sync"):
+        chunks, _ = preprocess(as_fileset({"data": {"files": files}}), save_form=True)
+        (outputs,) = dask.compute(apply_to_fileset(Selection(), chunks, schemaclass=TreeSchema))
+        tables = selected_tables(chunks, TreeSchema)
+    assert outputs["data"]["columns"][0].met.tolist() == tables["data"]["files"][0].met.tolist() == [900, 950]
