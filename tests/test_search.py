@@ -160,7 +160,9 @@ def test_nanoaod_gives_the_same_search_as_delphes(injected, small, quick, inline
     # Only NanoAOD has event numbers for the folds to follow, so the scores differ. All that comes before them agrees.
     names = ["met", "mass", "tau21", "tau32", "z_0", "z_1", "z_2"]
     for name in small:
-        from_nanoaod, from_delphes = (pd.read_parquet(out / "columns" / name) for out in (tmp_path / "out", injected[0]))
+        from_nanoaod, from_delphes = (
+            pd.read_parquet(out / "columns" / name) for out in (tmp_path / "out", injected[0])
+        )
         assert from_nanoaod[names].equals(from_delphes[names])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.channels import FittedChannels
 from conrad_coffea.method.background.fit import BackgroundFit, fit_background
+from conrad_coffea.method.events import join
 from conrad_coffea.method.excess.checks import (
     closure_check,
     convergence_checks,
@@ -117,7 +118,8 @@ def _with_n_minus_one(outcome: Outcome) -> Outcome:
         )
         for index in leading.channels
     ]
-    excess = replace(outcome.excesses[0], slides=slides(leading.fits, leading.candidate))
+    data = join([channel.sample.data for channel in channels])
+    excess = replace(outcome.excesses[0], slides=slides(leading.fits, leading.candidate, data))
     return replace(
         outcome, leading=excess, excesses=[excess, *outcome.excesses[1:]], n_minus_one=distributions(channels, region)
     )
