@@ -1,11 +1,13 @@
 """Whether the p-values are valid, with the background model's priors off so that they hide nothing.
 
-    python -m benchmarks.calibration ../shared -o out/studies plain far
+    python -m benchmarks.calibration ../shared -o out/studies plain ridges far
 
-`plain` deals γ+jets events into data and twice as many control events. `far` reaches 5σ by importance sampling.
+`plain` deals γ+jets events into data and twice as many control events. `ridges` tests shapes that were learned from
+noise. `far` reaches 5σ by importance sampling.
 """
 
 from functools import reduce
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -14,13 +16,17 @@ from scipy.special import logsumexp, ndtr
 from benchmarks.searches import Samples, Search, main
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.core.arrays import Array
+from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.binning import Binning
 from conrad_coffea.method.scan.family import Family
+from conrad_coffea.method.scan.learned import proposals, seeds, tracing
+from conrad_coffea.method.scan.tail import TailScan
 from conrad_coffea.method.scan.trials import evidence, global_z, log_terms
 
 EXACT = BackgroundSettings(drift=0, shape=0, learned=0, migration=0, level=0)
 CONDITIONS = ("unit weights", "point masses", "weights that depend on x", "negative weights")
 DATA_EVENTS = 3000
+RIDGE_DATA_EVENTS = 9000
 LEVELS = (0.1, 0.01, 1e-3)
 PLANTED = 5.5
 """The mean local significance that importance sampling plants."""
@@ -46,14 +52,36 @@ def _toy(pool: pd.DataFrame, condition: str, rng: np.random.Generator) -> Search
     return Search(data, control, settings=EXACT)
 
 
+def _small_p_values(z: Array) -> str:
+    counts = ", ".join(f"{np.sum(ndtr(-z) <= level)} at p ≤ {level:g}" for level in LEVELS)
+    return f"of {len(z)}, {counts}; the largest is {z.max():.1f}"
+
+
 def plain(samples: Samples, draws: int) -> None:
     pool = samples.selected("gamma", "gamma_jets", ["met", "mass", "tau32"])
     for index, condition in enumerate(CONDITIONS):
-        z = np.array(
-            [_toy(pool, condition, np.random.default_rng([index, toy])).z_global() for toy in range(draws or 500)]
-        )
-        counts = ", ".join(f"{np.sum(ndtr(-z) <= level)} at p ≤ {level:g}" for level in LEVELS)
-        print(f"{condition}: of {len(z)}, {counts}; the largest is {z.max():.1f}")
+        toys = (_toy(pool, condition, np.random.default_rng([index, toy])) for toy in range(draws or 500))
+        print(f"{condition}: {_small_p_values(np.array([toy.z_global() for toy in toys]))}")
+
+
+def _z_of_ridges(search: Search) -> float:
+    """The global significance if the learned shapes had the whole prior."""
+    tested = TailScan(fit_channels([search.channel()])).search_ridges((0,), enabled=())
+    return global_z(evidence(np.array([entry.log_term for entry in tested])))
+
+
+@patch.multiple(seeds, LEAST_Z=2.5, LEAST_PEAK_Z=1.5)
+@patch.multiple(tracing, LEAST_GAIN=3.0, LEAST_PEAK_Z=1.5)
+@patch.multiple(proposals, OWN_RIDGE=np.inf, HOPELESS=-np.inf)
+def ridges(samples: Samples, draws: int) -> None:
+    """Noise seldom makes a ridge. So the thresholds are lowered until it always does, and no ridge is passed over."""
+    pool = samples.selected("gamma", "gamma_jets", ["met", "mass", "tau32"])
+    for index, control_events in enumerate((RIDGE_DATA_EVENTS // 3, RIDGE_DATA_EVENTS, 8 * RIDGE_DATA_EVENTS)):
+        z = []
+        for toy in range(draws or 100):
+            events = pool.sample(RIDGE_DATA_EVENTS + control_events, random_state=np.random.default_rng([index, toy]))
+            z.append(_z_of_ridges(Search(events[:RIDGE_DATA_EVENTS], events[RIDGE_DATA_EVENTS:], settings=EXACT)))
+        print(f"{control_events:,} control events: {_small_p_values(np.array(z))}")
 
 
 def far(samples: Samples, draws: int) -> None:
@@ -91,4 +119,4 @@ def far(samples: Samples, draws: int) -> None:
 
 
 if __name__ == "__main__":
-    main([plain, far], __doc__)
+    main([plain, ridges, far], __doc__)

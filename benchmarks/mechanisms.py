@@ -12,7 +12,8 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.searches import JET, SIZE, Samples, Search, figures, main, mixed
+from benchmarks.searches import JET, SIZE, Samples, Search, figures, main, mixed, with_random_signal
+from benchmarks.zoo import nulls
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.method import binning
 from conrad_coffea.method.background import model, moves
@@ -42,7 +43,7 @@ def _without_term(method: str) -> Removal:
 
 
 def _cases(samples: Samples) -> Iterator[tuple[str, Removal, Callable[[int], Search]]]:
-    conditions = samples.zoo("nulls").GOOD | samples.zoo("nulls").BAD
+    conditions = nulls.GOOD | nulls.BAD
     data, control = samples.jets([*JET, "jet_pt"])
 
     def jets(draw: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -72,7 +73,7 @@ def _cases(samples: Samples) -> Iterator[tuple[str, Removal, Callable[[int], Sea
         )
 
     def broad_signal(draw: int) -> Search:
-        return samples.with_random_signal(samples.background("disc"), (2, 3, 11, 12)[draw])
+        return with_random_signal(samples.background("disc"), (2, 3, 11, 12)[draw])
 
     no_masses = patch.object(binning, "clearance", lambda *_: 0.0)
     no_grid = patch.object(moves, "_grid_steps", lambda _, edges: np.zeros(len(edges) + 1))

@@ -1,17 +1,18 @@
 """The benchmark's samples as data frames, and the global test of such frames, for the studies in this folder."""
 
 import argparse
-import importlib
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 import conrad_coffea as conrad
+from benchmarks.zoo import backgrounds, signals
+from benchmarks.zoo.backgrounds import Background
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.method.events import Channel, Cuts, Events, InMemory, Role
 from conrad_coffea.method.global_test import global_scan, global_test
@@ -82,10 +83,6 @@ class Samples:
     shared: Path
     output: Path
 
-    def zoo(self, module: str) -> Any:
-        sys.path.append(str(self.shared / "zoo"))
-        return importlib.import_module(module)
-
     def selected(self, fileset: str, dataset: str, columns: Iterable[str] = JET) -> pd.DataFrame:
         """One dataset of a benchmark fileset, in a random order that does not depend on the chunks."""
         folder = self.output / fileset
@@ -105,24 +102,21 @@ class Samples:
         events = self.selected("gamma", name).sample(frac=1, random_state=draw)
         return events[(events.met > 1000).cumsum() <= tail_events]
 
-    def background(self, name: str) -> Any:
-        """One of the zoo's."""
-        backgrounds = self.zoo("backgrounds")
+    def background(self, name: str) -> Background:
+        """One of the zoo's, or `jets`, or `herwig`: Z+jets from Herwig as the data, against Pythia's γ+jets."""
         if name in backgrounds.ALL:
-            return backgrounds.ALL[name]()
+            return backgrounds.ALL[name](self.shared / "public/tables")
         pythia, control = self.jets()
         herwig = self.shared / "delphes/herwig_z.parquet"
         data = pd.read_parquet(herwig, columns=JET) if name == "herwig" else pythia[:SIZE]
-        return backgrounds.Background(data, control[:SIZE], pythia[SIZE:], 1000, [(0, np.inf), (0, 1), (0, 1)])
+        limits = [backgrounds.POSITIVE, (0, 1), (0, 1)]
+        return Background(data=data, control=control[:SIZE], other=pythia[SIZE:], cut=1000, limits=limits)
 
-    def with_random_signal(self, background: Any, seed: int, times: float = 1) -> Search:
-        """A signal that an informed analyst would see at 8σ, or so many times its events."""
-        data = background.data
-        sizes = len(data), len(background.control)
-        drawn = self.zoo("signals").draw(
-            seed, background.other.to_numpy(), background.cut, *sizes, list(data)[1:], background.limits, times
-        )
-        return Search(mixed(data, pd.DataFrame(drawn.events, columns=data.columns)), background.control, background.cut)
+
+def with_random_signal(background: Background, seed: int, times: float = 1) -> Search:
+    """A signal that an informed analyst would see at 8σ, or so many times its events."""
+    signal = signals.draw(background, seed, times)
+    return Search(mixed(background.data, signal.events), background.control, background.cut)
 
 
 def mixed(*frames: pd.DataFrame) -> pd.DataFrame:

@@ -1,19 +1,26 @@
 """z_global with signals, without any, and under faults.
 
-python -m benchmarks.significance ../shared -o out/studies signals nulls drifts benchmark collisions steadiness
+python -m benchmarks.significance ../shared -o out/studies signals shapes nulls drifts benchmark collisions
 """
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.stats import special_ortho_group
 
 from benchmarks import scenarios
-from benchmarks.searches import JET, SIZE, Samples, Search, figures, main, mixed
+from benchmarks.searches import JET, SIZE, Samples, Search, figures, main, mixed, with_random_signal
+from benchmarks.zoo import nulls as zoo_nulls
+from benchmarks.zoo import shapes as zoo_shapes
+from benchmarks.zoo.backgrounds import drifted
 from conrad_coffea.method.global_test import global_scan
 
 FIRST_SEED = 1000
 """Of the random signals. The test was developed on seeds below 300."""
+FIRST_SHAPE_SEED = 5000
+"""Of the thin shapes and the rotations, which were developed on other seeds too."""
+NOISE_FEATURES = 9
 UNLIKE_JETS = ("disc", "muons", "multijets", "dijets")
 
 
@@ -29,7 +36,7 @@ def signals(samples: Samples, draws: int) -> None:
         together = []
         for name in UNLIKE_JETS:
             background = samples.background(name)
-            z = [samples.with_random_signal(background, seed, times).z_global() for seed in seeds]
+            z = [with_random_signal(background, seed, times).z_global() for seed in seeds]
             print(f"{name}, {times} times the size: {_summary(z)}")
             together += z
         print(f"All, {times} times the size: {_summary(together)}")
@@ -37,14 +44,65 @@ def signals(samples: Samples, draws: int) -> None:
 
 def jets(samples: Samples, draws: int) -> None:
     background = samples.background("jets")
-    z = [samples.with_random_signal(background, seed).z_global() for seed in range(40, 40 + (draws or 40))]
+    z = [with_random_signal(background, seed).z_global() for seed in range(40, 40 + (draws or 40))]
     print(f"jets: {_summary(z)}")
 
 
+def _with_shape(jets: tuple[pd.DataFrame, pd.DataFrame], shape: str, seed: int, times: int) -> Search:
+    """Each seed deals its own data and control."""
+    rng = np.random.default_rng(seed)
+    z_jets, photon_jets = (frame.sample(frac=1, random_state=rng) for frame in jets)
+    other = z_jets[zoo_shapes.SIZE :]
+    signal = zoo_shapes.draw(shape, other[other.met > 1000], rng, times)
+    return Search(mixed(z_jets[: zoo_shapes.SIZE], signal), photon_jets[: zoo_shapes.SIZE])
+
+
+def shapes(samples: Samples, draws: int) -> None:
+    """Signals that are no lumps."""
+    all_jets = samples.jets()
+    seeds = range(FIRST_SHAPE_SEED, FIRST_SHAPE_SEED + (draws or 4))
+    for times in (1, 2):
+        for shape in zoo_shapes.ALL:
+            searches = (_with_shape(all_jets, shape, seed, times) for seed in seeds)
+            print(f"{shape}, {times} times the size: {figures(Search.z_global, searches)}")
+
+
+def _rotated(data: pd.DataFrame, control: pd.DataFrame, seed: int) -> Search:
+    """With the features standardised, and mixed with normal noise by a random rotation."""
+    rng = np.random.default_rng(seed)
+    names = JET[1:]
+    rotation = special_ortho_group.rvs(len(names) + NOISE_FEATURES, random_state=rng)
+
+    def embedded(events: pd.DataFrame) -> pd.DataFrame:
+        standard = (events[names] - control[names].mean()) / control[names].std()
+        x = np.hstack([standard, rng.normal(size=(len(events), NOISE_FEATURES))]) @ rotation
+        return pd.DataFrame({"met": events.met.to_numpy()} | {f"x{axis}": values for axis, values in enumerate(x.T)})
+
+    return Search(embedded(data), embedded(control))
+
+
+def rotated(samples: Samples, draws: int) -> None:
+    """gamma.json with its features mixed as in an embedding. Each draw has its own signal events and rotation."""
+    data, control = samples.jets()
+    seeds = range(FIRST_SHAPE_SEED, FIRST_SHAPE_SEED + (draws or 3))
+    searches = (_rotated(mixed(data, samples.signal("three_prong", 947, seed)), control, seed) for seed in seeds)
+    print(f"Rotated, three_prong=947: {figures(Search.z_global, searches)}")
+
+
+def rotated_nulls(samples: Samples, draws: int) -> None:
+    """Some of the zoo's conditions, which act on the features before these are mixed."""
+    data, control = samples.jets()
+    conditions = zoo_nulls.GOOD | zoo_nulls.BAD
+    for name in ("plain", "mass drifts by 5%", "tau32 drifts by -3%"):
+        for draw in range(draws or 2):
+            rows = slice(draw * SIZE, (draw + 1) * SIZE)
+            frames = conditions[name](data[rows], control[rows], np.random.default_rng(draw))
+            print(f"Rotated, {name}: {_rotated(*frames, FIRST_SHAPE_SEED + draw).summary()}")
+
+
 def nulls(samples: Samples, draws: int) -> None:
-    conditions = samples.zoo("nulls")
     data, control = samples.jets([*JET, "jet_pt"])
-    for name, condition in (conditions.GOOD | conditions.BAD).items():
+    for name, condition in (zoo_nulls.GOOD | zoo_nulls.BAD).items():
         for draw in range(draws or 4):
             rows = slice(draw * SIZE, (draw + 1) * SIZE)
             print(f"{name}: {Search(*condition(data[rows], control[rows], np.random.default_rng(draw))).summary()}")
@@ -57,7 +115,7 @@ def drifts(samples: Samples, draws: int) -> None:
         search = Search(background.data, background.control, background.cut)
         print(f"{name}: {search.summary()}")
         for feature, size in zip(list(background.data)[1:], (0.03, -0.03, 0.03, -0.03), strict=False):
-            data = samples.zoo("backgrounds").drifted(background, feature, size)
+            data = drifted(background, feature, size)
             print(f"{name}, {feature} drifts by {size:+.0%}: {replace(search, data=data).summary()}")
 
 
@@ -153,4 +211,5 @@ def steadiness(samples: Samples, draws: int) -> None:
 
 
 if __name__ == "__main__":
-    main([signals, jets, nulls, drifts, filesets, benchmark, features, channels, collisions, steadiness], __doc__)
+    with_signal = [signals, jets, shapes, rotated, benchmark, features, channels, steadiness]
+    main([*with_signal, nulls, rotated_nulls, drifts, filesets, collisions], __doc__)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.searches import JET, SIZE, Samples, Search, events_of, figures, main, mixed
+from benchmarks.zoo import nulls
 from conrad_coffea.config.settings import BackgroundSettings
 from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.excess.description import FittedCandidate
@@ -20,9 +21,9 @@ from conrad_coffea.method.sensitivity.resemblance import best_fit, excess_goodne
 from conrad_coffea.method.sensitivity.signals import Tailor
 
 TESTED = BackgroundSettings(spectrum=0.05)
-HIDDEN_AT_7_SIGMA = {"three_prong": 400, "two_prong": 560}
+HIDDEN_AT_7_SIGMA = {"three_prong": 370, "two_prong": 640}
 """Events in the tail of `SIZE` data events."""
-SCANNED_DRAWS = 8
+SCANNED_DRAWS = 5
 """Only so many of the best fits' draws get the whole scan, which takes most of the time."""
 FIRST_SEED = 1000
 """The method was developed on lower ones."""
@@ -61,7 +62,6 @@ def _departure(search: Search) -> float:
 
 def conditions(samples: Samples, draws: int) -> None:
     """The zoo's conditions that touch the spectrum, and controls whose spectrum differs smoothly from the data's."""
-    nulls = samples.zoo("nulls")
     changes = {
         name: change
         for name, change in (nulls.GOOD | nulls.BAD).items()

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-__all__ = ["ALL", "Background", "Limits", "drifted"]
+__all__ = ["ALL", "POSITIVE", "Background", "Limits", "drifted"]
 
 Limits = tuple[float, float]
 """The lowest and the highest value that a feature can have."""
 
-POSITIVE = (0, np.inf)
+POSITIVE: Limits = (0, np.inf)
 RATIO = (0, 1.35)
 
 

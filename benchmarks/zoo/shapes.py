@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-__all__ = ["ALL", "SIZE", "follows_m", "narrow_line", "ring", "sheet"]
+__all__ = ["ALL", "SIZE", "draw"]
 
 SIZE = 48_000
 
 
-def ring(tail: pd.DataFrame, rng: Generator, count: int = 600) -> pd.DataFrame:
+def ring(tail: pd.DataFrame, rng: Generator, count: int) -> pd.DataFrame:
     """A thin ellipse in the plane of two features."""
     angle = rng.uniform(0, 2 * np.pi, count)
     radius = rng.normal(1, 0.03, count)
@@ -22,19 +22,19 @@ def ring(tail: pd.DataFrame, rng: Generator, count: int = 600) -> pd.DataFrame:
     return events.assign(tau21=0.5 + 0.2 * radius * np.cos(angle), tau32=0.72 + 0.14 * radius * np.sin(angle))
 
 
-def follows_m(tail: pd.DataFrame, rng: Generator, count: int = 230) -> pd.DataFrame:
+def follows_m(tail: pd.DataFrame, rng: Generator, count: int) -> pd.DataFrame:
     """The mass is a fixed share of M."""
     events = _like_background(tail, count, rng)
     return events.assign(mass=events.met * rng.normal(0.3, 0.006, count))
 
 
-def sheet(tail: pd.DataFrame, rng: Generator, count: int = 350) -> pd.DataFrame:
+def sheet(tail: pd.DataFrame, rng: Generator, count: int) -> pd.DataFrame:
     """The signal is thin in a combination of two features."""
     events = _like_background(tail, count, rng)
     return events.assign(tau32=0.44 + 0.5 * events.tau21 + rng.normal(0, 0.005, count))
 
 
-def narrow_line(tail: pd.DataFrame, rng: Generator, count: int = 140) -> pd.DataFrame:
+def narrow_line(tail: pd.DataFrame, rng: Generator, count: int) -> pd.DataFrame:
     """A resonance that is three hundred times narrower than the feature's spread."""
     events = _like_background(tail, count, rng)
     return events.assign(mass=rng.normal(125, 0.3, count))
@@ -47,9 +47,16 @@ def _like_background(tail: pd.DataFrame, count: int, rng: Generator) -> pd.DataF
     return events.assign(met=events.met + rng.uniform(0, 1, count))
 
 
-ALL: dict[str, Callable[..., pd.DataFrame]] = {
-    "ring": ring,
-    "follows_m": follows_m,
-    "sheet": sheet,
-    "narrow_line": narrow_line,
+ALL: dict[str, tuple[Callable[[pd.DataFrame, Generator, int], pd.DataFrame], int]] = {
+    "ring": (ring, 600),
+    "follows_m": (follows_m, 230),
+    "sheet": (sheet, 350),
+    "narrow_line": (narrow_line, 140),
 }
+"""Each with its number of events."""
+
+
+def draw(name: str, tail: pd.DataFrame, rng: Generator, times: int = 1) -> pd.DataFrame:
+    """`times` multiplies its size."""
+    shape, count = ALL[name]
+    return shape(tail, rng, times * count)
