@@ -126,27 +126,37 @@ def _spectrum_edges(ordered: Array, slice_edges: Array) -> Array:
     return np.union1d(slice_edges, np.concatenate(inner))
 
 
-def make_cell_edges(tail_values: Array, background_values: Array) -> Array:
-    """Equally wide in the normal score of `tail_values`, but not too narrow, nor near a point mass or threshold."""
-    outermost = -ndtri(LAST_EVENTS / 2 / max(len(tail_values), 2 * LAST_EVENTS))
-    steps = int(outermost / CELL_WIDTH)
-    edges = _quantile_edges(np.sort(tail_values.astype(float)), ndtr(CELL_WIDTH * np.arange(-steps, steps + 1)))
+def _normal_score_edges(values: Array) -> Array:
+    """`CELL_WIDTH` apart once the values are transformed to a unit normal, out to their last few on either side."""
+    share_beyond = LAST_EVENTS / 2 / max(len(values), 2 * LAST_EVENTS)
+    steps = int(-ndtri(share_beyond) / CELL_WIDTH)
+    scores = CELL_WIDTH * np.arange(-steps, steps + 1)
+    return _quantile_edges(np.sort(values.astype(float)), ndtr(scores))
 
+
+def _widened(edges: Array, lowest: float, highest: float, narrowest: float) -> Array:
+    """Without any cell that is narrower than `narrowest`, between the `lowest` and the `highest` value.
+
+    An edge that is too near its neighbour is moved and not dropped, so that a narrow clump far out keeps its own cell.
+    """
+    last_possible = highest - narrowest
+    kept: list[float] = []
+    previous = lowest
+    for edge in np.minimum(edges, last_possible):
+        if edge > previous and previous + narrowest <= last_possible:
+            previous = max(edge, previous + narrowest)
+            kept.append(previous)
+    return np.array(kept)
+
+
+def make_cell_edges(tail_values: Array, background_values: Array) -> Array:
+    """Of one feature, from its values in the pooled tail. The background's show its point masses and thresholds."""
+    edges = _normal_score_edges(tail_values)
     masses = point_masses(background_values)
     spread = spread_of(tail_values, masses)
     for value in (*masses, *thresholds(background_values, masses, spread)):
         edges = edges[np.abs(edges - value) > clearance(value, spread)]
-
-    # An edge that is too near the one before it, or the end, moves. So a narrow clump far out keeps its own cell.
-    narrowest = NARROWEST_CELL * spread
-    highest = float(tail_values.max()) - narrowest
-    kept: list[float] = []
-    previous = float(tail_values.min())
-    for edge in np.minimum(edges, highest):
-        if edge > previous and previous + narrowest <= highest:
-            previous = max(edge, previous + narrowest)
-            kept.append(previous)
-    return np.array(kept)
+    return _widened(edges, float(tail_values.min()), float(tail_values.max()), NARROWEST_CELL * spread)
 
 
 def make_binning(samples: Sequence[Sample], cuts: Sequence[Cuts]) -> Binning:

@@ -41,6 +41,10 @@ class LocalWeights:
         return np.asarray(self.typical[self.partition(m, x)])
 
     def net_share(self, m: Array, x: Array) -> Array:
-        """Of a positive weight here, what is left when it has paid for the negative ones around it."""
+        """The factor with which the positive weights here alone give the density of all weights.
+
+        With P the sum of the positive weights and N that of the negative ones' sizes, it is (P − N)/P. The purity is
+        (P − N)/(P + N), from which this follows.
+        """
         purity = self.purity[self.partition(m, x)]
         return np.asarray(2 * purity / (1 + purity))

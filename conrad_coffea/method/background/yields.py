@@ -91,15 +91,21 @@ class Yields:
 
     @classmethod
     def of(cls, background: Background, sums: Array) -> "Yields":
-        """From a table by (slice, bin, column), whose bins hold every event once."""
+        """From a table by (slice, bin, column), whose bins hold every event once.
+
+        The control is scaled to fill the data. So if a change adds events to a slice, the slice's control shrinks by
+        as many, and the change's effect on a bin is what was counted less the bin's part of that.
+        """
         first_change = FIRST_GROUP + len(background.channel.groups)
         groups = sums[..., FIRST_GROUP:first_change]
+        counted = sums[..., first_change:]
 
-        # The control fills the rest of the data, so it gives way to whatever a change adds to a slice.
         control = groups.sum(axis=2, keepdims=True).clip(min=0)
-        changes = sums[..., first_change:]
-        given_way = changes.sum(axis=1, keepdims=True) / (control.sum(axis=1, keepdims=True) + 1e-9)
-        net_changes = changes - given_way * control
+        added_to_slice = counted.sum(axis=1, keepdims=True)
+        shrinkage = added_to_slice / (control.sum(axis=1, keepdims=True) + 1e-9)
+        net_effects = counted - shrinkage * control
+        # The shrinkage is in proportion to the bin's control, and so shares its fluctuation.
+        shrinkage_covariance = shrinkage[..., UP::3] * sums[..., CONTROL_SQUARES, None]
         return cls(
             data=sums[..., DATA].clip(min=0),
             data_variance=sums[..., DATA_VARIANCE].clip(min=0),
@@ -107,9 +113,9 @@ class Yields:
             sizes=sums[..., SIZES],
             squares=sums[..., SQUARES],
             groups=groups,
-            up=net_changes[..., UP::3],
-            down=net_changes[..., DOWN::3],
-            self_covariance=changes[..., SELF_COVARIANCE::3] - given_way[..., UP::3] * sums[..., CONTROL_SQUARES, None],
+            up=net_effects[..., UP::3],
+            down=net_effects[..., DOWN::3],
+            self_covariance=counted[..., SELF_COVARIANCE::3] - shrinkage_covariance,
         )
 
 

@@ -1,1 +1,1 @@
-"""Binned Poisson models: that of a candidate excess, and ABCD with its workspaces and datacards."""
+"""The binned Poisson model: its fit, significances and limits, and its export as a workspace or a datacard."""

@@ -49,6 +49,21 @@ class Sums:
             variance=np.tensordot(self.variance, curves**2, (1, 1)),
         )
 
+    def flattened(self) -> "Sums":
+        """By (slice, shape)."""
+        shape = len(self.residual), -1
+        return Sums(self.residual.reshape(shape), self.overlap.reshape(shape), self.variance.reshape(shape))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedRatio:
+    """The fitted surplus of data over background that sideband and tail share, by shape."""
+
+    value: Array
+    variance: Array
+    information: Array
+    """The inverse variance that each slice adds, by (slice, shape)."""
+
 
 @dataclass(frozen=True)
 class Ranking:
@@ -75,36 +90,35 @@ class Ranking:
 
         return Sums(total(heights * rows.values), total(heights * rows.variances), total(heights**2 * rows.variances))
 
+    def _shared_ratio(self, sums: Sums) -> SharedRatio:
+        """Of data to background under each shape, if it is the same in all slices. Each slice is normalised freely."""
+        slice_residuals, slice_variances = self._slice_totals
+        mean_heights = sums.overlap / slice_variances[:, None]
+        scores = sums.residual - mean_heights * slice_residuals[:, None]
+        information = (sums.variance - mean_heights * sums.overlap).clip(min=0)
+        variance = self.level**2 / (1 + self.level**2 * information.sum(axis=0))
+        return SharedRatio(value=variance * scores.sum(axis=0), variance=variance, information=information)
+
     def _log_terms(self, sums: Sums, profile_indices: Array) -> Array:
         """z²/2 plus the profile's log prior, by (profile, shape), where z is the score test for the signal.
 
-        Like the likelihood, it allows for a free normalisation of the profile's range of M, and for a ratio of data to
-        background that the sideband and the tail share.
-
-        With the profile p and the shape h, the signal is p·(h − h̄), so z = Σ p (h − h̄) residual / √(Σ p² (h − h̄)² v).
-        h̄ is the mean of h with the weights p²·v, which makes the denominator least. The shared ratio's part is then
-        taken off both sums.
+        With the profile p, the shape h and each row's variance v, z = Σ p (h − h̄) residual / √(Σ p² (h − h̄)² v).
+        h̄ is the mean of h with the weights p²·v. Taking it off leaves the normalisation of the profile's range free.
         """
+        sums = sums.flattened()
         slice_residuals, slice_variances = self._slice_totals
-        shape = len(slice_variances), -1
-        residual, overlap, variance = (
-            by_cell.reshape(shape) for by_cell in (sums.residual, sums.overlap, sums.variance)
-        )
-
-        # The shared ratio is measured within each slice.
-        mean_heights = overlap / slice_variances[:, None]
-        ratio_information = (variance - mean_heights * overlap).clip(min=0)
-        ratio_variance = self.level**2 / (1 + self.level**2 * ratio_information.sum(axis=0))
-        ratio = ratio_variance * (residual - mean_heights * slice_residuals[:, None]).sum(axis=0)
-
         profiles = np.pad(self.family.profiles.values[profile_indices], ((0, 0), (1, 0)))
-        weighted_overlap = profiles**2 @ overlap
-        mean_height = weighted_overlap / (profiles**2 @ slice_variances)[:, None]
-        shared = profiles @ ratio_information
-        score = profiles @ residual - mean_height * (profiles @ slice_residuals)[:, None] - shared * ratio
-        score_variance = (profiles**2 @ variance - mean_height * weighted_overlap - shared**2 * ratio_variance).clip(
-            min=0
-        )
+        overlap = profiles**2 @ sums.overlap
+        mean_height = overlap / (profiles**2 @ slice_variances)[:, None]
+        score = profiles @ sums.residual - mean_height * (profiles @ slice_residuals)[:, None]
+        score_variance = profiles**2 @ sums.variance - mean_height * overlap
+
+        # As in the likelihood, what a ratio that the sideband shares can explain is no signal.
+        ratio = self._shared_ratio(sums)
+        score_per_ratio = profiles @ ratio.information
+        score -= score_per_ratio * ratio.value
+        score_variance = (score_variance - score_per_ratio**2 * ratio.variance).clip(min=0)
+
         log_priors = self.family.profiles.log_priors[profile_indices, None].astype(np.float32)
         return np.asarray(score * np.abs(score) / (2 * (score_variance + LEAST_VARIANCE)) + log_priors)
 

@@ -52,7 +52,7 @@ def _bin_yields(candidate: Candidate, tail_cut: float, by_channel: Sequence[Even
 
 
 def _signal_slopes(candidate: Candidate, tail_cut: float, signal: Signal) -> dict[str, Array]:
-    """By variation, and for the signal's own statistics, the change of its logarithm in each bin."""
+    """By variation, the change of the signal's logarithm in each bin."""
     nominal = _bin_yields(candidate, tail_cut, signal.by_channel)
     sides: dict[str, dict[int, Array]] = {}
     for variation in sorted({name for events in signal.by_channel for name in events.variations}):
