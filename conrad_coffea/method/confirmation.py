@@ -41,6 +41,8 @@ def _tail_background(bins: Bins) -> float:
 def freeze(leading: FittedCandidate, region: Bounds) -> Frozen:
     model = leading.model
     lacking = ((fit_binned(model, 0.0).control - model.control) / model.exposure).reshape(-1, BIN_COUNT)
+    # Background events that the likelihood did not count had no say in the choice, and so lack nothing.
+    lacking *= leading.background_share
     shortfalls = {
         bins.fit.background.channel.name: events / _tail_background(bins)
         for bins, events in zip(leading.bins, lacking, strict=True)

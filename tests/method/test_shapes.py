@@ -15,7 +15,7 @@ from conrad_coffea.method.confirmation import freeze
 from conrad_coffea.method.excess.description import FittedCandidate, describe
 from conrad_coffea.method.excess.regions import best_box
 from conrad_coffea.method.scan.learned.ridges import Ridge
-from conrad_coffea.method.scan.learned.tracing import trace_ridges
+from conrad_coffea.method.scan.learned.tracing import trace_onwards, trace_ridges
 from conrad_coffea.method.scan.tail import Learned, TailScan
 from tests.synthetic import CUT, channel, events, joined, ring, scan, search, signal
 
@@ -112,6 +112,25 @@ def test_a_thin_shape_that_the_sideband_shares_is_no_signal(kind, rng):
     assert max(tested.z_local for tested in on_ridges) < 3.5
 
 
+def test_a_curve_that_the_sideband_shares_is_no_signal_although_its_width_differs_there(rng):
+    extra = events(rng, 3000)
+    extra = with_mass(extra, rng.normal(1, 3e-4, 3000) * 1.2e5 / extra.m)
+    tail_scan = TailScan(fit_channels([channel(joined(events(rng, SIZE), extra), events(rng, SIZE))]))
+    on_ridges = tail_scan.search_ridges((0,), GROUPS)
+    assert on_ridges
+    assert max(tested.z_local for tested in on_ridges) < 3.5
+
+
+def test_a_ridge_is_not_followed_onto_another_structure(rng):
+    ridge = Ridge(middle=(1.5, 1.0), angle=0.5, curvature=0.0, length=2.0, width=0.1)
+    flat = rng.uniform(-3, 0.5, 5000) + 1j * rng.uniform(-2, 2, 5000)
+    crossing = rng.uniform(-3, 0.5, 3000) + 1j * rng.normal(0.3, 0.05, 3000)
+    crossing = 0.3j + (crossing - 0.3j) * np.exp(-0.4j)
+    onwards = np.array([ridge.at(along, across) for along, across in rng.normal([-2, 0], [0.6, 0.1], (1500, 2))])
+    assert not trace_onwards(ridge, np.append(flat, crossing))
+    assert trace_onwards(ridge, np.append(flat, onwards))
+
+
 def test_a_narrow_peak_of_the_background_that_drifts_is_no_signal(rng):
     data, control = (joined(events(rng, SIZE), line(rng, 150)) for _ in range(2))
     data.x[data.m > CUT, 0] *= 1.015
@@ -121,6 +140,31 @@ def test_a_narrow_peak_of_the_background_that_drifts_is_no_signal(rng):
 def test_data_that_are_rounded_more_coarsely_than_the_control_are_no_signal(rng):
     data = events(rng, SIZE)
     assert scan(with_mass(data, 4 * np.round(data.x[:, 0] / 4)), events(rng, SIZE)).z < 3
+
+
+def test_a_control_with_many_equal_events_is_not_thinned_into_holes(rng):
+    def coarse(points):
+        return replace(points, m=50 * np.ceil(points.m / 50), x=np.round(points.x / [25, 0.05]).astype(np.float32))
+
+    fitted = fit_channels([channel(coarse(events(rng, SIZE)), coarse(events(rng, 4 * SIZE)))])
+    tail_scan = TailScan(fitted)
+    assert tail_scan.learned.background_share == 1
+    assert tail_scan.run().z < 3
+
+
+def test_shapes_are_learned_from_a_bounded_sample_of_all_channels(rng, monkeypatch):
+    monkeypatch.setattr("conrad_coffea.method.background.channels.MOST_EVENTS", 4000)
+    years = [channel(joined(events(rng, SIZE // 2), line(rng, 60)), events(rng, 2 * SIZE), name=name) for name in "ab"]
+    fitted = fit_channels(years)
+    sources = [source for sample in fitted.joint_samples for source in (sample.data, sample.control)]
+    assert np.bincount(np.concatenate([source.m > CUT for source in sources])) == pytest.approx(4000, abs=2)
+
+    leading = FittedCandidate.best_of(TailScan(fitted).run())
+    excess = describe(fitted, leading, best_box(leading.fits, leading.candidate))
+    assert leading.candidate.ridges
+    assert leading.background_share == pytest.approx(1.5 / 4, rel=0.2)
+    assert excess.events == pytest.approx(120, abs=2.5 * excess.error)
+    assert [share.events for share in excess.channels.values()] == pytest.approx([60, 60], abs=25)
 
 
 def test_a_lump_is_found_in_features_that_are_mixed_with_noise(rng, tmp_path):

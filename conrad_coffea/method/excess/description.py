@@ -20,6 +20,7 @@ from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel
 from conrad_coffea.method.likelihood.significance import asymptotic_significance, half_event, local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
+from conrad_coffea.method.scan.learned.pooled import thinned_fit
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
 from conrad_coffea.method.scan.scan import ScanResult
 
@@ -66,6 +67,11 @@ class FittedCandidate:
     def fits(self) -> list[BackgroundFit]:
         """Of its channels."""
         return [bins.fit for bins in self.bins]
+
+    @property
+    def background_share(self) -> float:
+        """Of the background's events, the share that its likelihood counts."""
+        return self.bins[0].background_share
 
     @cached_property
     def exported(self) -> BinnedModel:
@@ -145,9 +151,12 @@ def _location(fitted: FittedChannels, leading: FittedCandidate) -> dict[str, Int
     }
 
 
-def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bounds) -> tuple[dict[str, Share], float]:
+def _by_channel(
+    fits: Sequence[BackgroundFit], leading: FittedCandidate, bounds: Bounds
+) -> tuple[dict[str, Share], float]:
     """The candidate in each channel alone, and the chance that separate strengths fit so much better than one."""
-    (all_bins,) = candidate_bins(fits, [candidate], fits[0].background.binning.tail_slices)
+    counted_fits = [thinned_fit(fit, leading.background_share) for fit in fits]
+    (all_bins,) = candidate_bins(counted_fits, [leading.candidate], fits[0].background.binning.tail_slices)
     alone = [FittedCandidate.of([bins], (index,)) for index, bins in enumerate(all_bins)]
     shares = {}
     for fit, single in zip(fits, alone, strict=True):
@@ -171,7 +180,7 @@ def _by_channel(fits: Sequence[BackgroundFit], candidate: Candidate, bounds: Bou
 def describe(fitted: FittedChannels, leading: FittedCandidate, bounds: Bounds) -> Excess:
     """`bounds` are the cuts of its region."""
     features = leading.fits[0].background.channel.features
-    shares, agreement = _by_channel(fitted.fits, leading.candidate, bounds) if len(fitted.fits) > 1 else ({}, None)
+    shares, agreement = _by_channel(fitted.fits, leading, bounds) if len(fitted.fits) > 1 else ({}, None)
     region, *in_ranges_of_m = region_and_by_m(leading.fits, bounds)
     return Excess(
         events=leading.events,

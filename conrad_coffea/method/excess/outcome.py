@@ -9,7 +9,6 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.channels import FittedChannels
 from conrad_coffea.method.background.fit import BackgroundFit, fit_background
-from conrad_coffea.method.events import join
 from conrad_coffea.method.excess.checks import (
     closure_check,
     convergence_checks,
@@ -28,6 +27,7 @@ from conrad_coffea.method.excess.slides import slides
 from conrad_coffea.method.excess.spectrum import describe_spectrum, under_the_excess, with_free_spectrum
 from conrad_coffea.method.sample import Sample
 from conrad_coffea.method.scan.candidate import Bounds
+from conrad_coffea.method.scan.learned.pooled import thinned_fit
 from conrad_coffea.method.scan.scan import Scan, ScanResult
 from conrad_coffea.method.scan.tail import TailScan
 
@@ -118,8 +118,8 @@ def _with_n_minus_one(outcome: Outcome) -> Outcome:
         )
         for index in leading.channels
     ]
-    data = join([channel.sample.data for channel in channels])
-    excess = replace(outcome.excesses[0], slides=slides(leading.fits, leading.candidate, data))
+    counted_fits = [thinned_fit(fit, leading.background_share) for fit in leading.fits]
+    excess = replace(outcome.excesses[0], slides=slides(counted_fits, leading.candidate))
     return replace(
         outcome, leading=excess, excesses=[excess, *outcome.excesses[1:]], n_minus_one=distributions(channels, region)
     )

@@ -30,7 +30,6 @@ __all__ = [
     "MEDIUM",
     "MOST_SURVEYED",
     "NARROW",
-    "Range",
     "best_box",
     "box_likelihood",
     "core_box",

@@ -15,7 +15,7 @@ from conrad_coffea.method.background.nuisances import CONTROLS, FURTHEST, LEARNE
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, HEIGHTS, LEVELS, Candidate
 from conrad_coffea.method.scan.counting import Counts
 
-__all__ = ["BIN_HEIGHTS", "Bins", "Constraint"]
+__all__ = ["BIN_HEIGHTS", "TINY", "Bins", "Constraint"]
 
 BIN_HEIGHTS: Array = np.outer(np.append(0, HEIGHTS), HEIGHTS) / HEIGHTS[-1] ** 2
 """A candidate's ratio of signal to background, relative to that in its best bin."""
@@ -49,6 +49,8 @@ class Bins:
     searched: range
     enabled: Collection[str]
     """The groups of nuisances that are switched on."""
+    background_share: float = 1.0
+    """Of the background's events, the share that was counted. A learned shape takes only those that were pooled."""
 
     @cached_property
     def _members(self) -> Array:
@@ -90,11 +92,11 @@ class Bins:
 
     @cached_property
     def signal(self) -> Array:
-        """Up to a factor: the events that a ratio of signal to background in proportion to `BIN_HEIGHTS` stands for.
+        """The signal's shape s_b, up to a factor (method.md, "The signal's shape").
 
-        They follow from each bin's data and control together, so a bin with an empty control keeps its signal. A bin
-        cannot be more than pure, so the shape flattens as the ratio grows. It is taken at the ratio that fits best,
-        with each bin's events split binomially between data and control at these `odds`.
+        If the ratio of signal to background is r · `BIN_HEIGHTS`, an event of a bin is data rather than control with
+        these `odds`. Of the `PEAK_RATIOS`, r is the one with the best binomial likelihood, without any nuisance. The
+        background then follows from data and control together, so a bin with an empty control keeps its signal.
         """
         control = self.background.clip(min=0) / self.unit
         odds = self.unit * (1 + PEAK_RATIOS[:, None, None] * BIN_HEIGHTS)
@@ -104,23 +106,31 @@ class Bins:
         return np.asarray(BIN_HEIGHTS * (background + 1e-10 * background.sum(axis=1, keepdims=True)))
 
     @cached_property
-    def _slopes_by_amplitude(self) -> Array:
-        """Of each bin's logarithm, by (bin, change × slice).
-
-        If a step up and down multiplies a bin by exp(±r), half their difference is a share sinh(r), which was counted.
-        """
-        effects = self._members[:, None, :, None] * self.counts.yields.effects.swapaxes(0, 1)
-        # Negative weights may cancel a bin by chance. The share is then of what it could hold, two errors higher.
+    def _room(self) -> Array:
+        """The background that a bin could hold: one event more, and two errors more where negative weights cancel."""
         cancellation_error = np.sqrt(self.unit * (self.sizes - self.background).clip(min=0))
-        held = self.background.clip(min=0) + self.unit + 2 * cancellation_error
-        shares = effects / held[:, :, None, None]
-        whole_share = np.abs(shares.sum(axis=2, keepdims=True)) + TINY
-        slopes = (shares * np.arcsinh(whole_share) / whole_share).swapaxes(2, 3) / self.fit.step_sizes
-        # The drifts of other features do not change the bins, and their tilts are not measured by its histograms.
-        acting = [
-            any(acts_on(change, axis) for axis in self.candidate.factors) for change in self.fit.background.changes
-        ]
-        return np.asarray((slopes * np.array(acting)[:, None]).reshape(self.data.size, -1))
+        return np.asarray(self.background.clip(min=0) + self.unit + 2 * cancellation_error)
+
+    @cached_property
+    def _acting_changes(self) -> Array:
+        """By change, whether it counts. Another feature's moves do not change the bins, nor is its tilt measured."""
+        changes = self.fit.background.changes
+        return np.array([any(acts_on(change, axis) for axis in self.candidate.factors) for change in changes])
+
+    @cached_property
+    def _slopes_by_amplitude(self) -> Array:
+        """The derivative of each bin's log background with each change's amplitude, by (bin, change × slice)."""
+        # Until the last line, arrays are by (group, level, slice, change).
+        added_events = self._members[:, None, :, None] * self.counts.yields.effects.swapaxes(0, 1)
+        added_shares = added_events / self._room[:, :, None, None]
+
+        # If a step up and a step down multiply a bin by exp(±r), the share that was counted is sinh(r).
+        # That holds for the bin as a whole, and its slices keep their proportions.
+        whole_share = np.abs(added_shares.sum(axis=2, keepdims=True)) + TINY
+        log_changes = added_shares * np.arcsinh(whole_share) / whole_share
+
+        slopes = log_changes / self.fit.step_sizes.T * self._acting_changes
+        return np.asarray(slopes.swapaxes(2, 3).reshape(self.data.size, -1))
 
     @cached_property
     def slopes(self) -> Array:
@@ -129,34 +139,32 @@ class Bins:
 
     @cached_property
     def constraint(self) -> Constraint:
-        """From the events outside the candidate's shape, so that none is used twice and a signal pulls nothing."""
+        """The fit's parameters, measured again without the events inside the shape, and carried over to the bins.
+
+        So a signal does not pull its own background. The events of level 0 are in this measurement and in the bins,
+        where they only set the transfer factors.
+        """
         background = self.fit.background
         acting = np.unique(np.concatenate([histogram.parameters for histogram in self.counts.outside]))
         parameters = np.intersect1d(acting, self.fit.parameters_in(self.enabled))
         posterior = self.counts.posterior(self.fit, parameters)
-
         slopes = self.slopes[:, parameters]
-        applied = self._slopes_by_amplitude @ background.amplitude_table.ravel()
 
-        # The variations stay parameters with their whole prior. One may be as sharp as the candidate, and the events
-        # outside then say nothing of it. The other parameters are profiled.
-        shared = background.parameter_groups[parameters] == VARIATIONS
-        own_slopes = slopes[:, ~shared]
-        covariance = posterior.given(~shared).covariance
-        mean = covariance @ posterior.gradient[~shared]
-        coupling = posterior.precision[np.ix_(~shared, shared)]
-        offset = own_slopes @ mean - applied
-        bin_covariance = own_slopes @ covariance @ own_slopes.T
-        if self.candidate.ridges:
-            # A learned shape also follows chance clumps of the control, which any counted change dissolves. So the
-            # correction could lower the background where nothing is wrong, and it only counts as an uncertainty.
-            bin_covariance += np.outer(offset, offset)
-            offset = np.zeros_like(offset)
-        return Constraint(
-            offset=offset,
-            covariance=bin_covariance,
-            variation_slopes=slopes[:, shared] - own_slopes @ covariance @ coupling,
-        )
+        # The user's variations stay parameters with their whole prior. One may be as sharp as the candidate, and the
+        # events outside then say nothing of it. The other parameters are measured with the variations at zero.
+        is_variation = background.parameter_groups[parameters] == VARIATIONS
+        measured = posterior.given(~is_variation)
+        measured_slopes = slopes[:, ~is_variation]
+        covariance = measured_slopes @ measured.covariance @ measured_slopes.T
+
+        # The events were counted where the fit to all of them had moved them, so only the difference is left to do.
+        already_applied = self._slopes_by_amplitude @ background.amplitude_table.ravel()
+        offset = measured_slopes @ measured.mean - already_applied
+
+        # When a variation is pulled, the measured parameters move to keep the events outside as they are.
+        coupling = posterior.precision[np.ix_(~is_variation, is_variation)]
+        compensation = measured_slopes @ measured.covariance @ coupling
+        return Constraint(offset=offset, covariance=covariance, variation_slopes=slopes[:, is_variation] - compensation)
 
     @cached_property
     def shared_slopes(self) -> dict[str, Array]:

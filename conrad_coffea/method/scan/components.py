@@ -87,7 +87,7 @@ def find_components(fitted: FittedChannels) -> tuple[DerivedAxis, ...]:
     if is_used.sum() < FEWEST_FEATURES:
         return ()
     tail_cut = fitted.fits[0].background.binning.tail_cut
-    background = join([sample.background for sample in fitted.samples])
+    background = join([sample.background for sample in fitted.joint_samples])
     sideband = background[background.m <= tail_cut]
     if len(sideband) < FEWEST_EVENTS * is_used.sum():
         return ()
@@ -96,7 +96,7 @@ def find_components(fitted: FittedChannels) -> tuple[DerivedAxis, ...]:
     x = sideband.x[rows][:, is_used].astype(float)
     means, deviations = x.mean(axis=0), x.std(axis=0) + 1e-300
 
-    pooled = join([events for sample in fitted.samples for events in (sample.data, sample.control)])
+    pooled = join([events for sample in fitted.joint_samples for events in (sample.data, sample.control)])
     tail = pooled[pooled.m > tail_cut]
     axes = []
     for unmixing in _unmixing((x - means) / deviations) / deviations:

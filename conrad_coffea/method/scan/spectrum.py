@@ -18,6 +18,7 @@ from conrad_coffea.method.background.yields import Yields
 from conrad_coffea.method.scan.bins import BIN_HEIGHTS, Bins, Constraint
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, Candidate
 from conrad_coffea.method.scan.counting import Counts, count_candidates
+from conrad_coffea.method.scan.learned.bins import RidgeBins
 
 __all__ = ["SPECTRUM_SHARE", "SpectrumBins", "SpectrumCounts", "count_any", "count_for_spectrum", "make_bins"]
 
@@ -142,4 +143,6 @@ def make_bins(
 ) -> Bins:
     if isinstance(counts, SpectrumCounts):
         return SpectrumBins(fit, candidate, counts, searched, enabled)
+    if candidate.ridges:
+        return RidgeBins(fit, candidate, counts, searched, enabled)
     return Bins(fit, candidate, counts, searched, enabled)

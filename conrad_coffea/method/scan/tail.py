@@ -13,6 +13,7 @@ from conrad_coffea.method.events import join
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.components import find_components
 from conrad_coffea.method.scan.counting import count_candidates
+from conrad_coffea.method.scan.learned.bins import RidgeBins
 from conrad_coffea.method.scan.learned.planes import learn_ridges, with_onwards
 from conrad_coffea.method.scan.learned.pooled import Pooled, background_share, pool, thinned_fit
 from conrad_coffea.method.scan.learned.proposals import propose
@@ -38,9 +39,9 @@ class Learned:
     @classmethod
     def of(cls, fitted: FittedChannels) -> "Learned":
         tail_cut = fitted.fits[0].background.binning.tail_cut
-        share = background_share(fitted.samples, tail_cut)
-        pooled = pool(fitted.fits, fitted.samples, share)
-        control_m = fitted.samples[0].control.m
+        share = background_share(fitted.joint_samples, tail_cut)
+        pooled = pool(fitted.fits, fitted.joint_samples, share)
+        control_m = np.concatenate([sample.control.m for sample in fitted.joint_samples])
         ridges = learn_ridges(pooled.m, pooled.x, tail_cut, control_m[control_m <= tail_cut])
         return cls(ridges=ridges, background_share=share, components=find_components(fitted))
 
@@ -52,7 +53,7 @@ class TailScan(Scan):
         """`learned` is from an earlier scan of the same events."""
         searched = fitted.fits[0].background.binning.tail_slices
         super().__init__(fitted.fits, searched)
-        self.samples = fitted.samples
+        self.samples = fitted.joint_samples
         self.learned = learned or Learned.of(fitted)
         self._in_components = Scan(fitted.fits, searched, self.learned.components)
         self._on_ridges: dict[Channels, tuple[list[list[Bins]], list[float]]] = {}
@@ -69,17 +70,19 @@ class TailScan(Scan):
 
     def _ridge_bins(self, channels: Channels) -> tuple[list[list[Bins]], list[float]]:
         """By proposed candidate and channel, and each candidate's log prior."""
-        proposals = propose(self.family, self.learned.ridges, self._pooled, channels)
+        proposals = propose(self.family, self.learned.ridges, self._pooled.in_channels(channels))
         shapes = {shape: self._with_onwards(shape) for shape in {proposal.shape for proposal in proposals}}
         candidates = [replace(proposal, shape=shapes[proposal.shape]).candidate(self.family) for proposal in proposals]
+        share = self.learned.background_share
         bins: list[list[Bins]] = [[] for _ in candidates]
         for fit in (self.fits[index] for index in channels if candidates):
-            counts = count_candidates(thinned_fit(fit, self.learned.background_share), candidates)
+            counts = count_candidates(thinned_fit(fit, share), candidates)
             for by_channel, candidate, counted in zip(bins, candidates, counts, strict=True):
-                by_channel.append(Bins(fit, candidate, counted, self.family.searched, ()))
+                by_channel.append(RidgeBins(fit, candidate, counted, self.family.searched, (), background_share=share))
         return bins, [proposal.log_prior for proposal in proposals]
 
-    def _search_ridges(self, channels: Channels, enabled: Collection[str]) -> list[Tested]:
+    def search_ridges(self, channels: Channels, enabled: Collection[str]) -> list[Tested]:
+        """The terms are those within the learned shapes' share of the prior."""
         if channels not in self._on_ridges:
             self._on_ridges[channels] = self._ridge_bins(channels)
         candidates, log_priors = self._on_ridges[channels]
@@ -92,7 +95,7 @@ class TailScan(Scan):
             return in_features
         others = []
         if self.learned.ridges:
-            others.append((RIDGES_SHARE, self._search_ridges(channels, enabled)))
+            others.append((RIDGES_SHARE, self.search_ridges(channels, enabled)))
         if self.learned.components:
             others.append((COMPONENTS_SHARE, self._in_components.search(channels, enabled, dips)))
         families = [(1 - sum(share for share, _ in others), in_features), *others]

@@ -1,4 +1,8 @@
-"""The tail's data and background in one sample, from which shapes are learned."""
+"""The tail's data and background in one sample, from which shapes are learned.
+
+Given where the pooled events lie, it is still chance which of them are data. So the same events can test what was
+learned from their places. A background event that was left out of the pool must be left out of that test too.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +13,15 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.background.model import Background
-from conrad_coffea.method.events import Events
+from conrad_coffea.method.events import Events, join
 from conrad_coffea.method.sample import Sample
 
 __all__ = ["Pooled", "background_share", "pool", "thinned_fit"]
 
 MOST_BACKGROUND = 1.5
 """Events for each data event. Among more, a signal would be too faint to be learned."""
+MOST_REPEATED = 0.01
+"""The share of the background's events that may equal another. The thinning then adds at most 2% to a variance."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +34,20 @@ class Pooled:
     is_data: Array
     weights: Array
 
+    def in_channels(self, channels: Sequence[int]) -> "Pooled":
+        rows = np.flatnonzero(np.isin(self.channels, channels))
+        return Pooled(**{name: values[rows] for name, values in vars(self).items()})
+
 
 def background_share(samples: Sequence[Sample], tail_cut: float) -> float:
-    """Of the background's events, so many are pooled. Only those can test what was learned."""
-    data = sum(int(np.sum(sample.data.m > tail_cut)) for sample in samples)
-    background = sum(int(np.sum(sample.background.m > tail_cut)) for sample in samples)
-    return min(MOST_BACKGROUND * max(data, 1) / max(background, 1), 1.0)
+    """The share of the background's events that is pooled."""
+    data_count = sum(int(np.sum(sample.data.m > tail_cut)) for sample in samples)
+    background = join([sample.background for sample in samples])
+    chances = background[background.m > tail_cut].chances
+    # Equal events have the same random number. They would all be kept or all dropped, and fluctuate as one heavy event.
+    if len(np.unique(chances)) < (1 - MOST_REPEATED) * len(chances):
+        return 1.0
+    return min(MOST_BACKGROUND * max(data_count, 1) / max(len(chances), 1), 1.0)
 
 
 def _thinned(share: float, events: Events) -> Events:

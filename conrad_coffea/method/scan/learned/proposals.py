@@ -50,7 +50,7 @@ def _reach(plane: Plane, ridge: Ridge) -> float:
     return math.hypot(reaches[0] * math.sin(ridge.angle), reaches[1] * math.cos(ridge.angle))
 
 
-def _is_the_backgrounds(plane: Plane, ridge: Ridge, points: Array, is_data: Array, weights: Array) -> bool:
+def _is_the_backgrounds(plane: Plane, ridge: Ridge, points: Array, pooled: Pooled) -> bool:
     """Whether the data's ridge may be one of the background's that has moved.
 
     The likelihood takes the effect of a move as linear, which it is not if the move is larger than a ridge is wide.
@@ -64,24 +64,22 @@ def _is_the_backgrounds(plane: Plane, ridge: Ridge, points: Array, is_data: Arra
 
     def above_the_flanks(chosen: Array) -> Array:
         """By shift."""
-        counts = np.histogram(across[chosen], edges, weights=weights[chosen])[0]
+        counts = np.histogram(across[chosen], edges, weights=pooled.weights[chosen])[0]
         return np.convolve(counts, [-0.5, -0.5, 1, 1, -0.5, -0.5], "valid")
 
-    of_data = above_the_flanks(rows[is_data[rows]])[shifts]
-    return bool(above_the_flanks(rows[~is_data[rows]]).max() >= OWN_RIDGE * of_data)
+    is_data = pooled.is_data[rows]
+    of_data = above_the_flanks(rows[is_data])[shifts]
+    return bool(above_the_flanks(rows[~is_data]).max() >= OWN_RIDGE * of_data)
 
 
-def _in_plane(family: Family, learned: Ridges, pooled: Pooled, rows: Array) -> Iterator[Proposal]:
+def _in_plane(family: Family, learned: Ridges, pooled: Pooled) -> Iterator[Proposal]:
     """The most promising set of each size, with its best profiles. The priors are those within the plane."""
-    points = learned.plane.points(pooled.m, pooled.x)[rows]
-    is_data, weights = pooled.is_data[rows], pooled.weights[rows]
-    ridges = [
-        ridge for ridge in learned.ridges if not _is_the_backgrounds(learned.plane, ridge, points, is_data, weights)
-    ]
+    points = learned.plane.points(pooled.m, pooled.x)
+    ridges = [ridge for ridge in learned.ridges if not _is_the_backgrounds(learned.plane, ridge, points, pooled)]
     if not ridges:
         return
-    slices = family.binning.slices(pooled.m[rows]) - family.searched.start
-    signed = np.where(is_data, weights, -weights)
+    slices = family.binning.slices(pooled.m) - family.searched.start
+    signed = np.where(pooled.is_data, pooled.weights, -pooled.weights)
     heights = np.array([CROSS_SECTION(np.abs(ridge.distances(points))) for ridge in ridges])
     profiles = family.profiles
 
@@ -103,14 +101,13 @@ def _in_plane(family: Family, learned: Ridges, pooled: Pooled, rows: Array) -> I
             yield Proposal(shape=chosen, profile=profile, log_prior=log_priors[profile], log_term=terms[profile])
 
 
-def propose(family: Family, learned: Sequence[Ridges], pooled: Pooled, channels: Sequence[int]) -> list[Proposal]:
-    """The best few in these channels together. The planes that have `learned` ridges share the prior evenly."""
-    rows = np.flatnonzero(np.isin(pooled.channels, channels))
+def propose(family: Family, learned: Sequence[Ridges], pooled: Pooled) -> list[Proposal]:
+    """The best few for these events. The planes that have `learned` ridges share the prior evenly."""
     of_plane = -math.log(max(len(learned), 1))
     proposals = [
         replace(proposal, log_prior=proposal.log_prior + of_plane, log_term=proposal.log_term + of_plane)
         for ridges in learned
-        for proposal in _in_plane(family, ridges, pooled, rows)
+        for proposal in _in_plane(family, ridges, pooled)
         if proposal.log_term + of_plane > HOPELESS
     ]
     proposals.sort(key=lambda proposal: -proposal.log_term)

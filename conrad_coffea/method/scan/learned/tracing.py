@@ -32,6 +32,7 @@ FAINTEST_END = 0.75
 ONWARD_SEED = 0.7
 """The length in spreads over which a ridge is first followed beyond its end."""
 MOST_ONWARDS = 3
+SHARPEST_TURN = np.radians(30)
 MOST_TRACED, MOST_RIDGES = 20, 10
 FEWEST_POINTS = 8
 
@@ -146,9 +147,12 @@ def _is_a_ridge(mixture: Mixture, points: Array) -> bool:
 
 
 def _is_on(ridge: Ridge, points: Array, widths: Array | float) -> Array:
-    """Whether ridges of these widths would be the same as this one at these points. A far narrower one is not."""
+    """Whether ridges of these widths would be the same as this one at these points.
+
+    One of half its width is not. The gain favours a ridge that is too wide, so the test must get to choose.
+    """
     is_near = np.abs(ridge.across(points)) < 2 * np.maximum(widths, ridge.width)
-    return np.asarray(is_near & (np.abs(ridge.along(points)) <= ridge.length / 2) & (4 * widths > ridge.width))
+    return np.asarray(is_near & (np.abs(ridge.along(points)) <= ridge.length / 2) & (2 * widths > ridge.width))
 
 
 def _is_new(ridge: Ridge, others: Sequence[Ridge]) -> bool:
@@ -157,6 +161,13 @@ def _is_new(ridge: Ridge, others: Sequence[Ridge]) -> bool:
     for other in others:
         is_known |= _is_on(other, course, ridge.width)
     return bool(is_known.mean() < 0.7)
+
+
+def _trimmed(ridge: Ridge, points: Array) -> Ridge:
+    """Without any ends that reach beyond its outermost points by more than a step, as those of a seed may."""
+    along = ridge.along(points[np.isfinite(ridge.distances(points))])
+    half = ridge.length / 2
+    return ridge.between(max(-half, along.min() - LENGTH_STEP), min(half, along.max() + LENGTH_STEP))
 
 
 def trace_ridges(points: Array, has_m: bool) -> list[Ridge]:
@@ -176,8 +187,17 @@ def trace_ridges(points: Array, has_m: bool) -> list[Ridge]:
         is_waiting[first] = False
         is_too_steep = has_m and abs(np.cos(ridge.angle)) < np.cos(STEEPEST)
         if gain > LEAST_GAIN and not is_too_steep and _is_new(ridge, kept) and _is_a_ridge(mixture, points):
-            kept.append(ridge)
+            kept.append(_trimmed(ridge, points))
     return kept
+
+
+def _continues(arc: Ridge, ridge: Ridge, end: float) -> bool:
+    """Whether it goes on from this end of the ridge. A seed in empty surroundings can stray to another structure."""
+    joint = np.array([ridge.at(end)])
+    is_in_line = abs(arc.across(joint)[0]) < FAR * max(arc.width, ridge.width)
+    turn = arc.angle + arc.curvature * arc.along(joint)[0] - ridge.angle - ridge.curvature * end
+    is_near = abs(arc.along(joint)[0]) < arc.length / 2 + ONWARD_SEED
+    return bool(is_in_line and is_near and abs(np.sin(turn)) < np.sin(SHARPEST_TURN))
 
 
 def trace_onwards(ridge: Ridge, points: Array) -> list[Ridge]:
@@ -188,9 +208,11 @@ def trace_onwards(ridge: Ridge, points: Array) -> list[Ridge]:
         beyond = ridge.between(*sorted([end, end + np.sign(end) * ONWARD_SEED]))
         seeds = [replace(beyond, curvature=0.0, width=min(factor * ridge.width, WIDEST)) for factor in (1, 3)]
         lower = points[points.real < ridge.at(end).real]
-        mixture, gain = max((_trace(seed, lower) for seed in seeds), key=lambda pair: pair[1])
-        if gain < LEAST_GAIN:
+        traced = (_trace(seed, lower) for seed in seeds)
+        gains = {mixture.ridge: gain for mixture, gain in traced if gain >= LEAST_GAIN}
+        continuations = [arc for arc in gains if _continues(arc, ridge, end)]
+        if not continuations:
             break
-        ridge = mixture.ridge
+        ridge = max(continuations, key=gains.__getitem__)
         arcs.append(ridge)
     return arcs
