@@ -1,6 +1,6 @@
 """Limits, confirmation, reach and control groups in pseudo-experiments that are drawn from the benchmark.
 
-python -m benchmarks.pseudo_experiments ../shared -o out/studies coverage confirm reach controls
+python -m benchmarks.pseudo_experiments ../shared -o out/studies coverage confirm reach reach_in_boxes controls
 """
 
 from dataclasses import replace
@@ -18,12 +18,14 @@ from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.method.scan.likelihood import candidate_bins
 from conrad_coffea.method.scan.scan import Scan
 from conrad_coffea.method.sensitivity.expected import Signal, with_expected_data
-from conrad_coffea.method.sensitivity.reach import events_needed, first_estimate, median_z
+from conrad_coffea.method.sensitivity.reach import events_needed, first_estimate, median_z, reach_map
 from conrad_coffea.method.sensitivity.signals import Tailor
 
 SMALL, LARGE = 15_000, 70_000
 """Data events of a pseudo-experiment, where hundreds are made, and where dozens are."""
 TWO_FEATURES = ["met", "mass", "tau32"]
+FEWEST_SPARE = 10
+"""The events in a box from which a signal is drawn."""
 
 
 def _drawn(pool: pd.DataFrame, size: int, parts: int, rng: np.random.Generator) -> list[pd.DataFrame]:
@@ -92,6 +94,28 @@ def reach(samples: Samples, draws: int) -> None:
             print(f"{size:,} events, {name}={needed:.0f}: {figures(Search.z_global, with_signal)}")
 
 
+def reach_in_boxes(samples: Samples, draws: int) -> None:
+    """The events that the map gives for some random boxes, mixed into the data. They are other Z+jets events there."""
+    all_data, all_control = samples.jets()
+    search = Search(all_data[:SIZE], all_control[:SIZE])
+    spare = all_data[SIZE:]
+    (blind,) = fit_channels([search.channel(blind=True)]).fits
+    tiles = list(reach_map(fit_channels([with_expected_data(blind.background, search.tail_cut)]).fits))
+    rng = np.random.default_rng(0)
+    z: list[float] = []
+    for tile in (tiles[index] for index in rng.permutation(len(tiles))):
+        inside = spare
+        for name, (low, high) in tile.cuts.items():
+            inside = inside[inside[name].between(-np.inf if low is None else low, np.inf if high is None else high)]
+        # A box in which hardly any event lies gets several copies of each.
+        if tile.events_5_sigma and len(inside) >= FEWEST_SPARE:
+            signal = inside.sample(round(tile.events_5_sigma), replace=True, random_state=rng)
+            z.append(replace(search, data=mixed(search.data, signal)).z_global())
+        if len(z) == (draws or 20):
+            break
+    print(f"Of {len(tiles):,} boxes: {figures(float, z)}")
+
+
 def _with_fault(control: pd.DataFrame, is_hole: bool, rng: np.random.Generator) -> pd.DataFrame:
     """In a box with 1% to 10% of the tail: no events, or six times as many."""
     tail = control[control.met > 1000]
@@ -125,4 +149,4 @@ def controls(samples: Samples, draws: int) -> None:
 
 
 if __name__ == "__main__":
-    main([coverage, confirm, reach, controls], __doc__)
+    main([coverage, confirm, reach, reach_in_boxes, controls], __doc__)

@@ -21,9 +21,9 @@ from conrad_coffea.method.sensitivity.resemblance import best_fit, excess_goodne
 from conrad_coffea.method.sensitivity.signals import Tailor
 
 TESTED = BackgroundSettings(spectrum=0.05)
-HIDDEN_AT_7_SIGMA = {"three_prong": 370, "two_prong": 640}
+HIDDEN_AT_7_SIGMA = {"three_prong": 400, "two_prong": 560}
 """Events in the tail of `SIZE` data events."""
-SCANNED_DRAWS = 5
+SCANNED_DRAWS = 8
 """Only so many of the best fits' draws get the whole scan, which takes most of the time."""
 FIRST_SEED = 1000
 """The method was developed on lower ones."""

@@ -1,15 +1,23 @@
 """An excess from the run that finds it to its refit and its confirmation."""
 
 import json
+import re
 import shutil
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from scipy.stats import norm
 
 from conrad_coffea import InputError, confirm, run
+from conrad_coffea.output.histograms.files import read_histograms as read_plot_data
+from conrad_coffea.report.figures import draw
+from conrad_coffea.report.page import html
 from tests.analyses import CONFIG, background, resonance, table
 from tests.refits import assert_refits, pyhf_significance, workspace_of
 from tests.searches import ROOT, read_columns, read_histograms
+
+PLOTS = {"draw": False, "labels": {"met": "recoil", "mass": "m(J)", "tau": "N₂"}}
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +27,7 @@ def search(tmp_path_factory, quick, inline):
             tmp_path_factory.mktemp("run"),
             {"data": table("data", *data), "control": table("control", background(2))},
         )
-        return folder, run(datasets, folder, config=quick | CONFIG, execution=inline)
+        return folder, run(datasets, folder, config=quick | CONFIG | {"plots": PLOTS}, execution=inline)
 
     return search
 
@@ -80,6 +88,70 @@ def test_the_columns_and_the_histogram_hold_the_counts_of_the_workspace(found):
             for name, (low, high) in box.cuts.items()
         ]
         assert np.all(inside, axis=0).sum() == box.observed
+
+
+def passing(events, cuts):
+    """By the cuts as they are printed."""
+    for name, (low, high) in cuts.items():
+        events = events[events[name].between(-np.inf if low is None else low, high or np.inf, inclusive="right")]
+    return events
+
+
+@pytest.mark.parametrize("name", ["met", "mass", "tau"])
+def test_an_n_minus_one_histogram_has_the_other_cuts_and_the_true_background(found, name):
+    folder, result = found
+    region = result.leading.region
+    histogram = read_histograms(folder)[f"n_minus_one/{name}"]
+    edges = histogram.axes["value"].edges
+    other_cuts = {"met": (1000, None)} | {other: ends for other, ends in region.cuts.items() if other != name}
+
+    def counts(events):
+        return np.histogram(passing(events, other_cuts)[name], edges + 1e-6 * np.ptp(edges))[0]
+
+    data = counts(background(1)) + counts(resonance(3, 120))
+    assert histogram["data", :].values().tolist() == data.tolist()
+    truth = counts(background(7, 300_000)) / 20
+    assert np.all(np.abs(histogram["control", :].values() - truth) < 4 * np.sqrt(truth + 1))
+    assert histogram["excess", :].values().sum() == pytest.approx(counts(resonance(3, 120)).sum(), rel=0.25)
+
+    centres = np.concatenate([[-np.inf], histogram.axes["value"].centers, [np.inf]])
+    inside = [region.allows(name, centre) for centre in centres]
+    assert histogram["data", :].values(flow=True)[inside].sum() == region.observed
+    assert histogram["control", :].values(flow=True)[inside].sum() == pytest.approx(region.expected)
+
+
+def test_the_page_leads_with_n_minus_one_plots_that_name_the_other_cuts(found):
+    folder, result = found
+    ax = result.plot("n_minus_one/mass", Figure().subplots())
+    assert [line.get_xdata()[0] for line in ax.lines if line.get_label() == "Cut of the region"] == list(
+        result.leading.region.cuts["mass"]
+    )
+    applied = ax.texts[0].get_text()
+    assert ("recoil" in applied, "N₂" in applied, "m(J)" in applied) == (True, True, False)
+    plot_data = read_plot_data(folder, result)
+    page = html(result, {name: draw(plot_data, name)["png"] for name in ("n_minus_one", "excess_by_m")})
+    assert re.findall('href="#plot-(.*?)"', page)[0] == "n_minus_one"
+
+
+@pytest.mark.parametrize(
+    ("name", "peak", "far"), [("met", (1050, 1400), (1600, np.inf)), ("mass", (230, 270), (0, 130))]
+)
+def test_the_p_value_falls_to_the_quoted_one_at_the_signal_and_only_there(found, name, peak, far):
+    result = found[1]
+    handles, labels = result.plot(f"p_values/{name}", Figure().subplots()).get_legend_handles_labels()
+    positions, p_values = handles[labels.index("The candidate, sliding")].get_xydata().T
+    significances = norm.isf(p_values)
+    assert significances.max() == pytest.approx(result.leading.z_local, abs=0.5)
+    assert peak[0] < positions[np.argmax(significances)] < peak[1]
+    assert significances[(far[0] < positions) & (positions < far[1])].max() < 3
+
+
+def test_the_checks_use_the_labels_of_the_config(found, nothing):
+    for _, result in (found, nothing):
+        messages = " ".join(check.message for check in result.checks)
+        assert "recoil" in messages
+        assert "m(J)" in messages or "N₂" in messages
+        assert not re.search(r"\b(met|mass|tau)\b", messages)
 
 
 def test_the_survey_of_a_null_result_is_unit_normal_or_narrower(nothing):

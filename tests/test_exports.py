@@ -114,6 +114,7 @@ def test_a_region_that_fills_the_tail_has_rising_limits_and_a_note(study):
 def test_any_name_gives_a_valid_submission_of_a_null_result(result, folder, tmp_path):
     outcome, files, tables = submitted(folder, tmp_path / "out")
     assert not outcome.notes
+    assert "It lacks √s, which needs plots.energy in the config." in outcome.summary()
     assert len(list(folder.glob("limit_*.json"))) == sum(name.startswith("1_limit_") for name in files) == len(SIGNALS)
     assert column(tables["Limits on signals"], "Signal") == [*SIGNALS[:2], '"1-2"']
     assert column(tables["Leading candidate by channel (not significant)"], "Channel") == ["2016", '"2017-2018"']

@@ -19,7 +19,6 @@ __all__ = ["reach_figure"]
 
 COLUMNS = 3
 MOST_TICKS = 6
-TITLE_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}
 
 Range = tuple[float | None, float | None]
 
@@ -88,10 +87,9 @@ def reach_figure(config: Config, tiles: Sequence[Tile], built_in: bool = False) 
         axes = figure.subplots(rows, columns, squeeze=False).ravel()
         for ax, (plane, shown) in zip(axes, planes.items(), strict=False):
             image = _plot_plane(plane, shown, norm, ax)
-            ax.set_xlabel(axis_label(plane.x, built_in, config.plots))
+            boxes = f"{plane.width} boxes" if plane.y == config.tail_variable else f"{plane.width} boxes, whole tail"
+            ax.set_xlabel(f"{axis_label(plane.x, built_in, config.plots)} ({boxes})")
             ax.set_ylabel(axis_label(plane.y, built_in, config.plots))
-            title = f"{plane.width.capitalize()} boxes" + ("" if plane.y == config.tail_variable else ", whole tail")
-            ax.text(0.03, 0.96, title, transform=ax.transAxes, va="top", fontsize=10, bbox=TITLE_BOX)
         for ax in axes[len(planes) :]:
             ax.set_visible(False)
         label = "Events in the box for a global 5σ (grey: out of reach)"

@@ -38,6 +38,10 @@ def test_p_values_are_the_one_sided_normal_ones_and_open_ends_reach_the_span(sur
     assert p[::2] == pytest.approx([0.8413, 0.00135], rel=1e-3)
 
 
+def test_the_legend_names_only_the_levels_in_the_frame(survey):
+    assert list(drawn(plot_p_values, survey.ranges["mass"], "mass", (0, 600))) == ["Fixed boxes", "Local 3σ"]
+
+
 def test_each_window_shows_its_most_significant_box(survey):
     assert [(box.cuts["met"], box.z_local) for box in survey.highest("met")] == [((1000, 1200), 4.0)]
 

@@ -62,7 +62,7 @@ def test_the_columns_of_a_table_have_only_the_labels_and_units_that_the_user_giv
 def test_the_excess_plot_holds_the_yields_of_the_result(plot_data):
     point = plot_data.result.working_points[0]
     for ax in composed(plot_data, "excess_fpr0.1").axes[1:]:
-        data, predicted, _ = ax.get_legend_handles_labels()[0]
+        data, predicted, *_ = ax.get_legend_handles_labels()[0]
         assert data.get_ydata().sum() == point.A
         assert predicted.get_data().values.sum() == pytest.approx(point.corrected)
 

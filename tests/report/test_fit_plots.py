@@ -32,6 +32,8 @@ def test_components_add_up_and_a_negative_one_takes_away():
     assert list(found.pop("Data").get_ydata()) == [100, 44, 30]
     assert list(found.pop("Fitted background").get_data().values) == [100, 40, 10]
     del found["Statistical uncertainty"]
+    overflow = found.pop("Includes the overflow")
+    assert (overflow.get_x(), overflow.get_width()) == (2, 1)
     assert {label: (list(one.get_data().baseline), list(one.get_data().values)) for label, one in found.items()} == {
         r"Simulated \$top\$": ([0, 0, 0], [20, 10, 2]),
         "Control": ([20, 10, 2], [100, 50, 10]),

@@ -12,7 +12,8 @@ import yaml
 from conrad_coffea import InputError, hepdata, limit, reach, run
 from conrad_coffea.config.cuts import read_cuts
 from conrad_coffea.studies.limit import _signal_plot_name
-from tests.analyses import CONFIG, background, resonance, table
+from tests import synthetic
+from tests.analyses import CONFIG, background, frame, resonance, table
 from tests.refits import pyhf_cls
 
 CROSS_SECTION, MASSES = 0.02, (150, 250, 350)
@@ -42,7 +43,7 @@ def options(tmp_path_factory, quick, inline):
 
 @pytest.fixture(scope="module")
 def drawing(options):
-    return options | {"config": options["config"] | {"plots": {"draw": True}}}
+    return options | {"config": options["config"] | {"plots": {"draw": True, "energy": 13.6}}}
 
 
 @pytest.fixture(scope="module")
@@ -185,6 +186,29 @@ def test_the_map_needs_more_events_where_there_is_more_background(blind, options
     assert "5σ from" in blind.summary()
 
 
+def test_no_box_of_the_map_is_a_spike(blind):
+    rows = {}
+    for tile in blind.map:
+        if len(tile.cuts) == 2:
+            rows.setdefault((tile.width, *tile.cuts, tile.cuts["met"]), []).append(tile.events_5_sigma or np.inf)
+    for needed in map(np.array, rows.values()):
+        assert np.all(needed[1:-1] < 3 * np.maximum(needed[:-2], needed[2:]))
+
+
+def test_the_events_that_the_map_asks_for_give_a_discovery(blind):
+    data, control, pool = (
+        synthetic.events(np.random.default_rng(seed), count) for seed, count in [(1, 15_000), (2, 15_000), (5, 10**6)]
+    )
+    boxes = [tile for tile in blind.map if tile.width == "medium" and len(tile.cuts) == 3]
+    significances = []
+    for tile in sorted(boxes, key=lambda tile: abs(tile.background - 10))[:3]:
+        columns = frame(pool)
+        is_inside = [columns[name].between(low or -np.inf, high or np.inf) for name, (low, high) in tile.cuts.items()]
+        signal = pool[np.flatnonzero(np.all(is_inside, axis=0))[: round(tile.events_5_sigma)]]
+        significances.append(synthetic.scan(synthetic.joined(data, signal), control).z)
+    assert 4 < np.median(significances) < 6.5
+
+
 def test_the_datas_tail_changes_nothing_in_the_reach(blind, drawing):
     before = (drawing["output"] / "reach.json").read_text()
     changed = fileset(background(1).query("met <= 1000 or tau > 0.6"))
@@ -210,6 +234,14 @@ def test_hepdata_accepts_the_submission(study, blind, options, tmp_path):
     assert [one["value"] for one in yields["dependent_variables"][0]["values"]] == [
         one.observed for one in result.survey
     ]
+    (efficiencies,) = (
+        variable for variable in limits["dependent_variables"] if variable["header"]["name"].startswith("Acceptance")
+    )
+    in_tail = [np.mean(spilling(mass).met > 1000) for mass in MASSES]
+    assert [cell["value"] for cell in efficiencies["values"]] == pytest.approx(in_tail, rel=1e-4)
+    for variable in (*limits["dependent_variables"], *yields["dependent_variables"]):
+        qualifiers = {qualifier["name"]: qualifier["value"] for qualifier in variable["qualifiers"]}
+        assert qualifiers == {"SQRT(S)": 13_600, "LUMINOSITY": 10}
     with pytest.raises(InputError, match="holds no unblinded result"):
         hepdata(tmp_path / "nothing", tmp_path)
 

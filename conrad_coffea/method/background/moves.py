@@ -41,6 +41,24 @@ class FeatureScale:
         in_cell = values <= inner_edge if is_lowest else values > inner_edge
         return np.asarray(in_cell * displacements / (inner_edge - threshold))
 
+    def with_fixed_thresholds(self, values: Array, moved: Array) -> Array:
+        """For plots: the `moved` values, with those in the cell at a threshold spread over that whole cell again.
+
+        The model only counts that cell's events. Finer bins would show a gap or a pile-up where the threshold moved.
+        """
+        shown = np.array(moved, float)
+        for threshold in self.thresholds:
+            is_lowest = threshold < self.cell_edges[0]
+            inner_edge = self.cell_edges[0] if is_lowest else self.cell_edges[-1]
+            in_cell = moved <= inner_edge if is_lowest else moved > inner_edge
+            to_inner_edge = np.abs(moved[in_cell] - inner_edge)
+            to_threshold = np.abs(values[in_cell] - threshold)
+            share = to_inner_edge / np.maximum(to_inner_edge + to_threshold, 1e-300)
+            # Point masses, and values that the fit left alone, keep their places.
+            has_moved = moved[in_cell] != values[in_cell]
+            shown[in_cell] = np.where(has_moved, inner_edge + share * (threshold - inner_edge), moved[in_cell])
+        return shown
+
     def mover(self, values: Array, chances: Array) -> Callable[[Array], Array]:
         """A function from these values' displacements to their new values.
 

@@ -112,7 +112,7 @@ class Slide:
     """An excess's candidate, moved along one variable."""
 
     position: float
-    """Of its centre, or of its edge if it has only one."""
+    """The median of the tail's data in this variable, each event weighted with the candidate's height along it."""
     z_local: float
 
 

@@ -1,6 +1,6 @@
 """The events along each variable, with an excess's cuts on all the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background, exactly_summable
-from conrad_coffea.method.events import Events
+from conrad_coffea.method.events import Channel, Events, join
 from conrad_coffea.method.excess.findings import Region
 from conrad_coffea.method.kernels import count_below
 from conrad_coffea.method.sample import Sample
@@ -17,8 +17,13 @@ from conrad_coffea.method.scan.candidate import Bounds
 __all__ = ["ChannelEvents", "Distribution", "distributions"]
 
 MOST_VARIABLES = 6
-FEWEST_BINS, USUAL_BINS, MOST_BINS = 12, 30, 50
-"""The number of bins grows from the first to the second with the events. A narrow region can take it to the third."""
+FEWEST_BINS = 12
+USUAL_BINS = 30
+"""The number of bins grows with the events, from the first of these to the second."""
+MOST_BINS = 50
+"""A narrow region takes narrow bins, and so many of them show only its surroundings."""
+OUTSIDE, INSIDE = 0, 1
+"""Of the region's cut on the variable that is shown."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +39,7 @@ class ChannelEvents:
 
 @dataclass(frozen=True, kw_only=True)
 class Distribution:
-    """Of one variable in the tail. Arrays are by bin, with the underflow first and the overflow last."""
+    """Of one variable in the tail. Arrays are by bin, with the region's underflow first and its overflow last."""
 
     edges: Array
     """They are evenly spaced."""
@@ -47,60 +52,76 @@ class Distribution:
 
 @dataclass(frozen=True)
 class _Counts:
-    sums: dict[str, Array]
-    """By variable: Σw and Σw², by (component, outside or inside the region's own cut, bin)."""
+    """By variable, with arrays by (component, `OUTSIDE` or `INSIDE`, bin)."""
+
+    weights: dict[str, Array]
+    squares: dict[str, Array]
 
     def __add__(self, other: "_Counts") -> "_Counts":
-        return _Counts({name: sums + other.sums[name] for name, sums in self.sums.items()})
+        return _Counts(
+            weights={name: sums + other.weights[name] for name, sums in self.weights.items()},
+            squares={name: sums + other.squares[name] for name, sums in self.squares.items()},
+        )
 
 
-def _passes(bounds: Bounds, variables: Sequence[str], m: Array, x: Array) -> Array:
-    """Whether each event passes the cut on each variable, by (variable, event)."""
-    passed = np.ones((len(variables), len(m)), bool)
-    for row, name, values in zip(passed, variables, [m, *x.T], strict=True):
+def _columns(channel: Channel, m: Array, x: Array) -> dict[str, Array]:
+    return dict(zip(channel.variables, [m, *x.T], strict=True))
+
+
+def _passes(columns: Mapping[str, Array], bounds: Bounds, names: Iterable[str]) -> Array:
+    """Whether each event passes the cuts on these variables."""
+    passed = np.ones(len(next(iter(columns.values()))), bool)
+    for name in names:
         low, high = bounds.get(name, (None, None))
+        values = columns[name]
+        # A feature's cuts have single precision, as in the region's likelihood.
+        precision = values.dtype.type
         if low is not None:
-            row &= values > values.dtype.type(low)
+            passed &= values > precision(low)
         if high is not None:
-            row &= values <= values.dtype.type(high)
+            passed &= values <= precision(high)
     return passed
 
 
-def _passes_the_others(passed: Array, index: int) -> Array:
-    return np.asarray(np.delete(passed, index, axis=0).all(axis=0))
-
-
-def _edges(values: Array, cuts: Sequence[float], floor: float = -np.inf) -> Array:
+def _edges(values: Array, cuts: Sequence[float], floor: float) -> Array:
     """Even bins for these values, none of which lies below `floor`. The `cuts` are among the edges."""
-    low, high = np.quantile(values.astype(float), [0.002, 0.995]) if len(values) else (min(cuts), max(cuts))
-    low, high = min([low, *cuts]), max([high, *cuts])
-    if np.all(values == np.round(values)) and high - low < MOST_BINS:
+    bulk = np.quantile(values.astype(float), [0.002, 0.995]).tolist() if len(values) else []
+    low = min([*bulk, *cuts])
+    high = max([*bulk, *cuts])
+    are_whole_numbers = np.all(values == np.round(values))
+    if are_whole_numbers and high - low < MOST_BINS:
         return np.arange(np.floor(low) - 0.5, np.ceil(high) + 1)
 
     width = (high - low or 1.0) / np.clip(1.2 * np.sqrt(len(values)), FEWEST_BINS, USUAL_BINS)
     if len(cuts) == 2:
-        width = (cuts[1] - cuts[0]) / max(round((cuts[1] - cuts[0]) / width), 1)
+        region_width = cuts[1] - cuts[0]
+        width = region_width / max(round(region_width / width), 1)
     origin = cuts[0] if cuts else low
-    first = max(np.floor((low - origin) / width), -MOST_BINS // 2)
-    last = min(np.ceil((high - origin) / width), first + MOST_BINS)
-    edges = origin + width * np.arange(first, max(last, first + 1) + 1)
-    return np.asarray(edges[edges > floor - width * 0.999])
+    bins_below = int(np.ceil((origin - low) / width))
+    bins_above = max(int(np.ceil((high - origin) / width)), 1)
+    if bins_below + bins_above > MOST_BINS:
+        bins_below = min(bins_below, MOST_BINS // 2)
+        bins_above = min(bins_above, MOST_BINS - bins_below)
+    edges = origin + width * np.arange(-bins_below, bins_above + 1)
+    for cut in cuts:
+        edges[np.isclose(edges, cut, rtol=0, atol=1e-6 * width)] = cut
+    # The first bin may straddle the floor, but must not end there.
+    return np.asarray(edges[edges > floor - 0.999 * width])
 
 
 def _choose_edges(channels: Sequence[ChannelEvents], bounds: Bounds) -> dict[str, Array]:
     """By variable: M, the features that the region cuts on, and then the others."""
     channel = channels[0].background.channel
-    variables = channel.variables
-    m = np.concatenate([part.sample.data.m for part in channels])
-    x = np.concatenate([part.sample.data.x for part in channels])
-    passed = _passes(bounds, variables, m, x)
+    data = join([events.sample.data for events in channels])
+    tail = data[data.m > channel.cuts.tail_cut]
+    columns = _columns(channel, tail.m, tail.x)
     edges = {}
-    for name in sorted(variables, key=lambda name: name not in bounds)[:MOST_VARIABLES]:
-        index = variables.index(name)
-        values = [m, *x.T][index][_passes_the_others(passed, index) & (m > channel.cuts.tail_cut)]
+    for name in sorted(columns, key=lambda name: name not in bounds)[:MOST_VARIABLES]:
+        values = columns[name][_passes(columns, bounds, columns.keys() - {name})]
         cuts = [cut for cut in bounds.get(name, ()) if cut is not None]
+        floor = channel.cuts.tail_cut if name == channel.tail_variable else -np.inf
         if len(values) or cuts:
-            edges[name] = _edges(values, cuts, channel.cuts.tail_cut if index == 0 else -np.inf)
+            edges[name] = _edges(values, cuts, floor)
     return edges
 
 
@@ -112,69 +133,76 @@ def _count_chunk(
     components: list[str],
     events: Events,
 ) -> _Counts:
-    variables = background.channel.variables
     events = events[events.m > background.binning.tail_cut]
     x = background.features(events)
-    name = f"background:{events.name}" if events.role == "background" else events.role
-    weights = {name: background.weights(events)}
+    source = f"background:{events.name}" if events.role == "background" else events.role
+    weights = {source: background.weights(events)}
     if events.role == "data":
         weights["excess"] = exactly_summable(events.weights * signal_shares(events.m, x))
 
-    passed = _passes(bounds, variables, events.m, x)
-    counts = {}
-    for variable, variable_edges in edges.items():
-        index = variables.index(variable)
-        rows = _passes_the_others(passed, index)
-        bin_count = len(variable_edges) + 1
-        places = passed[index, rows] * bin_count + count_below(variable_edges, [events.m, *x.T][index][rows])
-        sums = np.zeros((2, len(components), 2 * bin_count))
-        for component, all_weights in weights.items():
-            sums[0, components.index(component)] = np.bincount(places, all_weights[rows], 2 * bin_count)
-            sums[1, components.index(component)] = np.bincount(places, all_weights[rows] ** 2, 2 * bin_count)
-        counts[variable] = sums.reshape(2, len(components), 2, bin_count)
-    return _Counts(counts)
+    columns = _columns(background.channel, events.m, x)
+    shown_x = [
+        scale.with_fixed_thresholds(*pair) for scale, *pair in zip(background.scales, events.x.T, x.T, strict=True)
+    ]
+    shown = _columns(background.channel, events.m, np.array(shown_x).T)
+    counts = _Counts(weights={}, squares={})
+    for name, variable_edges in edges.items():
+        rows = _passes(columns, bounds, columns.keys() - {name})
+        sides = np.where(_passes(columns, bounds, [name]), INSIDE, OUTSIDE)[rows]
+        # The edges get the precision of the cuts among them, so that an event on a cut stays on its side.
+        bins = count_below(variable_edges.astype(columns[name].dtype).astype(float), shown[name][rows])
+        counts.weights[name] = np.zeros((len(components), 2, len(variable_edges) + 1))
+        counts.squares[name] = np.zeros_like(counts.weights[name])
+        for component, component_weights in weights.items():
+            index = components.index(component)
+            np.add.at(counts.weights[name][index], (sides, bins), component_weights[rows])
+            np.add.at(counts.squares[name][index], (sides, bins), component_weights[rows] ** 2)
+    return counts
 
 
-def _distribution(edges: Array, sums: Array, components: list[str], region: Region, is_m: bool) -> Distribution:
+def _distribution(
+    edges: Array, weights: Array, squares: Array, components: list[str], region: Region, is_m: bool
+) -> Distribution:
     """The background is brought to the region's own expectation, and gets that one's relative systematic error.
 
     The region's likelihood has measured a ratio of data to background in its cuts on the features. That holds at
     every M, but says nothing of the features beyond those cuts.
     """
-    weights, squares = sums.copy()
-    modelled = slice(1, -1)
-    counted = weights[modelled, 1].sum()
+    is_background = ~np.isin(components, ["data", "excess"])
+    counted = weights[is_background, INSIDE].sum()
+    factors = np.ones_like(weights)
     relative_error = 0.0
     if counted > 0 and region.expected > 0:
-        statistical_variance = squares[modelled, 1].sum() / counted**2
+        statistical_variance = squares[is_background, INSIDE].sum() / counted**2
         relative_error = np.sqrt(max((region.expected_error / region.expected) ** 2 - statistical_variance, 0))
-        scaled = slice(None) if is_m else 1
-        weights[modelled, scaled] *= region.expected / counted
-        squares[modelled, scaled] *= (region.expected / counted) ** 2
-    if len(edges) > MOST_BINS:
-        # These bins show only the surroundings of a narrow region, and all else would swamp the outer ones.
-        weights[:, 0, [0, -1]] = squares[:, 0, [0, -1]] = 0
+        factors[is_background, slice(None) if is_m else INSIDE] = region.expected / counted
+    # Beyond the edges only the region's own events count. All others could swamp the outer bins.
+    factors[:, OUTSIDE, [0, -1]] = 0
+    events = np.sum(factors * weights, axis=1)
     return Distribution(
         edges=edges,
-        events=dict(zip(components, weights.sum(axis=1), strict=True)),
-        variances=dict(zip(components, squares.sum(axis=1), strict=True)),
-        systematic_error=relative_error * np.abs(weights[modelled].sum(axis=(0, 1))),
+        events=dict(zip(components, events, strict=True)),
+        variances=dict(zip(components, np.sum(factors**2 * squares, axis=1), strict=True)),
+        systematic_error=relative_error * np.abs(events[is_background].sum(axis=0)),
     )
 
 
 def distributions(channels: Sequence[ChannelEvents], region: Region) -> dict[str, Distribution]:
     """By variable, of these channels together. It takes one pass over the events."""
-    processes = dict.fromkeys(process for part in channels for process in part.background.channel.processes)
+    processes = dict.fromkeys(process for events in channels for process in events.background.channel.processes)
     components = ["data", "control", *(f"background:{process}" for process in processes), "excess"]
     edges = _choose_edges(channels, region.cuts)
     first, *others = (
-        part.background.channel.total(
-            partial(_count_chunk, part.background, part.signal_shares, region.cuts, edges, components)
+        events.background.channel.total(
+            partial(_count_chunk, events.background, events.signal_shares, region.cuts, edges, components)
         )
-        for part in channels
+        for events in channels
     )
+    counts = sum(others, first)
     tail_variable = channels[0].background.channel.tail_variable
     return {
-        name: _distribution(edges[name], sums, components, region, is_m=name == tail_variable)
-        for name, sums in sum(others, first).sums.items()
+        name: _distribution(
+            edges[name], counts.weights[name], counts.squares[name], components, region, is_m=name == tail_variable
+        )
+        for name in edges
     }

@@ -9,6 +9,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.channels import FittedChannels
 from conrad_coffea.method.background.fit import BackgroundFit, fit_background
+from conrad_coffea.method.events import join
 from conrad_coffea.method.excess.checks import (
     closure_check,
     convergence_checks,
@@ -118,8 +119,9 @@ def _with_n_minus_one(outcome: Outcome) -> Outcome:
         )
         for index in leading.channels
     ]
+    data = join([channel.sample.data for channel in channels])
     counted_fits = [thinned_fit(fit, leading.background_share) for fit in leading.fits]
-    excess = replace(outcome.excesses[0], slides=slides(counted_fits, leading.candidate))
+    excess = replace(outcome.excesses[0], slides=slides(counted_fits, leading.candidate, data))
     return replace(
         outcome, leading=excess, excesses=[excess, *outcome.excesses[1:]], n_minus_one=distributions(channels, region)
     )

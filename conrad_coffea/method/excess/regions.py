@@ -30,6 +30,7 @@ __all__ = [
     "MEDIUM",
     "MOST_SURVEYED",
     "NARROW",
+    "Range",
     "best_box",
     "box_likelihood",
     "core_box",

@@ -1,63 +1,85 @@
 """The local significance of an excess's candidate as it slides along each of its variables."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.events import Events
 from conrad_coffea.method.excess.findings import Slide
+from conrad_coffea.method.flow.marginals import weighted_quantiles
 from conrad_coffea.method.likelihood.significance import local_significance
-from conrad_coffea.method.scan.candidate import Candidate, StepFunction
+from conrad_coffea.method.scan.candidate import THRESHOLDS, Candidate, StepFunction
 from conrad_coffea.method.scan.likelihood import tail_likelihood
 
 __all__ = ["slides"]
 
 EVEN_PLACES = 12
 """Over a variable's whole range."""
-NEAR_SHIFTS = (-3, -2, -1, 1, 2, 3)
+NEAR_SHIFTS = range(-3, 4)
 """In cells or slices. They show how sharp the peak is."""
 
 
-def _shifted(function: StepFunction) -> Iterator[tuple[float, StepFunction]]:
-    """The function as it is, and moved by whole steps. Each comes with its centre, or with its only edge."""
-    values = function.values
-    steps = np.arange(len(values))
-    high = np.flatnonzero(values >= values.max() / 2)
-    edge_indices = [index for index in (high[0] - 1, high[-1]) if 0 <= index < len(function.edges)]
-    if not edge_indices:
-        return
-    anchor = float(np.mean(edge_indices))
-    spacing = max(len(values) // EVEN_PLACES, 1)
-    for shift in sorted({*range(0, len(values), spacing), *range(0, -len(values), -spacing), *NEAR_SHIFTS}):
-        if 0 <= anchor + shift <= len(function.edges) - 1:
-            position = float(np.interp(anchor + shift, steps[:-1], function.edges))
-            yield position, StepFunction(function.edges, values.take(steps - shift, mode="clip"))
+@dataclass(frozen=True, kw_only=True)
+class _Moved:
+    variable: str
+    position: float
+    candidate: Candidate
 
 
-def _slid_candidates(fit: BackgroundFit, candidate: Candidate) -> Iterator[tuple[str, float, Candidate]]:
-    """Each with the variable along which it was moved, and its position there."""
-    channel = fit.background.channel
+def _shifted(heights: Array) -> Iterator[Array]:
+    """The heights as they are, and moved by whole steps for as long as their top level stays in the range.
+
+    They leave zeros behind. Anything else would keep the excess inside a candidate that has moved far away from it.
+    """
+    count = len(heights)
+    spacing = max(count // EVEN_PLACES, 1)
+    padded = np.pad(heights, count)
+    for shift in range(1 - count, count):
+        moved = padded[count - shift : 2 * count - shift]
+        if (shift % spacing == 0 or shift in NEAR_SHIFTS) and moved.max() >= THRESHOLDS[-1]:
+            yield moved
+
+
+def _position(function: StepFunction, values: Array) -> float | None:
+    """The median of the values, each weighted with the function's height. None if it holds none of them."""
+    heights = function(values)
+    return float(weighted_quantiles(values, heights, np.array([0.5]))[0]) if heights.any() else None
+
+
+def _along_m(fit: BackgroundFit, candidate: Candidate, tail: Events) -> Iterator[_Moved]:
     binning = fit.background.binning
-    tail_edges = binning.slice_edges[binning.first_tail_slice - 1 :]
-    in_tail = StepFunction(tail_edges[1:], candidate.profile.between(tail_edges)[1:])
-    for position, moved in _shifted(in_tail):
-        profile = StepFunction(tail_edges, np.append(0, moved.values))
-        yield channel.tail_variable, position, replace(candidate, profile=profile)
-
-    for axis, name in enumerate(channel.features):
-        if axis in candidate.factors:
-            for position, moved in _shifted(candidate.factors[axis]):
-                yield name, position, replace(candidate, factors=candidate.factors | {axis: moved})
+    edges = binning.slice_edges[binning.first_tail_slice - 1 :]
+    for heights in _shifted(candidate.profile.between(edges)[1:]):
+        profile = StepFunction(edges, np.append(0, heights))
+        position = _position(profile, tail.m)
+        if position is not None:
+            moved = replace(candidate, profile=profile)
+            yield _Moved(variable=fit.background.channel.tail_variable, position=position, candidate=moved)
 
 
-def slides(fits: Sequence[BackgroundFit], candidate: Candidate) -> dict[str, list[Slide]]:
-    """By variable, in rising order. It takes one pass over the events of these channels."""
-    slid = list(_slid_candidates(fits[0], candidate))
-    if not slid:
+def _along_features(fit: BackgroundFit, candidate: Candidate, tail: Events) -> Iterator[_Moved]:
+    """A shape in derived coordinates has no bump in any feature, and so does not slide along one."""
+    for axis, factor in () if candidate.derived else candidate.factors.items():
+        edges = fit.background.binning.cell_edges[axis]
+        for heights in _shifted(factor.between(edges)):
+            bump = StepFunction(edges, heights)
+            position = _position(bump, tail.x[:, axis])
+            if position is not None:
+                moved = replace(candidate, factors=candidate.factors | {axis: bump})
+                yield _Moved(variable=fit.background.channel.features[axis], position=position, candidate=moved)
+
+
+def slides(fits: Sequence[BackgroundFit], candidate: Candidate, data: Events) -> dict[str, list[Slide]]:
+    """By variable, in rising order. It takes one pass over these channels' events. `data` is a sample of them."""
+    tail = data[data.m > fits[0].background.binning.tail_cut]
+    moves = [*_along_m(fits[0], candidate, tail), *_along_features(fits[0], candidate, tail)]
+    if not moves:
         return {}
-    significances = local_significance(tail_likelihood(fits, [moved for _, _, moved in slid]))
+    significances = local_significance(tail_likelihood(fits, [move.candidate for move in moves]))
     by_variable: dict[str, list[Slide]] = {}
-    for (name, position, _), z_local in zip(slid, significances.tolist(), strict=True):
-        by_variable.setdefault(name, []).append(Slide(position=position, z_local=z_local))
-    return by_variable
+    for move, z_local in zip(moves, significances.tolist(), strict=True):
+        by_variable.setdefault(move.variable, []).append(Slide(position=move.position, z_local=z_local))
+    return {name: sorted(along, key=lambda slide: slide.position) for name, along in by_variable.items()}

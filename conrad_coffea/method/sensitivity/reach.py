@@ -19,6 +19,7 @@ from conrad_coffea.method.excess.regions import (
     MEDIUM,
     MOST_SURVEYED,
     NARROW,
+    Range,
     box_likelihood,
     tiles,
     windows,
@@ -38,9 +39,10 @@ __all__ = ["MAP_BOXES", "Curve", "Tile", "events_needed", "first_estimate", "med
 MAP_BOXES = {"narrow": (NARROW, 1), "medium": (MEDIUM, 2), "broad": (BROAD, 3)}
 """By name, the width of the map's boxes in cells, and the most features that one cuts on."""
 STANDING_OUT = 1.3
-"""The factor above its neighbours' median from which a box is tried again. It only saves time."""
-WIDENINGS = (1, 2, 4)
-"""In cells."""
+"""The factor above its neighbours' median from which a box is also tested with wider cuts. To test all boxes so takes
+over twice as long, and lowers the events of one in seventy by as much as this factor."""
+WIDENINGS = ((1, 0), (2, 0), (4, 0), (1, 2), (0, 4))
+"""In cells on each side of each feature, and in slices of M."""
 AMOUNTS = 60
 NEIGHBOURS_GAIN = 3.0
 """About what a candidate's neighbours add to the evidence. It only places the first search."""
@@ -95,35 +97,45 @@ def _stands_out(needed: Array, boxes: Sequence[Bounds]) -> Array:
     return np.asarray((needed > STANDING_OUT * around.ravel()) | np.isinf(needed))
 
 
-def _widened(fit: BackgroundFit, bounds: Bounds, cells: int) -> Bounds:
-    """By so many cells on each side of each feature. A cut that would leave the range stops at the last edge."""
-    widened = dict(bounds)
-    for name, edges in zip(fit.background.channel.features, fit.background.binning.cell_edges, strict=False):
-        if name in bounds and len(edges):
-            low, high = (
-                None if end is None else float(edges.take(np.argmin(np.abs(edges - end)) + step, mode="clip"))
-                for end, step in zip(bounds[name], (-cells, cells), strict=True)
-            )
-            widened[name] = low, high
+def _wider_range(ends: Range, edges: Array, steps: int) -> Range:
+    """By so many edges on each side, as far as there are any."""
+    low, high = ends
+    if low is not None:
+        low = min(low, float(edges.take(np.argmin(np.abs(edges - low)) - steps, mode="clip")))
+    if high is not None:
+        high = max(high, float(edges.take(np.argmin(np.abs(edges - high)) + steps, mode="clip")))
+    return low, high
+
+
+def _widened(fit: BackgroundFit, bounds: Bounds, cells: int, slices: int) -> Bounds:
+    channel = fit.background.channel
+    binning = fit.background.binning
+    tail_edges = binning.slice_edges[binning.first_tail_slice - 1 :]
+    widened = {channel.tail_variable: _wider_range(bounds[channel.tail_variable], tail_edges, slices)}
+    for name, edges in zip(channel.features, binning.cell_edges, strict=True):
+        if name in bounds:
+            widened[name] = _wider_range(bounds[name], edges, cells)
     return widened
 
 
-def _tiles_of_width(fits: Sequence[BackgroundFit], name: str, grids: Sequence[Sequence[Bounds]]) -> Iterator[Tile]:
-    """A box can be unlucky: its few control events lie at its edges, or its background falls steeply across it.
+def _tiles_of_width(fits: Sequence[BackgroundFit], width: str, grids: Sequence[Sequence[Bounds]]) -> Iterator[Tile]:
+    """Each figure comes from the likelihood of a box that holds the whole signal, so none is smoothed.
 
-    A small drift could then multiply its background. But the scan has wider candidates too, which hold the same
-    signal. So a box that stands out from its neighbours is tried again with wider cuts, and the best of these counts.
+    The signal's own box can be a poor choice: if its few control events lie at its edges, a small drift could multiply
+    its background. The scan would then take a wider candidate, and so the best of some wider boxes counts.
     """
     boxes = [bounds for grid in grids for bounds in grid]
     needed, backgrounds = _needed_in_boxes(fits, boxes)
     needed_by_grid = np.split(needed, np.cumsum([len(grid) for grid in grids])[:-1])
-    unlucky = np.flatnonzero(np.concatenate(list(map(_stands_out, needed_by_grid, grids))))
-    if len(unlucky):
-        wider = [_widened(fits[0], boxes[index], cells) for index in unlucky for cells in WIDENINGS]
-        in_wider = _needed_in_boxes(fits, wider)[0].reshape(len(unlucky), len(WIDENINGS))
-        needed[unlucky] = np.minimum(needed[unlucky], in_wider.min(axis=1))
+    poor = np.flatnonzero(np.concatenate(list(map(_stands_out, needed_by_grid, grids))))
+    if len(poor):
+        wider = [_widened(fits[0], boxes[index], *widening) for index in poor for widening in WIDENINGS]
+        needed_in_wider, _ = _needed_in_boxes(fits, wider)
+        needed[poor] = np.minimum(needed[poor], needed_in_wider.reshape(len(poor), -1).min(axis=1))
     for bounds, background, events in zip(boxes, backgrounds.tolist(), needed.tolist(), strict=True):
-        yield Tile(bounds, name, background, events if math.isfinite(events) else None)
+        yield Tile(
+            cuts=bounds, width=width, background=background, events_5_sigma=events if events < math.inf else None
+        )
 
 
 def reach_map(fits: Sequence[BackgroundFit]) -> Iterator[Tile]:

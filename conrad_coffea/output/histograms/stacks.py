@@ -61,6 +61,7 @@ class Stacks(Accumulator):
                 # From the data's events, as the background may have none where the excess lies.
                 weights["excess"] = -np.expm1(-chunk.table["excess"].astype(float))
             elif axis >= 0:
+                values = self.background.scales[axis].with_fixed_thresholds(chunk.table[name], values)
                 fit_bins = count_below(binning.fit_edges[axis], values)
                 stack_bins = histogram.axes["value"].index(values) + 1
                 add_events(self._by_fit_bin[axis], (stack_bins, slices, fit_bins), events.weights)

@@ -105,7 +105,10 @@ def _excess(plot_data: PlotData, selection: str) -> Plan:
     if selection == CORE:
         return Plan(panels, legend="Core of the fitted excess")
     region = "A of the validation region" if result.blind else "Region A"
-    return Plan(panels, legend=f"{region}, {selection.replace('FPR', 'false-positive rate')}")
+    title = f"{region}, {selection.replace('FPR', 'false-positive rate')}"
+    counts = select(plot_data.histograms[f"excess/{result.config.tail_variable}"], selection=selection)
+    is_predicted = select(counts, source="predicted").values(flow=True).any()
+    return Plan(panels, legend=title if is_predicted else f"{title}: no prediction")
 
 
 def _stack(plot_data: PlotData, region: str) -> Plan:
@@ -219,7 +222,7 @@ def _spectrum(plot_data: PlotData) -> Plan:
     draw = partial(spectrum.plot_spectrum, *arguments)
     ratio = partial(spectrum.plot_spectrum_ratio, *arguments)
     panel = Panel("", draw, ratio, xlabel=_label(result, variable))
-    return Plan([panel], legend="Not tested" if result.spectrum.uncertainty is None else "")
+    return Plan([panel], legend="This spectrum is not tested" if result.spectrum.uncertainty is None else "")
 
 
 def _shape(plot_data: PlotData) -> Plan:

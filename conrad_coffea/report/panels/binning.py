@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.report.plot_data import Histogram
 
-__all__ = ["ANYWHERE", "Bins", "Range", "shown_bins"]
+__all__ = ["ANYWHERE", "Bins", "Range", "mark_overflow", "shown_bins"]
 
 Range: TypeAlias = tuple[float, float]
 ANYWHERE: Range = (-math.inf, math.inf)
 FEW_EVENTS = 1000
 MANY_BINS = 16
+NOTABLE_OVERFLOW = 0.5
+"""As a share of the data in an outer bin."""
+FEW_BEYOND = 3
+"""Events. An overflow of no more cannot look like a bump."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +29,8 @@ class Bins:
     """Where each begins among the histogram's bins, its underflow included."""
     scale: Array
     """What brings a bin's events to the usual width, where a cut has changed it."""
+    overflowing: list[int]
+    """The outer bins that owe so much of their data to the overflow that they would look like a bump."""
 
     @property
     def centres(self) -> Array:
@@ -67,4 +74,14 @@ def shown_bins(histogram: Histogram, data: str, within: Range, pairs: bool = Tru
     is_inner = (all_edges > low + width / 2) & (all_edges < high - width / 2)
     edges = np.array([low, *all_edges[is_inner], high])
     scale = np.round(width / np.diff(edges), 9) if is_inner.any() else np.ones(1)
-    return Bins(edges=edges, starts=np.array([0, *(indices[is_inner] + 1)]), scale=scale)
+    starts = np.array([0, *(indices[is_inner] + 1)])
+    events = histogram.values(flow=True)[histogram.axes[0].index(data)]
+    shown = np.add.reduceat(events, starts)
+    overflowing = [end % len(shown) for end in (0, -1) if events[end] > max(NOTABLE_OVERFLOW * shown[end], FEW_BEYOND)]
+    return Bins(edges=edges, starts=starts, scale=scale, overflowing=overflowing)
+
+
+def mark_overflow(bins: Bins, *, ax: Axes) -> None:
+    for index in bins.overflowing:
+        low, high = bins.edges[index : index + 2]
+        ax.axvspan(low, high, color="#fdf0c4", linewidth=0, zorder=0, label="Includes the overflow")

@@ -102,11 +102,12 @@ def plot_p_values(
             ax.plot(
                 _core(excess, name, ends), heights, color=colour, linewidth=3, label=_excess_label(excess, excesses)
             )
-    for z, dashes in ((3, "--"), (5, ":")):
-        ax.plot([ends.min(), ends.max()], [ndtr(-z)] * 2, color=PALETTE[3], ls=dashes, lw=1.1, label=f"Local {z}σ")
 
     # All panels of a figure have the excess in their frame, so that they can be compared.
     lowest = float(np.nanmin([1e-3, *_p_values([*significances, *(excess.z_local for excess in excesses)])]))
+    for z, dashes in ((3, "--"), (5, ":")):
+        if ndtr(-z) > lowest**1.1:
+            ax.plot([ends.min(), ends.max()], [ndtr(-z)] * 2, color=PALETTE[3], ls=dashes, lw=1.1, label=f"Local {z}σ")
     _log_y(ax, ends, lowest**1.1, lowest**-0.04, label)
     power_ticks(ax.yaxis, lowest**1.1)
     return ax

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.report.errorbars import points, poisson_interval, say, steps, uncertainty_band
-from conrad_coffea.report.panels.binning import ANYWHERE, Range, shown_bins
+from conrad_coffea.report.panels.binning import ANYWHERE, Range, mark_overflow, shown_bins
 from conrad_coffea.report.plot_data import Histogram
 from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
 
@@ -119,6 +119,7 @@ def plot_excess(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> 
         uncertainty_band(predicted, error, edges, "Statistical uncertainty", ax=ax)
     if injected.any():
         steps(predicted + injected, edges, ax=ax, edgecolor=PALETTE[2], linestyle=":", label="With the injected events")
+    mark_overflow(bins, ax=ax)
     top = max(high.max(), (predicted + np.maximum(error, injected)).max())
     ax.set(ylabel="Events", xlim=edges[[0, -1]], ylim=(0, 1.06 * top))
     return ax

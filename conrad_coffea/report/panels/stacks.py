@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.report.errorbars import arrowheads, points, poisson_interval, quotient, say, steps, uncertainty_band
-from conrad_coffea.report.panels.binning import ANYWHERE, Range, shown_bins
+from conrad_coffea.report.panels.binning import ANYWHERE, Bins, Range, mark_overflow, shown_bins
 from conrad_coffea.report.plot_data import Histogram
 from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, text
 
@@ -39,10 +39,7 @@ class _Component:
 
 @dataclass(frozen=True, kw_only=True)
 class _Stack:
-    """In the bins that are shown."""
-
-    edges: Array
-    centres: Array
+    bins: Bins
     data: Array
     interval: Array
     """Of the data, by (low or high, bin)."""
@@ -90,8 +87,7 @@ def _stack(histogram: Histogram, band: Histogram | None, within: Range, pairs: b
         systematic_error = bins.scale * bins.sums(np.sqrt(np.asarray(band.variances(flow=True))))
         error = np.hypot(error, systematic_error)
     return _Stack(
-        edges=bins.edges,
-        centres=bins.centres,
+        bins=bins,
         data=events["data"],
         interval=bins.scale * np.array(poisson_interval(sums[keys.index("data")])),
         components=components,
@@ -112,7 +108,7 @@ def _set_frame(stack: _Stack, log: bool, ax: Axes) -> None:
         plain_log_ticks(ax.yaxis)
     else:
         ax.set_ylim(0, 1.08 * top)
-    ax.set(xlim=stack.edges[[0, -1]], ylabel="Events")
+    ax.set(xlim=stack.bins.edges[[0, -1]], ylabel="Events")
 
 
 def _plot_components(stack: _Stack, ax: Axes) -> None:
@@ -122,13 +118,13 @@ def _plot_components(stack: _Stack, ax: Axes) -> None:
         added = component.events.clip(min=0)
         taken = component.events.clip(max=0)
         if added.any():
-            steps(below + added, stack.edges, below, ax=ax, facecolor=component.colour, label=component.label)
+            steps(below + added, stack.bins.edges, below, ax=ax, facecolor=component.colour, label=component.label)
         if taken.any():
             # Stray negative weights are drawn, but do not earn a line in the legend.
             is_notable = -taken.sum() > 0.1 * np.abs(component.events).sum()
             label = f"{component.label}, negative" if is_notable else ""
             hatched = {"facecolor": "white", "edgecolor": component.colour, "hatch": "xxxxx", "zorder": 1.2}
-            steps(below + taken, stack.edges, below, ax=ax, label=label, **hatched)
+            steps(below + taken, stack.bins.edges, below, ax=ax, label=label, **hatched)
         below = below + component.events
 
 
@@ -149,13 +145,14 @@ def plot_stack(
         say("No events", ax=ax)
         return ax
     low, high = stack.interval[:, is_filled]
-    points(stack.centres[is_filled], stack.data[is_filled], (low, high), ax=ax, color="black", label="Data")
+    points(stack.bins.centres[is_filled], stack.data[is_filled], (low, high), ax=ax, color="black", label="Data")
     _plot_components(stack, ax)
-    steps(stack.total, stack.edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2, label="Fitted background")
-    uncertainty_band(stack.total, stack.error, stack.edges, stack.error_label, ax=ax)
+    steps(stack.total, stack.bins.edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2, label="Fitted background")
+    uncertainty_band(stack.total, stack.error, stack.bins.edges, stack.error_label, ax=ax)
     if stack.excess.any():
         with_excess = stack.total + stack.excess
-        steps(with_excess, stack.edges, stack.total, ax=ax, facecolor=EXCESS, zorder=1.5, label="Fitted excess")
+        steps(with_excess, stack.bins.edges, stack.total, ax=ax, facecolor=EXCESS, zorder=1.5, label="Fitted excess")
+    mark_overflow(stack.bins, ax=ax)
     return ax
 
 
@@ -200,17 +197,17 @@ def plot_stack_ratio(
     ratio = quotient(stack.data, stack.total)
     low, high = quotient(stack.interval, stack.total)
     floor, ceiling = _ratio_limits(ratio, high - low)
-    ax.set(xlim=stack.edges[[0, -1]], ylim=(floor, ceiling), ylabel="Data / fit")
+    ax.set(xlim=stack.bins.edges[[0, -1]], ylim=(floor, ceiling), ylabel="Data / bkg.")
     ax.axhline(1, color="0.2", linewidth=0.9)
-    points(stack.centres, ratio, (low, high), ax=ax, color="black", label="Data")
+    points(stack.bins.centres, ratio, (low, high), ax=ax, color="black", label="Data")
     relative_error = np.nan_to_num(quotient(stack.error, stack.total))
-    uncertainty_band(np.ones_like(ratio), relative_error, stack.edges, stack.error_label, ax=ax)
+    uncertainty_band(np.ones_like(ratio), relative_error, stack.bins.edges, stack.error_label, ax=ax)
     if stack.excess.any():
         with_excess = 1 + np.nan_to_num(quotient(stack.excess, stack.total))
-        steps(with_excess, stack.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
+        steps(with_excess, stack.bins.edges, 1.0, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
     lacks_background = np.isnan(ratio) & (stack.data > 0)
-    arrowheads(stack.centres[(ratio > ceiling) | lacks_background], up=True, ax=ax)
-    arrowheads(stack.centres[ratio < floor], up=False, ax=ax)
+    arrowheads(stack.bins.centres[(ratio > ceiling) | lacks_background], up=True, ax=ax)
+    arrowheads(stack.bins.centres[ratio < floor], up=False, ax=ax)
     return ax
 
 
@@ -220,11 +217,11 @@ def plot_difference(histogram: Histogram, band: Histogram, *, ax: Axes, within: 
     low, high = stack.interval - stack.total
     zeros = np.zeros_like(stack.total)
     ax.axhline(0, color="0.2", linewidth=0.9)
-    points(stack.centres, stack.data - stack.total, (low, high), ax=ax, color="black", label="Data")
-    uncertainty_band(zeros, stack.error, stack.edges, stack.error_label, ax=ax)
-    steps(stack.excess, stack.edges, zeros, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
+    points(stack.bins.centres, stack.data - stack.total, (low, high), ax=ax, color="black", label="Data")
+    uncertainty_band(zeros, stack.error, stack.bins.edges, stack.error_label, ax=ax)
+    steps(stack.excess, stack.bins.edges, zeros, ax=ax, facecolor=EXCESS, zorder=0.9, label="Fitted excess")
     floor = min(low.min(), -stack.error.max())
     ceiling = max(high.max(), stack.excess.max())
     margin = 0.08 * (ceiling - floor)
-    ax.set(xlim=stack.edges[[0, -1]], ylim=(floor - margin, ceiling + margin), ylabel="Data − fit")
+    ax.set(xlim=stack.bins.edges[[0, -1]], ylim=(floor - margin, ceiling + margin), ylabel="Data − bkg.")
     return ax

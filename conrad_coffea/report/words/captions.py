@@ -3,12 +3,14 @@
 __all__ = ["caption"]
 
 _BINS = "The outer bins include the overflow, and a bin at a cut is scaled to the usual width."
+_EDGES = "The fit leaves out the events at a sharp edge of a feature, such as a kinematic limit, and may miss them."
 _CAPTIONS = {
     "n_minus_one": (
         "N−1 distributions",
         "Each variable in the tail, with the region's cuts on all other variables applied. Inside the region, the "
         "background is the one that its likelihood expects. The band has each bin's statistical uncertainty and the "
-        "region's relative systematic one. The region was chosen on these data.",
+        "region's relative systematic one. The excess is drawn from the data's own events, each weighted with its "
+        "fitted chance to belong to an excess, so it follows their fluctuations. The region was chosen on these data.",
     ),
     "excess_by_m": (
         "The excess along the tail variable",
@@ -25,7 +27,7 @@ _CAPTIONS = {
     "excess_core": (
         "The core of the excess",
         "The events where the fitted excess is strongest. This region is chosen on the data, so some excess shows "
-        "here even without a signal.",
+        "here even without a signal, and the background is sculpted into the same peak.",
     ),
     "limits": (
         "Upper limits",
@@ -36,13 +38,13 @@ _CAPTIONS = {
         "Along each variable",
         "The fixed boxes are ranges of one feature over the whole tail, and each window of the tail variable shows "
         "the smallest p-value of any of them there. An excess in several variables is diluted in those. So its "
-        "candidate also slides along each variable, and is drawn at its centre, or at its edge if it has only one. A "
+        "candidate also slides along each variable, and is drawn at the median of the events that it then covers. A "
         "thick bar is the candidate as it was found, at its local significance and across the cuts of its region.",
     ),
     "p_maps": (
         "As maps",
-        "The local significance of each box in two variables. A negative one is a deficit. A frame marks the core "
-        "of a candidate of the search.",
+        "The local significance of each box in two variables. A negative one is a deficit. A large excess raises the "
+        "normalisation of the background, and so makes deficits around it. A frame marks the region of a candidate.",
     ),
     "spectrum": (
         "The ratio of data to control",
@@ -51,7 +53,7 @@ _CAPTIONS = {
     ),
     "stack_validation": (
         "The validation region",
-        f"The top of the sideband, where the data should agree with the background model. {_BINS}",
+        f"The top of the sideband, where the data should agree with the background model. {_EDGES} {_BINS}",
     ),
     "stack_tail": (
         "The tail",
@@ -60,7 +62,10 @@ _CAPTIONS = {
         "follows any bump in that variable, unless the bump is itself a listed excess. The ratio of data to control "
         f"shows the spectrum without that scaling. {_BINS}",
     ),
-    "stack_sideband": ("The sideband", f"The data against the fitted background, where they should agree. {_BINS}"),
+    "stack_sideband": (
+        "The sideband",
+        f"The data against the fitted background, where they should agree. {_EDGES} {_BINS}",
+    ),
     "nuisances": (
         "The nuisance parameters that matter most",
         "A pull is the fitted value in widths of the prior, whose size follows the name. An impact is the shift of the "
