@@ -26,10 +26,12 @@ from conrad_coffea.method.events import Events
 from conrad_coffea.method.kernels import compiled
 from conrad_coffea.method.scan.candidate import LEVELS, THRESHOLDS, Candidate, StepFunction
 
-__all__ = ["Counts", "count_candidates"]
+__all__ = ["Counts", "ShapeKey", "count_candidates", "shape_key"]
 
 WORD = 64
 """Bits."""
+
+ShapeKey = tuple[tuple[int | Coordinate, bytes, bytes], ...]
 
 
 @dataclass(frozen=True)
@@ -181,14 +183,15 @@ def _count_chunk(fit: BackgroundFit, shapes: Shapes, events: Events) -> Sums:
     return sums
 
 
-def _shape_key(candidate: Candidate) -> tuple[tuple[int | Coordinate, bytes, bytes], ...]:
+def shape_key(candidate: Candidate) -> ShapeKey:
+    """The same for candidates that differ only in their profiles."""
     factors: list[tuple[int | Coordinate, StepFunction]] = [*candidate.factors.items(), *candidate.derived.items()]
     return tuple((axis, factor.edges.tobytes(), factor.values.tobytes()) for axis, factor in factors)
 
 
 def count_candidates(fit: BackgroundFit, candidates: Sequence[Candidate]) -> list[Counts]:
     """Candidates that differ only in their profiles get the same object."""
-    distinct = {_shape_key(candidate): candidate for candidate in candidates}
+    distinct = {shape_key(candidate): candidate for candidate in candidates}
     shapes = Shapes.of(list(distinct.values()), fit.background.binning.fit_edges)
     sums = fit.background.channel.total(partial(_count_chunk, fit, shapes))
     sums.by_level[:, :, 0] -= sums.by_level[:, :, 1:].sum(axis=2)
@@ -204,4 +207,4 @@ def count_candidates(fit: BackgroundFit, candidates: Sequence[Candidate]) -> lis
             for axis, bins in zip(candidate.factors, inside, strict=False)
         ]
         counts[key] = Counts(yields=Yields.of(fit.background, by_level), outside=outside)
-    return [counts[_shape_key(candidate)] for candidate in candidates]
+    return [counts[shape_key(candidate)] for candidate in candidates]

@@ -14,6 +14,8 @@ from conrad_coffea.method.kernels import count_below
 
 __all__ = ["Residuals", "count_residuals"]
 
+MOST_PARTS = 16
+
 
 @dataclass(frozen=True, kw_only=True)
 class Residuals:
@@ -56,9 +58,18 @@ class Residuals:
         )
 
 
-def _of_chunk(
-    background: Background, searched: range, derived: Sequence[DerivedAxis], events: Events
-) -> list[Residuals]:
+@dataclass(frozen=True)
+class _Parts:
+    """A sum that is under way. Merging takes a sort, so it waits until several parts have come together."""
+
+    parts: list[Residuals]
+
+    def __add__(self, other: "_Parts") -> "_Parts":
+        parts = self.parts + other.parts
+        return _Parts([Residuals.total(parts)] if len(parts) >= MOST_PARTS else parts)
+
+
+def _of_chunk(background: Background, searched: range, derived: Sequence[DerivedAxis], events: Events) -> _Parts:
     slices = background.binning.slices(events.m)
     x = background.features(events)
     weights = background.weights(events)
@@ -74,9 +85,10 @@ def _of_chunk(
         values=exactly_summable((weights if is_data else -weights) / (1 + typical)),
         variances=exactly_summable(np.abs(weights) * (typical if is_data else 1) / (1 + typical) ** 2),
     )
-    return [Residuals.total([by_event[(slices < searched.stop) & background.is_kept(events.m, x)]])]
+    is_counted = (slices < searched.stop) & background.is_kept(events.m, x)
+    return _Parts([Residuals.total([by_event[is_counted]])])
 
 
 def count_residuals(background: Background, searched: range, derived: Sequence[DerivedAxis] = ()) -> Residuals:
     """In the cells of the features, or of `derived` axes in their place."""
-    return Residuals.total(background.channel.total(partial(_of_chunk, background, searched, derived)))
+    return Residuals.total(background.channel.total(partial(_of_chunk, background, searched, derived)).parts)

@@ -1,7 +1,7 @@
 """The scan: candidates are proposed, each gets its likelihood, and their terms give a global significance."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,12 +13,12 @@ from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
-from conrad_coffea.method.scan.counting import Counts
+from conrad_coffea.method.scan.counter import Counter
 from conrad_coffea.method.scan.family import Choice, Family
-from conrad_coffea.method.scan.likelihood import bin_heights, make_likelihood
+from conrad_coffea.method.scan.likelihood import Terms, bin_heights, likelihood_of
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
-from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumCounts, count_any, make_bins
+from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumCounts
 from conrad_coffea.method.scan.trials import evidence, global_z, log_terms
 
 __all__ = ["Channels", "Scan", "ScanResult", "Tested", "channel_priors", "evaluate"]
@@ -42,30 +42,38 @@ def channel_priors(count: int) -> dict[Channels, float]:
 
 @dataclass(frozen=True, kw_only=True)
 class Tested:
+    candidate: Candidate
     channels: Channels
-    bins: Sequence[Bins]
-    """For each of these channels."""
     z_local: float
     log_term: float
     """Within its set of channels."""
+    counter: Counter
+    enabled: Collection[str]
 
-    @property
-    def candidate(self) -> Candidate:
-        return self.bins[0].candidate
+    @cached_property
+    def bins(self) -> list[Bins]:
+        """For each of its channels. They are large, so they are made again for the few candidates that are reported."""
+        return [self.counter.bins(channel, [self.candidate], self.enabled)[0] for channel in self.channels]
 
 
 def evaluate(
-    candidates: Sequence[Sequence[Bins]], log_priors: Sequence[float], channels: Channels, dips: bool = False
+    counter: Counter,
+    log_priors: Mapping[Candidate, float],
+    channels: Channels,
+    enabled: Collection[str],
+    dips: bool = False,
 ) -> list[Tested]:
-    """Each one's local significance and term, from the bins by candidate and channel."""
+    """Each candidate's local significance and term."""
+    candidates = list(log_priors)
     if not candidates:
         return []
-    model = make_likelihood(candidates)
+    by_channel = [list(map(Terms.of, counter.bins(channel, candidates, enabled))) for channel in channels]
+    model = likelihood_of(list(zip(*by_channel, strict=True)))
     z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
-    terms = log_terms(z, np.array(log_priors))
+    terms = log_terms(z, np.array(list(log_priors.values())))
     return [
-        Tested(channels=channels, bins=bins, z_local=z_local, log_term=term)
-        for bins, z_local, term in zip(candidates, z.tolist(), terms.tolist(), strict=True)
+        Tested(candidate=candidate, channels=channels, z_local=z_local, log_term=term, counter=counter, enabled=enabled)
+        for candidate, z_local, term in zip(candidates, z.tolist(), terms.tolist(), strict=True)
     ]
 
 
@@ -98,7 +106,7 @@ class Scan:
         """With `derived` axes, the bumps lie along these and not along the features."""
         self.fits = fits
         self.family = Family(fits[0].background.binning, searched, derived)
-        self._counts: dict[tuple[int, tuple[tuple[int, int], ...]], Counts] = {}
+        self._counter = Counter(fits, searched)
         self._summits: dict[tuple[Channels, bool], dict[Choice, Ranking]] = {}
 
     @staticmethod
@@ -129,33 +137,6 @@ class Scan:
                     self._summits[channels, dips].setdefault(summit, ranking)
         return self._summits[channels, dips]
 
-    def _count(self, index: int, choices: Sequence[Choice]) -> None:
-        """In one channel, the shapes that have not been counted yet."""
-        missing = [choice for choice in choices if (index, choice.bumps) not in self._counts]
-        if missing:
-            counts = count_any(self.fits[index], list(map(self.family.candidate, missing)), self.family.searched)
-            self._counts |= {(index, choice.bumps): counted for choice, counted in zip(missing, counts, strict=True)}
-
-    def bins(
-        self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS
-    ) -> list[list[Bins]]:
-        """By candidate and channel."""
-        for index in channels:
-            self._count(index, choices)
-        return [
-            [
-                make_bins(
-                    self.fits[index],
-                    self.family.candidate(choice),
-                    self._counts[index, choice.bumps],
-                    self.family.searched,
-                    enabled,
-                )
-                for index in channels
-            ]
-            for choice in choices
-        ]
-
     def _log_prior(self, choice: Choice) -> float:
         """Among the candidates with a shape, or among those of the spectrum."""
         return self.family.log_prior(choice) if choice.bumps else float(self.family.windows.log_priors[choice.profile])
@@ -163,8 +144,8 @@ class Scan:
     def test(
         self, choices: Sequence[Choice], channels: Channels, enabled: Collection[str] = GROUPS, dips: bool = False
     ) -> list[Tested]:
-        log_priors = list(map(self._log_prior, choices))
-        return evaluate(self.bins(choices, channels, enabled), log_priors, channels, dips)
+        log_priors = {self.family.candidate(choice): self._log_prior(choice) for choice in choices}
+        return evaluate(self._counter, log_priors, channels, enabled, dips)
 
     def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
         """The summits, and the neighbours of the best."""
@@ -180,8 +161,7 @@ class Scan:
 
     def spectrum_counts(self, index: int) -> SpectrumCounts:
         """Of one channel."""
-        self._count(index, self.family.spectrum_choices[:1])
-        counts = self._counts[index, ()]
+        (counts,) = self._counter.counts(index, [self.family.candidate(self.family.spectrum_choices[0])])
         assert isinstance(counts, SpectrumCounts)
         return counts
 
