@@ -37,7 +37,7 @@ def versions() -> dict[str, str]:
 def _code() -> str:
     """Two checkouts may share a version number, so the source counts too."""
     package = Path(__file__).parents[1]
-    sources = [path.read_bytes() for path in sorted(package.rglob("*.py")) if path.parent.name != "report"]
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py")) if package / "report" not in path.parents]
     return archive.digest(hashlib.sha256(b"".join(sources)).hexdigest(), versions())
 
 

@@ -26,7 +26,7 @@ from conrad_coffea.method.points import Points
 from conrad_coffea.steps.prepare import Setup
 from conrad_coffea.steps.train import cuts_of, sample_data
 
-__all__ = ["as_events", "channel_of", "fitting", "run_test", "signal_events", "with_independence"]
+__all__ = ["as_events", "channel_of", "fit_in_memory", "fitting", "run_test", "signal_events", "with_independence"]
 
 WEIGHTS_A_CHUNK = 250_000
 """Smaller chunks are joined, as the test has a cost for each."""
@@ -89,6 +89,16 @@ def _pass(work: Work, advance: Advance, term: Callable[[Any], Any], chunks: Sequ
     return total
 
 
+def fit_in_memory(setups: Sequence[Setup]) -> bool:
+    """Whether one process may hold all events of these channels."""
+    values = sum(
+        sample.rows * (2 + len(setup.variables.features) + len(sample.variations))
+        for setup in setups
+        for sample in setup.samples
+    )
+    return values <= MOST_HELD
+
+
 def channel_of(
     setup: Setup, cuts: Cuts | None = None, in_memory: bool = False, advance: Advance = lambda: None
 ) -> Channel:
@@ -101,8 +111,7 @@ def channel_of(
     loaders = [partial(_load, variables, batch) for sample in samples for batch in _batches(sample)]
 
     work = setup.work.for_rows(sum(sample.rows for sample in samples))
-    size = sum(sample.rows * (2 + len(variables.features) + len(sample.variations)) for sample in samples)
-    is_held = in_memory or (work.is_inline and size <= MOST_HELD)
+    is_held = in_memory or (work.is_inline and fit_in_memory([setup]))
 
     default_uncertainty = setup.config.background.rate
     modelled = setup.control + setup.backgrounds

@@ -16,6 +16,7 @@ from conrad_coffea.core.errors import InputError
 from conrad_coffea.core.names import folder_name
 from conrad_coffea.execution.cache import versions
 from conrad_coffea.execution.pools import Execution
+from conrad_coffea.execution.work import Work
 from conrad_coffea.inputs.passes import draw, total
 from conrad_coffea.inputs.samples import Events, Sample
 from conrad_coffea.method.events import Channel
@@ -23,7 +24,7 @@ from conrad_coffea.method.excess.outcome import Outcome
 from conrad_coffea.method.randomness import EVENT_NUMBER
 from conrad_coffea.steps.prepare import Setup, prepare
 from conrad_coffea.steps.session import Analysis, Session, check_seed, open_session
-from conrad_coffea.steps.test import channel_of, run_test
+from conrad_coffea.steps.test import channel_of, fit_in_memory, run_test
 from conrad_coffea.studies.origin import origin_record
 from conrad_coffea.studies.snapshot import Simulated, Snapshot, with_net_share
 
@@ -76,7 +77,15 @@ class StudyContext:
 
     def channels(self) -> list[Channel]:
         """What the test of `conrad run` takes."""
-        return [channel_of(setup, in_memory=True) for setup in self.setups]
+        return [channel_of(setup, in_memory=fit_in_memory(self.setups)) for setup in self.setups]
+
+    @property
+    def channel_work(self) -> Work:
+        """For tasks that take the `channels`. Small ones travel to the workers, each of which does whole tasks.
+
+        Large ones stay where they are. This process then does the tasks, and the workers make their passes.
+        """
+        return self.session.work if fit_in_memory(self.setups) else Work(progress=self.session.work.progress)
 
     def test(self) -> Outcome:
         """The global test of `conrad run`."""

@@ -271,7 +271,7 @@ def limit(
     summary = f"limit_{names[0]}.json" if signal is not None and len(names) == 1 else "limit.json"
 
     with open_study(analysis, output, summary, execution, seed=seed) as context, fitting(context.events.source):
-        work = context.session.work
+        work = context.channel_work
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]
         scanned = scanned_key(signals, against)
@@ -282,7 +282,7 @@ def limit(
             in_regions = list(
                 chain(*work.map(_of_regions, (channels, settings.luminosity), region_tasks, "Limits in regions"))
             )
-            flows = train_flows(context.setups, work)
+            flows = train_flows(context.setups, context.session.work)
             flow_by_channel = {channel.name: flow for channel, flow in zip(channels, flows, strict=True)}
             outcome = with_independence(tested(), flow_by_channel)
         solved = {

@@ -155,7 +155,7 @@ def reach(
     analysis = Analysis.load(datasets, config, preset, processor)
     names = signal_names(analysis, signal)
     with open_study(analysis, output, "reach.json", execution, True, seed) as context, fitting(context.events.source):
-        work = context.session.work
+        work = context.channel_work
         files = context.session.output
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from conrad_coffea.method.events import InMemory
 from conrad_coffea.method.global_test import global_scan, global_test
+from conrad_coffea.method.scan import counter, residuals
 from tests.synthetic import CUT, channel, events, failed, joined, scan, search, signal
 
 EVENTS = 8000
@@ -73,3 +75,18 @@ def test_controls_that_differ_alike_at_every_m_agree(rng):
     assert not failed(outcome)
     assert "at the excess" in next(check.message for check in outcome.checks if check.name == "controls")
     assert outcome.z_global > max(scan(data, control).z for control in (first, second))
+
+
+def test_the_bounds_on_memory_change_no_result(rng, monkeypatch):
+    channels = [year(rng, name, 40) for name in "ab"]
+    unbounded = global_scan(channels)
+
+    def in_three_chunks(whole):
+        parts = [load()[start::3] for load in whole.chunks for start in range(3)]
+        return replace(whole, chunks=tuple(map(InMemory, parts)))
+
+    monkeypatch.setattr(counter, "MOST_KEPT", 5)
+    monkeypatch.setattr(residuals, "MOST_PARTS", 2)
+    bounded = global_scan(list(map(in_three_chunks, channels)))
+    assert bounded.z == unbounded.z > 3
+    np.testing.assert_array_equal(bounded.best.bins[0].background, unbounded.best.bins[0].background)

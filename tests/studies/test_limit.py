@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import yaml
 
-from conrad_coffea import InputError, hepdata, limit, reach, run
+from conrad_coffea import Execution, InputError, hepdata, limit, reach, run
 from conrad_coffea.config.cuts import read_cuts
 from conrad_coffea.studies.limit import _signal_plot_name
 from tests import synthetic
 from tests.analyses import CONFIG, background, frame, resonance, table
+from tests.execution.sites import local_client
 from tests.refits import pyhf_cls
 
 CROSS_SECTION, MASSES = 0.02, (150, 250, 350)
@@ -54,6 +55,15 @@ def study(drawing):
 @pytest.fixture(scope="module")
 def blind(drawing):
     return reach(**drawing, signal="x250")
+
+
+def test_samples_too_large_for_one_process_give_the_same_limit(study, options, tmp_path, monkeypatch):
+    monkeypatch.setattr("conrad_coffea.steps.test.MOST_HELD", 0)
+    monkeypatch.setattr("conrad_coffea.execution.cluster.Cluster.few_rows", 0)
+    with local_client(n_workers=1, threads_per_worker=1, processes=False) as client:
+        large = limit(**options | {"output": tmp_path, "execution": Execution(client=client)}, signal="x250")
+    assert large.signals["x250"].tail_yield == study.signals["x250"].tail_yield
+    assert large.signals["x250"].best_fit == study.signals["x250"].best_fit
 
 
 def test_every_signal_has_its_limit_where_its_curve_crosses(study, options):

@@ -139,10 +139,15 @@ def count_any(fit: BackgroundFit, candidates: Sequence[Candidate], searched: ran
 
 
 def make_bins(
-    fit: BackgroundFit, candidate: Candidate, counts: Counts, searched: range, enabled: Collection[str]
+    fit: BackgroundFit,
+    candidate: Candidate,
+    counts: Counts,
+    searched: range,
+    enabled: Collection[str],
+    background_share: float = 1.0,
 ) -> Bins:
     if isinstance(counts, SpectrumCounts):
         return SpectrumBins(fit, candidate, counts, searched, enabled)
     if candidate.ridges:
-        return RidgeBins(fit, candidate, counts, searched, enabled)
+        return RidgeBins(fit, candidate, counts, searched, enabled, background_share)
     return Bins(fit, candidate, counts, searched, enabled)

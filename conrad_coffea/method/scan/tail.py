@@ -10,12 +10,11 @@ import numpy as np
 from conrad_coffea.method.background.channels import FittedChannels
 from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.events import join
-from conrad_coffea.method.scan.bins import Bins
+from conrad_coffea.method.scan.candidate import Candidate
 from conrad_coffea.method.scan.components import find_components
-from conrad_coffea.method.scan.counting import count_candidates
-from conrad_coffea.method.scan.learned.bins import RidgeBins
+from conrad_coffea.method.scan.counter import Counter
 from conrad_coffea.method.scan.learned.planes import learn_ridges, with_onwards
-from conrad_coffea.method.scan.learned.pooled import Pooled, background_share, pool, thinned_fit
+from conrad_coffea.method.scan.learned.pooled import Pooled, background_share, pool
 from conrad_coffea.method.scan.learned.proposals import propose
 from conrad_coffea.method.scan.learned.ridges import Ridges
 from conrad_coffea.method.scan.scan import Channels, Scan, Tested, evaluate
@@ -56,7 +55,8 @@ class TailScan(Scan):
         self.samples = fitted.joint_samples
         self.learned = learned or Learned.of(fitted)
         self._in_components = Scan(fitted.fits, searched, self.learned.components)
-        self._on_ridges: dict[Channels, tuple[list[list[Bins]], list[float]]] = {}
+        self._on_ridges: dict[Channels, dict[Candidate, float]] = {}
+        self._ridge_counter = Counter(fitted.fits, searched, self.learned.background_share)
 
     @cached_property
     def _pooled(self) -> Pooled:
@@ -68,26 +68,20 @@ class TailScan(Scan):
         sideband = data[data.m <= self.family.binning.tail_cut]
         return with_onwards(shape, np.append(sideband.m, self._pooled.m), np.vstack([sideband.x, self._pooled.x]))
 
-    def _ridge_bins(self, channels: Channels) -> tuple[list[list[Bins]], list[float]]:
-        """By proposed candidate and channel, and each candidate's log prior."""
+    def _propose_ridges(self, channels: Channels) -> dict[Candidate, float]:
+        """With each candidate's log prior."""
         proposals = propose(self.family, self.learned.ridges, self._pooled.in_channels(channels))
         shapes = {shape: self._with_onwards(shape) for shape in {proposal.shape for proposal in proposals}}
-        candidates = [replace(proposal, shape=shapes[proposal.shape]).candidate(self.family) for proposal in proposals]
-        share = self.learned.background_share
-        bins: list[list[Bins]] = [[] for _ in candidates]
-        for fit in (self.fits[index] for index in channels if candidates):
-            counts = count_candidates(thinned_fit(fit, share), candidates)
-            for by_channel, candidate, counted in zip(bins, candidates, counts, strict=True):
-                by_channel.append(RidgeBins(fit, candidate, counted, self.family.searched, (), background_share=share))
-        return bins, [proposal.log_prior for proposal in proposals]
+        return {
+            replace(proposal, shape=shapes[proposal.shape]).candidate(self.family): proposal.log_prior
+            for proposal in proposals
+        }
 
     def search_ridges(self, channels: Channels, enabled: Collection[str]) -> list[Tested]:
         """The terms are those within the learned shapes' share of the prior."""
         if channels not in self._on_ridges:
-            self._on_ridges[channels] = self._ridge_bins(channels)
-        candidates, log_priors = self._on_ridges[channels]
-        enabled_bins = [[replace(bins, enabled=enabled) for bins in by_channel] for by_channel in candidates]
-        return evaluate(enabled_bins, log_priors, channels)
+            self._on_ridges[channels] = self._propose_ridges(channels)
+        return evaluate(self._ridge_counter, self._on_ridges[channels], channels, enabled)
 
     def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
         in_features = super().search(channels, enabled, dips)
