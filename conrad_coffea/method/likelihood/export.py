@@ -88,7 +88,8 @@ class Exported:
         """For each parameter, the names of its equal parts. Only a log-normal that is too wide for pyhf has several."""
         model = self.model
         all_slopes = [model.slopes, model.signal.slopes, *(process.slopes for process in model.others)]
-        largest_slopes = np.abs(all_slopes)[:, 0, list(self._gammas)].max(axis=(0, 1), initial=0)
+        filled_bins = list(self._gammas)
+        largest_slopes = np.max([np.abs(slopes[0, filled_bins]).max(axis=0, initial=0) for slopes in all_slopes], 0)
         taken = {*self._names, *self._gammas.values()}
         parts = []
         for name, parameter, slope in zip(self._names, model.parameters, largest_slopes, strict=True):
