@@ -43,5 +43,7 @@ def global_test(channels: Sequence[Channel]) -> Outcome:
         boxes = [best_box(members, exact.best.candidate, enabled=[])]
         (hidden,) = regions(boxes, box_likelihood(members, boxes, enabled=[]))
 
+    # By group of nuisances, how much significance it takes from that scan's best candidate.
+    lost = losses(exact.best)
     outcome = outcome.with_significances(result.z_by_channel, exact.z_by_channel)
-    return replace(outcome, z_stat=exact.z, evidence=result.evidence, losses=losses(exact.best), hidden=hidden)
+    return replace(outcome, z_stat=exact.z, evidence=result.evidence, losses=lost, hidden=hidden)

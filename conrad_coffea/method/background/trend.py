@@ -194,7 +194,10 @@ class Trend:
         return np.asarray(added - self.followed(added))
 
     def held(self, factors: Array) -> Array:
-        """The `held_transfer` of a background whose control follows the line times these factors."""
+        """The `held_transfer` of a background whose control follows the line, and does not fill the data.
+
+        `factors` multiply the line in each slice. NaN leaves that slice to fill the data as usual.
+        """
         return np.asarray(self.model.mean_transfer * self.transfer * factors)
 
 

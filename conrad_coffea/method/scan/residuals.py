@@ -27,7 +27,10 @@ class Residuals:
     """By (feature, row)."""
     values: Array
     variances: Array
-    """Each event counts for less where the background's events are heavy, as it does in the likelihood."""
+    """With a the typical weight, data less background has the variance (1 + a) · y. So each event counts 1 / (1 + a).
+
+    The variance of that sum is estimated from data and background together, as in eq. 2.
+    """
 
     def __getitem__(self, rows: Array) -> "Residuals":
         return Residuals(

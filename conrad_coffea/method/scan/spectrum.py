@@ -98,6 +98,7 @@ class SpectrumBins(Bins):
         of_extrapolation = self._setting("learned", LEARNED) * trend.extrapolation() * trend.control
         by_parameter = self._slopes_of(np.column_stack([beyond_trend, of_extrapolation])).T
         slopes = dict(zip(("spectrum_transfer", "spectrum_trend"), by_parameter, strict=True))
+        # A variation of the user's that has one of these names is added to it in quadrature.
         for name, variation_slopes in super().shared_slopes.items():
             slopes[name] = np.hypot(slopes[name], variation_slopes) if name in slopes else variation_slopes
         return slopes

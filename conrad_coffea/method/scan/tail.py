@@ -28,7 +28,7 @@ COMPONENTS_SHARE = 0.2
 
 @dataclass(frozen=True, kw_only=True)
 class Learned:
-    """All that was learned from the events. None of it depends on which events of the tail are data."""
+    """All that was learned from the events. The learning is not told which events of the tail are data."""
 
     ridges: Sequence[Ridges]
     background_share: float

@@ -53,7 +53,8 @@ def background_share(samples: Sequence[Sample], tail_cut: float) -> float:
 def _thinned(share: float, events: Events) -> Events:
     if events.role == "data" or share == 1:
         return events
-    # The first digits of an event's own random number decide whether it is in the sample, so later ones are taken.
+    # `chances` is a uniform hash of each event's values.
+    # Its first digits decide whether it is in the sample, so later ones are taken.
     kept = events[events.chances * 1e9 % 1 < share]
     variations = {name: _thinned(share, varied) for name, varied in events.variations.items()}
     return replace(kept, weights=kept.weights / share, variations=variations)
@@ -70,7 +71,7 @@ def thinned_fit(fit: BackgroundFit, share: float) -> BackgroundFit:
 
 def _as_fitted(background: Background, events: Events) -> Events:
     events = events[events.m > background.binning.tail_cut]
-    # Expected data have fractions of events, which the sample has turned into chances.
+    # The expected data of `reach` have weights below one. The sample kept each with that chance, so it now counts once.
     weights = events.weights.clip(min=1) if events.role == "data" else background.weights(events)
     fitted = replace(events, x=background.features(events), weights=weights)
     return fitted[background.is_kept(fitted.m, fitted.x)]

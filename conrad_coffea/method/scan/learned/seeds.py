@@ -50,12 +50,17 @@ def _z(inside: Array, beside: Array) -> Array:
 
 
 def _strips(counts: Array, angles: Array) -> Array:
-    """Those of two by two bins that stand out, by (strip, quantity): peak z, angle, along, across, length, width."""
+    """Those of two by two bins that stand out, by (strip, quantity): peak z, angle, along, across, length, width.
+
+    Across a strip, the bins are:  right right right right | inside inside | left left left left
+    Each flank is halved to the strip's width, and raised by what a smooth peak of the background would add inside.
+    """
     step_across, step_along = 2 * EXTENT / counts.shape[1], 2 * EXTENT / counts.shape[2]
     pairs = counts[:, 1:] + counts[:, :-1]
     smooth_peak = 1 + (3 * step_across / SMOOTH) ** 2 / 2
     flanks = (pairs[:, 2:] + pairs[:, :-2]) * (smooth_peak / 2)
-    # These three are by half of a strip.
+    # These three are by half of a strip's length. At index i, the right flank starts in bin i, the strip in bin i + 4
+    # and the left flank in bin i + 6. The strip's middle is the lower edge of bin i + 5.
     inside, right, left = pairs[:, 4:-4], flanks[:, :-6], flanks[:, 6:]
     beside = (left + right) / 2
     z = _z(inside[..., 1:] + inside[..., :-1], beside[..., 1:] + beside[..., :-1])

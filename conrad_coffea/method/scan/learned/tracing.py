@@ -50,12 +50,19 @@ def _peak_over_flat(distances: Array) -> Array:
 
 
 def _allowance(ridge: Ridge) -> float:
-    """By how much the mean of that ratio exceeds one on the most curved background that counts as smooth."""
+    """By how much the mean of that ratio exceeds one on the most curved background that counts as smooth.
+
+    That is a Gaussian of width SMOOTH, which falls as 1 − (d · width / SMOOTH)² / 2 at a distance of d widths. The mean
+    of d² is FAR² / 3 under the flat part, and 1 under the peak.
+    """
     return (FAR**2 / 3 - 1) * (ridge.width / SMOOTH) ** 2 / 2
 
 
 def _refitted(mixture: Mixture, points: Array, may_bend: bool) -> Mixture:
-    """One step of Fisher scoring for the offset, angle, curvature, width and share, from the points alongside."""
+    """One step of Fisher scoring for the offset, angle, curvature, width and share, from the points alongside.
+
+    The log likelihood is Σ log(1 + share · contrast), and each score is its derivative for one point.
+    """
     ridge = mixture.ridge
     distances = ridge.across(points) / ridge.width
     peak = _peak_over_flat(distances)
@@ -63,9 +70,12 @@ def _refitted(mixture: Mixture, points: Array, may_bend: bool) -> Mixture:
     density = 1 + mixture.share * contrast
     membership = mixture.share * peak / density
     own = ridge.own_frame(points)
-    pull = membership * distances / ridge.width
+    of_offset = membership * distances / ridge.width
+    of_angle = of_offset * own.real
+    of_curvature = of_offset * np.abs(own) ** 2 / 2
     of_width = membership * (distances**2 - 1) - 2 * mixture.share * _allowance(ridge) / density
-    scores = np.array([pull, pull * own.real, pull * np.abs(own) ** 2 / 2, of_width, contrast / density])
+    of_share = contrast / density
+    scores = np.array([of_offset, of_angle, of_curvature, of_width, of_share])
     # Weak priors keep a step within about a width, where the scores still hold.
     half = ridge.length / 2
     scales = np.array([ridge.width, ridge.width / half, may_bend * 2 * ridge.width / half**2, 0.5, 0.3])
@@ -149,7 +159,8 @@ def _is_a_ridge(mixture: Mixture, points: Array) -> bool:
 def _is_on(ridge: Ridge, points: Array, widths: Array | float) -> Array:
     """Whether ridges of these widths would be the same as this one at these points.
 
-    One of half its width is not. The gain favours a ridge that is too wide, so the test must get to choose.
+    A ridge that is at most half as wide counts as another, even in the same place. Tracing tends to end too wide, so
+    both are kept, and the likelihood chooses between them.
     """
     is_near = np.abs(ridge.across(points)) < 2 * np.maximum(widths, ridge.width)
     return np.asarray(is_near & (np.abs(ridge.along(points)) <= ridge.length / 2) & (2 * widths > ridge.width))
