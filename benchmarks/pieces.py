@@ -38,8 +38,12 @@ def _spread(values: Any) -> str:
 def _shape_pulls(stage: AnomalyStage, scored: pd.DataFrame, axis: Any) -> list[float]:
     point = stage.predict(stage.regions(scored, axes=[axis]), FPRS[0])
     assert point.shape is not None and point.observed_shape is not None
-    variances = point.shape.values() + point.shape.view()["variance"]
-    return list((point.observed_shape.values() - point.shape.values()) / np.sqrt(variances))
+    expected = point.shape.values()
+    observed = point.observed_shape.values()
+    # Region A need not reach every bin. One that only the data reach is uncertain by an event.
+    variances = np.maximum(expected, 1) + point.shape.view()["variance"]
+    pulls = (observed - expected) / np.sqrt(variances)
+    return list(pulls[expected + observed > 0])
 
 
 def closure(samples: Samples, draws: int) -> None:
@@ -69,16 +73,25 @@ def recalibration(samples: Samples, draws: int) -> None:
     logging.getLogger("conrad_coffea").addHandler(warnings)
     size = draws or 100_000
     data, control = samples.jets()
+    rng = np.random.default_rng(0)
+    changes: dict[str, dict[str, Any]] = {
+        "unchanged": {},
+        "mass × 1.0001": {"mass": 1.0001},
+        "mass × 1.01": {"mass": 1.01},
+        "mass and MET × 1.01": {"mass": 1.01, "met": 1.01},
+        "all smeared by 1%": {name: rng.normal(1, 0.01, size) for name in data},
+        "all smeared by 5%": {name: rng.normal(1, 0.05, size) for name in data},
+    }
     for label, events in {"with numbers": data.assign(event=data.index), "without numbers": data}.items():
         stage = AnomalyStage.fit(events[:size], control[:size])
-        for columns, factor in [([], 1.0), (["mass"], 1.0001), (["mass"], 1.01), (["mass", "met"], 1.01)]:
+        for change, factors in changes.items():
             counts = []
             for frame in (events[:size], events[size : 2 * size]):
                 warnings.flush()
-                scored = stage(frame.assign(**{name: frame[name] * factor for name in columns}))
+                scored = stage(frame.assign(**{name: frame[name] * factor for name, factor in factors.items()}))
                 count = np.sum((scored.met > 1000) & (scored.score > 0.99))
-                counts.append(f"{count}{' (warned)' * bool(warnings.buffer)}")
-            print(f"{label}, {columns} × {factor}: {counts[0]} in the training events, {counts[1]} in others")
+                counts.append(f"{count} (warned)" if warnings.buffer else str(count))
+            print(f"{label}, {change}: {counts[0]} in the training events, {counts[1]} in others")
 
 
 if __name__ == "__main__":

@@ -70,6 +70,16 @@ def test_each_kind_of_table_gives_its_own_kind(kind, fitted, flow, data_frame, c
     np.testing.assert_array_equal(np.asarray(own_flow(given)["z_0"]), expected.z_0)
 
 
+@pytest.mark.parametrize(("data_kind", "control_kind"), [("polars", "arrow"), ("awkward", "dict")])
+def test_other_kinds_of_table_give_the_same_fit(
+    data_kind, control_kind, fitted, data_frame, control_frame, frame_config
+):
+    data = KINDS[data_kind](data_frame)
+    control = KINDS[control_kind](control_frame)
+    stage = AnomalyStage.fit(data, control, config=frame_config, seed=3)
+    assert stage.predict(stage.regions(stage(data)), 0.15) == fitted.predict(fitted.regions(fitted(data_frame)), 0.15)
+
+
 def test_accumulators_stay_accumulators(fitted, data_frame):
     scored = fitted({name: column_accumulator(column) for name, column in arrays(data_frame[:5]).items()})
     assert len((scored["score"] + scored["score"]).value) == 10
