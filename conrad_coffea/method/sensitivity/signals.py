@@ -90,7 +90,8 @@ def signal_likelihood(channel_bins: Sequence[Bins], signal: Signal) -> BinnedMod
     slopes = np.zeros_like(model.signal.slopes[0])
     own_slopes = {Parameter("signal_statistics"): np.full(len(rates), _statistical_error(candidate, signal))}
     for name, by_bin in _signal_slopes(candidate, tail_cut, signal).items():
-        if (parameter := Parameter(name, shared=True)) in model.parameters:
+        parameter = Parameter(name, shared=True)
+        if parameter in model.parameters:
             slopes[:, model.parameters.index(parameter)] = by_bin
         else:
             own_slopes[parameter] = by_bin
@@ -132,7 +133,8 @@ class Tailor:
         # The first amount is a 4σ excess of the whole tail. z² grows at most as the square of the amount.
         amount = 4 * np.sqrt(self.without_signal.variances[self.without_signal.slices > 0].sum())
         for _ in range(3):
-            residuals = Residuals.total([self.without_signal, *(part.scaled(amount) for part in of_one_event)])
+            of_signal = [in_channel.scaled(amount) for in_channel in of_one_event]
+            residuals = Residuals.total([self.without_signal, *of_signal])
             ranking = Ranking(self.family, residuals, level)
             summits = sorted(ranking.summits(), key=ranking.log_term, reverse=True)
             log_prior = self.family.log_prior(summits[0])
