@@ -6,6 +6,7 @@ python -m benchmarks.mechanisms ../shared -o out/studies mechanisms
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -42,70 +43,84 @@ def _without_term(method: str) -> Removal:
     return patch.object(Bins, method, lambda _: np.zeros(BIN_HEIGHTS.shape))
 
 
-def _cases(samples: Samples) -> Iterator[tuple[str, Removal, Callable[[int], Search]]]:
-    conditions = nulls.GOOD | nulls.BAD
-    data, control = samples.jets([*JET, "jet_pt"])
+class Cases:
+    """Each method makes a search from the number of a draw. All but the last are without a signal."""
 
-    def jets(draw: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        rows = slice(draw * SIZE, (draw + 1) * SIZE)
-        return data[rows], control[rows]
+    def __init__(self, samples: Samples) -> None:
+        self.samples = samples
+        self.data, self.control = samples.jets([*JET, "jet_pt"])
 
-    def condition(name: str) -> Callable[[int], Search]:
-        return lambda draw: Search(*conditions[name](*jets(draw), np.random.default_rng(draw)))
+    def _jets(self, draw: int, *features: str, size: int = SIZE) -> tuple[pd.DataFrame, pd.DataFrame]:
+        rows = slice(draw * size, (draw + 1) * size)
+        return self.data[rows][["met", *features]], self.control[rows][["met", *features]]
 
-    def control_thinned(cuts: str, kept: float) -> Callable[[int], Search]:
-        def search(draw: int) -> Search:
-            data, control = (frame[JET] for frame in jets(draw))
-            return Search(data, control[~control.eval(cuts) | (np.random.default_rng(draw).random(SIZE) < kept)])
+    def of_the_zoo(self, name: str, draw: int) -> Search:
+        condition = (nulls.GOOD | nulls.BAD)[name]
+        return Search(*condition(*self._jets(draw, *JET[1:], "jet_pt"), np.random.default_rng(draw)))
 
-        return search
+    def lost_control(self, draw: int) -> Search:
+        data, control = self._jets(draw, *JET[1:])
+        return Search(data, control[(control.mass <= 250) | (np.random.default_rng(draw).random(SIZE) < 0.5)])
 
-    def data_thinned(draw: int) -> Search:
-        search = control_thinned("met < 1000 and 80 < mass < 110 and tau21 < 0.5", 0.75)(draw)
-        return Search(search.control, search.data)
+    def drifting_pt(self, draw: int) -> Search:
+        data, control = self._jets(draw, "mass", "jet_pt")
+        return Search(nulls.with_drift(data, "jet_pt", 0.02), control)
 
-    def unsimulated(draw: int) -> Search:
-        data, control = (frame[JET] for frame in jets(draw))
-        process = samples.jets()[0][4 * SIZE :].sample(1500, random_state=draw)
+    def fading_dip(self, draw: int) -> Search:
+        data, control = self._jets(draw, "mass", "tau21")
+        efficiency = np.where(data.mass.between(80, 110), np.where(data.met > 1000, 0.65, 0.5), 1)
+        return Search(data[np.random.default_rng(draw).random(SIZE) < efficiency], control)
+
+    def unsimulated_process(self, draw: int) -> Search:
+        data, control = self._jets(draw, "mass", "tau21")
         rng = np.random.default_rng(draw)
-        return Search(
-            mixed(data, process.assign(mass=rng.normal(30, 3, 1500), tau21=rng.normal(0.15, 0.03, 1500))), control
+        met = self.data.met[4 * SIZE :].sample(600, random_state=rng)
+        process = pd.DataFrame({"met": met, "mass": rng.normal(450, 20, 600), "tau21": rng.normal(0.8, 0.03, 600)})
+        return Search(mixed(data, process), control)
+
+    def saturated_pt(self, draw: int) -> Search:
+        data, control = (
+            frame.assign(jet_pt=frame.jet_pt.clip(upper=1500)) for frame in self._jets(draw, "mass", "jet_pt")
         )
+        return Search(data.assign(jet_pt=0.98 * data.jet_pt), control)
 
-    def broad_signal(draw: int) -> Search:
-        return with_random_signal(samples.background("disc"), (2, 3, 11, 12)[draw])
+    def drift_under_a_cut(self, draw: int) -> Search:
+        data, control = self._jets(draw, "mass", "tau32", size=len(self.control) // 2)
+        return Search(nulls.with_drift(data, "tau32", -0.03).query("tau32 > 0.7"), control.query("tau32 > 0.7"))
 
-    no_masses = patch.object(binning, "clearance", lambda *_: 0.0)
-    no_grid = patch.object(moves, "_grid_steps", lambda _, edges: np.zeros(len(edges) + 1))
+    def rounded_pt(self, draw: int) -> Search:
+        data, control = self._jets(draw, "mass", "jet_pt")
+        return Search(nulls.with_drift(data, "jet_pt", -0.02).round({"jet_pt": -2}), control.round({"jet_pt": -2}))
+
+    def broad_signal(self, draw: int) -> Search:
+        return with_random_signal(self.samples.background("disc"), 2 + draw)
+
+
+def _mechanisms(cases: Cases) -> Iterator[tuple[str, Removal, Callable[[int], Search]]]:
     no_heavy_weights = patch.object(
         LocalWeights, "typical_weight", lambda weights, m, _: np.full(len(m), weights.typical.min())
     )
+    no_clearance = patch.object(binning, "clearance", lambda *_: 0.0)
+    no_grid = patch.object(moves, "_grid_steps", lambda _, edges: np.zeros(len(edges) + 1))
+    with_the_candidate = patch.object(Histogram, "less", lambda whole, **_: whole)
 
-    def under_a_cut(draw: int) -> Search:
-        search = condition("tau32 drifts by -3%")(draw)
-        return Search(search.data.query("tau32 < 0.78"), pd.DataFrame(search.control).query("tau32 < 0.78"))
-
-    def rounded(draw: int) -> Search:
-        search = condition("tau32 drifts by -3%")(draw)
-        return Search(search.data.round({"tau32": 2}), pd.DataFrame(search.control).round({"tau32": 2}))
-
-    yield "Drift: τ32 drifts by −3%", {"drift": 0}, condition("tau32 drifts by -3%")
-    yield "Resolution: jet pT smeared by 3%", _without_nuisances("resolution"), condition("jet pT smeared by 3%")
-    yield "Tilt: another share of gluon jets", _without_nuisances("tilt"), condition("gluon share +0.3")
-    yield "Level: half the control is lost above 250 GeV", {"level": 0}, control_thinned("mass > 250", 0.5)
-    yield "Change: a dip in the sideband alone", _without_term("change_slopes"), data_thinned
-    yield "Unsimulated: 1% of a process that the control lacks", _without_term("unsimulated"), unsimulated
-    yield "Migration: fake MET", {"migration": 0}, condition("fake MET 0.5%")
-    yield "Clearance: a saturated mass", no_masses, condition("saturated")
-    yield "Inflow: τ32 drifts under a cut that stays", _without_nuisances("threshold"), under_a_cut
-    yield "Whole steps: a rounded τ32 that drifts", no_grid, rounded
-    yield "Local weights: weight 100 above 450 GeV", no_heavy_weights, condition("weight 100 above a mass of 450")
-    yield "Fit without the candidate: signals", patch.object(Histogram, "less", lambda whole, **_: whole), broad_signal
+    yield "Clearance", no_clearance, cases.saturated_pt
+    yield "Typical weights", no_heavy_weights, partial(cases.of_the_zoo, "weight 100 above a mass of 450")
+    yield "Constant ratio", {"level": 0}, cases.lost_control
+    yield "Whole steps", no_grid, cases.rounded_pt
+    yield "Migration", {"migration": 0}, partial(cases.of_the_zoo, "fake MET 0.5%")
+    yield "Drift", {"drift": 0}, cases.drifting_pt
+    yield "Unsimulated process", _without_term("unsimulated"), cases.unsimulated_process
+    yield "Tilt", _without_nuisances("tilt"), partial(cases.of_the_zoo, "gluon share +0.3")
+    yield "Change", _without_term("change_slopes"), cases.fading_dip
+    yield "Inflow", _without_nuisances("threshold"), cases.drift_under_a_cut
+    yield "Resolution", _without_nuisances("resolution"), partial(cases.of_the_zoo, "jet pT smeared by 3%")
+    yield "Fit without the candidate", with_the_candidate, cases.broad_signal
 
 
 def mechanisms(samples: Samples, draws: int) -> None:
-    for name, removal, make_search in _cases(samples):
-        searches = list(map(make_search, range(draws or 3)))
+    for name, removal, make_search in _mechanisms(Cases(samples)):
+        searches = list(map(make_search, range(draws or 2)))
         with_it = figures(Search.z_global, searches)
         if isinstance(removal, dict):
             searches = [replace(search, settings=BackgroundSettings(**removal)) for search in searches]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-__all__ = ["BAD", "GOOD", "JET", "WITH_PT", "Condition"]
+__all__ = ["BAD", "GOOD", "JET", "WITH_PT", "Condition", "with_drift"]
 
 DataAndControl = tuple[pd.DataFrame, pd.DataFrame]
 Condition = Callable[[pd.DataFrame, pd.DataFrame, Generator], DataAndControl]
@@ -64,10 +64,13 @@ def fake_met(data: pd.DataFrame, control: pd.DataFrame, rng: Generator, share: f
     return data[WITH_PT].assign(met=data.met + extra_met), control[WITH_PT]
 
 
+def with_drift(events: pd.DataFrame, feature: str, size: float) -> pd.DataFrame:
+    """A feature's scale changes by `size` between 700 and 1200 GeV."""
+    return events.assign(**{feature: events[feature] * (1 + size * _distance(events))})
+
+
 def drift(data: pd.DataFrame, control: pd.DataFrame, rng: Generator, feature: str, size: float) -> DataAndControl:
-    """In the data, a feature's scale changes by `size` between 700 and 1200 GeV."""
-    scaled = data[feature] * (1 + size * _distance(data))
-    return data[JET].assign(**{feature: scaled}), control[JET]
+    return with_drift(data[JET], feature, size), control[JET]
 
 
 def turn_on(data: pd.DataFrame, control: pd.DataFrame, rng: Generator) -> DataAndControl:
