@@ -64,11 +64,11 @@ class Cases:
 
     def drifting_pt(self, draw: int) -> Search:
         data, control = self._jets(draw, "mass", "jet_pt")
-        return Search(nulls.with_drift(data, "jet_pt", 0.02), control)
+        return Search(nulls.with_drift(data, "jet_pt", -0.04), control)
 
     def fading_dip(self, draw: int) -> Search:
         data, control = self._jets(draw, "mass", "tau21")
-        efficiency = np.where(data.mass.between(80, 110), np.where(data.met > 1000, 0.65, 0.5), 1)
+        efficiency = np.where(data.mass.between(80, 110), np.where(data.met > 1000, 0.5, 0.3), 1)
         return Search(data[np.random.default_rng(draw).random(SIZE) < efficiency], control)
 
     def unsimulated_process(self, draw: int) -> Search:
@@ -86,7 +86,7 @@ class Cases:
 
     def drift_under_a_cut(self, draw: int) -> Search:
         data, control = self._jets(draw, "mass", "tau32", size=len(self.control) // 2)
-        return Search(nulls.with_drift(data, "tau32", -0.03).query("tau32 > 0.7"), control.query("tau32 > 0.7"))
+        return Search(nulls.with_drift(data, "tau32", -0.04).query("tau32 > 0.7"), control.query("tau32 > 0.7"))
 
     def rounded_pt(self, draw: int) -> Search:
         data, control = self._jets(draw, "mass", "jet_pt")
