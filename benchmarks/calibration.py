@@ -74,7 +74,7 @@ def _z_of_ridges(search: Search) -> float:
 @patch.multiple(tracing, LEAST_GAIN=3.0, LEAST_PEAK_Z=1.5)
 @patch.multiple(proposals, _is_the_backgrounds=lambda *_: False, HOPELESS=-np.inf)
 def ridges(samples: Samples, draws: int) -> None:
-    """Noise seldom makes a ridge. So the thresholds are lowered until it always does, and no ridge is passed over."""
+    """Noise seldom makes a ridge. So the thresholds are lowered until it does, and no ridge is passed over."""
     pool = samples.selected("gamma", "gamma_jets", ["met", "mass", "tau32"])
     for index, control_events in enumerate((RIDGE_DATA_EVENTS // 3, RIDGE_DATA_EVENTS, 8 * RIDGE_DATA_EVENTS)):
         z = []

@@ -86,7 +86,7 @@ class Cases:
 
     def drift_under_a_cut(self, draw: int) -> Search:
         data, control = self._jets(draw, "mass", "tau32", size=len(self.control) // 2)
-        return Search(nulls.with_drift(data, "tau32", -0.04).query("tau32 > 0.7"), control.query("tau32 > 0.7"))
+        return Search(nulls.with_drift(data, "tau32", -0.03).query("tau32 > 0.7"), control.query("tau32 > 0.7"))
 
     def rounded_pt(self, draw: int) -> Search:
         data, control = self._jets(draw, "mass", "jet_pt")
