@@ -49,7 +49,8 @@ EVENT_NUMBERS = ("run", "luminosityBlock", "event")
 
 ARRAY_SUFFIX = re.compile(r"(\[\d+\])+$")
 WEIGHT_NAMES = re.compile(
-    r".*(weight(?!ed)|wgt|wght|scale ?factor|scale ?1 ?fb).*|(.* )?(s|ev|evt|event|gen|mc|pu|lumi|xs|xsec)?wts?( .*)?"
+    r".*(weight(?!ed)|wgt|wght|(scale|fake|transfer) ?factor|scale ?1 ?fb).*"
+    r"|(.* )?(s|ev|evt|event|gen|mc|pu|lumi|xs|xsec)?wts?( .*)?"
     r"|(.* )?(s|evt|event|gen|mc|xs|xsec)w( .*)?|(evt|event|gen|mc|tot|total|norm|xs|xsec|lumi|pu) w"
     r"|w (mc|gen|evt|event|nom|nominal|tot|total|norm|xs|xsec|lumi|pu)"
 )

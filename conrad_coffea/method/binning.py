@@ -7,6 +7,7 @@ A value on an edge belongs below it.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from statistics import median_low
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -55,6 +56,11 @@ class Binning:
 
     def first_slice_above(self, cut: float) -> int:
         return int(np.searchsorted(self.slice_edges, cut, side="right"))
+
+    def nearest_sideband_edge(self, cut: float) -> float:
+        """Of the edges between the sideband's slices."""
+        edges = self.slice_edges[self.slice_edges < self.tail_cut]
+        return float(edges[np.argmin(np.abs(edges - cut))])
 
     @property
     def first_tail_slice(self) -> int:
@@ -165,7 +171,9 @@ def make_binning(samples: Sequence[Sample], cuts: Sequence[Cuts]) -> Binning:
     pooled = join([events for sample in samples for events in (sample.data, sample.control)])
     background = join([sample.background for sample in samples])
     ordered = np.sort(pooled.m)
-    slice_edges = _slice_edges(ordered, sorted({tail_cut, *(cut.validation_cut for cut in cuts)}))
+    # An edge at each channel's own validation cut would give as many slices as there are channels.
+    validation_cut = median_low(cut.validation_cut for cut in cuts)
+    slice_edges = _slice_edges(ordered, sorted({validation_cut, tail_cut}))
     tail = pooled[pooled.m > tail_cut]
     return Binning(
         tail_cut=tail_cut,

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from conrad_coffea.method.binning import make_binning
 from conrad_coffea.method.events import InMemory
 from conrad_coffea.method.global_test import global_scan, global_test
+from conrad_coffea.method.sample import draw_sample
 from conrad_coffea.method.scan import counter, residuals
 from tests.synthetic import CUT, channel, events, failed, joined, scan, search, signal
 
@@ -90,3 +92,13 @@ def test_the_bounds_on_memory_change_no_result(rng, monkeypatch):
     bounded = global_scan(list(map(in_three_chunks, channels)))
     assert bounded.z == unbounded.z > 3
     np.testing.assert_array_equal(bounded.best.bins[0].background, unbounded.best.bins[0].background)
+
+
+def test_the_slices_do_not_multiply_with_the_channels(rng):
+    one = year(rng, "a")
+    sample = draw_sample(one)
+    cuts = [replace(one.cuts, validation_cut=one.cuts.validation_cut + shift) for shift in range(-10, 11)]
+    alike = make_binning([sample] * len(cuts), [one.cuts] * len(cuts))
+    binning = make_binning([sample] * len(cuts), cuts)
+    np.testing.assert_array_equal(binning.slice_edges, alike.slice_edges)
+    assert binning.nearest_sideband_edge(cuts[0].validation_cut) == one.cuts.validation_cut

@@ -70,4 +70,4 @@ def test_a_null_result_gives_the_limits_over_the_whole_tail_and_no_excess(result
 def test_an_excess_that_the_systematics_absorb_is_named(result):
     hidden = Region({"met": (1200, None)}, 90, 30.0, 20.0)
     (caveat,) = Answer.of(result(z_global=1.0, z_stat=6.2, hidden=hidden)).caveats
-    assert "6.2σ without them. With MET > 1200 GeV, the data have 90 events where 30 ± 20" in caveat
+    assert "would have 6.2σ. With MET > 1200 GeV, the data have 90 events where 30 ± 20" in caveat

@@ -65,10 +65,11 @@ def closure_check(fit: BackgroundFit, z_global: float = 0.0) -> Check:
     """The scan with the validation region in place of the tail."""
     channel = fit.background.channel
     binning = fit.background.binning
-    validation = range(binning.first_slice_above(channel.cuts.validation_cut), binning.first_tail_slice)
+    validation_cut = binning.nearest_sideband_edge(channel.cuts.validation_cut)
+    validation = range(binning.first_slice_above(validation_cut), binning.first_tail_slice)
     deviation = largest_deviation(Scan([fit], validation))
     variable = channel.printed_names[channel.tail_variable]
-    region = f"{channel.cuts.validation_cut:g} < {variable} ≤ {channel.cuts.tail_cut:g}"
+    region = f"{validation_cut:g} < {variable} ≤ {channel.cuts.tail_cut:g}"
     if abs(deviation.z) <= SIGNIFICANT:
         message = f"The data agree with the background model in {region}: {deviation.describe()}."
     elif _is_tolerable(deviation, z_global):

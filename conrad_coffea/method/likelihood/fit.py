@@ -1,5 +1,6 @@
 """The maximum of a binned model's likelihood, for all of its candidates side by side."""
 
+import logging
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -10,9 +11,13 @@ from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Kind, P
 
 __all__ = ["TINY", "BinnedFit", "asimov", "fit_binned", "strength_error"]
 
+log = logging.getLogger(__name__)
+
 TOLERANCE = 1e-4
 """Of the log likelihood."""
 MOST_STEPS = 200
+UNFINISHED = 0.5
+"""A fit that ends its last step with this much of −2 log L still to gain has not converged."""
 LARGEST_STEP = 1.5
 """Of the logarithm of any bin's expectation."""
 LEAST_VARIANCE = 0.05
@@ -213,6 +218,13 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
         if not goes_on.all():
             running = running[goes_on]
             running_model = model[running]
+    else:
+        if expected_gain.max() > UNFINISHED:
+            log.warning(
+                "The fit of a binned likelihood did not converge in %d steps, so a significance or a limit may be off. "
+                "Refit the exported workspace before you quote one, and please report the case.",
+                MOST_STEPS,
+            )
     return best
 
 

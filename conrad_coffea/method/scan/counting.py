@@ -51,6 +51,10 @@ class Counts:
             self._posteriors[key] = fit.combine(self.outside, parameters)
         return self._posteriors[key]
 
+    def forget_posteriors(self) -> None:
+        """They are far larger than the counts."""
+        self._posteriors.clear()
+
 
 @dataclass(frozen=True)
 class Shapes:

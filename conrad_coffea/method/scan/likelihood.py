@@ -1,6 +1,7 @@
 """From the bins of some candidates, in one channel or in several, to their binned model (method.md, eq. 3)."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +17,7 @@ from conrad_coffea.method.scan.bins import BIN_HEIGHTS, Bins
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, Candidate
 from conrad_coffea.method.scan.spectrum import count_any, make_bins
 
-__all__ = ["BIN_COUNT", "bin_heights", "candidate_bins", "make_likelihood", "signed_z", "tail_likelihood"]
+__all__ = ["BIN_COUNT", "bin_heights", "candidate_bins", "make_likelihood", "signed_z", "tail_likelihood", "terms_of"]
 
 BIN_COUNT = BIN_HEIGHTS.size
 """In one channel."""
@@ -85,6 +86,18 @@ def _own_slopes(bins: Bins) -> Array:
     )
 
 
+def terms_of(candidates: Sequence[Bins]) -> list[Terms]:
+    """Of some candidates in one channel. Those that have one shape share its posterior, until the last is done."""
+    remaining_uses = Counter(id(bins.counts) for bins in candidates)
+    terms = []
+    for bins in candidates:
+        terms.append(Terms.of(bins))
+        remaining_uses[id(bins.counts)] -= 1
+        if not remaining_uses[id(bins.counts)]:
+            bins.counts.forget_posteriors()
+    return terms
+
+
 def make_likelihood(candidates: Sequence[Sequence[Bins]]) -> BinnedModel:
     """From the bins by candidate and channel."""
     return likelihood_of([list(map(Terms.of, channels)) for channels in candidates])
@@ -146,10 +159,10 @@ def likelihood_of(candidates: Sequence[Sequence[Terms]]) -> BinnedModel:
 
 def _channel_bins(
     fit: BackgroundFit, candidates: Sequence[Candidate], searched: range, enabled: Collection[str]
-) -> Iterator[Bins]:
+) -> list[Bins]:
     """It takes one pass over the channel's events."""
-    for candidate, counts in zip(candidates, count_any(fit, candidates, searched), strict=True):
-        yield make_bins(fit, candidate, counts, searched, enabled)
+    counted = zip(candidates, count_any(fit, candidates, searched), strict=True)
+    return [make_bins(fit, candidate, counts, searched, enabled) for candidate, counts in counted]
 
 
 def candidate_bins(
@@ -165,7 +178,7 @@ def tail_likelihood(
 ) -> BinnedModel:
     """Of candidates in the tail, in these channels together. Only one channel's bins are in memory at a time."""
     searched = fits[0].background.binning.tail_slices
-    by_channel = [list(map(Terms.of, _channel_bins(fit, candidates, searched, enabled))) for fit in fits]
+    by_channel = [terms_of(_channel_bins(fit, candidates, searched, enabled)) for fit in fits]
     return likelihood_of(list(zip(*by_channel, strict=True)))
 
 

@@ -15,7 +15,7 @@ from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
 from conrad_coffea.method.scan.counter import Counter
 from conrad_coffea.method.scan.family import Choice, Family
-from conrad_coffea.method.scan.likelihood import Terms, bin_heights, likelihood_of
+from conrad_coffea.method.scan.likelihood import bin_heights, likelihood_of, terms_of
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
 from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumCounts
@@ -67,7 +67,7 @@ def evaluate(
     candidates = list(log_priors)
     if not candidates:
         return []
-    by_channel = [list(map(Terms.of, counter.bins(channel, candidates, enabled))) for channel in channels]
+    by_channel = [terms_of(counter.bins(channel, candidates, enabled)) for channel in channels]
     model = likelihood_of(list(zip(*by_channel, strict=True)))
     z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
     terms = log_terms(z, np.array(list(log_priors.values())))

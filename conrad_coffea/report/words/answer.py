@@ -173,7 +173,7 @@ def _caveats(result: Record, labels: Labels) -> Iterator[str]:
         )
     if result.hidden:
         yield (
-            f"The systematic uncertainties absorb an excess that would have {number(result.z_stat)}σ without them. "
+            f"Without the systematic uncertainties, the largest excess would have {number(result.z_stat)}σ. "
             + counts(result.hidden, labels)
         )
     if result.spectrum and result.spectrum.departs_untested:

@@ -42,7 +42,7 @@ def spectrum_sentences(spectrum: Spectrum, labels: Labels) -> Iterator[str]:
             f"significance. In the tail, the ratio of data to control is taken to follow the sideband's trend to "
             f"{100 * spectrum.uncertainty:g}%."
         )
-    assumed = ", if that ratio is good to 5%," if spectrum.uncertainty is None else ""
+    assumed = ", with an assumed uncertainty of 5%," if spectrum.uncertainty is None else ""
     if spectrum.departure and abs(spectrum.departure.z) > SIGNIFICANT:
         yield f"The largest departure from the trend{assumed} is {departure(spectrum, labels)}."
     elif spectrum.departure:

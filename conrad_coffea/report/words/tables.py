@@ -127,7 +127,7 @@ def check_rows(result: Record) -> Rows:
 def goodness(fit: Goodness) -> str:
     return (
         f"The histograms that the background fits worst have χ² = {number(fit.chi2)} "
-        f"for {fit.ndof} degrees of freedom (p = {number(fit.p, '.2g')})."
+        f"for {fit.ndof} degrees of freedom (p = {number(fit.p, '.2g')}, after allowing for the number of features)."
     )
 
 

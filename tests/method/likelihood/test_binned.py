@@ -83,3 +83,12 @@ def test_millions_of_events_give_the_normal_limit():
 def test_a_dip_is_an_excess_of_the_control():
     dip = deficit_significance(counting([[10], [60]], [[60], [10]], 1.0), np.ones((2, 1)))
     assert dip == pytest.approx([local_significance(counting([[60]], [[10]], 1.0))[0], 0], abs=0.03)
+
+
+def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch, caplog):
+    model = counting([[400]], [[10]], 1.0)
+    local_significance(model)
+    assert not caplog.messages
+    monkeypatch.setattr("conrad_coffea.method.likelihood.fit.MOST_STEPS", 1)
+    local_significance(model)
+    assert "did not converge" in caplog.text
