@@ -4,7 +4,7 @@ import pytest
 
 from conrad_coffea.config.settings import Config
 from conrad_coffea.formats.provenance import Reading
-from conrad_coffea.method.excess.findings import Check, Interval, Region
+from conrad_coffea.method.excess.findings import Arc, Check, Interval, Region, Shape
 from conrad_coffea.report.words.answer import Answer
 
 FAILED = [Check("closure", False, 4.0, "The data miss.")]
@@ -71,3 +71,14 @@ def test_an_excess_that_the_systematics_absorb_is_named(result):
     hidden = Region({"met": (1200, None)}, 90, 30.0, 20.0)
     (caveat,) = Answer.of(result(z_global=1.0, z_stat=6.2, hidden=hidden)).caveats
     assert "would have 6.2σ. With MET > 1200 GeV, the data have 90 events where 30 ± 20" in caveat
+
+
+@pytest.mark.parametrize(
+    ("slope", "words"),
+    [(0.5, "in a narrow peak at mass = 150.5"), (20, "on a thin ridge in (met, mass), from (1000, 150) through")],
+)
+def test_a_ridge_at_one_value_is_called_a_peak(slope, words):
+    course = [(1000 + 100 * step, 150 + slope * step) for step in range(3)]
+    outline = [(met, mass + 2) for met, mass in course] + [(met, mass - 2) for met, mass in course[::-1]]
+    shape = Shape(plane=["met", "mass"], arcs=[Arc(course=course, outline=outline)], projections=[])
+    assert shape.describe().startswith(words)

@@ -147,6 +147,12 @@ class Arc:
     outline: list[tuple[float, float]]
     """One standard deviation to either side."""
 
+    def constant_value(self, variable: int) -> float | None:
+        """Of the plane's first or second variable, if the whole ridge stays within two of its widths of one value."""
+        values = [point[variable] for point in self.course]
+        width = abs(self.outline[0][variable] - values[0])
+        return (max(values) + min(values)) / 2 if max(values) - min(values) < 4 * width else None
+
     def describe(self) -> str:
         start, middle, end = self.course[0], self.course[len(self.course) // 2], self.course[-1]
         return f"from {_point(start)} through {_point(middle)} to {_point(end)}"
@@ -194,6 +200,9 @@ class Shape:
             count = len(self.components)
             return f"in a lump along {count} combination{'s' * (count > 1)} of the features"
         if len(self.arcs) == 1:
+            for variable, name in enumerate(self.plane):
+                if (value := self.arcs[0].constant_value(variable)) is not None:
+                    return f"in a narrow peak at {name} = {value:.4g}"
             return f"on a thin ridge in ({', '.join(self.plane)}), {self.arcs[0].describe()}"
         return f"on {len(self.arcs)} thin ridges in ({', '.join(self.plane)})"
 

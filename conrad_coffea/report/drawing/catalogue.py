@@ -209,9 +209,13 @@ def _by_m(plot_data: PlotData) -> Plan:
     span = _span(plot_data, tail_variable)
     draw = partial(boxes.plot_by_m, by_m, tail_variable, span)
     ratio = partial(boxes.plot_by_m_ratio, by_m, tail_variable, span)
-    feature_cuts = {name: ends for name, ends in by_m[0].cuts.items() if name != tail_variable}
+    feature_cuts = [
+        text(Labels.of(result).cut(name, *ends))
+        for name, ends in by_m[0].cuts.items()
+        if name != tail_variable and ends != (None, None)
+    ]
     panel = Panel("", draw, ratio, xlabel=_label(result, tail_variable))
-    return Plan([panel], legend=text(Labels.of(result).cuts(feature_cuts)))
+    return Plan([panel], legend="\n".join(feature_cuts))
 
 
 def _spectrum(plot_data: PlotData) -> Plan:

@@ -15,9 +15,9 @@ __all__ = ["plot_arcs", "plot_projection"]
 
 def plot_arcs(arcs: Sequence[Arc], spans: Sequence[Range], ylabel: str, *, ax: Axes) -> Axes:
     """`spans` are the data's ranges of the two variables."""
-    for arc in arcs:
+    for index, arc in enumerate(arcs):
         # The edge keeps a ridge visible that is narrower than a pixel.
-        ax.fill(*np.transpose(arc.outline), color=PALETTE[3], linewidth=1.0)
+        ax.fill(*np.transpose(arc.outline), color=PALETTE[3], linewidth=1.0, label=None if index else "Ridge, ±1 width")
     ax.set(xlim=spans[0], ylim=spans[1], ylabel=ylabel)
     return ax
 

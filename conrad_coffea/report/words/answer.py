@@ -102,7 +102,7 @@ def _meaning(result: Record, is_doubtful: bool) -> str:
 def _size(excess: Excess, labels: Labels) -> str:
     size = f"The fit finds {estimate(excess.events, excess.error, 'z,.0f')} events above the background"
     if excess.shape:
-        return f"{size}. They lie {excess.shape.describe()}, which plain cuts can only frame."
+        return f"{size}. They lie {excess.shape.describe()}."
     peaks = {name: excess.location[name].peak for name in excess.features or excess.location if name in excess.location}
     # A long-tailed feature can be purest far from its peak, which would then only confuse.
     where = listed(
