@@ -7,6 +7,7 @@ the fit is a linear regression. The events are then moved, and the step is repea
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import inv
@@ -181,6 +182,10 @@ class BackgroundFit:
     one_sided_variations: tuple[str, ...]
     """The user's variations whose two sides change the histograms the same way."""
     converged: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers count events, and do not need the posterior, which is large."""
+        return {name: value for name, value in vars(self).items() if name != "posterior"}
 
     @cached_property
     def step_sizes(self) -> Array:

@@ -1,6 +1,6 @@
 """Regions in plain cuts, with the events that are seen and expected there, and a survey of the tail in such boxes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations, pairwise, product
@@ -47,6 +47,8 @@ SLICES_IN_A_WINDOW = 4
 MOST_WINDOWS = 4
 MOST_SURVEYED = 6
 """Features."""
+MOST_SURVEYED_AT_ONCE = 2000
+"""Boxes times channels. It bounds the memory."""
 IN_PLANES = 3
 """The features whose planes are surveyed too."""
 BOX_HEIGHTS = (0.75, 0.6, 0.45, 0.3, 0.15)
@@ -213,10 +215,14 @@ def survey(fits: Sequence[BackgroundFit], first_axes: Sequence[int]) -> list[Box
     for plane in combinations(sorted(axes[:IN_PLANES]), 2):
         boxes += tiles(channel, binning, plane, MEDIUM, [whole_tail])
 
-    surveyed: list[Box] = []
-    for model in box_likelihood(fits, boxes).batches():
-        batch = boxes[len(surveyed) :][: len(model)]
-        figures = np.column_stack([signed_z(model), Exclusion(model).limits(), Exclusion(asimov(model)).limits()])
-        for region, (z_local, limit, expected_limit) in zip(regions(batch, model), figures.tolist(), strict=True):
-            surveyed.append(Box(**vars(region), z_local=z_local, limit=limit, expected_limit=expected_limit))
-    return surveyed
+    batch_size = max(MOST_SURVEYED_AT_ONCE // len(fits), 1)
+    batches = [boxes[start : start + batch_size] for start in range(0, len(boxes), batch_size)]
+    return [surveyed for batch in batches for surveyed in _survey_boxes(fits, batch)]
+
+
+def _survey_boxes(fits: Sequence[BackgroundFit], boxes: Sequence[Bounds]) -> Iterator[Box]:
+    """It takes one pass over the events."""
+    model = box_likelihood(fits, boxes)
+    figures = np.column_stack([signed_z(model), Exclusion(model).limits(), Exclusion(asimov(model)).limits()])
+    for region, (z_local, limit, expected_limit) in zip(regions(boxes, model), figures.tolist(), strict=True):
+        yield Box(**vars(region), z_local=z_local, limit=limit, expected_limit=expected_limit)
