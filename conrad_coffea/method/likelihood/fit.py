@@ -16,8 +16,8 @@ log = logging.getLogger(__name__)
 TOLERANCE = 1e-4
 """Of the log likelihood."""
 MOST_STEPS = 200
-UNFINISHED = 0.5
-"""A fit that ends its last step with this much of −2 log L still to gain has not converged."""
+UNFINISHED = 0.1
+"""In standard deviations. A fit has not converged if further steps could still move a significance by so much."""
 LARGEST_STEP = 1.5
 """Of the logarithm of any bin's expectation."""
 LEAST_VARIANCE = 0.05
@@ -219,7 +219,8 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
             running = running[goes_on]
             running_model = model[running]
     else:
-        if expected_gain.max() > UNFINISHED:
+        change_of_root = expected_gain / (2 * np.sqrt(1 + current.deviance.clip(min=0)))
+        if change_of_root.max() > UNFINISHED:
             log.warning(
                 "The fit of a binned likelihood did not converge in %d steps, so a significance or a limit may be off. "
                 "Refit the exported workspace before you quote one, and please report the case.",
