@@ -124,7 +124,7 @@ def global_test(data: Any, control: Any, *, config: ConfigSource = None, seed: i
         outcome = run_test([setup])
         described = describe_events(setup, outcome)
         assert described
-        return summarise_test(events, described)
+        return summarise_test(events, outcome, described)
 
 
 def skim(

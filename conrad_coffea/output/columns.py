@@ -49,10 +49,16 @@ def _write(shared: tuple[Callable[[Any], Table], Outbox], file: _File) -> Entry:
 
 
 def write_columns(
-    output: Output, work: Work, load: Callable[[Source], Table], chunks: Sequence[tuple[Sample, Source]]
+    output: Output,
+    work: Work,
+    load: Callable[[Source], Table],
+    chunks: Sequence[tuple[Sample, Source]],
+    written: Counter[str],
 ) -> None:
-    """Each chunk is given by its dataset, and by what a worker calls `load` with."""
-    written: Counter[str] = Counter()
+    """Each chunk is given by its dataset, and by what a worker calls `load` with.
+
+    `written` counts each dataset's files, and is kept up to date, since several channels may share a dataset.
+    """
     files = []
     for sample, source in chunks:
         path = output.staging / "columns" / folder_name(sample.name) / f"part-{written[sample.name]:05}.parquet"

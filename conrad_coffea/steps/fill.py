@@ -1,6 +1,7 @@
 """Fill: the workers weigh every event in the fitted background, fill the histograms and write the columns."""
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +14,7 @@ from conrad_coffea.formats.trained import TrainedSearch, Variables
 from conrad_coffea.inputs.samples import Sample, tables
 from conrad_coffea.method.background.fit import BackgroundFit
 from conrad_coffea.method.events import Events
+from conrad_coffea.method.excess.description import SignalShares
 from conrad_coffea.method.excess.outcome import ChannelOutcome, Outcome
 from conrad_coffea.output.columns import write_columns
 from conrad_coffea.output.histograms.bins import ExcessBins
@@ -38,9 +40,10 @@ class Described(Accumulator):
 
     summed = ("stacks", "listed")
 
-    outcome: Outcome
+    tested: ChannelOutcome
     index: int
     """Of the channel in the outcome."""
+    signal_shares: SignalShares
     stacks: Stacks
     listed: ListedEvents
 
@@ -50,15 +53,17 @@ class Described(Accumulator):
         for index, tested in enumerate(outcome.channels):
             if tested.name == channel:
                 leading = outcome.candidates[0].candidate if outcome.excesses else None
-                return cls(outcome, index, Stacks(tested.fit, features.axes), ListedEvents(tested, leading))
+                return cls(
+                    tested=tested,
+                    index=index,
+                    signal_shares=outcome.signal_shares(index),
+                    stacks=Stacks(tested.fit, features.axes),
+                    listed=ListedEvents(tested, leading),
+                )
         return None
 
-    @property
-    def tested(self) -> ChannelOutcome:
-        return self.outcome.channels[self.index]
-
     def excess_column(self, events: Events) -> Array:
-        shares = self.outcome.signal_shares(self.index, events.m, events.x)
+        shares = self.signal_shares(events.m, events.x)
         return np.asarray(-np.log1p(-shares.clip(max=PUREST)), np.float32)
 
     def fill(self, chunk: FittedChunk) -> None:
@@ -113,47 +118,44 @@ def _empty_histograms(setup: Setup, model: TrainedSearch, outcome: Outcome, feat
 
 @dataclass(frozen=True)
 class _Plan:
-    """What a worker needs for a chunk of any channel. It is sent once, as the channels share the excess."""
+    """What a worker needs for a chunk of one channel."""
 
-    scorers: Sequence[Scorer]
-    empty: Sequence[Filled]
+    scorer: Scorer
+    empty: Filled
 
-    def load(self, channel: int, piece: ScoredPiece) -> FittedChunk:
-        chunk = self.scorers[channel].load(piece)
-        return replace(chunk, table=chunk.table | self.empty[channel].added_columns(chunk.fitted))
+    def load(self, piece: ScoredPiece) -> FittedChunk:
+        chunk = self.scorer.load(piece)
+        return replace(chunk, table=chunk.table | self.empty.added_columns(chunk.fitted))
 
-    def sums(self, task: tuple[int, ScoredPiece]) -> Sums:
-        channel, piece = task
-        filled = self.empty[channel].fresh()
-        filled.fill(self.load(channel, piece))
-        return Sums({channel: filled.sums()})
+    def sums(self, piece: ScoredPiece) -> Sums:
+        filled = self.empty.fresh()
+        filled.fill(self.load(piece))
+        return filled.sums()
 
-    def columns(self, task: tuple[int, ScoredPiece]) -> Table:
-        return self.load(*task).table
+    def columns(self, piece: ScoredPiece) -> Table:
+        return self.load(piece).table
 
 
 def fill(session: Session, setups: list[Setup], models: list[TrainedSearch], outcome: Outcome) -> list[Filled]:
     """By channel. It takes three passes over the events: for the scores, the histograms and the columns."""
     work = session.work
     axes = value_axes([sample for setup in setups for sample in setup.samples + setup.signals], session.config, work)
-    empty = []
-    scorers = []
-    tasks: list[tuple[int, ScoredPiece]] = []
-    for channel, (setup, model) in enumerate(zip(setups, models, strict=True)):
+    files_by_dataset: Counter[str] = Counter()
+    by_channel = []
+    for setup, model in zip(setups, models, strict=True):
         samples = setup.samples + setup.signals
         histograms = _empty_histograms(setup, model, outcome, FeatureHistograms(samples, setup.config, axes))
         background = histograms.described.tested.fit.background if histograms.described else None
         scorer = Scorer.of(model, background, samples, work)
-        tasks += [(channel, piece) for piece in score(scorer, samples, work)]
-        empty.append(histograms)
-        scorers.append(scorer)
-
-    plan = _Plan(scorers, empty)
-    sums = work.total(plan.sums, tasks, FILLING) if tasks else Sums()
-    write_columns(session.output, work, plan.columns, [(piece.sample, (channel, piece)) for channel, piece in tasks])
-    for channel, channel_sums in sums.items():
-        empty[channel].add(channel_sums)
-    return empty
+        pieces = score(scorer, samples, work)
+        if pieces:
+            plan = _Plan(scorer, histograms)
+            sums = work.total(plan.sums, pieces, FILLING)
+            chunks = [(piece.sample, piece) for piece in pieces]
+            write_columns(session.output, work, plan.columns, chunks, files_by_dataset)
+            histograms.add(sums)
+        by_channel.append(histograms)
+    return by_channel
 
 
 def _described_sums(variables: Variables, empty: Described, piece: Sample) -> Sums:
@@ -193,7 +195,7 @@ def fill_unscored(session: Session, samples: list[Sample]) -> FeatureHistograms:
     pieces = [piece for sample in samples for piece in sample.pieces()]
     if pieces:
         features.add(work.total(partial(_feature_sums, features), pieces, FILLING))
-    write_columns(session.output, work, _nominal_rows, [(piece, piece) for piece in pieces])
+    write_columns(session.output, work, _nominal_rows, [(piece, piece) for piece in pieces], Counter())
     return features
 
 

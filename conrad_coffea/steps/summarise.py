@@ -174,12 +174,12 @@ def _with_outcome(figures: Figures, outcome: Outcome) -> Figures:
     )
 
 
-def summarise_test(events: Events, described: Described) -> Figures:
+def summarise_test(events: Events, outcome: Outcome, described: Described) -> Figures:
     """Of a global test of one channel, without any trained model."""
     cuts = described.tested.fit.background.channel.cuts
     figures = Figures(validation_cut=cuts.validation_cut, undefined=events.undefined, notes=_reading_notes(events))
     figures = _with_channel_test(figures, described)
-    figures = _with_outcome(figures, described.outcome)
+    figures = _with_outcome(figures, outcome)
     return replace(figures, verdict=verdict(figures))
 
 

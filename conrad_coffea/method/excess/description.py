@@ -24,7 +24,7 @@ from conrad_coffea.method.scan.learned.pooled import thinned_fit
 from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
 from conrad_coffea.method.scan.scan import ScanResult
 
-__all__ = ["Core", "FittedCandidate", "describe"]
+__all__ = ["Core", "FittedCandidate", "SignalShares", "describe"]
 
 
 CORE_SHARE = 2 / 3
@@ -42,6 +42,24 @@ class Core:
 
     def __call__(self, m: Array, x: Array) -> Array:
         return np.isin(self.candidate.bins(m, x, self.tail_cut), self.bins)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignalShares:
+    """The fitted chance that a data event of one channel belongs to one of some excesses. The first one there counts.
+
+    It holds no fit, so that it is small enough to be sent to the workers.
+    """
+
+    tail_cut: float
+    purities: dict[Candidate, Array]
+    """By excess, the share of signal in each of its bins."""
+
+    def __call__(self, m: Array, x: Array) -> Array:
+        shares = np.zeros(len(m))
+        for candidate, purities in self.purities.items():
+            shares = np.where(shares > 0, shares, purities[candidate.bins(m, x, self.tail_cut)])
+        return shares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,25 +115,26 @@ class FittedCandidate:
         return np.asarray(by_bin.reshape(-1, BIN_COUNT)[self.channels.index(channel)])
 
     @property
-    def _tail_cut(self) -> float:
+    def tail_cut(self) -> float:
         return self.bins[0].fit.background.binning.tail_cut
 
     def event_bins(self, m: Array, x: Array) -> Array:
-        return self.candidate.bins(m, x, self._tail_cut)
+        return self.candidate.bins(m, x, self.tail_cut)
 
-    def _purities(self, channel: int) -> Array:
+    def purities(self, channel: int) -> Array:
+        """The fitted share of signal in each of this channel's bins."""
         return self.in_channel(self.fit.signal / (self.fit.signal + self.fit.background + TINY), channel)
 
     def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
         """The fitted chance that a data event at each of these places belongs to the excess."""
-        return np.asarray(self._purities(channel)[self.event_bins(m, x)])
+        return np.asarray(self.purities(channel)[self.event_bins(m, x)])
 
     def core(self, channel: int) -> Core:
-        order = np.argsort(-self._purities(channel), kind="stable")
+        order = np.argsort(-self.purities(channel), kind="stable")
         signal = self.in_channel(self.fit.signal, channel)[order]
         bins = order[np.cumsum(signal) - signal < CORE_SHARE * signal.sum()]
         background = float(self.in_channel(self.fit.background, channel)[bins].sum())
-        return Core(candidate=self.candidate, tail_cut=self._tail_cut, bins=bins, background=background)
+        return Core(candidate=self.candidate, tail_cut=self.tail_cut, bins=bins, background=background)
 
 
 def _interval(values: Array, weights: Array) -> Interval:

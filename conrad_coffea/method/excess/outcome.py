@@ -2,11 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
-import numpy as np
-
-from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.channels import FittedChannels
 from conrad_coffea.method.background.fit import BackgroundFit, fit_background
 from conrad_coffea.method.events import join
@@ -19,7 +15,7 @@ from conrad_coffea.method.excess.checks import (
     pull_checks,
 )
 from conrad_coffea.method.excess.controls import controls_checks
-from conrad_coffea.method.excess.description import FittedCandidate, describe
+from conrad_coffea.method.excess.description import FittedCandidate, SignalShares, describe
 from conrad_coffea.method.excess.findings import SIGNIFICANT, Box, Check, Excess, Goodness, Pull, Region, Spectrum
 from conrad_coffea.method.excess.n_minus_one import ChannelEvents, Distribution, distributions
 from conrad_coffea.method.excess.pulls import correlations, pulls
@@ -92,17 +88,13 @@ class Outcome:
         ]
         return replace(self, channels=channels)
 
-    def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
-        """The fitted chance that a data event at each place belongs to a listed excess. The first one there counts."""
-        return _signal_shares(self.candidates[: len(self.excesses)], channel, m, x)
-
-
-def _signal_shares(excesses: Sequence[FittedCandidate], channel: int, m: Array, x: Array) -> Array:
-    shares = np.zeros(len(m))
-    for excess in reversed(excesses):
-        own_shares = excess.signal_shares(channel, m, x)
-        shares = np.where(own_shares > 0, own_shares, shares)
-    return shares
+    def signal_shares(self, channel: int) -> SignalShares:
+        """Of the listed excesses."""
+        listed = self.candidates[: len(self.excesses)]
+        return SignalShares(
+            tail_cut=self.channels[channel].fit.background.binning.tail_cut,
+            purities={excess.candidate: excess.purities(channel) for excess in listed},
+        )
 
 
 def _with_n_minus_one(outcome: Outcome) -> Outcome:
@@ -115,7 +107,7 @@ def _with_n_minus_one(outcome: Outcome) -> Outcome:
         ChannelEvents(
             background=outcome.channels[index].fit.background,
             sample=outcome.channels[index].sample,
-            signal_shares=partial(_signal_shares, outcome.candidates, index),
+            signal_shares=outcome.signal_shares(index),
         )
         for index in leading.channels
     ]

@@ -27,7 +27,9 @@ class ExcessBins(Accumulator):
     summed = ("yields",)
 
     def __init__(self, leading: FittedCandidate, channel: str, samples: list[Sample]) -> None:
-        self.leading = leading
+        self.candidate = leading.candidate
+        self.tail_cut = leading.tail_cut
+        self.bin_names = leading.model.bin_names
         channels = [bins.fit.background.channel.name for bins in leading.bins]
         self.first_bin = BIN_COUNT * channels.index(channel) if channel in channels else None
         """Among the bins of all channels. None if the candidate leaves this channel out."""
@@ -39,7 +41,7 @@ class ExcessBins(Accumulator):
         """The column `bin`, which is −1 in a channel that the candidate leaves out."""
         if self.first_bin is None:
             return np.full(len(events), -1, np.int16)
-        return np.asarray(self.first_bin + self.leading.event_bins(events.m, events.x), np.int16)
+        return np.asarray(self.first_bin + self.candidate.bins(events.m, events.x, self.tail_cut), np.int16)
 
     def fill(self, chunk: FittedChunk) -> None:
         if self.first_bin is not None:
@@ -51,7 +53,7 @@ class ExcessBins(Accumulator):
 def excess_histogram(channels: Sequence[ExcessBins]) -> hist.Hist[Any]:
     """It has the axes source and bin."""
     sources = list(dict.fromkeys(source for channel in channels for source in channel.sources))
-    histogram = weighted(categories("source", sources), categories("bin", list(channels[0].leading.model.bin_names)))
+    histogram = weighted(categories("source", sources), categories("bin", list(channels[0].bin_names)))
     for channel in channels:
         if channel.first_bin is not None:
             rows = [sources.index(source) for source in channel.sources]
