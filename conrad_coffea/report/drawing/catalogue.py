@@ -215,7 +215,7 @@ def _by_m(plot_data: PlotData) -> Plan:
         if name != tail_variable and ends != (None, None)
     ]
     panel = Panel("", draw, ratio, xlabel=_label(result, tail_variable))
-    return Plan([panel], legend="\n".join(feature_cuts))
+    return Plan([panel], legend=", ".join(feature_cuts))
 
 
 def _spectrum(plot_data: PlotData) -> Plan:
