@@ -163,7 +163,7 @@ def measure(datasets: Path, scratch: Path, scale: int) -> None:
     bare = min(plain.read_bare(datasets, branches) for _ in range(2))
     print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
     whole, peak = cold_run(datasets, scratch / "run")
-    row("`conrad run` from cold, against bare uproot", f"{whole:.0f} s, {bare:.1f} s", f"{whole / bare:.1f}×", "≤ 8×")
+    row("`conrad run` from cold, against bare uproot", f"{whole:.0f} s, {bare:.1f} s", f"{whole / bare:.1f}×", "≤ 7×")
 
     cutflow = Result.load(scratch / "run").cutflow
     data, control = (fileset.with_role(role)[0].name for role in ("data", "control"))
