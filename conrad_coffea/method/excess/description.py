@@ -118,16 +118,9 @@ class FittedCandidate:
     def tail_cut(self) -> float:
         return self.bins[0].fit.background.binning.tail_cut
 
-    def event_bins(self, m: Array, x: Array) -> Array:
-        return self.candidate.bins(m, x, self.tail_cut)
-
     def purities(self, channel: int) -> Array:
         """The fitted share of signal in each of this channel's bins."""
         return self.in_channel(self.fit.signal / (self.fit.signal + self.fit.background + TINY), channel)
-
-    def signal_shares(self, channel: int, m: Array, x: Array) -> Array:
-        """The fitted chance that a data event at each of these places belongs to the excess."""
-        return np.asarray(self.purities(channel)[self.event_bins(m, x)])
 
     def core(self, channel: int) -> Core:
         order = np.argsort(-self.purities(channel), kind="stable")
@@ -154,9 +147,9 @@ def _location(fitted: FittedChannels, leading: FittedCandidate) -> dict[str, Int
     parts = []
     for channel in leading.channels:
         data = fitted.samples[channel].data
-        shares = leading.signal_shares(channel, data.m, data.x) * fitted.fits[channel].background.is_kept(
-            data.m, data.x
-        )
+        signal_shares = SignalShares(tail_cut=leading.tail_cut, purities={leading.candidate: leading.purities(channel)})
+        is_kept = fitted.fits[channel].background.is_kept(data.m, data.x)
+        shares = signal_shares(data.m, data.x) * is_kept
         parts.append(replace(data, weights=shares)[shares > 0])
     events = join(parts)
     if not len(events):

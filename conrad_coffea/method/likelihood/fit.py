@@ -140,18 +140,18 @@ def _solve(model: BinnedModel, information: Array, vector: Array, held: Array) -
         return np.asarray(np.linalg.solve(matrices[:, 0], vector)[..., 0])
 
     is_shared = model.slots[0] == model.slots[1]
-    own = np.flatnonzero(~is_shared)
+    unshared = np.flatnonzero(~is_shared)
     shared = np.flatnonzero(is_shared)
-    coupling = matrices[..., own[:, None], shared]
-    right_sides = np.concatenate([vector[:, model.slots[:, own]], coupling], axis=3)
-    eliminated = np.linalg.solve(matrices[..., own[:, None], own], right_sides)
+    coupling = matrices[..., unshared[:, None], shared]
+    right_sides = np.concatenate([vector[:, model.slots[:, unshared]], coupling], axis=3)
+    eliminated = np.linalg.solve(matrices[..., unshared[:, None], unshared], right_sides)
     taken = np.sum(coupling.swapaxes(2, 3) @ eliminated, axis=1)
     shared_matrix = matrices[..., shared[:, None], shared].sum(axis=1) - taken[..., 1:]
     shared_solution = np.linalg.solve(shared_matrix, vector[:, model.slots[0, shared]] - taken[..., :1])
 
     solution = np.empty_like(vector)
     solution[:, model.slots[0, shared]] = shared_solution
-    solution[:, model.slots[:, own]] = eliminated[..., :1] - eliminated[..., 1:] @ shared_solution[:, None]
+    solution[:, model.slots[:, unshared]] = eliminated[..., :1] - eliminated[..., 1:] @ shared_solution[:, None]
     return solution[..., 0]
 
 

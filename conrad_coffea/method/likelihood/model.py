@@ -98,9 +98,9 @@ class BinnedModel:
     def slots(self) -> Array:
         """By (channel, slot), the index of the parameter."""
         is_own = np.array([not parameter.shared for parameter in self.parameters])
-        own = np.flatnonzero(is_own).reshape(self.channel_count, -1)
+        unshared = np.flatnonzero(is_own).reshape(self.channel_count, -1)
         shared = np.tile(np.flatnonzero(~is_own), (self.channel_count, 1))
-        return np.sort(np.hstack([own, shared]), axis=1)
+        return np.sort(np.hstack([unshared, shared]), axis=1)
 
     def batches(self) -> Iterator["BinnedModel"]:
         """Its candidates, so few at a time that a fit needs little memory."""

@@ -40,9 +40,10 @@ class Plane:
     def points(self, m: Array, x: Array) -> Array:
         """Each event's place, as a complex number whose real part is the first variable."""
         points = np.empty(len(m), complex)
-        parts = zip((points.real, points.imag), self.variables, self.medians, self.spreads, strict=True)
-        for part, variable, median, spread in parts:
-            part[:] = np.subtract(x[:, variable - 1] if variable else m, median, dtype=float) / spread
+        axes = zip((points.real, points.imag), self.variables, self.medians, self.spreads, strict=True)
+        for coordinates, variable, median, spread in axes:
+            values = x[:, variable - 1] if variable else m
+            coordinates[:] = np.subtract(values, median, dtype=float) / spread
         return points
 
     def values(self, points: Array) -> Array:
@@ -68,15 +69,17 @@ class Ridge:
 
     def across(self, points: Array) -> Array:
         """The distance to the left of its whole circle or line. It is exact for points that are near."""
-        own = self.own_frame(points)
-        return np.asarray(own.imag - self.curvature / 2 * (own.real**2 + own.imag**2))
+        from_middle = self.own_frame(points)
+        return np.asarray(from_middle.imag - self.curvature / 2 * (from_middle.real**2 + from_middle.imag**2))
 
     def along(self, points: Array) -> Array:
         """The length of the arc from its middle to each point's foot."""
-        own = self.own_frame(points)
+        from_middle = self.own_frame(points)
         if abs(self.curvature) < STRAIGHT:
-            return np.asarray(own.real)
-        return np.asarray(np.arctan2(self.curvature * own.real, 1 - self.curvature * own.imag) / self.curvature)
+            return np.asarray(from_middle.real)
+        return np.asarray(
+            np.arctan2(self.curvature * from_middle.real, 1 - self.curvature * from_middle.imag) / self.curvature
+        )
 
     def at(self, along: float, across: float = 0.0) -> complex:
         """The point with these coordinates."""

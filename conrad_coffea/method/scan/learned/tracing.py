@@ -69,10 +69,10 @@ def _refitted(mixture: Mixture, points: Array, may_bend: bool) -> Mixture:
     contrast = peak - 1 - _allowance(ridge)
     density = 1 + mixture.share * contrast
     membership = mixture.share * peak / density
-    own = ridge.own_frame(points)
+    from_middle = ridge.own_frame(points)
     of_offset = membership * distances / ridge.width
-    of_angle = of_offset * own.real
-    of_curvature = of_offset * np.abs(own) ** 2 / 2
+    of_angle = of_offset * from_middle.real
+    of_curvature = of_offset * np.abs(from_middle) ** 2 / 2
     of_width = membership * (distances**2 - 1) - 2 * mixture.share * _allowance(ridge) / density
     of_share = contrast / density
     scores = np.array([of_offset, of_angle, of_curvature, of_width, of_share])
