@@ -3,6 +3,7 @@
 import pytest
 
 from conrad_coffea import load_config, run
+from conrad_coffea.output.histograms.files import read_histograms
 from tests.refits import assert_refits
 
 
@@ -19,6 +20,10 @@ def test_the_z_boson_is_rediscovered(shared, inline, tmp_path):
     assert result.z_global > 6
     assert result.checks_passed
     assert result.excesses[0].location["mass"].peak == pytest.approx(91, abs=5)
+
+    # Most pairs are back to back, and the calibration of dphi must not empty the range below its limit at π.
+    stack = read_histograms(tmp_path, result).histograms["stack/dphi"][:, "sideband", 2.9j::sum]
+    assert stack["control"].value == pytest.approx(stack["data"].value, rel=0.1)
 
 
 def test_two_periods_agree(shared, inline, tmp_path):

@@ -247,6 +247,23 @@ def test_a_drift_under_a_threshold_that_stays_fakes_nothing(size, rng):
     assert not failed(outcome)
 
 
+@pytest.mark.parametrize("threshold_moves", [False, True])
+@pytest.mark.parametrize("factor", [0.95, 1.05])
+def test_a_calibration_is_fitted_up_to_a_threshold(factor, threshold_moves, rng):
+    data, control = events(rng, EVENTS), events(rng, EVENTS)
+    data.x[:, 1] *= factor
+    data = data[data.x[:, 1] > 0.58 * (factor if threshold_moves else 1)]
+    outcome = search(data, control[control.x[:, 1] > 0.58])
+    assert outcome.z_global < 3
+    assert not failed(outcome)
+
+    histogram = outcome.channels[0].fit.histograms[1]
+    assert histogram.background.sum() == pytest.approx(len(data.m), rel=0.002)
+    observed = histogram.data[:, 0].sum()
+    fitted = (histogram.background + histogram.post_fit().added)[:, 0].sum()
+    assert fitted == pytest.approx(observed, abs=3 * np.sqrt(observed))
+
+
 def test_a_hole_in_the_datas_tail_fails_the_goodness_check(rng):
     data = events(rng, 40_000)
     in_hole = (data.m > CUT) & (np.abs(data.x[:, 0] - 120) < 20) & (np.abs(data.x[:, 1] - 0.65) < 0.03)

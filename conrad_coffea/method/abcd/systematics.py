@@ -5,7 +5,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array, add_events
 from conrad_coffea.core.sums import Accumulator
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, Rate
+from conrad_coffea.method.background.nuisances import DRIFT, SIMULATION, FeatureChange, Rate
 from conrad_coffea.method.events import TAIL, VALIDATION, Events
 from conrad_coffea.method.kernels import count_below
 
@@ -15,7 +15,7 @@ __all__ = ["KappaSystematics"]
 class KappaSystematics(Accumulator):
     """Collects the fitted background by bin of the score, to tell how each nuisance parameter changes its regions.
 
-    A simulated process's rate acts on its own events. A move or a tilt of a feature is taken to change each event's
+    A simulated process's rate acts on its own events. Any change of a feature is taken to change each event's
     weight as it changes that event's bin in the feature's histogram.
     """
 
@@ -42,9 +42,12 @@ class KappaSystematics(Accumulator):
         """Of the background in these bins of the score, by (slice, parameter)."""
         background = self.fit.background
         derivatives = np.zeros((background.binning.slice_count, len(background.parameters)))
-        for sums, histogram in zip(self.by_feature, self.fit.histograms, strict=True):
+        for axis, (sums, histogram) in enumerate(zip(self.by_feature, self.fit.histograms, strict=True)):
             shares = sums[score_bins].sum(axis=0) / np.where(histogram.background > 0, histogram.background, np.inf)
-            derivatives[:, histogram.parameters] = np.einsum("sb,sbp->sp", shares, histogram.slopes)
+            by_parameter = np.einsum("sb,sbp->sp", shares, histogram.slopes)
+            of_feature = [isinstance(change, FeatureChange) and change.axis == axis for change in background.changes]
+            is_own = np.asarray(background.loadings[of_feature].any(axis=(0, 1)))[histogram.parameters]
+            derivatives[:, histogram.parameters[is_own]] = by_parameter[:, is_own]
 
         # The control fills the rest of the data, so it gives way to a process.
         shares = self.by_source[:, score_bins].sum(axis=1) / (self.by_source.sum(axis=1) + 1e-9)

@@ -14,7 +14,17 @@ from scipy.linalg import inv
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.model import Background, exactly_summable
-from conrad_coffea.method.background.nuisances import ALWAYS, GROUPS, Change, Move, Rate, Smear, Variation, acts_on
+from conrad_coffea.method.background.nuisances import (
+    ALWAYS,
+    GROUPS,
+    Change,
+    Inflow,
+    Move,
+    Rate,
+    Smear,
+    Variation,
+    acts_on,
+)
 from conrad_coffea.method.background.yields import Yields, column_count, effect_variances, entries_of, sum_rows
 from conrad_coffea.method.events import Events
 
@@ -249,12 +259,10 @@ def _reliability(effects: Array, noise_variances: Array, variance: Array) -> Arr
 def _histogram(
     background: Background, steps: Mapping[Change, Array], axis: int, yields: Yields, noise_variances: Array
 ) -> Histogram:
-    is_used = np.outer(yields.data.sum(axis=1) > 0, np.ones(yields.data.shape[1], bool))
-    # Whether events cross a threshold is not known, so the bin that holds one says nothing of a move.
-    is_used[:, np.searchsorted(background.binning.fit_edges[axis], background.scales[axis].thresholds)] = False
     # Each sample's variance is estimated from the other's events, so that it does not follow its own fluctuation: that
     # of the data from the background's Σ|w|, and that of the background from its typical weights at the data's events.
     variance = yields.data_variance + yields.sizes
+    has_data = yields.data.sum(axis=1, keepdims=True) > 0
 
     acting = [acts_on(change, axis) for change in background.changes]
     step_sizes = np.array([steps[change] for change in background.changes]).T[:, None, :]
@@ -267,7 +275,7 @@ def _histogram(
     histogram = Histogram(
         data=yields.data,
         background=yields.background,
-        variance=variance * is_used,
+        variance=variance * has_data,
         squares=yields.squares,
         applied=np.einsum("sbc,cs->sb", derivatives, background.amplitude_table[acting]),
         parameters=parameters,
@@ -286,14 +294,14 @@ def _amplitude_errors(background: Background, covariance: Array) -> Array:
 
 
 def _steps(background: Background, wanted: Array) -> dict[Change, Array]:
-    """By slice, the amplitude at which each change is counted. Moves and rates get the `wanted` one if they can."""
+    """By slice, the amplitude at which each change is counted. It is the `wanted` one where that can be."""
     prior_errors = _amplitude_errors(background, np.eye(len(background.parameters)))
     steps: dict[Change, Array] = {}
     for index, change in enumerate(background.changes):
         if isinstance(change, Move):
             unit = background.scales[change.axis].spread if change.kind == "shift" else 1.0
             steps[change] = np.clip(wanted[index], 1e-9 * unit, LARGEST_MOVE * unit)
-        elif isinstance(change, Rate):
+        elif isinstance(change, Inflow | Rate):
             steps[change] = np.minimum(wanted[index], 1)
         elif isinstance(change, Smear):
             # It is never applied, so its step must reach as far as its fitted value may.

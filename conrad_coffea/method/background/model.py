@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.background.moves import FeatureScale, measure_scale
-from conrad_coffea.method.background.nuisances import Change, Move, Nuisance, Rate, list_nuisances
+from conrad_coffea.method.background.nuisances import Change, Inflow, Move, Nuisance, Rate, list_nuisances
 from conrad_coffea.method.background.spectrum import (
     Spectrum,
     count_spectrum,
@@ -29,8 +29,8 @@ Place = Callable[[Array, Array], Array]
 
 WEIGHT_STEP = 2.0**-24
 """Weights are rounded to multiples of this. Their sums are then exact, and do not depend on the chunks."""
-LEAST_RATE = 0.02
-"""The factor on a simulated process stays positive."""
+LEAST_FACTOR = 0.02
+"""A rate or an inflow leaves the weights positive."""
 
 
 def exactly_summable(weights: Array) -> Array:
@@ -56,6 +56,8 @@ class Background:
     local_weights: LocalWeights
     """With the control scaled by `mean_transfer`."""
     mean_transfer: float
+    threshold_shares: dict[Inflow, Array]
+    """By slice, the share of the background that lies in the cell at each threshold."""
     nuisances: tuple[Nuisance, ...]
     parameters: Array
     """Of all nuisances, one after the other."""
@@ -97,8 +99,8 @@ class Background:
         """What is applied to the events, by slice. It is zero for the changes that only act on counts."""
         amplitudes = {}
         for change, by_slice in zip(self.changes, self.loadings @ self.parameters, strict=True):
-            least = LEAST_RATE - 1 if isinstance(change, Rate) else -np.inf
-            amplitudes[change] = np.maximum(by_slice, least) * isinstance(change, Move | Rate)
+            least = LEAST_FACTOR - 1 if isinstance(change, Inflow | Rate) else -np.inf
+            amplitudes[change] = np.maximum(by_slice, least) * isinstance(change, Inflow | Move | Rate)
         return amplitudes
 
     @cached_property
@@ -121,11 +123,23 @@ class Background:
         # The last digits of the spectrum's sums depend on the chunks.
         return factors.astype(np.float32).astype(float)
 
+    def _inflow_factors(self, events: Events) -> Array | float:
+        """What the cells at the thresholds gain, the rest of the slice gives up, since the data fix its total."""
+        factors: Array | float = 1.0
+        for inflow, shares in self.threshold_shares.items():
+            slices = self.binning.slices(events.m)
+            gains = self.amplitudes[inflow][slices]
+            in_cell = self.scales[inflow.axis].is_in_cell_at(inflow.threshold, events.x[:, inflow.axis])
+            factors = factors * (1 + gains * in_cell) / (1 + gains * shares[slices])
+        return factors
+
     def factors(self, events: Events) -> Array:
         """By which the fit multiplies the weights of these events of the control or the simulation."""
         if events.role == "control":
-            return np.asarray(self.transfer[self.binning.spectrum_bins(events.m)])
-        return np.asarray(self.rate(events.name)[self.binning.slices(events.m)])
+            normalisations = self.transfer[self.binning.spectrum_bins(events.m)]
+        else:
+            normalisations = self.rate(events.name)[self.binning.slices(events.m)]
+        return np.asarray(normalisations * self._inflow_factors(events))
 
     def weights(self, events: Events) -> Array:
         """Each event's weight in the fitted background. The data and signals keep theirs."""
@@ -139,10 +153,16 @@ class Background:
         return np.asarray(self.local_weights.typical_weight(events.m, events.x) * transfer / self.mean_transfer)
 
     def displacements(self, events: Events, slices: Array, axis: int) -> Array:
-        """How far the fitted shift and stretch take one feature of these background events (eq. 1)."""
-        shifts = self.amplitudes[Move(events.role, axis, "shift")]
-        stretches = self.amplitudes[Move(events.role, axis, "stretch")]
-        return np.asarray(shifts[slices] + stretches[slices] * (events.x[:, axis] - self.scales[axis].medians[slices]))
+        """How far the fit takes one feature of these background events: by eq. 1, and by any inflow."""
+        scale = self.scales[axis]
+        values = events.x[:, axis]
+        shifts = self.amplitudes[Move(events.role, axis, "shift")][slices]
+        stretches = self.amplitudes[Move(events.role, axis, "stretch")][slices]
+        displacements = shifts + stretches * (values - scale.medians[slices])
+        for threshold in scale.thresholds.tolist():
+            widenings = self.amplitudes[Inflow(axis, threshold)][slices] * scale.is_in_cell_at(threshold, values)
+            displacements += widenings * (values - scale.inner_edge(threshold))
+        return np.asarray(displacements)
 
     def features(self, events: Events) -> Array:
         """The events' x in the fitted background, by (event, feature). The data and signals keep theirs."""
@@ -171,6 +191,18 @@ class Background:
 def _count_kept_spectrum(background: Background, events: Events) -> Spectrum:
     kept = events[background.is_kept(events.m, background.features(events))]
     return count_spectrum(background.channel, background.binning, kept)
+
+
+def _threshold_shares(scales: Sequence[FeatureScale], binning: Binning, events: Events) -> dict[Inflow, Array]:
+    slices = binning.slices(events.m)
+    totals = np.bincount(slices, events.weights, binning.slice_count)
+    shares = {}
+    for axis, scale in enumerate(scales):
+        for threshold in scale.thresholds.tolist():
+            in_cell = scale.is_in_cell_at(threshold, events.x[:, axis])
+            in_cell_totals = np.bincount(slices, events.weights * in_cell, binning.slice_count)
+            shares[Inflow(axis, threshold)] = (in_cell_totals / np.where(totals > 0, totals, np.inf)).clip(0, 1)
+    return shares
 
 
 def make_background(channel: Channel, sample: Sample, binning: Binning) -> Background:
@@ -202,6 +234,7 @@ def make_background(channel: Channel, sample: Sample, binning: Binning) -> Backg
         distances=distances,
         local_weights=LocalWeights.of(events.m, events.x, weights),
         mean_transfer=mean_transfer,
+        threshold_shares=_threshold_shares(scales, binning, replace(events, weights=weights)),
         nuisances=tuple(nuisances),
         parameters=np.zeros(sum(len(nuisance.summary) for nuisance in nuisances)),
     )

@@ -31,15 +31,13 @@ class FeatureScale:
         """A straight line in the values' quantile, from −1 at the lowest to 1 at the highest."""
         return np.asarray((2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
 
-    def inflow(self, threshold: float, values: Array, displacements: Array) -> Array:
-        """The relative weight that the cell at a threshold gains at these values, if the threshold stays where it is.
+    def inner_edge(self, threshold: float) -> float:
+        """Of the cell at a threshold."""
+        return float(self.cell_edges[0] if threshold < self.cell_edges[0] else self.cell_edges[-1])
 
-        Events from beyond it then follow the `displacements` into the sample, or leave it.
-        """
-        is_lowest = threshold < self.cell_edges[0]
-        inner_edge = self.cell_edges[0] if is_lowest else self.cell_edges[-1]
-        in_cell = values <= inner_edge if is_lowest else values > inner_edge
-        return np.asarray(in_cell * displacements / (inner_edge - threshold))
+    def is_in_cell_at(self, threshold: float, values: Array) -> Array:
+        inner_edge = self.inner_edge(threshold)
+        return np.asarray(values <= inner_edge if threshold < inner_edge else values > inner_edge)
 
     def with_fixed_thresholds(self, values: Array, moved: Array) -> Array:
         """For plots: the `moved` values, with those in the cell at a threshold spread over that whole cell again.
@@ -48,9 +46,8 @@ class FeatureScale:
         """
         shown = np.array(moved, float)
         for threshold in self.thresholds:
-            is_lowest = threshold < self.cell_edges[0]
-            inner_edge = self.cell_edges[0] if is_lowest else self.cell_edges[-1]
-            in_cell = moved <= inner_edge if is_lowest else moved > inner_edge
+            inner_edge = self.inner_edge(threshold)
+            in_cell = self.is_in_cell_at(threshold, moved)
             to_inner_edge = np.abs(moved[in_cell] - inner_edge)
             to_threshold = np.abs(values[in_cell] - threshold)
             share = to_inner_edge / np.maximum(to_inner_edge + to_threshold, 1e-300)

@@ -26,6 +26,7 @@ __all__ = [
     "SPECTRUM",
     "VARIATIONS",
     "Change",
+    "FeatureChange",
     "Inflow",
     "Move",
     "Nuisance",
@@ -82,7 +83,7 @@ class Tilt:
 
 @dataclass(frozen=True)
 class Inflow:
-    """Lets the control's moves carry events across a threshold. At zero it moves along, and at one it stays."""
+    """Moves a threshold outwards: the width of the cell there, and its events' weights, grow by the amplitude."""
 
     axis: int
     threshold: float
@@ -102,13 +103,14 @@ class Variation:
     name: str
 
 
-Change = Inflow | Move | Rate | Smear | Tilt | Variation
-"""The fitted moves and rates are applied to the events. The others only act on the counts in bins."""
+FeatureChange = Inflow | Move | Smear | Tilt
+Change = FeatureChange | Rate | Variation
+"""The fitted moves, inflows and rates are applied to the events. The others only act on the counts in bins."""
 
 
 def acts_on(change: Change, axis: int) -> bool:
-    """Whether the change is fitted in this feature's histogram."""
-    return not isinstance(change, Inflow | Move | Smear | Tilt) or change.axis == axis
+    """Whether the change is fitted in this feature's histogram. An inflow adds events, and so shows in all of them."""
+    return not isinstance(change, Move | Smear | Tilt) or change.axis == axis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,6 +169,30 @@ def _measurement_nuisances(
     ]
 
 
+def _threshold_nuisances(
+    feature: str, axis: int, scale: FeatureScale, drift: float, shapes: Array, summary: Array
+) -> list[Nuisance]:
+    """A move takes a threshold along with the events, while a cut or a kinematic limit would stay where it is.
+
+    So each threshold may move by itself, as far as a calibration or a drift could have taken it.
+    """
+    nuisances = []
+    for threshold in scale.thresholds.tolist():
+        name = f"{feature} threshold at {threshold:.3g}"
+        inflow = Inflow(axis, threshold)
+        cell_width = abs(scale.inner_edge(threshold) - threshold)
+        lever = np.hypot(threshold, scale.spread) / cell_width
+        calibrated: dict[Change, Array] = {inflow: np.full((len(shapes), 1), CALIBRATION * lever)}
+        drifting: dict[Change, Array] = {inflow: drift * lever * shapes}
+        nuisances += [
+            Nuisance(
+                name=f"{name} calibration", subject=feature, group=ALWAYS, size=CALIBRATION, amplitudes=calibrated
+            ),
+            Nuisance(name=name, subject=feature, group=DRIFT, size=drift, amplitudes=drifting, summary=summary),
+        ]
+    return nuisances
+
+
 def list_nuisances(
     channel: Channel, scales: Sequence[FeatureScale], distances: Array, tail_minus_sideband: Array
 ) -> list[Nuisance]:
@@ -186,10 +212,7 @@ def list_nuisances(
         nuisances += _measurement_nuisances(feature, "control", axis, scale, *drift)
         if channel.processes:
             nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)
-        for threshold in scale.thresholds.tolist():
-            inflow: dict[Change, Array] = {Inflow(axis, threshold): constant}
-            name = f"{feature} threshold at {threshold:.3g}"
-            nuisances.append(Nuisance(name=name, subject=feature, group=ALWAYS, size=None, amplitudes=inflow))
+        nuisances += _threshold_nuisances(feature, axis, scale, *drift)
         tilt = float(np.hypot(settings.shape, settings.level))
         nuisances.append(
             Nuisance(

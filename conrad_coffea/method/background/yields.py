@@ -4,7 +4,7 @@ The effect of a change on a bin is counted, by doing it to the events. So it can
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -153,14 +153,8 @@ def _added_weights(
     for change, step in steps.items():
         if change == Rate(events.name) and events.role == "background":
             yield change, events.weights * step[slices]
-        elif isinstance(change, Tilt | Inflow) and events.role == "control" and len(edges[change.axis]):
-            scale = background.scales[change.axis]
-            values = events.x[:, change.axis]
-            if isinstance(change, Tilt):
-                yield change, weights * scale.tilt(values)
-            else:
-                displacements = background.displacements(events, slices, change.axis)
-                yield change, weights * scale.inflow(change.threshold, values, displacements)
+        elif isinstance(change, Tilt) and events.role == "control" and len(edges[change.axis]):
+            yield change, weights * background.scales[change.axis].tilt(events.x[:, change.axis])
 
 
 def _nominal_columns(
@@ -255,6 +249,32 @@ def _move_entries(
     yield from half_of_move(smear, unsmeared, cells_after(-deviation))
 
 
+def _inflow_entries(
+    background: Background,
+    events: Events,
+    edges: Sequence[Array],
+    derived: Sequence[DerivedAxis],
+    inflow: Inflow,
+    step: Array,
+) -> Entries:
+    """A step of an inflow adds events like those in the threshold's cell, where the fit has put that threshold."""
+    in_cell = events[background.scales[inflow.axis].is_in_cell_at(inflow.threshold, events.x[:, inflow.axis])]
+    slices = background.binning.slices(in_cell.m)
+    weights = background.weights(in_cell)
+    added = weights * step[slices] / (1 + background.amplitudes[inflow][slices])
+
+    at_threshold = in_cell.x.copy()
+    at_threshold[:, inflow.axis] = inflow.threshold
+    x = background.features(replace(in_cell, x=at_threshold))
+    added *= background.is_kept(in_cell.m, x)
+    return Entries(
+        slices=slices,
+        cells=_cells(in_cell.m, x, edges, derived),
+        values=exactly_summable(np.column_stack([added, added * weights])),
+        columns=[_change_column(background, inflow), _change_column(background, inflow, SELF_COVARIANCE)],
+    )
+
+
 def entries_of(
     background: Background,
     events: Events,
@@ -281,6 +301,10 @@ def entries_of(
     for axis in range(x.shape[1]):
         if events.role != "data" and len(edges[axis]):
             yield from _move_entries(background, events, x, nominal, edges, derived, axis, steps)
+
+    for change, step in steps.items():
+        if events.role != "data" and isinstance(change, Inflow):
+            yield _inflow_entries(background, events, edges, derived, change, step)
 
     for variation, varied in events.variations.items():
         if not events.has_values_of(varied):
