@@ -15,7 +15,7 @@ from conrad_coffea.method.confirmation import freeze, frozen_z
 from conrad_coffea.method.excess.controls import controls_checks
 from conrad_coffea.method.excess.description import FittedCandidate
 from conrad_coffea.method.likelihood.limits import Exclusion
-from conrad_coffea.method.scan.likelihood import candidate_bins
+from conrad_coffea.method.scan.counter import candidate_bins
 from conrad_coffea.method.scan.scan import Scan
 from conrad_coffea.method.sensitivity.expected import Signal, with_expected_data
 from conrad_coffea.method.sensitivity.reach import events_needed, first_estimate, median_z, reach_map

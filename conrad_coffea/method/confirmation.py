@@ -12,12 +12,13 @@ from conrad_coffea.method.background.nuisances import GROUPS
 from conrad_coffea.method.events import Channel
 from conrad_coffea.method.excess.description import FittedCandidate
 from conrad_coffea.method.excess.outcome import Outcome, report
-from conrad_coffea.method.likelihood.fit import fit_binned
+from conrad_coffea.method.likelihood.fit import fit_null
 from conrad_coffea.method.likelihood.model import BinnedModel
 from conrad_coffea.method.likelihood.significance import local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
-from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
+from conrad_coffea.method.scan.counter import candidate_bins
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, make_likelihood, signed_z
 from conrad_coffea.method.scan.tail import TailScan
 
 __all__ = ["Frozen", "confirmation", "freeze", "frozen_z"]
@@ -40,7 +41,7 @@ def _tail_background(bins: Bins) -> float:
 
 def freeze(leading: FittedCandidate, region: Bounds) -> Frozen:
     model = leading.model
-    lacking = ((fit_binned(model, 0.0).control - model.control) / model.exposure).reshape(-1, BIN_COUNT)
+    lacking = ((fit_null(model).control - model.control) / model.exposure).reshape(-1, BIN_COUNT)
     # Background events that the likelihood did not count had no say in the choice, and so lack nothing.
     lacking *= leading.background_share
     shortfalls = {

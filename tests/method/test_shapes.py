@@ -81,6 +81,10 @@ def test_a_narrow_line_is_found_counted_and_framed(rng):
     low, high = excess.region.cuts["mass"]
     assert outcome.z_global > 5
     assert excess.events == pytest.approx(80, abs=2.5 * excess.error)
+    highest = max(excess.slides["mass"], key=lambda slide: slide.z_local)
+    assert low < highest.position < high
+    assert highest.z_local == pytest.approx(excess.z_local, abs=0.5)
+    assert max(slide.z_local for slide in excess.slides["mass"] if abs(slide.position - highest.position) > 5) < 3.5
     assert 119.3 < low < 120 < high < 120.7
     (projection,) = excess.shape.projections
     assert sum(projection.observed) - sum(projection.expected) == pytest.approx(80, rel=0.35)

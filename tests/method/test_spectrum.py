@@ -9,8 +9,8 @@ from conrad_coffea.method.background.channels import fit_channels
 from conrad_coffea.method.background.trend import fit_trend
 from conrad_coffea.method.confirmation import freeze, frozen_z
 from conrad_coffea.method.events import InMemory
+from conrad_coffea.method.scan.counter import candidate_bins
 from conrad_coffea.method.scan.family import Family
-from conrad_coffea.method.scan.likelihood import candidate_bins
 from conrad_coffea.method.scan.scan import Scan
 from conrad_coffea.method.scan.trials import global_z
 from tests.synthetic import CUT, channel, events, failed, joined, scan, search, signal

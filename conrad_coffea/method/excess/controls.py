@@ -15,7 +15,8 @@ from conrad_coffea.method.excess.checks import largest_deviation
 from conrad_coffea.method.excess.findings import SIGNIFICANT, Check
 from conrad_coffea.method.sample import draw_sample
 from conrad_coffea.method.scan.candidate import Candidate
-from conrad_coffea.method.scan.likelihood import signed_z, tail_likelihood
+from conrad_coffea.method.scan.counter import tail_likelihood
+from conrad_coffea.method.scan.likelihood import signed_z
 from conrad_coffea.method.scan.scan import Scan
 
 __all__ = ["controls_checks"]

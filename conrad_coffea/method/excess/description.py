@@ -15,13 +15,14 @@ from conrad_coffea.method.excess.findings import Excess, Interval, Share
 from conrad_coffea.method.excess.regions import box_likelihood, region_and_by_m, regions
 from conrad_coffea.method.excess.shapes import describe_shape
 from conrad_coffea.method.flow.marginals import weighted_quantiles
-from conrad_coffea.method.likelihood.fit import TINY, BinnedFit, fit_binned, strength_error
+from conrad_coffea.method.likelihood.fit import TINY, BinnedFit, fit_binned, fit_null, strength_error
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel
 from conrad_coffea.method.likelihood.significance import asymptotic_significance, half_event, local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Bounds, Candidate
+from conrad_coffea.method.scan.counter import candidate_bins
 from conrad_coffea.method.scan.learned.pooled import thinned_fit
-from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood, signed_z
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, make_likelihood, signed_z
 from conrad_coffea.method.scan.scan import ScanResult
 
 __all__ = ["Core", "FittedCandidate", "SignalShares", "describe"]
@@ -98,7 +99,7 @@ class FittedCandidate:
 
     @cached_property
     def fit(self) -> BinnedFit:
-        return fit_binned(self.exported, None, fit_binned(self.exported, 0.0).parameters)
+        return fit_binned(self.exported, None, fit_null(self.exported).parameters)
 
     @property
     def events(self) -> float:

@@ -19,8 +19,9 @@ from conrad_coffea.method.likelihood.fit import asimov, fit_binned, strength_err
 from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.method.likelihood.model import BinnedModel
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, THRESHOLDS, Bounds, Candidate, box
+from conrad_coffea.method.scan.counter import tail_likelihood
 from conrad_coffea.method.scan.learned.ridges import Ridges
-from conrad_coffea.method.scan.likelihood import BIN_COUNT, signed_z, tail_likelihood
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, signed_z
 from conrad_coffea.method.values import rounded_between
 
 __all__ = [

@@ -1,6 +1,6 @@
 """The local significance of an excess's candidate as it slides along each of its variables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,8 @@ from conrad_coffea.method.excess.findings import Slide
 from conrad_coffea.method.flow.marginals import weighted_quantiles
 from conrad_coffea.method.likelihood.significance import local_significance
 from conrad_coffea.method.scan.candidate import THRESHOLDS, Candidate, StepFunction
-from conrad_coffea.method.scan.likelihood import tail_likelihood
+from conrad_coffea.method.scan.counter import tail_likelihood
+from conrad_coffea.method.scan.learned.ridges import Ridges
 
 __all__ = ["slides"]
 
@@ -20,6 +21,9 @@ EVEN_PLACES = 12
 """Over a variable's whole range."""
 NEAR_SHIFTS = range(-3, 4)
 """In cells or slices. They show how sharp the peak is."""
+EVEN_RIDGE_PLACES = 6
+NEAR_RIDGE_SHIFTS = (-6, -3, -1, 0, 1, 3, 6)
+"""In the ridge's widths. A ridge gets fewer places than a bump, since it is far slower to count."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,9 +64,8 @@ def _along_m(fit: BackgroundFit, candidate: Candidate, tail: Events) -> Iterator
             yield _Moved(variable=fit.background.channel.tail_variable, position=position, candidate=moved)
 
 
-def _along_features(fit: BackgroundFit, candidate: Candidate, tail: Events) -> Iterator[_Moved]:
-    """A shape in derived coordinates has no bump in any feature, and so does not slide along one."""
-    for axis, factor in () if candidate.derived else candidate.factors.items():
+def _bumps_along_features(fit: BackgroundFit, candidate: Candidate, tail: Events) -> Iterator[_Moved]:
+    for axis, factor in candidate.factors.items():
         edges = fit.background.binning.cell_edges[axis]
         for heights in _shifted(factor.between(edges)):
             bump = StepFunction(edges, heights)
@@ -70,6 +73,30 @@ def _along_features(fit: BackgroundFit, candidate: Candidate, tail: Events) -> I
             if position is not None:
                 moved = replace(candidate, factors=candidate.factors | {axis: bump})
                 yield _Moved(variable=fit.background.channel.features[axis], position=position, candidate=moved)
+
+
+def _ridges_along_features(fit: BackgroundFit, candidate: Candidate, ridges: Ridges, tail: Events) -> Iterator[_Moved]:
+    """All ridges are shifted together. Their position is the middle of the range that they span."""
+    plane = ridges.plane
+    middles = ridges.extent().mean(axis=0)
+    width = min(ridge.width for ridge in ridges.ridges)
+    for index, variable in enumerate(plane.variables):
+        if variable == 0:
+            continue
+        lowest, highest = np.quantile(tail.x[:, variable - 1], [0.01, 0.99])
+        even_places = np.linspace(lowest, highest, EVEN_RIDGE_PLACES)
+        near_shifts = np.array(NEAR_RIDGE_SHIFTS) * width * plane.spreads[index]
+        for shift in np.union1d(even_places - middles[index], near_shifts).tolist():
+            moved = replace(candidate, derived={ridges.shifted(index, shift): candidate.derived[ridges]})
+            name = fit.background.channel.variables[variable]
+            yield _Moved(variable=name, position=float(middles[index] + shift), candidate=moved)
+
+
+def _along_features(fit: BackgroundFit, candidate: Candidate, tail: Events) -> Iterable[_Moved]:
+    """A bump in components has no place in any one feature, and so slides along none."""
+    if candidate.ridges:
+        return _ridges_along_features(fit, candidate, candidate.ridges, tail)
+    return () if candidate.derived else _bumps_along_features(fit, candidate, tail)
 
 
 def slides(fits: Sequence[BackgroundFit], candidate: Candidate, data: Events) -> dict[str, list[Slide]]:

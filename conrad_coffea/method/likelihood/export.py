@@ -10,7 +10,7 @@ import numpy as np
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
 from conrad_coffea.method.likelihood.cards import RESERVED_NAMES, RULE, aligned, header, number, widening_hint
-from conrad_coffea.method.likelihood.fit import BinnedFit, fit_binned, strength_error
+from conrad_coffea.method.likelihood.fit import BinnedFit, fit_binned, fit_null, strength_error
 from conrad_coffea.method.likelihood.interpolation import parts_needed
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Kind
 
@@ -169,9 +169,11 @@ class Exported:
         model = self.model
         samples = [sample for count in self._counts.values() for sample in count.samples]
         used = {name for sample in samples for name in (*sample.factors, *sample.log_normals)}
-        best = self._fit.parameters[0].tolist()
-        settings = {self._names[STRENGTH]: self._setting(Kind.STRENGTH, best[STRENGTH])}
-        for parts, parameter, value in zip(self._parts, model.parameters, best, strict=True):
+        best = self._fit.parameters[0].copy()
+        # From there, another fitter too finds the higher of the two maxima that the fit without a signal can have.
+        best[model.growth_parameters] = fit_null(model).parameters[0, model.growth_parameters]
+        settings = {self._names[STRENGTH]: self._setting(Kind.STRENGTH, float(best[STRENGTH]))}
+        for parts, parameter, value in zip(self._parts, model.parameters, best.tolist(), strict=True):
             if used.issuperset(parts):
                 settings |= dict.fromkeys(parts, self._setting(parameter.kind, value / math.sqrt(len(parts))))
         for index, gamma in self._gammas.items():

@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Kind, Process
 
-__all__ = ["TINY", "BinnedFit", "asimov", "fit_binned", "strength_error"]
+__all__ = ["TINY", "BinnedFit", "asimov", "fit_binned", "fit_null", "strength_error"]
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +17,9 @@ TOLERANCE = 1e-4
 """Of the log likelihood."""
 MOST_STEPS = 200
 UNFINISHED = 0.1
-"""In standard deviations. A fit has not converged if further steps could still move a significance by so much."""
+"""In standard deviations. A fit that runs out of steps has not converged if their second half still moved it so far."""
+POOR_FIT = 16.0
+"""The deviance above which a fit without a signal is tried from a second start. Below it, z is at most 4."""
 LARGEST_STEP = 1.5
 """Of the logarithm of any bin's expectation."""
 LEAST_VARIANCE = 0.05
@@ -193,7 +195,9 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
     running_model = model
     step_lengths = np.ones(len(model))
     has_failed = np.zeros(len(model), bool)
-    for _ in range(MOST_STEPS):
+    for steps_done in range(MOST_STEPS):
+        if steps_done == MOST_STEPS // 2:
+            halfway_deviance = best.deviance.copy()
         current = best[running]
         low = lower[running]
         high = upper[running]
@@ -219,13 +223,32 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
             running = running[goes_on]
             running_model = model[running]
     else:
-        change_of_root = expected_gain / (2 * np.sqrt(1 + current.deviance.clip(min=0)))
-        if change_of_root.max() > UNFINISHED:
+        change_of_root = np.sqrt(1 + halfway_deviance) - np.sqrt(1 + best.deviance)
+        if change_of_root[running].max() > UNFINISHED:
             log.warning(
                 "The fit of a binned likelihood did not converge in %d steps, so a significance or a limit may be off. "
                 "Refit the exported workspace before you quote one, and please report the case.",
                 MOST_STEPS,
             )
+    return best
+
+
+def fit_null(model: BinnedModel) -> BinnedFit:
+    """The maximum of the likelihood without a signal.
+
+    A large excess can be explained in two ways, by more background or by an added process that grows towards the tail,
+    and each is a maximum of its own. To miss the higher would overstate the significance. So a poor fit is repeated
+    from a start where those processes have grown, with a quarter of its deviance spent on that.
+    """
+    best = fit_binned(model, 0.0)
+    poor = np.flatnonzero(best.deviance > POOR_FIT)
+    growths = model.growth_parameters
+    if len(poor) and len(growths):
+        start = np.tile([parameter.kind.start for parameter in model.parameters], (len(poor), 1))
+        start[:, growths] = np.sqrt(best.deviance[poor, None] / 4 / len(growths))
+        grown = fit_binned(model[poor], 0.0, start)
+        is_better = grown.deviance < best.deviance[poor] - TOLERANCE
+        best.put(poor[is_better], grown[is_better])
     return best
 
 
@@ -239,5 +262,5 @@ def strength_error(model: BinnedModel, fit: BinnedFit) -> Array:
 
 def asimov(model: BinnedModel) -> BinnedModel:
     """The model with the counts that its fit without signal expects, and with its priors centred on that fit."""
-    null = fit_binned(model, 0.0)
+    null = fit_null(model)
     return replace(model, data=null.background, control=null.control, centres=null.parameters)

@@ -102,6 +102,14 @@ class BinnedModel:
         shared = np.tile(np.flatnonzero(~is_own), (self.channel_count, 1))
         return np.sort(np.hstack([unshared, shared]), axis=1)
 
+    @property
+    def growth_parameters(self) -> Array:
+        """The indices of those that change the shape of an added background."""
+        acts = np.zeros(self.slopes.shape[2], bool)
+        for process in self.others:
+            acts |= process.slopes.any(axis=(0, 1))
+        return np.unique(self.slots[:, acts])
+
     def batches(self) -> Iterator["BinnedModel"]:
         """Its candidates, so few at a time that a fit needs little memory."""
         size = -(-MOST_FITTED // self.channel_count)

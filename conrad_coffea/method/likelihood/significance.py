@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from conrad_coffea.core.arrays import Array
-from conrad_coffea.method.likelihood.fit import TINY, fit_binned
+from conrad_coffea.method.likelihood.fit import TINY, fit_binned, fit_null
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Kind, Parameter
 
 __all__ = ["asymptotic_significance", "deficit_significance", "half_event", "local_significance", "signed_significance"]
@@ -15,7 +15,7 @@ def asymptotic_significance(model: BinnedModel) -> Array:
     """√(2 log [L(best μ) / L(μ = 0)]), which pyhf gives too. It is zero without an excess."""
     gains = []
     for batch in model.batches():
-        null = fit_binned(batch, 0.0)
+        null = fit_null(batch)
         gains.append(null.deviance - fit_binned(batch, None, null.parameters).deviance)
     return np.asarray(np.sqrt(np.concatenate(gains).clip(min=0)))
 

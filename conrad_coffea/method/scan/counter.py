@@ -1,22 +1,25 @@
-"""Gives candidates their bins, and spares the passes over the events for shapes that were counted lately."""
+"""Gives candidates their bins and likelihood. A shape that was counted lately needs no pass over the events."""
 
 from collections import OrderedDict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from conrad_coffea.method.background.fit import BackgroundFit
+from conrad_coffea.method.background.nuisances import GROUPS
+from conrad_coffea.method.likelihood.model import BinnedModel
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
 from conrad_coffea.method.scan.counting import Counts, ShapeKey, shape_key
 from conrad_coffea.method.scan.learned.pooled import thinned_fit
+from conrad_coffea.method.scan.likelihood import likelihood_of, terms_of
 from conrad_coffea.method.scan.spectrum import count_any, make_bins
 
-__all__ = ["Counter"]
+__all__ = ["CandidateCounter", "candidate_bins", "tail_likelihood"]
 
 MOST_KEPT = 1000
 """Shapes, over all channels. The counts of one take about 100 kB. The number changes no result."""
 
 
-class Counter:
+class CandidateCounter:
     def __init__(self, fits: Sequence[BackgroundFit], searched: range, background_share: float = 1.0) -> None:
         """It counts this share of the background's events. A learned shape takes only those that were pooled."""
         self.fits = fits
@@ -43,3 +46,27 @@ class Counter:
             make_bins(self.fits[channel], candidate, counts, self.searched, enabled, self.background_share)
             for candidate, counts in zip(candidates, self.counts(channel, candidates), strict=True)
         ]
+
+    def likelihood(
+        self, channels: Iterable[int], candidates: Sequence[Candidate], enabled: Collection[str]
+    ) -> BinnedModel:
+        """In these channels together. Only one channel's bins are in memory at a time."""
+        by_channel = [terms_of(self.bins(channel, candidates, enabled)) for channel in channels]
+        return likelihood_of(list(zip(*by_channel, strict=True)))
+
+
+def candidate_bins(
+    fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], searched: range, enabled: Collection[str] = GROUPS
+) -> list[list[Bins]]:
+    """By candidate and channel."""
+    counter = CandidateCounter(fits, searched)
+    by_channel = [counter.bins(channel, candidates, enabled) for channel in range(len(fits))]
+    return list(map(list, zip(*by_channel, strict=True)))
+
+
+def tail_likelihood(
+    fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], enabled: Collection[str] = GROUPS
+) -> BinnedModel:
+    """Of candidates in the tail, in all these channels together."""
+    counter = CandidateCounter(fits, fits[0].background.binning.tail_slices)
+    return counter.likelihood(range(len(fits)), candidates, enabled)

@@ -1,7 +1,7 @@
 """From the bins of some candidates, in one channel or in several, to their binned model (method.md, eq. 3)."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,15 +9,12 @@ import numpy as np
 
 from conrad_coffea.core.arrays import Array
 from conrad_coffea.core.names import identifier
-from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.background.nuisances import GROUPS
 from conrad_coffea.method.likelihood.model import BinnedModel, Kind, Parameter, Process
 from conrad_coffea.method.likelihood.significance import signed_significance
 from conrad_coffea.method.scan.bins import BIN_HEIGHTS, Bins
-from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, Candidate
-from conrad_coffea.method.scan.spectrum import count_any, make_bins
+from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS
 
-__all__ = ["BIN_COUNT", "bin_heights", "candidate_bins", "make_likelihood", "signed_z", "tail_likelihood", "terms_of"]
+__all__ = ["BIN_COUNT", "bin_heights", "likelihood_of", "make_likelihood", "signed_z", "terms_of"]
 
 BIN_COUNT = BIN_HEIGHTS.size
 """In one channel."""
@@ -155,31 +152,6 @@ def likelihood_of(candidates: Sequence[Sequence[Terms]]) -> BinnedModel:
         centres=np.zeros((len(candidates), len(parameters))),
         channel_count=channel_count,
     )
-
-
-def _channel_bins(
-    fit: BackgroundFit, candidates: Sequence[Candidate], searched: range, enabled: Collection[str]
-) -> list[Bins]:
-    """It takes one pass over the channel's events."""
-    counted = zip(candidates, count_any(fit, candidates, searched), strict=True)
-    return [make_bins(fit, candidate, counts, searched, enabled) for candidate, counts in counted]
-
-
-def candidate_bins(
-    fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], searched: range, enabled: Collection[str] = GROUPS
-) -> list[list[Bins]]:
-    """By candidate and channel."""
-    by_channel = [_channel_bins(fit, candidates, searched, enabled) for fit in fits]
-    return list(map(list, zip(*by_channel, strict=True)))
-
-
-def tail_likelihood(
-    fits: Sequence[BackgroundFit], candidates: Sequence[Candidate], enabled: Collection[str] = GROUPS
-) -> BinnedModel:
-    """Of candidates in the tail, in these channels together. Only one channel's bins are in memory at a time."""
-    searched = fits[0].background.binning.tail_slices
-    by_channel = [terms_of(_channel_bins(fit, candidates, searched, enabled)) for fit in fits]
-    return likelihood_of(list(zip(*by_channel, strict=True)))
 
 
 def bin_heights(model: BinnedModel) -> Array:

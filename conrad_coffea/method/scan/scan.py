@@ -13,9 +13,9 @@ from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
-from conrad_coffea.method.scan.counter import Counter
+from conrad_coffea.method.scan.counter import CandidateCounter
 from conrad_coffea.method.scan.family import Choice, Family
-from conrad_coffea.method.scan.likelihood import bin_heights, likelihood_of, terms_of
+from conrad_coffea.method.scan.likelihood import bin_heights
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
 from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumCounts
@@ -47,7 +47,7 @@ class Tested:
     z_local: float
     log_term: float
     """Within its set of channels."""
-    counter: Counter
+    counter: CandidateCounter
     enabled: Collection[str]
 
     @cached_property
@@ -57,7 +57,7 @@ class Tested:
 
 
 def evaluate(
-    counter: Counter,
+    counter: CandidateCounter,
     log_priors: Mapping[Candidate, float],
     channels: Channels,
     enabled: Collection[str],
@@ -67,8 +67,7 @@ def evaluate(
     candidates = list(log_priors)
     if not candidates:
         return []
-    by_channel = [terms_of(counter.bins(channel, candidates, enabled)) for channel in channels]
-    model = likelihood_of(list(zip(*by_channel, strict=True)))
+    model = counter.likelihood(channels, candidates, enabled)
     z = deficit_significance(model, bin_heights(model)) if dips else local_significance(model)
     terms = log_terms(z, np.array(list(log_priors.values())))
     return [
@@ -92,11 +91,13 @@ class ScanResult:
 def _leading(with_terms: Sequence[tuple[Tested, float]]) -> Tested:
     """The candidate with the largest term, which describes the excess.
 
-    A ridge can win by its large prior where it only cuts through a lump. A bump that fits better then takes its place.
+    A ridge can win by its large prior where it only cuts through a lump. So a bump that comes close takes its place,
+    provided that its local significance is above the ridge's global one.
     """
     best, best_term = max(with_terms, key=lambda pair: pair[1])
     bump, bump_term = max((pair for pair in with_terms if not pair[0].candidate.ridges), key=lambda pair: pair[1])
-    return bump if bump.z_local > best.z_local and bump_term > max(best_term / 2, 0) else best
+    comes_close = bump_term > max(best_term / 2, 0) and bump.z_local > global_z(best_term)
+    return bump if comes_close else best
 
 
 class Scan:
@@ -106,7 +107,7 @@ class Scan:
         """With `derived` axes, the bumps lie along these and not along the features."""
         self.fits = fits
         self.family = Family(fits[0].background.binning, searched, derived)
-        self._counter = Counter(fits, searched)
+        self._counter = CandidateCounter(fits, searched)
         self._summits: dict[tuple[Channels, bool], dict[Choice, Ranking]] = {}
 
     @staticmethod

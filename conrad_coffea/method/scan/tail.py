@@ -12,7 +12,7 @@ from conrad_coffea.method.coordinates import DerivedAxis
 from conrad_coffea.method.events import join
 from conrad_coffea.method.scan.candidate import Candidate
 from conrad_coffea.method.scan.components import find_components
-from conrad_coffea.method.scan.counter import Counter
+from conrad_coffea.method.scan.counter import CandidateCounter
 from conrad_coffea.method.scan.learned.planes import learn_ridges, with_onwards
 from conrad_coffea.method.scan.learned.pooled import Pooled, background_share, pool
 from conrad_coffea.method.scan.learned.proposals import propose
@@ -56,7 +56,7 @@ class TailScan(Scan):
         self.learned = learned or Learned.of(fitted)
         self._in_components = Scan(fitted.fits, searched, self.learned.components)
         self._on_ridges: dict[Channels, dict[Candidate, float]] = {}
-        self._ridge_counter = Counter(fitted.fits, searched, self.learned.background_share)
+        self._ridge_counter = CandidateCounter(fitted.fits, searched, self.learned.background_share)
 
     @cached_property
     def _pooled(self) -> Pooled:

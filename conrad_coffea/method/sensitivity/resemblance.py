@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from conrad_coffea.method.excess.description import FittedCandidate
 from conrad_coffea.method.excess.findings import Goodness
-from conrad_coffea.method.likelihood.fit import fit_binned, strength_error
+from conrad_coffea.method.likelihood.fit import fit_binned, fit_null, strength_error
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Kind
 from conrad_coffea.method.likelihood.significance import local_significance
 from conrad_coffea.method.sensitivity.expected import Signal
@@ -27,7 +27,7 @@ class BestFit:
 
 def best_fit(model: BinnedModel) -> BestFit:
     """In the bins that were tailored to a signal. The data had no say in those, so the fit has no selection bias."""
-    fit = fit_binned(model, None, fit_binned(model, 0.0).parameters)
+    fit = fit_binned(model, None, fit_null(model).parameters)
     return BestFit(
         events=float(fit.parameters[0, STRENGTH]),
         error=float(strength_error(model, fit)[0]),

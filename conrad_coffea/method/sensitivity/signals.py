@@ -19,8 +19,9 @@ from conrad_coffea.method.likelihood.limits import Exclusion
 from conrad_coffea.method.likelihood.model import STRENGTH, BinnedModel, Parameter
 from conrad_coffea.method.scan.bins import Bins
 from conrad_coffea.method.scan.candidate import Candidate
+from conrad_coffea.method.scan.counter import candidate_bins
 from conrad_coffea.method.scan.family import Choice, Family
-from conrad_coffea.method.scan.likelihood import BIN_COUNT, candidate_bins, make_likelihood
+from conrad_coffea.method.scan.likelihood import BIN_COUNT, make_likelihood
 from conrad_coffea.method.scan.proposals import Ranking
 from conrad_coffea.method.scan.residuals import Residuals, count_residuals
 from conrad_coffea.method.scan.spectrum import SPECTRUM_SHARE, SpectrumBins

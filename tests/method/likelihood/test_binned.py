@@ -1,11 +1,14 @@
 """A candidate's likelihood, against exact enumeration and against pyhf."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from conrad_coffea.method.likelihood.fit import fit_null
 from conrad_coffea.method.likelihood.model import BinnedModel, Kind, Parameter, Process
 from conrad_coffea.method.likelihood.significance import deficit_significance, local_significance
 
@@ -83,6 +86,34 @@ def test_millions_of_events_give_the_normal_limit():
 def test_a_dip_is_an_excess_of_the_control():
     dip = deficit_significance(counting([[10], [60]], [[60], [10]], 1.0), np.ones((2, 1)))
     assert dip == pytest.approx([local_significance(counting([[60]], [[10]], 1.0))[0], 0], abs=0.03)
+
+
+@pytest.mark.parametrize("in_tail", [40, 80, 160, 320])
+def test_the_fit_without_a_signal_finds_the_higher_of_its_two_maxima(in_tail):
+    """The sideband has a small surplus. Either the background is higher everywhere, or an added process grows."""
+    data, background = np.array([430.0, in_tail]), np.array([400.0, 8.0])
+    of_level, added, of_growth = np.array([0.04, 0.3]), np.array([15.0, 0.5]), np.array([0.0, 0.6])
+    slopes = np.zeros((2, 1, 2, 4))
+    slopes[0, ..., 0], slopes[1, ..., 1] = of_level, of_growth
+    model = replace(
+        counting([data], [1e6 * background], 1e6),
+        parameters=(
+            Parameter("level"),
+            Parameter("growth"),
+            Parameter("share", Kind.FRACTION),
+            Parameter("mu", Kind.STRENGTH),
+        ),
+        slopes=slopes[0],
+        others=(Process(name="added", factors=np.full(2, 2), rates=added[None], slopes=slopes[1]),),
+        signal=Process(name="signal", factors=np.full(2, 3), rates=np.array([[0.0, 1.0]]), slopes=0 * slopes[0]),
+        centres=np.zeros((1, 4)),
+    )
+    level, growth, share = (
+        axis[..., None] for axis in np.ix_(np.linspace(0, 12, 400), np.linspace(0, 12, 400), np.linspace(0, 1, 6))
+    )
+    expected = background * np.exp(of_level * level) + share * added * np.exp(of_growth * growth)
+    poisson = 2 * np.sum(expected - data + data * np.log(data / expected), axis=-1, keepdims=True)
+    assert fit_null(model).deviance[0] == pytest.approx(np.min(poisson + level**2 + growth**2), abs=0.1)
 
 
 def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch, caplog):

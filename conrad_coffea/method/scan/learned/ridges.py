@@ -142,6 +142,12 @@ class Ridges:
         values = self.plane.values(np.concatenate(outline))
         return np.array([values.min(axis=0), values.max(axis=0)])
 
+    def shifted(self, index: int, shift: float) -> "Ridges":
+        """Along the first or the second variable of their plane, in that variable's own unit."""
+        first, second = self.plane.medians
+        medians = (first, second + shift) if index else (first + shift, second)
+        return replace(self, plane=replace(self.plane, medians=medians))
+
     def __call__(self, m: Array, x: Array) -> Array:
         points = self.plane.points(m, x)
         nearest = _nearest(self.ridges, points)
