@@ -4,6 +4,7 @@ import pytest
 
 from conrad_coffea import load_config, run
 from conrad_coffea.output.histograms.files import read_histograms
+from conrad_coffea.report.survey import Survey
 from tests.refits import assert_refits
 
 
@@ -21,9 +22,15 @@ def test_the_z_boson_is_rediscovered(shared, inline, tmp_path):
     assert result.checks_passed
     assert result.excesses[0].location["mass"].peak == pytest.approx(91, abs=5)
 
+    with_bands = [box for box in result.survey if box.expected_limits]
+    assert with_bands == [box for boxes in Survey.of(result).ranges.values() for box in boxes]
+    for box in with_bands:
+        assert box.expected_limits == sorted(box.expected_limits)
+        assert box.expected_limits[2] == pytest.approx(box.expected_limit, rel=0.01)
+
     # Most pairs are back to back, and the calibration of dphi must not empty the range below its limit at π.
-    stack = read_histograms(tmp_path, result).histograms["stack/dphi"][:, "sideband", 2.9j::sum]
-    assert stack["control"].value == pytest.approx(stack["data"].value, rel=0.1)
+    stack = read_histograms(tmp_path, result).histograms["stack/dphi"][:, "sideband", 2.7j:]
+    assert stack["control", :].values() == pytest.approx(stack["data", :].values(), rel=0.15)
 
 
 def test_two_periods_agree(shared, inline, tmp_path):

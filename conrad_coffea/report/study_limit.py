@@ -12,7 +12,7 @@ from conrad_coffea.config.settings import Config
 from conrad_coffea.method.excess.findings import Goodness
 from conrad_coffea.method.likelihood.limits import Limit
 from conrad_coffea.report.errorbars import say
-from conrad_coffea.report.style import PALETTE, axis_label, plain_log_ticks, render, stamp, styled, text
+from conrad_coffea.report.style import LIMIT_BANDS, PALETTE, axis_label, plain_log_ticks, render, stamp, styled, text
 
 __all__ = [
     "RankedSignal",
@@ -25,7 +25,6 @@ __all__ = [
     "scan_figure",
 ]
 
-BANDS = ((0, 4, "#f5bb54", "95% expected"), (1, 3, "#8fae68", "68% expected"))
 EXCLUDED_BELOW = 0.05
 MEDIAN, OBSERVED = 2, 5
 """Rows of `_table`."""
@@ -69,7 +68,7 @@ def plot_cls(cls: Sequence[tuple[float, float]], limit: Limit, *, ax: Axes) -> A
         ax.axvline(
             value if math.isfinite(value) else math.nan, color="black", linestyle=line, label=f"{label}: {shown}"
         )
-    for low, high, colour, label in BANDS:
+    for low, high, colour, label in LIMIT_BANDS:
         if math.isfinite(limit.expected[low]):
             ax.axvspan(limit.expected[low], min(limit.expected[high], end), color=colour, linewidth=0, label=label)
     ax.set(xlim=(0, end), ylim=(-0.02, 1.05), xlabel="Signal events in the tail", ylabel="CLs")
@@ -78,7 +77,7 @@ def plot_cls(cls: Sequence[tuple[float, float]], limit: Limit, *, ax: Axes) -> A
 
 def plot_limit(limit: Limit, label: str, *, ax: Axes) -> Axes:
     end = _end(limit)
-    for low, high, colour, _ in BANDS:
+    for low, high, colour, _ in LIMIT_BANDS:
         if math.isfinite(limit.expected[low]):
             ax.axhspan(limit.expected[low], min(limit.expected[high], end), 0.15, 0.85, color=colour, linewidth=0)
     for value, line, _ in _lines(limit):
@@ -118,7 +117,7 @@ def scan_figure(config: Config, key: str, signals: Sequence[ScannedSignal], in_p
     with styled(config.plots):
         figure = Figure((7.5, 6), layout="constrained")
         ax = figure.subplots()
-        for low, high, colour, label in BANDS:
+        for low, high, colour, label in LIMIT_BANDS:
             ax.fill_between(places, limits[low], limits[high], color=colour, linewidth=0, label=label)
         ax.plot(places, limits[MEDIAN], "k--", label="Median expected limit")
         ax.plot(places, limits[OBSERVED], "ko-", label="Observed limit")
@@ -145,7 +144,7 @@ def regions_figure(config: Config, limit_by_region: Mapping[str, Limit]) -> dict
     with styled(config.plots):
         figure = Figure((9, 2.5 + 0.22 * len(rows)), layout="constrained")
         ax = figure.subplots()
-        for low, high, colour, label in BANDS:
+        for low, high, colour, label in LIMIT_BANDS:
             ax.hlines(rows, limits[low], limits[high], colour, linewidth=11, label=label)
         ax.plot(limits[MEDIAN], rows, "k|", label="Median expected limit")
         ax.plot(limits[OBSERVED], rows, "ko", markersize=4, label="Observed limit")

@@ -23,6 +23,7 @@ from conrad_coffea.report.words.labels import Labels
 __all__ = [
     "BACKGROUND",
     "FALLBACK_FONT",
+    "LIMIT_BANDS",
     "PALETTE",
     "axis_label",
     "has_stamp",
@@ -36,6 +37,8 @@ __all__ = [
 
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#777777")
 """Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey."""
+LIMIT_BANDS = ((0, 4, "#f5bb54", "95% expected"), (1, 3, "#8fae68", "68% expected"))
+"""Each lies between two of the five expected limits, and has a colour and a label."""
 BACKGROUND = "#b4dcf5"
 FALLBACK_FONT = "DejaVu Sans"
 LONGEST_NAME = 48

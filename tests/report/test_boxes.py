@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -49,6 +51,13 @@ def test_each_window_shows_its_most_significant_box(survey):
 def test_limits_become_cross_sections(survey):
     found = drawn(plot_limits, survey.ranges["mass"], "mass", (0, 600), luminosity=4)
     assert [list(line.get_ydata()[::2]) for line in found.values()] == [[3, 22.5], [5, 10]]
+
+
+def test_expected_limits_have_their_bands(survey):
+    ranges = [replace(box, expected_limits=[8, 12, 20, 28, 40]) for box in survey.ranges["mass"]]
+    found = drawn(plot_limits, ranges, "mass", (0, 600), luminosity=4)
+    bands = [found[label].get_data() for label in ("95% expected", "68% expected")]
+    assert [(band.baseline[0], band.values[0]) for band in bands] == [(2, 10), (3, 7)]
 
 
 def test_a_map_colours_each_box_by_its_significance(survey):

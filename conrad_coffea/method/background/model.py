@@ -175,6 +175,12 @@ class Background:
         ]
         return np.array(moved).T
 
+    def at_threshold(self, events: Events, axis: int, threshold: float) -> Array:
+        """The `features` that these events would have if they came from a threshold of one feature."""
+        x = events.x.copy()
+        x[:, axis] = threshold
+        return self.features(replace(events, x=x))
+
     def is_kept(self, m: Array, x: Array) -> Array:
         kept = np.ones(len(m), bool)
         for place in self.masked:

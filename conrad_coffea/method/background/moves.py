@@ -39,23 +39,6 @@ class FeatureScale:
         inner_edge = self.inner_edge(threshold)
         return np.asarray(values <= inner_edge if threshold < inner_edge else values > inner_edge)
 
-    def with_fixed_thresholds(self, values: Array, moved: Array) -> Array:
-        """For plots: the `moved` values, with those in the cell at a threshold spread over that whole cell again.
-
-        The model only counts that cell's events. Finer bins would show a gap or a pile-up where the threshold moved.
-        """
-        shown = np.array(moved, float)
-        for threshold in self.thresholds:
-            inner_edge = self.inner_edge(threshold)
-            in_cell = self.is_in_cell_at(threshold, moved)
-            to_inner_edge = np.abs(moved[in_cell] - inner_edge)
-            to_threshold = np.abs(values[in_cell] - threshold)
-            share = to_inner_edge / np.maximum(to_inner_edge + to_threshold, 1e-300)
-            # Point masses, and values that the fit left alone, keep their places.
-            has_moved = moved[in_cell] != values[in_cell]
-            shown[in_cell] = np.where(has_moved, inner_edge + share * (threshold - inner_edge), moved[in_cell])
-        return shown
-
     def mover(self, values: Array, chances: Array) -> Callable[[Array], Array]:
         """A function from these values' displacements to their new values.
 

@@ -4,7 +4,7 @@ The effect of a change on a bin is counted, by doing it to the events. So it can
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -263,9 +263,7 @@ def _inflow_entries(
     weights = background.weights(in_cell)
     added = weights * step[slices] / (1 + background.amplitudes[inflow][slices])
 
-    at_threshold = in_cell.x.copy()
-    at_threshold[:, inflow.axis] = inflow.threshold
-    x = background.features(replace(in_cell, x=at_threshold))
+    x = background.at_threshold(in_cell, inflow.axis, inflow.threshold)
     added *= background.is_kept(in_cell.m, x)
     return Entries(
         slices=slices,

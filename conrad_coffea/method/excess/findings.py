@@ -105,6 +105,8 @@ class Box(Region):
     z_local: float
     limit: float
     expected_limit: float
+    expected_limits: list[float] = field(default_factory=list)
+    """At −2σ, −1σ, the median, +1σ and +2σ. Only the ranges of one feature over the whole tail have them."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,6 +20,7 @@ MOST_VARIABLES = 6
 FEWEST_BINS = 12
 USUAL_BINS = 30
 """The number of bins grows with the events, from the first of these to the second."""
+FEWEST_IN_A_REGION = 3
 MOST_BINS = 50
 """A narrow region takes narrow bins, and so many of them show only its surroundings."""
 OUTSIDE, INSIDE = 0, 1
@@ -95,7 +96,7 @@ def _edges(values: Array, cuts: Sequence[float], floor: float) -> Array:
     width = (high - low or 1.0) / np.clip(1.2 * np.sqrt(len(values)), FEWEST_BINS, USUAL_BINS)
     if len(cuts) == 2:
         region_width = cuts[1] - cuts[0]
-        width = region_width / max(round(region_width / width), 1)
+        width = region_width / max(round(region_width / width), FEWEST_IN_A_REGION)
     origin = cuts[0] if cuts else low
     bins_below = int(np.ceil((origin - low) / width))
     bins_above = max(int(np.ceil((high - origin) / width)), 1)
@@ -141,16 +142,12 @@ def _count_chunk(
         weights["excess"] = exactly_summable(events.weights * signal_shares(events.m, x))
 
     columns = _columns(background.channel, events.m, x)
-    shown_x = [
-        scale.with_fixed_thresholds(*pair) for scale, *pair in zip(background.scales, events.x.T, x.T, strict=True)
-    ]
-    shown = _columns(background.channel, events.m, np.array(shown_x).T)
     counts = _Counts(weights={}, squares={})
     for name, variable_edges in edges.items():
         rows = _passes(columns, bounds, columns.keys() - {name})
         sides = np.where(_passes(columns, bounds, [name]), INSIDE, OUTSIDE)[rows]
         # The edges get the precision of the cuts among them, so that an event on a cut stays on its side.
-        bins = count_below(variable_edges.astype(columns[name].dtype).astype(float), shown[name][rows])
+        bins = count_below(variable_edges.astype(columns[name].dtype).astype(float), columns[name][rows])
         counts.weights[name] = np.zeros((len(components), 2, len(variable_edges) + 1))
         counts.squares[name] = np.zeros_like(counts.weights[name])
         for component, component_weights in weights.items():

@@ -16,7 +16,7 @@ from conrad_coffea.method.events import Channel, Events
 from conrad_coffea.method.excess.findings import Box, Region
 from conrad_coffea.method.kernels import count_below
 from conrad_coffea.method.likelihood.fit import asimov, fit_binned, strength_error
-from conrad_coffea.method.likelihood.limits import Exclusion
+from conrad_coffea.method.likelihood.limits import Exclusion, expected_limits
 from conrad_coffea.method.likelihood.model import BinnedModel
 from conrad_coffea.method.scan.candidate import GROUP_NAMES, LEVELS, THRESHOLDS, Bounds, Candidate, box
 from conrad_coffea.method.scan.counter import tail_likelihood
@@ -225,5 +225,15 @@ def _survey_boxes(fits: Sequence[BackgroundFit], boxes: Sequence[Bounds]) -> Ite
     """It takes one pass over the events."""
     model = box_likelihood(fits, boxes)
     figures = np.column_stack([signed_z(model), Exclusion(model).limits(), Exclusion(asimov(model)).limits()])
-    for region, (z_local, limit, expected_limit) in zip(regions(boxes, model), figures.tolist(), strict=True):
-        yield Box(**vars(region), z_local=z_local, limit=limit, expected_limit=expected_limit)
+
+    # The bands of an expected limit are slow to find, so only the boxes whose limits are plotted get them.
+    channel = fits[0].background.channel
+    whole_tail = channel.cuts.tail_cut, None
+    plotted = [row for row, cuts in enumerate(boxes) if len(cuts) == 2 and cuts[channel.tail_variable] == whole_tail]
+    bands = dict(zip(plotted, expected_limits(model[plotted]).T.tolist(), strict=True)) if plotted else {}
+
+    for row, region in enumerate(regions(boxes, model)):
+        z_local, limit, median = figures[row].tolist()
+        yield Box(
+            **vars(region), z_local=z_local, limit=limit, expected_limit=median, expected_limits=bands.get(row, [])
+        )

@@ -10,7 +10,8 @@ import numpy as np
 from conrad_coffea.core.arrays import Array, add_events
 from conrad_coffea.core.sums import Accumulator, Sums
 from conrad_coffea.method.background.fit import BackgroundFit
-from conrad_coffea.method.events import LOWER, TAIL, VALIDATION
+from conrad_coffea.method.background.model import Background
+from conrad_coffea.method.events import LOWER, TAIL, VALIDATION, Events
 from conrad_coffea.method.excess.findings import Component
 from conrad_coffea.method.kernels import count_below
 from conrad_coffea.output.histograms.chunks import MODELLED, FittedChunk
@@ -20,6 +21,22 @@ from conrad_coffea.output.histograms.regions import label
 __all__ = ["Stacks"]
 
 ZONES_OF_REGIONS = {"sideband": (LOWER, VALIDATION), "tail": (TAIL,), "validation": (VALIDATION,)}
+
+
+def _shown_values(background: Background, fitted: Events, axis: int) -> Array:
+    """One feature of the fitted events, with the cell at each threshold stretched to end at that threshold again.
+
+    The fit only counts that cell's events. Finer bins would show a gap or a pile-up where it has put the threshold.
+    """
+    scale = background.scales[axis]
+    values = fitted.x[:, axis].copy()
+    for threshold in scale.thresholds.tolist():
+        inner_edge = scale.inner_edge(threshold)
+        in_cell = scale.is_in_cell_at(threshold, values) & ~np.isin(values, scale.point_masses)
+        fitted_thresholds = background.at_threshold(fitted[in_cell], axis, threshold)[:, axis]
+        widths = np.maximum(np.abs(fitted_thresholds - inner_edge), np.abs(values[in_cell] - inner_edge)) + 1e-30
+        values[in_cell] = inner_edge + (values[in_cell] - inner_edge) * abs(threshold - inner_edge) / widths
+    return values
 
 
 class Stacks(Accumulator):
@@ -61,7 +78,7 @@ class Stacks(Accumulator):
                 # From the data's events, as the background may have none where the excess lies.
                 weights["excess"] = -np.expm1(-chunk.table["excess"].astype(float))
             elif axis >= 0:
-                values = self.background.scales[axis].with_fixed_thresholds(chunk.table[name], values)
+                values = _shown_values(self.background, events, axis)
                 fit_bins = count_below(binning.fit_edges[axis], values)
                 stack_bins = histogram.axes["value"].index(values) + 1
                 add_events(self._by_fit_bin[axis], (stack_bins, slices, fit_bins), events.weights)

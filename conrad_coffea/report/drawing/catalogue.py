@@ -15,6 +15,7 @@ from conrad_coffea.report.plot_data import CORE, PlotData, select
 from conrad_coffea.report.style import text
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels
+from conrad_coffea.report.words.wording import explicit_name
 
 __all__ = ["Panel", "Plan", "plan"]
 
@@ -150,7 +151,7 @@ def _nuisances(plot_data: PlotData) -> Plan:
     labels = Labels.of(result)
     feature_labels = {feature: labels.name(feature) for feature in result.config.features}
     shown = nuisances.leading(result.nuisances)
-    names = [text(relabelled(pull.name, feature_labels)) for pull in shown]
+    names = [text(relabelled(explicit_name(pull, result.nuisances), feature_labels)) for pull in shown]
     panels = [Panel("pulls", partial(nuisances.plot_pulls, shown, names))]
     if any(pull.impact is not None for pull in shown):
         panels.append(Panel("impacts", partial(nuisances.plot_impacts, shown, names)))
@@ -198,7 +199,7 @@ def _maps(plot_data: PlotData) -> Plan:
         spans = {name: _span(plot_data, name) for name in (x, y)}
         draw = partial(boxes.plot_map, fixed_boxes, spans, _label(result, y), excesses=result.excesses)
         panels.append(Panel(f"{x}/{y}", draw, xlabel=_label(result, x)))
-    return Plan(panels, legend="Local significance", headroom=False)
+    return Plan(panels, legend="Local significance of fixed boxes", headroom=False)
 
 
 def _by_m(plot_data: PlotData) -> Plan:

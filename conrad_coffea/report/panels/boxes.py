@@ -21,7 +21,7 @@ from conrad_coffea.report.errorbars import (
 )
 from conrad_coffea.report.panels.binning import Range
 from conrad_coffea.report.panels.nuisances import name_rows
-from conrad_coffea.report.style import BACKGROUND, PALETTE, plain_log_ticks, power_ticks, text
+from conrad_coffea.report.style import BACKGROUND, LIMIT_BANDS, PALETTE, plain_log_ticks, power_ticks, text
 
 __all__ = ["plot_by_m", "plot_by_m_ratio", "plot_channels", "plot_limits", "plot_map", "plot_p_values"]
 
@@ -116,10 +116,16 @@ def plot_p_values(
 def plot_limits(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, luminosity: float | None = None) -> Axes:
     """In events, or with a `luminosity` in 1/fb as a visible cross section."""
     ends = _ends(boxes, name, span)
-    limits = np.array([(box.limit, box.expected_limit) for box in boxes], dtype=float).T / (luminosity or 1)
+    # Results of earlier releases have no bands.
+    rows = [(box.limit, box.expected_limit, *(box.expected_limits or [np.nan] * 5)) for box in boxes]
+    limits = np.array(rows, dtype=float).T / (luminosity or 1)
     limits[~np.isfinite(limits) | (limits <= 0)] = np.nan
-    _staircase(ends, limits[0], ax, color="black", label="Observed")
-    _staircase(ends, limits[1], ax, color=PALETTE[0], linestyle="--", label="Median expected")
+    observed, median, *bands = limits
+    _staircase(ends, observed, ax, color="black", label="Observed")
+    _staircase(ends, median, ax, color="black", linestyle="--", linewidth=1.1, label="Median expected")
+    edges = np.append(ends[:, 0], ends[-1, 1])
+    for low, high, colour, label in LIMIT_BANDS if np.isfinite(bands).any() else ():
+        steps(bands[high], edges, bands[low], ax=ax, facecolor=colour, label=label)
     known = limits[np.isfinite(limits)] if np.isfinite(limits).any() else np.ones(1)
     label = "Visible cross section [fb]" if luminosity else "Signal events"
     return _log_y(ax, ends, known.min() / 1.6, known.max() * 1.6, label)
@@ -128,12 +134,12 @@ def plot_limits(boxes: Sequence[Box], name: str, span: Range, *, ax: Axes, lumin
 def plot_map(
     boxes: Sequence[Box], spans: Mapping[str, Range], ylabel: str, *, ax: Axes, excesses: Sequence[Excess] = ()
 ) -> Axes:
-    """The local significance in the plane of the two variables of `spans`, with a frame around each excess's core."""
+    """The local significance in the two variables of `spans`. An excess that cuts on both gets a frame."""
     x, y = (_ends(boxes, name, span) for name, span in spans.items())
     tiles(x, y, floats(box.z_local for box in boxes), SIGNIFICANCES, ax=ax)
     x_name, y_name = spans
     for excess, dashes in zip(excesses, EXCESS_DASHES, strict=False):
-        if excess.region:
+        if excess.region and spans.keys() <= excess.region.cuts.keys():
             corners = _core(excess, x_name, x)[[0, 1, 1, 0, 0]], _core(excess, y_name, y)[[0, 0, 1, 1, 0]]
             ax.plot(*corners, color="black", linestyle=dashes, label=_excess_label(excess, excesses))
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), ylabel=ylabel)
@@ -154,6 +160,7 @@ def plot_by_m(regions: Sequence[Region], name: str, span: Range, *, ax: Axes) ->
     low, high = poisson_interval(observed)
     points((edges[1:] + edges[:-1]) / 2, observed, (low, high), ax=ax, color="black", label="Data")
     steps(expected, edges, 0.0, ax=ax, facecolor=BACKGROUND, label="Background")
+    steps(expected, edges, ax=ax, edgecolor="0.2", linewidth=0.9, zorder=2)
     uncertainty_band(expected, error, edges, "Uncertainty", ax=ax)
     floor = max(0.05, float(np.nanmin([*expected, *observed[observed > 0], 1e9])) / 3)
     return _log_y(ax, edges, floor, 2 * float(np.nanmax([*high, *(expected + error)])), "Events in each range")

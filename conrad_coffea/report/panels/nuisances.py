@@ -14,7 +14,7 @@ from conrad_coffea.report.words.wording import number, ranked
 
 __all__ = ["leading", "name_rows", "plot_correlations", "plot_impacts", "plot_pulls"]
 
-MOST_ROWS = 16
+MOST_ROWS = 10
 STRONG_PULL = 2.0
 CORRELATIONS = {
     "Below −0.5": (-np.inf, "#4393c3"),

@@ -20,6 +20,8 @@ CORRECTED = PALETTE[0]
 PLAIN = PALETTE[1]
 TRUTH = PALETTE[2]
 LARGEST_LINEAR_RATIO = 4
+FEWEST_PREDICTED = 10
+"""Events in A. With fewer, the control has too few there to measure κ (method.md, "Working points")."""
 
 
 def _plot_density(histogram: Histogram, ax: Axes) -> None:
@@ -89,6 +91,14 @@ def _fpr_axis(scan: Sequence[WorkingPoint], ax: Axes) -> None:
     plain_log_ticks(ax.xaxis)
 
 
+def _shade_unreliable(scan: Sequence[WorkingPoint], ax: Axes) -> None:
+    """From the loosest cut whose prediction is too small to be trusted, to the end of the axis."""
+    unreliable = [point.fpr for point in scan if point.corrected is not None and point.corrected < FEWEST_PREDICTED]
+    if unreliable:
+        label = f"Fewer than {FEWEST_PREDICTED} predicted: unreliable"
+        ax.axvspan(1.2 * max(unreliable), ax.get_xlim()[1], color="0.92", linewidth=0, zorder=0, label=label)
+
+
 def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = False) -> Axes:
     """The events in A and their predictions, for each cut on the score."""
     fpr = floats(point.fpr for point in scan)
@@ -110,6 +120,7 @@ def plot_score(scan: Sequence[WorkingPoint], *, ax: Axes, validation: bool = Fal
         ax.plot(fpr, np.where(truth > 0, truth, np.nan), color=TRUTH, linestyle=":", label="True background")
     plain_log_ticks(ax.yaxis)
     _fpr_axis(scan, ax)
+    _shade_unreliable(scan, ax)
     ax.set_ylabel("Events in A, validation" if validation else "Events in A")
     return ax
 
@@ -135,5 +146,6 @@ def plot_score_ratio(scan: Sequence[WorkingPoint], *, ax: Axes) -> Axes:
     else:
         ax.set_ylim(0, 1.25 * largest)
     _fpr_axis(scan, ax)
+    _shade_unreliable(scan, ax)
     ax.set_ylabel("Obs. / pred.")
     return ax

@@ -3,7 +3,6 @@
 __all__ = ["caption"]
 
 _BINS = "The outer bins include the overflow, and a bin at a cut is scaled to the usual width."
-_EDGES = "The fit leaves out the events at a sharp edge of a feature, such as a kinematic limit, and may miss them."
 _CAPTIONS = {
     "n_minus_one": (
         "N−1 distributions",
@@ -32,7 +31,7 @@ _CAPTIONS = {
     "limits": (
         "Upper limits",
         "At 95% confidence level, by the CLs method, on a signal in the tail that lies wholly in one range of a "
-        "feature. Signals above the solid line are excluded.",
+        "feature. Signals above the solid line are excluded. Without a signal, it would usually lie within the bands.",
     ),
     "p_values": (
         "Along each variable",
@@ -44,7 +43,8 @@ _CAPTIONS = {
     "p_maps": (
         "As maps",
         "The local significance of each box in two variables. A negative one is a deficit. A large excess raises the "
-        "normalisation of the background, and so makes deficits around it. A frame marks the region of a candidate.",
+        "normalisation of the background, and so makes deficits around it. A candidate's region has a frame in "
+        "each plane where it cuts on both variables.",
     ),
     "spectrum": (
         "The ratio of data to control",
@@ -53,7 +53,7 @@ _CAPTIONS = {
     ),
     "stack_validation": (
         "The validation region",
-        f"The top of the sideband, where the data should agree with the background model. {_EDGES} {_BINS}",
+        f"The top of the sideband, where the data should agree with the background model. {_BINS}",
     ),
     "stack_tail": (
         "The tail",
@@ -64,12 +64,13 @@ _CAPTIONS = {
     ),
     "stack_sideband": (
         "The sideband",
-        f"The data against the fitted background, where they should agree. {_EDGES} {_BINS}",
+        f"The data against the fitted background, where they should agree. {_BINS}",
     ),
     "nuisances": (
         "The nuisance parameters that matter most",
         "A pull is the fitted value in widths of the prior, whose size follows the name. An impact is the shift of the "
-        "leading candidate's fitted events when the parameter moves up by its error.",
+        "leading candidate's fitted events when the parameter moves up by its error. A calibration is the same at "
+        "every value of the tail variable, while a drift or a tilt is a change from the sideband to the tail.",
     ),
     "score": (
         "Observed against predicted",

@@ -14,6 +14,10 @@ from conrad_coffea.report.words.labels import Labels
 from conrad_coffea.report.words.spectrum import spectrum_sentences
 from conrad_coffea.report.words.wording import MISSING, Rows, estimate, interval, number, place, ranked
 
+ABCD_REGIONS = (
+    "A counts the tail's events that pass a cut on the anomaly score, and C those that fail it. B and D are the same "
+    "in the sideband. κ·B·C/D predicts A, with a correction κ from the fitted background."
+)
 KINDS = {"control": "control sample", "background": "simulated", "learned": "learned in the sideband"}
 GROUPS = {
     "drift": "a drift between the control and the background",
@@ -262,7 +266,7 @@ def details(result: Record) -> Iterator[tuple[str, Rows]]:
     points = result.working_points or result.validation_points
     if points:
         where = "" if result.working_points else ", with the validation region in place of the tail"
-        yield f"The paper's ABCD method is a cross-check{where}. κ·B·C/D predicts A.", yield_rows(points)
+        yield f"The paper's ABCD method is a cross-check{where}. {ABCD_REGIONS}", yield_rows(points)
         yield from ((f"At {point.fpr:g}: {point.note}", []) for point in points if point.note)
     elif not result.channels:
         yield "Events after each cut:", cutflow_rows(result)

@@ -7,7 +7,18 @@ from typing import TypeAlias
 from conrad_coffea.formats.provenance import Skipped
 from conrad_coffea.method.excess.findings import Interval, Pull
 
-__all__ = ["MISSING", "Rows", "estimate", "interval", "number", "percent", "place", "ranked", "rounded"]
+__all__ = [
+    "MISSING",
+    "Rows",
+    "estimate",
+    "explicit_name",
+    "interval",
+    "number",
+    "percent",
+    "place",
+    "ranked",
+    "rounded",
+]
 
 Rows: TypeAlias = list[list[str]]
 """A table, whose first row is the header."""
@@ -41,3 +52,9 @@ def interval(location: Interval | None) -> str:
 def ranked(nuisances: Sequence[Pull]) -> list[Pull]:
     """By falling impact, and without impacts by falling pull."""
     return sorted(nuisances, key=lambda nuisance: (-abs(nuisance.impact or 0), -abs(nuisance.pull)))
+
+
+def explicit_name(nuisance: Pull, nuisances: Sequence[Pull]) -> str:
+    """A drift has the name of its calibration without that word, which would leave a reader guessing."""
+    is_drift = any(other.name == f"{nuisance.name} calibration" for other in nuisances)
+    return f"{nuisance.name} drift" if is_drift else nuisance.name
