@@ -2,6 +2,8 @@
 
 import pytest
 
+from benchmarks.searches import with_random_signal
+from benchmarks.zoo import backgrounds
 from conrad_coffea import load_config, run
 from conrad_coffea.output.histograms.files import read_histograms
 from conrad_coffea.report.survey import Survey
@@ -37,3 +39,9 @@ def test_two_periods_agree(shared, inline, tmp_path):
     result = search(shared, "two_periods", tmp_path, inline)
     assert result.z_global < 3
     assert result.checks_passed
+
+
+def test_a_peak_beyond_the_z_boson_is_found_although_a_heavy_control_event_lies_beside_it(shared):
+    """Its core has 109 events and no background. The scan's summit alone gave a local 1.2σ."""
+    pairs = backgrounds.muons(shared / "public" / "tables")
+    assert with_random_signal(pairs, seed=1015, times=4).z_global() > 10

@@ -28,7 +28,9 @@ NEIGHBOURS = 120
 DERIVED_NEIGHBOURS = 40
 """Along derived axes, each is far slower to test, as the nuisances of all features act on it."""
 PROMISING = -2.0
-"""The log term below which a summit's neighbours are not tested. They could not bring `z_global` above 1σ."""
+"""The log term from which the best summit's neighbours are tested. Below it they could hardly reach a global 1σ."""
+PLAIN = 10.0
+"""The same for the ranking's estimate, which knows no nuisances. It is about a global 4σ."""
 
 Channels = tuple[int, ...]
 
@@ -149,16 +151,24 @@ class Scan:
         return evaluate(self._counter, log_priors, channels, enabled, dips)
 
     def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
-        """The summits, and the neighbours of the best."""
+        """The summits, and the neighbours of the best by its likelihood and of the best by its counts.
+
+        A summit's likelihood can be weak by chance, if a heavy background event lies just beside it. Its neighbours
+        then still find a signal that is plain in the counts.
+        """
         summits = self.summits(channels, dips)
         tested = self.test(list(summits), channels, enabled, dips)
-        best, best_summit = max(zip(tested, summits, strict=True), key=lambda pair: pair[0].log_term)
-        if best.log_term < PROMISING:
-            return tested
-        neighbours = summits[best_summit].neighbours(
-            best_summit, DERIVED_NEIGHBOURS if self.family.derived else NEIGHBOURS
-        )
-        return tested + self.test([choice for choice in neighbours if choice not in summits], channels, enabled, dips)
+        terms = {summit: entry.log_term for summit, entry in zip(summits, tested, strict=True)}
+        estimates = {summit: ranking.log_term(summit) for summit, ranking in summits.items()}
+
+        count = DERIVED_NEIGHBOURS if self.family.derived else NEIGHBOURS
+        neighbours: list[Choice] = []
+        for merits, least in ((terms, PROMISING), (estimates, PLAIN)):
+            best = max(merits, key=merits.__getitem__)
+            if merits[best] >= least:
+                neighbours += summits[best].neighbours(best, count)
+        untested = [choice for choice in dict.fromkeys(neighbours) if choice not in summits]
+        return tested + self.test(untested, channels, enabled, dips)
 
     def spectrum_counts(self, index: int) -> SpectrumCounts:
         """Of one channel."""
