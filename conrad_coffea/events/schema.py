@@ -61,6 +61,9 @@ class TreeSchema(BaseSchema):
     `events.FatJet.PT` and `events.FatJet.Tau` (τ₁…τ₅) are lists, and `events.MissingET.MET` is one number an event.
     `FatJet_pt` is `events.FatJet.pt`, unless there is also a branch `FatJet`: then both keep their names. There are no
     vector behaviours and no cross-references.
+
+    Lists of different lengths, such as `jet_ak4_pt` and `jet_ak8_pt`, each keep their own under `events.jet`. If lists
+    share no counter branch, `events.jet` reads them all to compare their lengths, and `events["jet", "pt"]` only one.
     """
 
     def __init__(self, base_form: Form, *args: Any, **kwargs: Any) -> None:

@@ -37,7 +37,10 @@ Task = Callable[[Any, Any], Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
-    """How a command runs. None of it changes a result, except that skipped events are missing from it."""
+    """How a command runs. None of it changes a result, except that skipped events are missing from it.
+
+    Only the corrected predictions may round differently, by less than one part in a million.
+    """
 
     executor: Literal["iterative", "futures", "dask"] | None = None
     """By default `dask` if there is a scheduler or a client, and else `futures`."""

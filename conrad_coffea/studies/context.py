@@ -83,7 +83,8 @@ class StudyContext:
     def channel_work(self) -> Work:
         """For tasks that take the `channels`. Small ones travel to the workers, each of which does whole tasks.
 
-        Large ones stay where they are. This process then does the tasks, and the workers make their passes.
+        Large ones stay where they are. This process then does the tasks, and the workers make their passes. Those
+        tasks are not stored, so a resumed command repeats them.
         """
         return self.session.work if fit_in_memory(self.setups) else Work(progress=self.session.work.progress)
 

@@ -65,6 +65,7 @@ def closure_check(fit: BackgroundFit, z_global: float = 0.0) -> Check:
     """The scan with the validation region in place of the tail."""
     channel = fit.background.channel
     binning = fit.background.binning
+    # The channels share their slices, so this channel's own validation cut need not be an edge.
     validation_cut = binning.nearest_sideband_edge(channel.cuts.validation_cut)
     validation = range(binning.first_slice_above(validation_cut), binning.first_tail_slice)
     deviation = largest_deviation(Scan([fit], validation))
@@ -92,7 +93,10 @@ def goodness_check(deviation: Deviation, z_global: float) -> Check:
 
 
 def goodness(fits: Sequence[BackgroundFit]) -> Goodness:
-    """The χ² of the feature that fits worst, summed over the channels. Its p-value allows for that choice."""
+    """The χ² of the feature that fits worst, summed over the channels. Its p-value allows for that choice.
+
+    Each feature's histogram is fitted alone. Its χ² is the first sum of eq. 2 in method.md, without the priors' terms.
+    """
     by_feature = np.sum([[histogram.chi_square() for histogram in fit.histograms] for fit in fits], axis=0)
     chi2 = by_feature[:, 0]
     ndof = np.maximum(by_feature[:, 1], 1)

@@ -12,7 +12,7 @@ from conrad_coffea.method.kernels import count_below
 __all__ = ["Marginal", "weighted_quantiles"]
 
 LEVELS = np.linspace(-3.0, 3.0, 9)
-"""The nine quantiles of method.md, "The flow", in standard deviations of the unit normal."""
+"""The quantiles through which a feature's smooth map runs, in standard deviations of the unit normal."""
 TABLE_ROWS = 513
 """A smooth curve is stored as this many points, with straight lines between them."""
 FARTHEST_LEVEL = 5.5

@@ -7,7 +7,7 @@ from conrad_coffea.core.arrays import Array
 __all__ = ["grid_step", "stand_ins", "tied_values"]
 
 SMALLEST_SHARE = 0.003
-"""The fraction of the events that must share a value for it to count as tied (method.md, "The flow")."""
+"""The fraction of the events that must share a value for it to count as tied."""
 FEWEST_EVENTS = 20
 """The number of events that must share it too, so that chance makes no ties in a small sample."""
 STAND_IN_GAP = 20

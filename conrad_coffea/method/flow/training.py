@@ -28,7 +28,8 @@ __all__ = ["SplineLayer", "Trainer", "seconds_to_train", "train_member"]
 SPLINE_DAMPING = 0.3
 """Slows the spline against the shift and scale, which then carry the dependence on M and add no ripple to it."""
 KEPT_WHOLE = 0.13
-"""With `thin`, an epoch has all events in this top fraction of M (method.md, "The flow")."""
+"""With `thin`, an epoch has all events in this top fraction of M, unless that makes it longer than LONGEST_EPOCH.
+Thinning saves time, and a choice by M alone does not bias a density given M."""
 THINNED_TO = 0.4
 """With `thin`, it has this fraction of the other events, drawn anew each time."""
 LONGEST_EPOCH = 61_440

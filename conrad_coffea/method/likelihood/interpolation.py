@@ -1,7 +1,7 @@
 """Keeps large log-normal factors from turning a yield negative in a workspace.
 
 Between −1σ and +1σ, pyhf replaces a `normsys` by a polynomial. That follows the exponential closely for small factors,
-and swings below zero for large ones.
+and swings below zero for those of about 30 or more.
 """
 
 import math

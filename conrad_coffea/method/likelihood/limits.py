@@ -131,7 +131,10 @@ class Exclusion:
 
 
 def expected_limits(model: BinnedModel) -> Array:
-    """By (band, candidate). The half event that the observed limit gets moves all bands alike."""
+    """By (band, candidate). The half event that the observed limit gets moves all bands alike.
+
+    The asymptotic bands are too low with few events, so they stop at `FEWEST_EXCLUDED`, or at a lower median.
+    """
     exclusion = Exclusion(asimov(model))
     median = exclusion.limits()
     candidates = np.tile(np.arange(len(model)), len(BANDS))

@@ -19,7 +19,11 @@ MOST_PARTS = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Residuals:
-    """A sparse histogram, with a row for each cell of M and x."""
+    """A sparse histogram, with a row for each cell of M and x that holds an event.
+
+    Three features have at most about two million such cells. With five or more, nearly every event has its own, so the
+    memory grows with the events.
+    """
 
     slices: Array
     """0 for the whole sideband, and from 1 on for the searched slices."""

@@ -86,6 +86,7 @@ def _needed_in_boxes(fits: Sequence[BackgroundFit], boxes: Sequence[Bounds]) -> 
     local_z = -ndtri_exp(log_priors - log_term_for(5.0))
     expected = asimov(box_likelihood(fits, boxes))
     in_window = expected.data.reshape(len(boxes), len(fits), len(GROUP_NAMES), LEVELS)[:, :, -1].sum(axis=(1, 2))
+    # A box is out of reach if the whole background in its range of M, and some 500 events more, would not do.
     needed = strength_for(expected, local_z, most=in_window + 10 * local_z**2)
     return needed, expected.data[:, IN_THE_BOX].sum(axis=1)
 

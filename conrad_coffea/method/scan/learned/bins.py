@@ -1,4 +1,4 @@
-"""How the bins of a learned shape differ from those of a bump (method.md, "Learned shapes")."""
+"""How the bins of a learned shape differ from those of a bump: in their offset, and in the unsimulated process."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,8 @@ class RidgeBins(Bins):
     def constraint(self) -> Constraint:
         """The offset only counts as an uncertainty, since it could lower the background where nothing is wrong.
 
-        A ridge also follows chance clumps of the control, and any counted change dissolves those.
+        A ridge also follows chance clumps of the control, and any counted change dissolves those. So the `z_stat` of a
+        ridge keeps the fitted drift, and this uncertainty.
         """
         of_a_bump = super().constraint
         return replace(
