@@ -21,12 +21,12 @@ from conrad_coffea.output.reprocessing import are_reprocessed
 from conrad_coffea.output.result import Result
 from conrad_coffea.output.saving import FIXED_FILES, save
 from conrad_coffea.report.plot_data import PlotData
-from conrad_coffea.steps.carry import with_background
 from conrad_coffea.steps.earlier import EarlierRun
 from conrad_coffea.steps.fill import Filled, describe_events, fill, fill_unscored
 from conrad_coffea.steps.inject import inject_signals
 from conrad_coffea.steps.prepare import Setup, prepare, prepare_for
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, Session, check_seed, open_session
+from conrad_coffea.steps.stored_background import with_background
 from conrad_coffea.steps.summarise import summarise, summarise_skim, summarise_test
 from conrad_coffea.steps.test import run_test, with_independence
 from conrad_coffea.steps.train import train, train_flows

@@ -184,6 +184,7 @@ def test_an_excess_is_confirmed_without_a_trials_factor(found, again, tmp_path):
     result = again(found[0], background(4), inject={"x": 55})
     assert result.z_global == result.excesses[0].z_local > 3.5
     assert result.verdict.startswith("The excess is confirmed")
+    assert not any("background was raised" in note for note in result.notes)
     assert result.leading.region.cuts == found[1].leading.region.cuts
     assert pyhf_significance(tmp_path / "confirm/statistics/excess.json") == pytest.approx(result.z_global, abs=0.3)
     assert abs(again(found[0], background(4)).z_global) < 2.5
@@ -199,6 +200,11 @@ def test_a_fluctuation_of_a_shared_control_does_not_confirm_itself(nothing, agai
 def test_the_same_events_are_refused(found, again, change):
     with pytest.raises(InputError, match="new holds events of the run"):
         again(found[0], background(4), change(background(1)))
+
+
+def test_a_control_that_cannot_be_compared_counts_as_reused(found, again, tmp_path):
+    copy = shutil.copytree(found[0], tmp_path / "copy", ignore=shutil.ignore_patterns("control", ".conrad"))
+    assert any("control, which therefore counts as reused" in note for note in again(copy, background(4)).notes)
 
 
 def test_runs_that_cannot_be_confirmed(found, again, tmp_path):

@@ -22,21 +22,26 @@ def _number(text: str, word: str) -> float:
     raise InputError(f'The region "{text}" has "{word}" where a number belongs. {EXAMPLE}')
 
 
+def _with_name_first(comparison: Sequence[str], names: Sequence[str]) -> tuple[str, str, str]:
+    """It turns "1 < x" into "x > 1"."""
+    left, sign, right = comparison
+    starts_with_number = re.match(r"[-+.\d]", left) and left not in names
+    return (right, FLIPPED[sign], left) if starts_with_number else (left, sign, right)
+
+
 def read_cuts(
     text: str, names: Sequence[str], tail_cut: float, tests_spectrum: bool = False
 ) -> dict[str, tuple[float | None, float | None]]:
     """As low < value ≤ high, in the columns' single precision. `names` are those of M and the features."""
-    lows, highs = {names[0]: [float(tail_cut)]}, dict[str, list[float]]()
-    for part in re.split(r",|&+|\band\b", text.replace("≤", "<=").replace("≥", ">=")):
-        words = [word.strip() for word in re.split(r"(<=|>=|==|<|>)", part)]
+    lows = {names[0]: [float(tail_cut)]}
+    highs: dict[str, list[float]] = {}
+    for condition in re.split(r",|&+|\band\b", text.replace("≤", "<=").replace("≥", ">=")):
+        words = [word.strip() for word in re.split(r"(<=|>=|==|<|>)", condition)]
         if len(words) not in (3, 5):
-            raise InputError(f'The region "{text}" cannot be read at "{part.strip()}". {EXAMPLE}')
-        for left, sign, right in (words[at : at + 3] for at in range(0, len(words) - 2, 2)):
-            name, sign, word = (
-                (right, FLIPPED[sign], left)
-                if re.match(r"[-+.\d]", left) and left not in names
-                else (left, sign, right)
-            )
+            raise InputError(f'The region "{text}" cannot be read at "{condition.strip()}". {EXAMPLE}')
+        # A range such as "1 < x < 2" is two comparisons, which share the name.
+        for start in range(0, len(words) - 2, 2):
+            name, sign, word = _with_name_first(words[start : start + 3], names)
             if name not in names:
                 raise InputError(f'The region "{text}" cuts on "{name}", which is not searched. {nearest(name, names)}')
             value = _number(text, word)

@@ -107,10 +107,10 @@ class Config(Section):
 
     def for_channel(self, channel: str) -> "Config":
         """As if that channel were searched alone. Without its name, the luminosity is that of all channels."""
-        own = self.channel_luminosity.get(channel) if channel else sum(self.channel_luminosity.values())
+        luminosity = self.channel_luminosity.get(channel) if channel else sum(self.channel_luminosity.values())
         name = f"{self.name}_{channel}" if self.name and channel else self.name
         changes: dict[str, Any] = {
-            "luminosity": own or self.luminosity,
+            "luminosity": luminosity or self.luminosity,
             "name": name,
             "channel_by": (),
             "channel_luminosity": {},

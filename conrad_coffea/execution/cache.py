@@ -26,11 +26,11 @@ HISTORY = "commands.json"
 @cache
 def versions() -> dict[str, str]:
     """Of the libraries that are installed: a command that trains no flow runs without torch."""
-    found = {"conrad-coffea": __version__}
+    installed = {"conrad-coffea": __version__}
     for name in LIBRARIES:
         with suppress(PackageNotFoundError):
-            found[name] = version(name)
-    return found
+            installed[name] = version(name)
+    return installed
 
 
 @cache

@@ -81,7 +81,8 @@ class Cluster:
         threads: dict[str, int] = self.client.nthreads()
         if not threads and not self.waiting and not self.closed.is_set():
             log.warning("Waiting for workers: the Dask scheduler at %s has none.", self.client.scheduler.address)
-        self.threads, self.waiting = threads, not threads
+        self.threads = threads
+        self.waiting = not threads
         return threads
 
     def _keep_counting(self) -> None:

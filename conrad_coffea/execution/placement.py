@@ -101,7 +101,10 @@ class _Placed(Future[Any]):
 
     def __init__(self, pool: Placement, task: Callable[[Any, Any], Any], shared: Shared, item: Any) -> None:
         super().__init__()
-        self.pool, self.task, self.shared, self.item = pool, task, shared, item
+        self.pool = pool
+        self.task = task
+        self.shared = shared
+        self.item = item
         self.listeners: list[Callable[[Any], object]] = []
         self._place()
 

@@ -135,7 +135,8 @@ class Processes(Local):
     def __init__(self, workers: int, folder: str) -> None:
         import loky
 
-        self.slots, self.folder = workers, folder
+        self.slots = workers
+        self.folder = folder
         self.executor = loky.ProcessPoolExecutor(
             workers, initializer=_follow, initargs=(os.getpid(), folder), env=ENVIRONMENT
         )

@@ -60,9 +60,13 @@ class EarlierRun:
     @classmethod
     def load(cls, trained: str | Path) -> "EarlierRun":
         folder = Path(trained).expanduser()
-        channels = list(Result.load(folder).channels) if (folder / CHANNELS).is_dir() else []
-        models = {channel: load_trained(folder, channel) for channel in channels or [""]}
-        result = Result.load(folder)
+        if (folder / CHANNELS).is_dir():
+            result = Result.load(folder)
+            models = {channel: load_trained(folder, channel) for channel in result.channels or [""]}
+        else:
+            # The model comes first, as its error says best what is missing in a folder without a run.
+            models = {"": load_trained(folder, "")}
+            result = Result.load(folder)
         if not all(_are_of_one_run(model, result) for model in models.values()):
             raise InputError(
                 f"{trained}: {MODEL_FILE} and {RESULT_FILE} are from different runs. Copy the folder again."
@@ -102,18 +106,20 @@ class EarlierRun:
                 "changed, as in a reprocessing, fall into other folds, which inflates A and z_local, but not z_global."
             )
 
+    def _has_all_columns(self, role: Role, work: Work) -> bool:
+        stored = stored_sample(self.folder, role, ["event_id"])
+        stored_rows = total(work, [stored], _count_rows) if stored.chunks else 0
+        datasets = {file.dataset for file in self.result.inputs if file.role == role}
+        return stored_rows >= sum(self.result.cutflow[dataset]["selected"] or 0 for dataset in datasets)
+
     def _stored_data(self, work: Work) -> Sample:
         """The identities of all data events of the run."""
-        stored = stored_sample(self.folder, "data", ["event_id"])
-        stored_rows = total(work, [stored], _count_rows) if stored.chunks else 0
-        datasets = {file.dataset for file in self.result.inputs if file.role == "data"}
-        expected_rows = sum(self.result.cutflow[dataset]["selected"] or 0 for dataset in datasets)
-        if stored_rows < expected_rows:
+        if not self._has_all_columns("data", work):
             raise InputError(
                 f"{self.folder} lacks some of its columns, which show whether the new data are independent of it. "
                 "Copy its folder columns too, or repeat the run."
             )
-        return stored
+        return stored_sample(self.folder, "data", ["event_id"])
 
     def _has_seen(self, setup: Setup, sample: Sample) -> bool:
         return were_seen(self.folder, self.models[setup.channel], sample, setup.work)
@@ -145,13 +151,20 @@ class EarlierRun:
         """The channels whose control or simulation shares events with the run, and notes that say so."""
         channels = set()
         notes = []
-        for setup in setups:
-            for kind, samples in (("control", setup.control), ("simulation", setup.backgrounds)):
-                if any(self._has_seen(setup, sample) for sample in samples):
-                    channels.add(setup.channel)
-                    notes.append(
-                        f"The {kind} shares events with the first run. The background was raised by what a "
-                        f"fluctuation of those could have given to the first excess. An independent {kind} makes the "
-                        "test more powerful."
-                    )
+        kinds: dict[Role, str] = {"control": "control", "background": "simulation"}
+        for role, kind in kinds.items():
+            can_be_compared = self._has_all_columns(role, setups[0].work)
+            for setup in setups:
+                samples = [sample for sample in setup.samples if sample.role == role]
+                if samples and not can_be_compared:
+                    reason = f"{self.folder} lacks some columns of its {kind}, which therefore counts as reused."
+                elif any(self._has_seen(setup, sample) for sample in samples):
+                    reason = f"The {kind} shares events with the first run."
+                else:
+                    continue
+                channels.add(setup.channel)
+                notes.append(
+                    f"{reason} The background was raised by what a fluctuation of those events could have given to "
+                    f"the first excess. An independent {kind} makes the test more powerful."
+                )
         return channels, list(dict.fromkeys(notes))

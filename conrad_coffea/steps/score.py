@@ -30,8 +30,10 @@ class Scores(Bulky):
 
     as_stored: Table
     """All columns that the model adds to the nominal rows."""
-    elsewhere: dict[str, Table] = field(default_factory=dict)
-    """The score and the step of events that lie elsewhere: by variation, and as "nominal" if the fit moved them."""
+    after_fit: Table | None = None
+    """The score and the step where the fit has moved the events. None if it moves none of them."""
+    by_variation: dict[str, Table] = field(default_factory=dict)
+    """The same for each variation that changes the events' values."""
 
     def brief(self) -> "Scores":
         return Scores({})
@@ -112,14 +114,14 @@ class Scorer:
         fitted = fitted_events(variables, self.background, sample, columns.nominal)
         nominal = {variables.tail: columns.nominal[variables.tail], "weight": self._counted_weights(stored)}
         nominal |= dict(zip(variables.features, fitted.x.T, strict=True))
-        nominal |= {name: scores.elsewhere.get("nominal", scores.as_stored)[name] for name in COUNTED_BY}
+        nominal |= {name: (scores.after_fit or scores.as_stored)[name] for name in COUNTED_BY}
 
         scored = {"nominal": nominal}
         for variation, weights in columns.reweighted.items():
             scored[variation] = nominal | {"weight": self._counted_weights(replace(stored, weights=weights))}
         for variation, table in columns.moved.items():
             weights = self._counted_weights(as_events(variables, table, sample.role, sample.name))
-            scored[variation] = table | scores.elsewhere[variation] | {"weight": weights}
+            scored[variation] = table | scores.by_variation[variation] | {"weight": weights}
         table = columns.nominal | scores.as_stored
         return FittedChunk(sample=sample, file=chunk.file, table=table, fitted=fitted, scored=scored)
 
@@ -130,13 +132,16 @@ def _score(scorer: Scorer, piece: Sample) -> Scores:
     is_control = piece.role == "control"
     are_moved = scorer.moves(piece)
 
-    elsewhere = {}
-    for variation in ["nominal", *columns.moved] if are_moved else columns.moved:
-        table = columns[variation]
+    def as_counted(table: Table) -> Table:
         moved_x = fitted_events(model.variables, scorer.background, piece, table).x if are_moved else None
         added = model.score(table, is_control, moved_x)
-        elsewhere[variation] = {name: added[name] for name in COUNTED_BY}
-    return Scores(as_stored=model.score(columns.nominal, is_control), elsewhere=elsewhere)
+        return {name: added[name] for name in COUNTED_BY}
+
+    return Scores(
+        as_stored=model.score(columns.nominal, is_control),
+        after_fit=as_counted(columns.nominal) if are_moved else None,
+        by_variation={variation: as_counted(table) for variation, table in columns.moved.items()},
+    )
 
 
 def _held(scores: Scores) -> Scores:

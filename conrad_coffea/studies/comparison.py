@@ -20,6 +20,7 @@ from conrad_coffea.core.arrays import Array, Table, take
 from conrad_coffea.core.errors import InputError
 from conrad_coffea.execution.pools import Execution
 from conrad_coffea.inputs.fileset.loading import find_signal
+from conrad_coffea.inputs.fileset.metadata import declared_group
 from conrad_coffea.method.flow.ensemble import Flow
 from conrad_coffea.steps.prepare import prepare
 from conrad_coffea.steps.session import Analysis, ConfigSource, FilesetSource, check_seed, defaults_of
@@ -153,7 +154,14 @@ class Sources(NamedTuple):
 def _choose_signal(analysis: Analysis, name: str | None) -> str:
     """The named signal dataset, or else the first."""
     if name is not None:
-        return find_signal(analysis.fileset, name).name
+        signal = find_signal(analysis.fileset, name)
+        parts = [other.name for other in analysis.fileset.with_role("signal") if declared_group(other.metadata) == name]
+        if signal.name != name and len(parts) > 1:
+            raise InputError(
+                f'{analysis.fileset.source}: the signal "{name}" has the datasets {", ".join(parts)}, and a study '
+                "takes only one. Name one of them with --signal."
+            )
+        return signal.name
     if signals := analysis.fileset.with_role("signal"):
         return signals[0].name
     raise InputError(f'{analysis.fileset.source} has no signal dataset. Add one with "metadata": {{"role": "signal"}}.')

@@ -62,23 +62,23 @@ def _solve(tailor: Tailor, signal: SignalModel, amounts: list[int]) -> Solved:
     """`amounts` are those at which CLs is reported. Without any, a few around the limit are taken."""
     tailored = tailor(signal.events)
     model = tailored.model
-    (events,) = upper_limits(model)
+    (yield_limit,) = upper_limits(model)
     rough = first_estimate(tailor.fits, tailored)
-    curve_amounts = CURVE * min(events.observed, rough.amounts[-1])
+    curve_amounts = CURVE * min(yield_limit.observed, rough.amounts[-1])
     amounts = amounts or np.unique(np.ceil(curve_amounts[5::6])).astype(int).tolist()
 
     exclusion = Exclusion(model)
     curve_cls = exclusion.cls(np.zeros(len(curve_amounts), int), curve_amounts).tolist()
     point_cls = exclusion.cls(np.zeros(len(amounts), int), np.array(amounts, float)).tolist()
-    points = [
-        Point(amount, [float(np.interp(amount, rough.amounts, rough.z))], cls, None, events)
-        for amount, cls in zip(amounts, point_cls, strict=True)
-    ]
+    points = []
+    for amount, cls in zip(amounts, point_cls, strict=True):
+        rough_z = float(np.interp(amount, rough.amounts, rough.z))
+        points.append(Point(injected=amount, z_global=[rough_z], cls=cls, signal=None, excluded=yield_limit))
     fitted = best_fit(model)
     pb_an_event = signal.pb_an_event
     signal_limit = SignalLimit(
-        tail_yield=events,
-        cross_section=events.scaled(pb_an_event) if pb_an_event else None,
+        tail_yield=yield_limit,
+        cross_section=yield_limit.scaled(pb_an_event) if pb_an_event else None,
         nominal_cross_section=signal.cross_section,
         parameters=signal.parameters,
         curve=list(zip(curve_amounts.tolist(), curve_cls, strict=True)),

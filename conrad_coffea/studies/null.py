@@ -80,7 +80,7 @@ class _Toys:
 
 
 def _toy(toys: _Toys, index: int) -> float:
-    """The `z_global` that `conrad run` would give for one pseudo-experiment."""
+    """The `z_global` of one pseudo-experiment. Its control groups are pooled, and it has no variations."""
     pool = toys.pool
     rng = np.random.default_rng([toys.seed, index])
     if toys.source == "control":

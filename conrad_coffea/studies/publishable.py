@@ -99,8 +99,10 @@ def _of_folder(folder: Path, result: Record | None, result_origins: dict[Path, O
     for study in _load_studies(folder):
         with_results = [_mismatch(study, path, origin) for path, origin in result_origins.items()]
         with_studies = [_mismatch(study, newer.path, newer.origin) for newer in kept if newer.origin]
-        mismatches = with_results if with_results and all(with_results) else with_studies
-        if reason := next(filter(None, mismatches), None):
+        matches_no_result = bool(with_results) and all(with_results)
+        mismatches = with_results if matches_no_result else with_studies
+        reason = next(filter(None, mismatches), None)
+        if reason:
             notes.append(f"{study.path} is left out, because {reason}. To publish both, make them from the same input.")
         else:
             kept.append(study)

@@ -124,9 +124,19 @@ def _reach_of(blind_channels: list[Channel], signal: SignalModel) -> SignalReach
     )
 
 
-def _task(blind_channels: list[Channel], signal: SignalModel | None) -> tuple[Mapped | None, SignalReach | None]:
-    """The map and the signals are one list of tasks, so that they run side by side."""
-    return (None, _reach_of(blind_channels, signal)) if signal else (_map(blind_channels), None)
+@dataclass(frozen=True)
+class _Answer:
+    """Of one task, which makes the map or takes one signal."""
+
+    mapped: Mapped | None = None
+    reach: SignalReach | None = None
+
+
+def _map_or_reach(blind_channels: list[Channel], signal: SignalModel | None) -> _Answer:
+    """The map and the signals are one list of tasks, so that they run side by side. The map's has no signal."""
+    if signal is None:
+        return _Answer(mapped=_map(blind_channels))
+    return _Answer(reach=_reach_of(blind_channels, signal))
 
 
 def _plots(config: Config, study: ReachStudy, built_in: bool) -> dict[str, bytes]:
@@ -154,19 +164,21 @@ def reach(
     """
     analysis = Analysis.load(datasets, config, preset, processor)
     names = signal_names(analysis, signal)
-    with open_study(analysis, output, "reach.json", execution, True, seed) as context, fitting(context.events.source):
+    opened = open_study(analysis, output, "reach.json", execution, blind=True, seed=seed)
+    with opened as context, fitting(context.events.source):
         work = context.channel_work
         files = context.session.output
         channels = context.channels()
         signals = [load_signal(context, name) for name in names]
         with work.meanwhile(context.test) as blind_test:
-            (mapped, _), *by_signal = work.map(_task, channels, [None, *signals], "Map and searches")
+            of_map, *of_signals = work.map(_map_or_reach, channels, [None, *signals], "Map and searches")
             checks = blind_test().checks
+        mapped = of_map.mapped
         assert mapped
         study = ReachStudy(
             seed=seed,
             expected_events=mapped.expected_events,
-            signals={name: reached for name, (_, reached) in zip(names, by_signal, strict=True) if reached},
+            signals={name: answer.reach for name, answer in zip(names, of_signals, strict=True) if answer.reach},
             map=mapped.tiles,
             failed_checks=list(dict.fromkeys(check.name for check in checks if not check.passed)),
         )

@@ -38,7 +38,7 @@ def test_a_result_shows_itself(trained, old):
     for shown in (result._repr_html_(), summary(result)):
         for expected in (f"excess: {result.z_global:.1f}σ", f"{result.working_points[0].D:,}"):
             assert expected in shown
-        assert ("Without systematic" in shown) != old
+        assert ("were known exactly" in shown) != old
 
 
 def test_each_kind_of_panel_is_drawn_on_the_given_axes_alone(trained):

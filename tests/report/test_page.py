@@ -59,7 +59,7 @@ def test_what_the_fit_found(result, findings):
         "MET [GeV] Observed Expected up to 1000 500 500 ± 30 above 1000 263 115 ± 10",
         "2018 88 ± 20 3.5σ 63 35.0 ± 6.0 A common signal strength in all channels has a p-value of 0.37.",
         f"run event entry Jet mass [GeV] File jets 92% 1 {2**60 + 1} – 301.5 mass.root jets 50% – – 7 299 b.root",
-        "χ² = 112.3 for 100 degrees of freedom (p = 0.19, after allowing for the number of features)",
+        "χ² = 112.3 for 100 degrees of freedom. Their p-value, multiplied by the number of features, is 0.19",
         "mass simulated 4,390 414 learned component 1 learned in the sideband -120 -15",
         "learned component 1 Jet mass [GeV] 80 (70 to 95)",
         "would be 7.2σ. The uncertainty that costs most is a drift",

@@ -149,6 +149,20 @@ def test_a_second_fileset_gives_the_idealised_template(options, example):
         pass
 
 
+def test_a_signal_of_several_datasets_is_not_taken_for_its_first(options, example):
+    def dataset(file, role, **metadata):
+        return {"files": [str(example / file)], "metadata": {"role": role, **metadata}}
+
+    datasets = {
+        "data": dataset("jets_met_1.root", "data"),
+        "control": dataset("jets_met_2.root", "control"),
+        "light": dataset("three_prong.root", "signal", signal_group="both"),
+        "heavy": dataset("dibosons_simulated.root", "signal", signal_group="both"),
+    }
+    with pytest.raises(InputError, match="has the datasets light, heavy"):
+        study_sic(**options | {"datasets": datasets, "signal": "both"})
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [({"seeds": []}, "seeds"), ({"seeds": [1, 1]}, "seeds"), ({"inject": -1}, "whole"), ({"inject": 10**6}, "only")],

@@ -73,12 +73,12 @@ class Background:
     @cached_property
     def parameter_ranges(self) -> list[slice]:
         """By nuisance, where its parameters are among all."""
-        ends = np.cumsum([0, *(len(nuisance.summary) for nuisance in self.nuisances)])
+        ends = np.cumsum([0, *(nuisance.parameter_count for nuisance in self.nuisances)])
         return list(map(slice, ends[:-1], ends[1:]))
 
     @cached_property
     def parameter_groups(self) -> Array:
-        return np.array([nuisance.group for nuisance in self.nuisances for _ in nuisance.summary])
+        return np.array([nuisance.group for nuisance in self.nuisances for _ in range(nuisance.parameter_count)])
 
     @cached_property
     def loadings(self) -> Array:
@@ -97,10 +97,14 @@ class Background:
     @cached_property
     def amplitudes(self) -> dict[Change, Array]:
         """What is applied to the events, by slice. It is zero for the changes that only act on counts."""
-        amplitudes = {}
-        for change, by_slice in zip(self.changes, self.loadings @ self.parameters, strict=True):
-            least = LEAST_FACTOR - 1 if isinstance(change, Inflow | Rate) else -np.inf
-            amplitudes[change] = np.maximum(by_slice, least) * isinstance(change, Inflow | Move | Rate)
+        amplitudes: dict[Change, Array] = {}
+        for change, fitted in zip(self.changes, self.loadings @ self.parameters, strict=True):
+            if isinstance(change, Move):
+                amplitudes[change] = fitted
+            elif isinstance(change, Inflow | Rate):
+                amplitudes[change] = np.maximum(fitted, LEAST_FACTOR - 1)
+            else:
+                amplitudes[change] = np.zeros_like(fitted)
         return amplitudes
 
     @cached_property
@@ -123,7 +127,7 @@ class Background:
         # The last digits of the spectrum's sums depend on the chunks.
         return factors.astype(np.float32).astype(float)
 
-    def _inflow_factors(self, events: Events) -> Array | float:
+    def inflow_factors(self, events: Events) -> Array | float:
         """What the cells at the thresholds gain, the rest of the slice gives up, since the data fix its total."""
         factors: Array | float = 1.0
         for inflow, shares in self.threshold_shares.items():
@@ -139,7 +143,7 @@ class Background:
             normalisations = self.transfer[self.binning.spectrum_bins(events.m)]
         else:
             normalisations = self.rate(events.name)[self.binning.slices(events.m)]
-        return np.asarray(normalisations * self._inflow_factors(events))
+        return np.asarray(normalisations * self.inflow_factors(events))
 
     def weights(self, events: Events) -> Array:
         """Each event's weight in the fitted background. The data and signals keep theirs."""
@@ -211,6 +215,13 @@ def _threshold_shares(scales: Sequence[FeatureScale], binning: Binning, events: 
     return shares
 
 
+def _sideband_transfer(spectrum: Spectrum, binning: Binning) -> float:
+    """The one factor on the control that fills the whole sideband, with the simulation at its nominal rates."""
+    is_tail = binning.slice_of_spectrum_bin >= binning.first_tail_slice
+    by_bin = transfer_factors(spectrum, is_tail.astype(int), np.ones_like(spectrum.simulation))
+    return float(np.float32(by_bin[0]))
+
+
 def make_background(channel: Channel, sample: Sample, binning: Binning) -> Background:
     """With every nuisance parameter at zero."""
     spectrum = channel.total(partial(count_spectrum, channel, binning))
@@ -227,9 +238,7 @@ def make_background(channel: Channel, sample: Sample, binning: Binning) -> Backg
     )
     nuisances = list_nuisances(channel, scales, distances, tail_minus_sideband)
 
-    in_sideband = binning.slice_of_spectrum_bin < binning.first_tail_slice
-    nominal_rates = np.ones_like(spectrum.simulation)
-    mean_transfer = float(np.float32(transfer_factors(spectrum, (~in_sideband).astype(int), nominal_rates)[0]))
+    mean_transfer = _sideband_transfer(spectrum, binning)
     weights = np.append(mean_transfer * sample.control.weights, sample.simulation.weights)
     return Background(
         channel=channel,
@@ -242,5 +251,5 @@ def make_background(channel: Channel, sample: Sample, binning: Binning) -> Backg
         mean_transfer=mean_transfer,
         threshold_shares=_threshold_shares(scales, binning, replace(events, weights=weights)),
         nuisances=tuple(nuisances),
-        parameters=np.zeros(sum(len(nuisance.summary) for nuisance in nuisances)),
+        parameters=np.zeros(sum(nuisance.parameter_count for nuisance in nuisances)),
     )

@@ -83,7 +83,10 @@ class Tilt:
 
 @dataclass(frozen=True)
 class Inflow:
-    """Moves a threshold outwards: the width of the cell there, and its events' weights, grow by the amplitude."""
+    """Moves a threshold outwards, which is an end at which a feature's values stop abruptly.
+
+    The width of the cell there and the weights of its events both grow by the amplitude, so their density stays.
+    """
 
     axis: int
     threshold: float
@@ -123,8 +126,37 @@ class Nuisance:
     """The relative change that one standard deviation stands for."""
     amplitudes: dict[Change, Array]
     """What one unit of each parameter does, by (slice, parameter)."""
-    summary: Array = field(default_factory=lambda: np.ones(1))
+    pull_direction: Array = field(default_factory=lambda: np.ones(1))
     """The unit vector of its parameters that is reported as its pull."""
+
+    @property
+    def parameter_count(self) -> int:
+        return len(self.pull_direction)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Drift:
+    """What all drifts have in common."""
+
+    size: float
+    shapes: Array
+    """In M, by (slice, parameter)."""
+    pull_direction: Array
+    """The one that changes the tail's mean against the sideband's."""
+
+    def nuisance(self, name: str, subject: str, group: str, amplitudes: dict[Change, Array]) -> Nuisance:
+        return Nuisance(
+            name=name,
+            subject=subject,
+            group=group,
+            size=self.size,
+            amplitudes=amplitudes,
+            pull_direction=self.pull_direction,
+        )
+
+
+def _calibration(name: str, subject: str, amplitudes: dict[Change, Array]) -> Nuisance:
+    return Nuisance(name=f"{name} calibration", subject=subject, group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes)
 
 
 def _drift_shapes(distances: Array, tail_minus_sideband: Array) -> Array:
@@ -139,10 +171,8 @@ def _drift_shapes(distances: Array, tail_minus_sideband: Array) -> Array:
     return np.hstack(halves)
 
 
-def _measurement_nuisances(
-    name: str, role: Role, axis: int, scale: FeatureScale, drift: float, shapes: Array, summary: Array
-) -> list[Nuisance]:
-    """The scale, offset and resolution of one feature: each as a calibration, and as a drift with `shapes` in M."""
+def _measurement_nuisances(name: str, role: Role, axis: int, scale: FeatureScale, drift: _Drift) -> list[Nuisance]:
+    """The scale, offset and resolution of one feature: each as a calibration, and as a drift."""
     shift = Move(role, axis, "shift")
     stretch = Move(role, axis, "stretch")
     smear = Smear(role, axis)
@@ -154,24 +184,18 @@ def _measurement_nuisances(
         "resolution": {smear: constant**2 * (medians**2 + scale.spread**2)},
     }
     drifts: dict[str, dict[Change, Array]] = {
-        "scale": {shift: medians * drift * shapes, stretch: drift * shapes},
-        "offset": {shift: scale.spread * drift * shapes},
-        "resolution": {smear: SMEARING_A_DRIFT * scale.spread**2 * drift * shapes},
+        "scale": {shift: medians * drift.size * drift.shapes, stretch: drift.size * drift.shapes},
+        "offset": {shift: scale.spread * drift.size * drift.shapes},
+        "resolution": {smear: SMEARING_A_DRIFT * scale.spread**2 * drift.size * drift.shapes},
     }
-    nuisances = [
-        Nuisance(name=f"{name} {kind} calibration", subject=name, group=ALWAYS, size=CALIBRATION, amplitudes=amplitudes)
-        for kind, amplitudes in calibrations.items()
-    ]
     group = DRIFT if role == "control" else SIMULATION
-    return nuisances + [
-        Nuisance(name=f"{name} {kind}", subject=name, group=group, size=drift, amplitudes=amplitudes, summary=summary)
-        for kind, amplitudes in drifts.items()
+    return [
+        *(_calibration(f"{name} {kind}", name, amplitudes) for kind, amplitudes in calibrations.items()),
+        *(drift.nuisance(f"{name} {kind}", name, group, amplitudes) for kind, amplitudes in drifts.items()),
     ]
 
 
-def _threshold_nuisances(
-    feature: str, axis: int, scale: FeatureScale, drift: float, shapes: Array, summary: Array
-) -> list[Nuisance]:
+def _threshold_nuisances(feature: str, axis: int, scale: FeatureScale, drift: _Drift) -> list[Nuisance]:
     """A move takes a threshold along with the events, while a cut or a kinematic limit would stay where it is.
 
     So each threshold may move by itself, as far as a calibration or a drift could have taken it.
@@ -180,16 +204,11 @@ def _threshold_nuisances(
     for threshold in scale.thresholds.tolist():
         name = f"{feature} threshold at {threshold:.3g}"
         inflow = Inflow(axis, threshold)
-        cell_width = abs(scale.inner_edge(threshold) - threshold)
-        lever = np.hypot(threshold, scale.spread) / cell_width
-        calibrated: dict[Change, Array] = {inflow: np.full((len(shapes), 1), CALIBRATION * lever)}
-        drifting: dict[Change, Array] = {inflow: drift * lever * shapes}
-        nuisances += [
-            Nuisance(
-                name=f"{name} calibration", subject=feature, group=ALWAYS, size=CALIBRATION, amplitudes=calibrated
-            ),
-            Nuisance(name=name, subject=feature, group=DRIFT, size=drift, amplitudes=drifting, summary=summary),
-        ]
+        # A scale and an offset of one each would move the threshold by this many widths of its cell.
+        lever = np.hypot(threshold, scale.spread) / abs(scale.inner_edge(threshold) - threshold)
+        constant = np.full((len(drift.shapes), 1), CALIBRATION * lever)
+        nuisances.append(_calibration(name, feature, {inflow: constant}))
+        nuisances.append(drift.nuisance(name, feature, DRIFT, {inflow: drift.size * lever * drift.shapes}))
     return nuisances
 
 
@@ -204,15 +223,15 @@ def list_nuisances(
     settings = channel.settings
     constant = np.ones((len(distances), 1))
     shapes = _drift_shapes(distances, tail_minus_sideband)
+    drift = _Drift(size=settings.drift, shapes=shapes, pull_direction=tail_minus_sideband @ shapes)
     slope = distances.clip(max=FURTHEST)[:, None]
 
     nuisances = []
     for axis, (feature, scale) in enumerate(zip(channel.features, scales, strict=True)):
-        drift = settings.drift, shapes, tail_minus_sideband @ shapes
-        nuisances += _measurement_nuisances(feature, "control", axis, scale, *drift)
+        nuisances += _measurement_nuisances(feature, "control", axis, scale, drift)
         if channel.processes:
-            nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, *drift)
-        nuisances += _threshold_nuisances(feature, axis, scale, *drift)
+            nuisances += _measurement_nuisances(f"simulated {feature}", "background", axis, scale, drift)
+        nuisances += _threshold_nuisances(feature, axis, scale, drift)
         tilt = float(np.hypot(settings.shape, settings.level))
         nuisances.append(
             Nuisance(

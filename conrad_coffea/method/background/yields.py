@@ -152,7 +152,7 @@ def _added_weights(
     slices = background.binning.slices(events.m)
     for change, step in steps.items():
         if change == Rate(events.name) and events.role == "background":
-            yield change, events.weights * step[slices]
+            yield change, events.weights * background.inflow_factors(events) * step[slices]
         elif isinstance(change, Tilt) and events.role == "control" and len(edges[change.axis]):
             yield change, weights * background.scales[change.axis].tilt(events.x[:, change.axis])
 

@@ -18,13 +18,13 @@ from conrad_coffea.method.scan.scan import Tested
 __all__ = ["correlations", "losses", "pulls"]
 
 
-def _summaries(fit: BackgroundFit) -> Array:
+def _directions(fit: BackgroundFit) -> Array:
     """Each nuisance's reported pull as a combination of all parameters, by (nuisance, parameter)."""
     background = fit.background
-    summaries = np.zeros((len(background.nuisances), len(background.parameters)))
-    for row, nuisance, parameters in zip(summaries, background.nuisances, background.parameter_ranges, strict=True):
-        row[parameters] = nuisance.summary
-    return summaries
+    directions = np.zeros((len(background.nuisances), len(background.parameters)))
+    for row, nuisance, parameters in zip(directions, background.nuisances, background.parameter_ranges, strict=True):
+        row[parameters] = nuisance.pull_direction
+    return directions
 
 
 def _impacts(leading: FittedCandidate, channel: int, parameter_shifts: Array) -> Array:
@@ -41,13 +41,13 @@ def _impacts(leading: FittedCandidate, channel: int, parameter_shifts: Array) ->
 
 def pulls(fit: BackgroundFit, channel: int, leading: FittedCandidate | None) -> list[Pull]:
     """Of the channel with this index. A drift's pull is its mean in the tail less that in the sideband."""
-    summaries = _summaries(fit)
-    covariances = summaries @ fit.posterior.covariance
-    errors = np.sqrt(np.sum(covariances * summaries, axis=1))
+    directions = _directions(fit)
+    covariances = directions @ fit.posterior.covariance
+    errors = np.sqrt(np.sum(covariances * directions, axis=1))
     impacts = [None] * len(errors)
     if leading and channel in leading.channels:
         impacts = _impacts(leading, channel, covariances / errors[:, None]).tolist()
-    values = summaries @ fit.posterior.mean
+    values = directions @ fit.posterior.mean
     return [
         Pull(name=nuisance.name, group=nuisance.group, pull=value, error=error, size=nuisance.size, impact=impact)
         for nuisance, value, error, impact in zip(
@@ -58,8 +58,8 @@ def pulls(fit: BackgroundFit, channel: int, leading: FittedCandidate | None) -> 
 
 def correlations(fit: BackgroundFit) -> dict[str, dict[str, float]]:
     """Between the pulls, after the fit."""
-    summaries = _summaries(fit)
-    covariance = summaries @ fit.posterior.covariance @ summaries.T
+    directions = _directions(fit)
+    covariance = directions @ fit.posterior.covariance @ directions.T
     errors = np.sqrt(np.diag(covariance))
     names = [nuisance.name for nuisance in fit.background.nuisances]
     rows = np.round(covariance / np.outer(errors, errors), 3).tolist()

@@ -132,7 +132,8 @@ def _evaluate(model: BinnedModel, parameters: Array) -> BinnedFit:
 def _solve(model: BinnedModel, information: Array, vector: Array, held: Array) -> Array:
     """information⁻¹ · vector by (candidate, parameter), in the parameters that are not `held`.
 
-    Each channel's own parameters are eliminated first, which leaves a small system for the shared ones.
+    Each channel's own parameters are eliminated first, which leaves a small system for the shared ones: the Schur
+    complement. A slot is a parameter's place among those of one channel.
     """
     is_held = held[:, model.slots]
     identity = np.eye(is_held.shape[2])
@@ -147,13 +148,16 @@ def _solve(model: BinnedModel, information: Array, vector: Array, held: Array) -
     coupling = matrices[..., unshared[:, None], shared]
     right_sides = np.concatenate([vector[:, model.slots[:, unshared]], coupling], axis=3)
     eliminated = np.linalg.solve(matrices[..., unshared[:, None], unshared], right_sides)
-    taken = np.sum(coupling.swapaxes(2, 3) @ eliminated, axis=1)
-    shared_matrix = matrices[..., shared[:, None], shared].sum(axis=1) - taken[..., 1:]
-    shared_solution = np.linalg.solve(shared_matrix, vector[:, model.slots[0, shared]] - taken[..., :1])
+    of_vector = eliminated[..., :1]
+    of_coupling = eliminated[..., 1:]
+    to_shared = coupling.swapaxes(2, 3)
+    shared_matrix = matrices[..., shared[:, None], shared].sum(axis=1) - np.sum(to_shared @ of_coupling, axis=1)
+    shared_vector = vector[:, model.slots[0, shared]] - np.sum(to_shared @ of_vector, axis=1)
+    shared_solution = np.linalg.solve(shared_matrix, shared_vector)
 
     solution = np.empty_like(vector)
     solution[:, model.slots[0, shared]] = shared_solution
-    solution[:, model.slots[:, unshared]] = eliminated[..., :1] - eliminated[..., 1:] @ shared_solution[:, None]
+    solution[:, model.slots[:, unshared]] = of_vector - of_coupling @ shared_solution[:, None]
     return solution[..., 0]
 
 
@@ -179,6 +183,11 @@ def _share_within_bounds(parameters: Array, step: Array, lower: Array, upper: Ar
     return np.asarray(np.where(room > 0, room, 1).min(axis=1).clip(max=1))
 
 
+def _onto_bounds(parameters: Array, lower: Array, upper: Array) -> Array:
+    """Those beyond a bound, or within rounding of it, are put on it."""
+    return np.where(parameters < lower + 1e-9, lower, np.where(parameters > upper - 1e-9, upper, parameters))
+
+
 def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array | None = None) -> BinnedFit:
     """The maximum of the likelihood with μ fixed at `strength`, or with μ free if that is None.
 
@@ -202,17 +211,16 @@ def fit_binned(model: BinnedModel, strength: Array | float | None, start: Array 
         low = lower[running]
         high = upper[running]
         step = _step(running_model, current, low, high)
-        share = _share_within_bounds(current.parameters, step, low, high)
-        is_clipped = ~has_failed[running] & (step_lengths[running] > share)
-        lengths = step_lengths[running] * np.where(has_failed[running], share, 1)
-        moved = current.parameters + lengths[:, None] * step
-        moved = np.where(moved < low + 1e-9, low, np.where(moved > high - 1e-9, high, moved))
-        tried = _evaluate(running_model, moved)
+        to_first_bound = _share_within_bounds(current.parameters, step, low, high)
+        lengths = step_lengths[running] * np.where(has_failed[running], to_first_bound, 1)
+        was_clipped = ~has_failed[running] & (lengths > to_first_bound)
+        tried = _evaluate(running_model, _onto_bounds(current.parameters + lengths[:, None] * step, low, high))
 
         better = tried.deviance <= current.deviance
         best.put(running[better], tried[better])
         has_failed[running] = ~better
-        growth = np.where(better, 2, np.where(is_clipped, 1, 0.25))
+        # A step that failed where bounds clipped it is tried again at its full length, but only up to the first.
+        growth = np.where(better, 2, np.where(was_clipped, 1, 0.25))
         step_lengths[running] = np.minimum(step_lengths[running] * growth, 1)
 
         expected_gain = -np.sum(step * current.gradient, axis=1)

@@ -1,7 +1,7 @@
 """The scan: candidates are proposed, each gets its likelihood, and their terms give a global significance."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,9 +27,9 @@ NEIGHBOURS = 120
 """Of the best summit, that are tested too. The rest would add under 0.1σ."""
 DERIVED_NEIGHBOURS = 40
 """Along derived axes, each is far slower to test, as the nuisances of all features act on it."""
-PROMISING = -2.0
+LEAST_TERM = -2.0
 """The log term from which the best summit's neighbours are tested. Below it they could hardly reach a global 1σ."""
-PLAIN = 10.0
+LEAST_ESTIMATED_TERM = 10.0
 """The same for the ranking's estimate, which knows no nuisances. It is about a global 4σ."""
 
 Channels = tuple[int, ...]
@@ -90,15 +90,15 @@ class ScanResult:
         return global_z(self.evidence)
 
 
-def _leading(with_terms: Sequence[tuple[Tested, float]]) -> Tested:
+def _leading(tested: Sequence[Tested], log_term: Callable[[Tested], float]) -> Tested:
     """The candidate with the largest term, which describes the excess.
 
-    A ridge can win by its large prior where it only cuts through a lump. So a bump that comes close takes its place,
-    provided that its local significance is above the ridge's global one.
+    A ridge can win by its large prior where it only cuts through a lump. So the best bump takes its place if it comes
+    close: it has at least the square root of the ridge's term, and its local significance beats the ridge's global one.
     """
-    best, best_term = max(with_terms, key=lambda pair: pair[1])
-    bump, bump_term = max((pair for pair in with_terms if not pair[0].candidate.ridges), key=lambda pair: pair[1])
-    comes_close = bump_term > max(best_term / 2, 0) and bump.z_local > global_z(best_term)
+    best = max(tested, key=log_term)
+    bump = max((entry for entry in tested if not entry.candidate.ridges), key=log_term)
+    comes_close = log_term(bump) > max(log_term(best) / 2, 0) and bump.z_local > global_z(log_term(best))
     return bump if comes_close else best
 
 
@@ -161,12 +161,12 @@ class Scan:
         terms = {summit: entry.log_term for summit, entry in zip(summits, tested, strict=True)}
         estimates = {summit: ranking.log_term(summit) for summit, ranking in summits.items()}
 
-        count = DERIVED_NEIGHBOURS if self.family.derived else NEIGHBOURS
-        neighbours: list[Choice] = []
-        for merits, least in ((terms, PROMISING), (estimates, PLAIN)):
-            best = max(merits, key=merits.__getitem__)
-            if merits[best] >= least:
-                neighbours += summits[best].neighbours(best, count)
+        def neighbours_of_best(log_terms: dict[Choice, float], least: float) -> list[Choice]:
+            best = max(log_terms, key=log_terms.__getitem__)
+            count = DERIVED_NEIGHBOURS if self.family.derived else NEIGHBOURS
+            return summits[best].neighbours(best, count) if log_terms[best] >= least else []
+
+        neighbours = neighbours_of_best(terms, LEAST_TERM) + neighbours_of_best(estimates, LEAST_ESTIMATED_TERM)
         untested = [choice for choice in dict.fromkeys(neighbours) if choice not in summits]
         return tested + self.test(untested, channels, enabled, dips)
 
@@ -202,9 +202,9 @@ class Scan:
     def _result(self, tested: dict[Channels, list[Tested]]) -> ScanResult:
         priors = channel_priors(len(self.fits))
         terms = {channels: np.array([entry.log_term for entry in entries]) for channels, entries in tested.items()}
-        everything = [(entry, entry.log_term + priors[channels]) for channels in tested for entry in tested[channels]]
+        everything = [entry for entries in tested.values() for entry in entries]
         return ScanResult(
             evidence=evidence(np.concatenate([terms[channels] + prior for channels, prior in priors.items()])),
-            best=_leading(everything),
+            best=_leading(everything, lambda entry: entry.log_term + priors[entry.channels]),
             z_by_channel=[global_z(evidence(terms[(index,)])) for index in range(len(self.fits))],
         )

@@ -5,14 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from conrad_coffea.core.arrays import Table
+from conrad_coffea.core.arrays import Array, Table
 from conrad_coffea.inputs.samples import Sample
 from conrad_coffea.method.events import Events
 
-__all__ = ["MODELLED", "FittedChunk"]
+__all__ = ["MODELLED", "FittedChunk", "counted_rows"]
 
 MODELLED = ("control", "background")
 """The roles that make up the background."""
+
+
+def counted_rows(table: Table) -> Array:
+    """Those that enter the four regions. The column `step` is negative in events that only served the training."""
+    return np.flatnonzero(table["step"] >= 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +32,7 @@ class FittedChunk:
     """By variation: the rows with the features, weights and scores by which they enter the four regions."""
 
     def counted(self, variation: str, columns: Sequence[str]) -> Table:
-        """Those of the `scored` rows that no learner has trained on. What lacks a variation enters it as it is."""
+        """Of the `scored` rows, those that enter the four regions. What lacks a variation enters it as it is."""
         table = self.scored.get(variation, self.scored["nominal"])
-        rows = np.flatnonzero(table["step"] >= 0)
+        rows = counted_rows(table)
         return {name: table[name][rows] for name in columns}

@@ -65,7 +65,8 @@ def write_histograms(output: Output, plot_data: PlotData) -> None:
 
 def read_histograms(folder: Path, result: Record) -> PlotData:
     """In a file without curves, the working points stand in for the scan of the cut."""
-    path, kinds = folder / JSON_FILE, get_type_hints(PlotData)
+    path = folder / JSON_FILE
+    kinds = get_type_hints(PlotData)
     try:
         stored = json.loads(path.read_bytes(), object_hook=uhi.io.json.object_hook)
         if (version := stored["format"]) <= FORMAT:

@@ -51,46 +51,57 @@ class EventCounts(Accumulator):
 
     def fill(self, chunk: FittedChunk) -> None:
         sample = chunk.sample
+        sources = [label(sample), "injected"] if sample.injected else [label(sample)]
         # A source may have several datasets, and those without a variation enter it as they are.
         variations = {name for other in self.samples if label(other) == label(sample) for name in other.variations}
         for variation in ("nominal", *variations):
             table = chunk.counted(variation, [self.model.variables.tail, "score", "weight"])
             zones = self.model.cuts.zones(table[self.model.variables.tail])
-            for name in [label(sample), "injected"][: 1 + bool(sample.injected)]:
-                fill_regions(self.regions, table["score"], zones, table["weight"], name, variation)
+            for source in sources:
+                fill_regions(self.regions, table["score"], zones, table["weight"], source, variation)
         if self._systematics and sample.role in MODELLED and len(chunk.fitted):
             scores = chunk.scored["nominal"]["score"]
             has_score = np.isfinite(scores)
             self._systematics.fill(chunk.fitted[has_score], fpr_bins(self.regions, scores[has_score]))
 
-    def yields(self, name: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
-        chosen: Any = self.regions[name, variation, :, :]
-        return abcd(chosen, fpr, validation=validation)
+    def yields(self, source: str, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
+        histogram: Any = self.regions[source, variation, :, :]
+        return abcd(histogram, fpr, validation=validation)
+
+    @property
+    def _modelled_samples(self) -> list[Sample]:
+        return [sample for sample in self.samples if sample.role in MODELLED]
 
     def modelled(self, fpr: float, variation: str = "nominal", *, validation: bool = False) -> Regions:
-        """The control and the simulated backgrounds together."""
-        chosen = {"control": "nominal"} | {label(one): "nominal" for one in self.samples if one.role in MODELLED}
-        chosen |= {
-            label(one): variation for one in self.samples if one.role in MODELLED and variation in one.variations
-        }
-        total: Any = sum(self.regions[name, varied, :, :] for name, varied in chosen.items())
+        """The control and the simulated backgrounds together. A source that lacks the variation enters as it is."""
+        varied_sources = {label(sample) for sample in self._modelled_samples if variation in sample.variations}
+        sources = dict.fromkeys(["control", *map(label, self._modelled_samples)])
+        total: Any = sum(
+            self.regions[source, variation if source in varied_sources else "nominal", :, :] for source in sources
+        )
         return abcd(total, fpr, validation=validation)
+
+    def _variation_shifts(self, fpr: float, validation: bool) -> dict[str, float]:
+        """For each of the user's variations, the shift of log κ by its larger side, in the direction of "up"."""
+        nominal = kappa(self.modelled(fpr, validation=validation))
+        variations = {variation for sample in self._modelled_samples for variation in sample.variations}
+        sides: dict[str, list[float]] = {}
+        for variation in sorted(variations):
+            varied = kappa(self.modelled(fpr, variation, validation=validation))
+            if nominal and varied and nominal.value and varied.value:
+                name, sign = nuisance_of(variation)
+                sides.setdefault(name, []).append(sign * math.log(varied.value / nominal.value))
+        return {name: max(shifts, key=abs) for name, shifts in sides.items()}
 
     def systematics(self, fpr: float, *, validation: bool = False) -> dict[str, float]:
         """By nuisance, the shift of log κ: the fit's groups as it leaves them, and the user's variations in full."""
         if not self._systematics:
             return {}
-        edge = int(np.argmin(np.abs(self.regions.axes["fpr"].edges - fpr)))
-        shifts = {RESERVED_PREFIX + group: size for group, size in self._systematics.shifts(edge, validation).items()}
-        sides: dict[str, list[float]] = {}
-        nominal = kappa(self.modelled(fpr, validation=validation))
-        for variation in sorted({name for one in self.samples if one.role in MODELLED for name in one.variations}):
-            varied, (name, sign) = kappa(self.modelled(fpr, variation, validation=validation)), nuisance_of(variation)
-            if nominal and varied and nominal.value and varied.value:
-                sides.setdefault(name, []).append(sign * math.log(varied.value / nominal.value))
-        # The larger side counts, with its sign.
-        for name, values in sides.items():
-            shifts[f"variation_{name}" if name.startswith(RESERVED_PREFIX) else name] = max(values, key=abs)
+        high_score_bins = int(np.argmin(np.abs(self.regions.axes["fpr"].edges - fpr)))
+        by_group = self._systematics.shifts(high_score_bins, validation)
+        shifts = {RESERVED_PREFIX + group: shift for group, shift in by_group.items()}
+        for name, shift in self._variation_shifts(fpr, validation).items():
+            shifts[f"variation_{name}" if name.startswith(RESERVED_PREFIX) else name] = shift
         return {name: shift for name, shift in shifts.items() if abs(shift) > 1e-4}
 
     def signals(self, fpr: float) -> list[Signal]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import hist
@@ -21,6 +22,8 @@ from conrad_coffea.output.histograms.regions import label
 __all__ = ["Stacks"]
 
 ZONES_OF_REGIONS = {"sideband": (LOWER, VALIDATION), "tail": (TAIL,), "validation": (VALIDATION,)}
+BACKGROUND_COMPONENTS = slice(1, -1)
+"""Of a stack. The data come before them, and the excess after."""
 
 
 def _shown_values(background: Background, fitted: Events, axis: int) -> Array:
@@ -62,29 +65,35 @@ class Stacks(Accumulator):
         """For each feature, the background by (bin of the stack, slice, bin of the fit)."""
 
     def fill(self, chunk: FittedChunk) -> None:
-        events = chunk.fitted
         if chunk.sample.role == "signal":
             return
+        events = chunk.fitted
         channel = self.background.channel
-        binning = self.background.binning
-        slices = binning.slices(events.m)
-        zones = channel.cuts.zones(events.m)
-        rows_by_region = {region: np.flatnonzero(np.isin(zones, ZONES_OF_REGIONS[region])) for region in self.regions}
+        weights = {label(chunk.sample): events.weights}
+        columns = {channel.tail_variable: events.m}
+        if chunk.sample.role in MODELLED:
+            for axis, feature in enumerate(channel.features):
+                columns[feature] = _shown_values(self.background, events, axis)
+                self._fill_fit_bins(events, axis, columns[feature])
+        else:
+            columns |= dict(zip(channel.features, events.x.T, strict=True))
+            # From the data's events, as the background may have none where the excess lies.
+            weights["excess"] = -np.expm1(-chunk.table["excess"].astype(float))
 
-        for axis, (name, values) in enumerate(zip(channel.variables, [events.m, *events.x.T], strict=True), -1):
-            histogram = self._stacks[f"stack/{name}"]
-            weights = {label(chunk.sample): events.weights}
-            if chunk.sample.role not in MODELLED:
-                # From the data's events, as the background may have none where the excess lies.
-                weights["excess"] = -np.expm1(-chunk.table["excess"].astype(float))
-            elif axis >= 0:
-                values = _shown_values(self.background, events, axis)
-                fit_bins = count_below(binning.fit_edges[axis], values)
-                stack_bins = histogram.axes["value"].index(values) + 1
-                add_events(self._by_fit_bin[axis], (stack_bins, slices, fit_bins), events.weights)
-            for region, rows in rows_by_region.items():
-                for component, component_weights in weights.items():
-                    histogram.fill(component, region, values[rows], weight=component_weights[rows])
+        zones = channel.cuts.zones(events.m)
+        for region in self.regions:
+            rows = np.flatnonzero(np.isin(zones, ZONES_OF_REGIONS[region]))
+            for name, component in product(columns, weights):
+                stack = self._stacks[f"stack/{name}"]
+                stack.fill(component, region, columns[name][rows], weight=weights[component][rows])
+
+    def _fill_fit_bins(self, events: Events, axis: int, values: Array) -> None:
+        """With events of the background, and the `values` at which this feature's stack shows them."""
+        binning = self.background.binning
+        stack = self._stacks[f"stack/{self.background.channel.features[axis]}"]
+        stack_bins = stack.axes["value"].index(values) + 1
+        fit_bins = count_below(binning.fit_edges[axis], values)
+        add_events(self._by_fit_bin[axis], (stack_bins, binning.slices(events.m), fit_bins), events.weights)
 
     def _post_fit_effects(self, axis: int, region: str) -> tuple[Array, Array]:
         """By bin of a feature's stack: the factor on its background, and the variance that the fit leaves it."""
@@ -103,15 +112,18 @@ class Stacks(Accumulator):
     def finished(self) -> dict[str, hist.Hist[Any]]:
         """The stacks, and as `band/NAME` the background by region and value, with the variance of its fit."""
         histograms: dict[str, hist.Hist[Any]] = {}
-        for axis, name in enumerate(self.background.channel.variables, -1):
+        channel = self.background.channel
+        for name in channel.variables:
             stack = self._stacks[f"stack/{name}"].copy()
             band = weighted(*stack.axes[1:])
-            modelled = stack.view(flow=True)[1:-1]
-            # The spectrum of M is that of the data, so it has no band.
-            for index, region in enumerate(self.regions if axis >= 0 else ()):
-                factors, band.view(flow=True)["variance"][index] = self._post_fit_effects(axis, region)
-                modelled["value"][:, index] *= factors
-                modelled["variance"][:, index] *= factors**2
+            modelled = stack.view(flow=True)[BACKGROUND_COMPONENTS]
+            # The spectrum of M is that of the data, so the fit does nothing more to it, and it has no band.
+            if name in channel.features:
+                for index, region in enumerate(self.regions):
+                    factors, variances = self._post_fit_effects(channel.features.index(name), region)
+                    band.view(flow=True)["variance"][index] = variances
+                    modelled["value"][:, index] *= factors
+                    modelled["variance"][:, index] *= factors**2
             band.view(flow=True)["value"] = modelled["value"].sum(axis=0)
             histograms |= {f"stack/{name}": stack, f"band/{name}": band}
         return histograms
@@ -119,7 +131,8 @@ class Stacks(Accumulator):
     def components(self) -> list[Component]:
         stack = self._stacks[f"stack/{self.background.channel.tail_variable}"]
         components = []
-        for key, totals in zip(self._modelled, stack.values(flow=True).sum(axis=2)[1:-1].tolist(), strict=True):
+        yields = stack.values(flow=True)[BACKGROUND_COMPONENTS].sum(axis=2)
+        for key, totals in zip(self._modelled, yields.tolist(), strict=True):
             by_region = dict(zip(self.regions, totals, strict=True))
             kind, _, name = key.partition(":")
             components.append(Component(name or kind, kind, by_region["sideband"], by_region.get("tail")))

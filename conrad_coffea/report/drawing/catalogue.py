@@ -15,7 +15,7 @@ from conrad_coffea.report.plot_data import CORE, PlotData, select
 from conrad_coffea.report.style import text
 from conrad_coffea.report.survey import Survey
 from conrad_coffea.report.words.labels import Labels
-from conrad_coffea.report.words.wording import explicit_name
+from conrad_coffea.report.words.wording import explicit_name, number
 
 __all__ = ["Panel", "Plan", "plan"]
 
@@ -45,6 +45,14 @@ class Plan:
 
 def _label(result: Record, column: str) -> str:
     return text(Labels.of(result).heading(column))
+
+
+def _significance(result: Record) -> str:
+    """For the plots that make an excess look larger than it is. A confirmation's needs no trials factor."""
+    if result.z_global is None:
+        return ""
+    kind = "Significance of the confirmation" if result.command == "confirm" else "Global significance"
+    return f"{kind}: {number(result.z_global)}σ"
 
 
 def _zones(result: Record) -> dict[str, Range]:
@@ -143,7 +151,7 @@ def _n_minus_one(plot_data: PlotData) -> Plan:
         draw = partial(stacks.plot_n_minus_one, histogram, band, own_cuts, other_cuts, within=within)
         ratio = partial(stacks.plot_difference, histogram, band, within=within)
         panels.append(Panel(name, draw, ratio, xlabel=_label(result, name)))
-    return Plan(panels, legend="")
+    return Plan(panels, legend=_significance(result))
 
 
 def _nuisances(plot_data: PlotData) -> Plan:
@@ -179,7 +187,7 @@ def _p_values(plot_data: PlotData) -> Plan:
         span = _span(plot_data, name)
         draw = partial(boxes.plot_p_values, fixed_boxes, name, span, label=label, excesses=result.excesses)
         panels.append(Panel(name, draw, xlabel=_label(result, name)))
-    return Plan(panels, legend="", headroom=False)
+    return Plan(panels, legend=_significance(result), headroom=False)
 
 
 def _limits(plot_data: PlotData) -> Plan:

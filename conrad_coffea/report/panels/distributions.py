@@ -107,7 +107,10 @@ def plot_excess(histogram: Histogram, *, ax: Axes, within: Range = ANYWHERE) -> 
     data = bins.scale * sums["data"]
     low, high = bins.scale * np.array(poisson_interval(sums["data"]))
     predicted = bins.scale * sums["predicted"]
-    error = bins.scale * np.sqrt(variances["predicted"])
+    # A bin without a background event could have had one, of the typical weight.
+    total = sums["predicted"].sum()
+    typical_weight = variances["predicted"].sum() / total if total > 0 else 0.0
+    error = bins.scale * np.where(variances["predicted"] > 0, np.sqrt(variances["predicted"]), typical_weight)
     injected = bins.scale * sums["injected"]
 
     edges = bins.edges

@@ -73,7 +73,7 @@ def plot_spectrum(slices: Sequence[SpectrumSlice], span: Range, tail_cut: float,
     """The transfer factor, in units of its mean in the sideband."""
     simulation = _column(slices, "simulation")
     _plot_over(slices, simulation, _column(slices, "control"), span, tail_cut, ax)
-    ax.set_ylabel("(Data − simulation) / control" if simulation.any() else "Data / control")
+    ax.set_ylabel("(Data − sim.) / scaled control" if simulation.any() else "Data / scaled control")
     return ax
 
 

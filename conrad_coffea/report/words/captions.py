@@ -70,7 +70,8 @@ _CAPTIONS = {
         "The nuisance parameters that matter most",
         "A pull is the fitted value in widths of the prior, whose size follows the name. An impact is the shift of the "
         "leading candidate's fitted events when the parameter moves up by its error. A calibration is the same at "
-        "every value of the tail variable, while a drift or a tilt is a change from the sideband to the tail.",
+        "every value of the tail variable, while a drift or a tilt is a change from the sideband to the tail. "
+        "One with a small impact can still cost significance, since the fit without a signal pulls it far.",
     ),
     "score": (
         "Observed against predicted",

@@ -131,7 +131,8 @@ def check_rows(result: Record) -> Rows:
 def goodness(fit: Goodness) -> str:
     return (
         f"The histograms that the background fits worst have χ² = {number(fit.chi2)} "
-        f"for {fit.ndof} degrees of freedom (p = {number(fit.p, '.2g')}, after allowing for the number of features)."
+        f"for {fit.ndof} degrees of freedom. Their p-value, multiplied by the number of features, is "
+        f"{'at least 1' if fit.p >= 1 else number(fit.p, '.2g')}."
     )
 
 
@@ -147,7 +148,10 @@ def _losses(result: Record) -> list[tuple[str, float]]:
 
 
 def without_systematics(result: Record) -> str:
-    sentence = f"Without systematic uncertainties, the global significance would be {number(result.z_stat)}σ."
+    sentence = (
+        "If the background's change from sideband to tail were known exactly, the global significance would be "
+        f"{number(result.z_stat)}σ."
+    )
     if not any(result.losses.values()):
         return sentence
     largest_cause, _ = _losses(result)[0]

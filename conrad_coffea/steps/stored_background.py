@@ -1,4 +1,4 @@
-"""Carry: put into a model what a stage needs of the fitted background, to predict region A without the control."""
+"""Put into a model what a stage needs of the fitted background, to predict region A without the control."""
 
 from dataclasses import replace
 from functools import partial
