@@ -13,10 +13,10 @@ from conrad_coffea.method.randomness import EVENT_NUMBER, UNNUMBERED, EventHash
 from conrad_coffea.method.trees.classifier import Classifier
 from conrad_coffea.pieces.tables import Columns, require_table
 from conrad_coffea.search import open_tables, train_and_test
-from conrad_coffea.steps.stored_background import with_background
 from conrad_coffea.steps.fill import measure
 from conrad_coffea.steps.prepare import Setup, prepare, prepare_control
 from conrad_coffea.steps.session import ConfigSource, check_seed
+from conrad_coffea.steps.stored_background import with_background
 from conrad_coffea.steps.train import train_flows
 
 __all__ = ["fit_flow", "fit_search"]
