@@ -201,7 +201,7 @@ def confirm(
         setups = earlier.unseen(setups)
         setups = inject_signals(setups, injections, datasets=events.cutflow)
         earlier.require_channels(frozen, setups)
-        reused_channels, notes = earlier.reused_background(setups)
+        reused_channels, notes = earlier.reused_background(events, setups)
 
         models = [earlier.models[setup.channel] for setup in setups]
         test = partial(confirmation, frozen=frozen, reused=reused_channels)

@@ -202,9 +202,10 @@ def test_the_same_events_are_refused(found, again, change):
         again(found[0], background(4), change(background(1)))
 
 
-def test_a_control_that_cannot_be_compared_counts_as_reused(found, again, tmp_path):
+@pytest.mark.parametrize(("control", "words"), [(2, "shares events with the first run"), (5, "only the files")])
+def test_a_control_whose_columns_are_gone_is_compared_by_its_files(found, again, tmp_path, control, words):
     copy = shutil.copytree(found[0], tmp_path / "copy", ignore=shutil.ignore_patterns("control", ".conrad"))
-    assert any("control, which therefore counts as reused" in note for note in again(copy, background(4)).notes)
+    assert any(words in note for note in again(copy, background(4), control=control).notes)
 
 
 def test_runs_that_cannot_be_confirmed(found, again, tmp_path):

@@ -147,24 +147,30 @@ class EarlierRun:
                 "alone, and these datasets have no such channel. Give new data of that channel."
             )
 
-    def reused_background(self, setups: list[Setup]) -> tuple[set[str], list[str]]:
+    def _has_file_of(self, events: Events, role: Role) -> bool:
+        old_files = {file.stamp for file in self.result.inputs if file.role == role}
+        return any(file.stamp in old_files for file in events.inputs if file.role == role)
+
+    def reused_background(self, events: Events, setups: list[Setup]) -> tuple[set[str], list[str]]:
         """The channels whose control or simulation shares events with the run, and notes that say so."""
         channels = set()
         notes = []
         kinds: dict[Role, str] = {"control": "control", "background": "simulation"}
         for role, kind in kinds.items():
-            can_be_compared = self._has_all_columns(role, setups[0].work)
+            has_columns = self._has_all_columns(role, setups[0].work)
+            is_old_file = not has_columns and self._has_file_of(events, role)
             for setup in setups:
                 samples = [sample for sample in setup.samples if sample.role == role]
-                if samples and not can_be_compared:
-                    reason = f"{self.folder} lacks some columns of its {kind}, which therefore counts as reused."
-                elif any(self._has_seen(setup, sample) for sample in samples):
-                    reason = f"The {kind} shares events with the first run."
-                else:
-                    continue
-                channels.add(setup.channel)
-                notes.append(
-                    f"{reason} The background was raised by what a fluctuation of those events could have given to "
-                    f"the first excess. An independent {kind} makes the test more powerful."
-                )
+                if any(is_old_file or self._has_seen(setup, sample) for sample in samples):
+                    channels.add(setup.channel)
+                    notes.append(
+                        f"The {kind} shares events with the first run. The background was raised by what a "
+                        f"fluctuation of those could have given to the first excess. An independent {kind} makes the "
+                        "test more powerful."
+                    )
+                elif samples and not has_columns:
+                    notes.append(
+                        f"{self.folder} lacks the columns of its {kind}, so only the files could be compared. If these "
+                        "files hold any of its events, the significance is too high. Copy its folder columns whole."
+                    )
         return channels, list(dict.fromkeys(notes))

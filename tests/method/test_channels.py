@@ -70,6 +70,13 @@ def test_a_hole_in_one_control_is_no_discovery_and_is_named(rng):
     assert "controls" in failed(search(data, {"first": first, "second": second}, blind=True))
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_hole_in_one_control_fakes_nothing_in_other_draws_either(seed):
+    rng = np.random.default_rng(seed)
+    data, first, second = events(rng, 80_000), with_hole(events(rng, 60_000)), events(rng, 20_000)
+    assert scan(data, {"first": first, "second": second}).z < 3
+
+
 def test_controls_that_differ_alike_at_every_m_agree(rng):
     data, first, second = joined(events(rng, 2 * EVENTS), signal(rng, 130)), events(rng, EVENTS), events(rng, EVENTS)
     second.x[:, 1] += 0.02

@@ -61,7 +61,7 @@ def test_the_excess_keeps_its_overflow_and_outlines_the_injected_events(ax):
     drawn = labelled(plot_excess(filled, ax=ax, within=(0, math.inf)))
     assert drawn["Data"].get_xydata().tolist() == [[0.5, 1], [2.5, 3]]
     assert list(drawn["Background"].get_data().values) == [0.5, 0, 0.5]
-    assert list(drawn["Statistical uncertainty"].get_data().values) == [1, 0, 1]
+    assert list(drawn["Statistical uncertainty"].get_data().values) == [1, 0.5, 1]
     assert list(drawn["With the injected events"].get_data().values) == [0.5, 0, 1.5]
     assert not drawn["With the injected events"].get_fill()
 

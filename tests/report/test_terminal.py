@@ -24,7 +24,7 @@ def test_the_order_is_that_of_the_page(result, findings, point, undefined_point)
         "above 1000 263 115 ± 10",
         "2018 88 ± 20",
         "The histograms that the background",
-        "were known exactly, the global significance would be 7.2σ.",
+        "If the background's change from sideband to tail were known exactly, the global significance would be 7.2σ.",
         "0.01 50 100 2,000 10,000 20.0 ± 2.1 25.0 ± 5.0 23",
         "0.001 0 0 0 0 – – –",
         "At 0.001: D is empty.",

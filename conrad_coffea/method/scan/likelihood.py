@@ -73,14 +73,17 @@ class Terms:
 
 
 def _own_slopes(bins: Bins) -> Array:
-    variances, directions = np.linalg.eigh(bins.constraint.covariance)
+    # A fault of one control group need not have the candidate's shape. So each level also gets that error by itself.
+    of_controls = bins.control_slopes().ravel()
+    is_same_level = np.tile(np.eye(LEVELS), (len(GROUP_NAMES), len(GROUP_NAMES)))
+    covariance = bins.constraint.covariance + np.outer(of_controls, of_controls) * is_same_level
+
+    variances, directions = np.linalg.eigh(covariance)
     of_fit = (directions * np.sqrt(variances.clip(min=0)))[:, ::-1][:, :FIT_DIRECTIONS]
     is_free = [group in bins.free_groups for group in GROUP_NAMES]
     of_transfers = np.repeat(np.diag(is_free), LEVELS, axis=0)
     of_levels = np.tile(np.diag(bins.level_sizes())[:, 1:], (len(GROUP_NAMES), 1))
-    return np.column_stack(
-        [of_fit, of_transfers, of_levels, bins.change_slopes().ravel(), bins.control_slopes().ravel()]
-    )
+    return np.column_stack([of_fit, of_transfers, of_levels, bins.change_slopes().ravel(), of_controls])
 
 
 def terms_of(candidates: Sequence[Bins]) -> list[Terms]:
