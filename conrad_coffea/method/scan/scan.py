@@ -31,6 +31,8 @@ LEAST_TERM = -2.0
 """The log term from which the best summit's neighbours are tested. Below it they could hardly reach a global 1σ."""
 LEAST_ESTIMATED_TERM = 10.0
 """The same for the ranking's estimate, which knows no nuisances. It is about a global 4σ."""
+FEW_EVENTS = 10
+"""Of the background. Where a bin has fewer, one event that a nuisance moves into it can multiply it."""
 
 Channels = tuple[int, ...]
 
@@ -150,16 +152,30 @@ class Scan:
         log_priors = {self.family.candidate(choice): self._log_prior(choice) for choice in choices}
         return evaluate(self._counter, log_priors, channels, enabled, dips)
 
-    def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
-        """The summits, and the neighbours of the best by its likelihood and of the best by its counts.
+    def _has_little_background(self, summit: Choice, channels: Channels) -> bool:
+        """In its highest level, in all searched slices."""
+        candidate = self.family.candidate(summit)
+        events = 0.0
+        for channel in channels:
+            (counts,) = self._counter.counts(channel, [candidate])
+            sizes = counts.yields.sizes[self.family.searched, -1].sum()
+            squares = counts.yields.squares[self.family.searched, -1].sum()
+            events += sizes**2 / squares if squares > 0 else 0.0
+        return events < FEW_EVENTS
 
-        A summit's likelihood can be weak by chance, if a heavy background event lies just beside it. Its neighbours
-        then still find a signal that is plain in the counts.
+    def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
+        """The summits, and the neighbours of the best.
+
+        With little background, a summit's likelihood is weak if one background event happens to lie just beside it.
+        Such summits therefore also compete by the ranking's estimate, and their neighbours then find the signal.
         """
         summits = self.summits(channels, dips)
         tested = self.test(list(summits), channels, enabled, dips)
         terms = {summit: entry.log_term for summit, entry in zip(summits, tested, strict=True)}
-        estimates = {summit: ranking.log_term(summit) for summit, ranking in summits.items()}
+        estimates = {
+            summit: ranking.log_term(summit) if self._has_little_background(summit, channels) else -math.inf
+            for summit, ranking in summits.items()
+        }
 
         def neighbours_of_best(log_terms: dict[Choice, float], least: float) -> list[Choice]:
             best = max(log_terms, key=log_terms.__getitem__)
