@@ -113,7 +113,7 @@ def _mechanisms(cases: Cases) -> Iterator[tuple[str, Removal, Callable[[int], Se
     yield "Unsimulated process", _without_term("unsimulated"), cases.unsimulated_process
     yield "Tilt", _without_nuisances("tilt"), partial(cases.of_the_zoo, "gluon share +0.3")
     yield "Change", _without_term("change_slopes"), cases.fading_dip
-    yield "Inflow", _without_nuisances("threshold"), cases.drift_under_a_cut
+    yield "Threshold", _without_nuisances("threshold"), cases.drift_under_a_cut
     yield "Resolution", _without_nuisances("resolution"), partial(cases.of_the_zoo, "jet pT smeared by 3%")
     yield "Fit without the candidate", with_the_candidate, cases.broad_signal
 
