@@ -264,6 +264,19 @@ def test_a_calibration_is_fitted_up_to_a_threshold(factor, threshold_moves, rng)
     assert fitted == pytest.approx(observed, abs=3 * np.sqrt(observed))
 
 
+def test_a_threshold_keeps_its_own_cell_beside_a_point_mass_beyond_it(rng):
+    data, control = scaled(events(rng, EVENTS), 0.03), events(rng, EVENTS)
+    for points in (data, control):
+        points.x[points.x[:, 1] <= 0.58, 1] = -1
+    outcome = search(data, control)
+    assert outcome.z_global < 3
+    assert not failed(outcome)
+
+    scale = outcome.channels[0].fit.background.scales[1]
+    (threshold,) = scale.thresholds.tolist()
+    assert scale.is_in_cell_at(threshold, np.array([-1, 0.59, 0.7])).tolist() == [False, True, False]
+
+
 def test_a_hole_in_the_datas_tail_fails_the_goodness_check(rng):
     data = events(rng, 40_000)
     in_hole = (data.m > CUT) & (np.abs(data.x[:, 0] - 120) < 20) & (np.abs(data.x[:, 1] - 0.65) < 0.03)

@@ -21,6 +21,8 @@ class FeatureScale:
     spread: float
     point_masses: Array
     thresholds: Array
+    inner_edges: Array
+    """Of the cell at each threshold."""
     cell_edges: Array
     grid_steps: Array
     """By cell, the spacing of the values if they are rounded or whole numbers, and else zero."""
@@ -32,12 +34,13 @@ class FeatureScale:
         return np.asarray((2 * self.quantiles - 1)[count_below(self.cell_edges, values)])
 
     def inner_edge(self, threshold: float) -> float:
-        """Of the cell at a threshold."""
-        return float(self.cell_edges[0] if threshold < self.cell_edges[0] else self.cell_edges[-1])
+        return float(self.inner_edges[self.thresholds.tolist().index(threshold)])
 
     def is_in_cell_at(self, threshold: float, values: Array) -> Array:
+        """A point mass, such as −1 for "undefined", may lie beyond the threshold, and does not count."""
         inner_edge = self.inner_edge(threshold)
-        return np.asarray(values <= inner_edge if threshold < inner_edge else values > inner_edge)
+        is_outside_edge = values <= inner_edge if threshold < inner_edge else values > inner_edge
+        return np.asarray(is_outside_edge & ~np.isin(values, self.point_masses))
 
     def mover(self, values: Array, chances: Array) -> Callable[[Array], Array]:
         """A function from these values' displacements to their new values.
@@ -83,10 +86,16 @@ def measure_scale(values: Array, slices: Array, slice_count: int, in_tail: Array
         medians[index] = np.median(in_slice) if len(in_slice) else medians[index - 1]
     spread = spread_of(values[in_tail], masses)
     shares = np.bincount(count_below(cell_edges, values[in_tail]), minlength=len(cell_edges) + 1) / in_tail.sum()
+    # A point mass beyond a threshold has a cell of its own, whose edge is no inner edge.
+    lowest = values[movable].astype(float).min(initial=np.inf)
+    highest = values[movable].astype(float).max(initial=-np.inf)
+    between_ends = cell_edges[(cell_edges > lowest) & (cell_edges < highest)]
+    ends = thresholds(values, masses, spread) if len(between_ends) else np.empty(0)
     return FeatureScale(
         medians=medians,
         spread=spread,
-        thresholds=thresholds(values, masses, spread) if len(cell_edges) else np.empty(0),
+        thresholds=ends,
+        inner_edges=np.array([between_ends[0] if end == lowest else between_ends[-1] for end in ends]),
         point_masses=masses,
         cell_edges=cell_edges,
         grid_steps=_grid_steps(values, cell_edges),

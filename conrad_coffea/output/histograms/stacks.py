@@ -35,7 +35,7 @@ def _shown_values(background: Background, fitted: Events, axis: int) -> Array:
     values = fitted.x[:, axis].copy()
     for threshold in scale.thresholds.tolist():
         inner_edge = scale.inner_edge(threshold)
-        in_cell = scale.is_in_cell_at(threshold, values) & ~np.isin(values, scale.point_masses)
+        in_cell = scale.is_in_cell_at(threshold, values)
         fitted_thresholds = background.at_threshold(fitted[in_cell], axis, threshold)[:, axis]
         widths = np.maximum(np.abs(fitted_thresholds - inner_edge), np.abs(values[in_cell] - inner_edge)) + 1e-30
         values[in_cell] = inner_edge + (values[in_cell] - inner_edge) * abs(threshold - inner_edge) / widths
