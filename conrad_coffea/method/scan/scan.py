@@ -152,16 +152,16 @@ class Scan:
         log_priors = {self.family.candidate(choice): self._log_prior(choice) for choice in choices}
         return evaluate(self._counter, log_priors, channels, enabled, dips)
 
-    def _has_little_background(self, summit: Choice, channels: Channels) -> bool:
-        """In its highest level, in all searched slices."""
-        candidate = self.family.candidate(summit)
-        events = 0.0
+    def _with_little_background(self, summits: Sequence[Choice], channels: Channels) -> set[Choice]:
+        """Those that have few background events in their highest level, in all searched slices."""
+        candidates = list(map(self.family.candidate, summits))
+        events = np.zeros(len(summits))
         for channel in channels:
-            (counts,) = self._counter.counts(channel, [candidate])
-            sizes = counts.yields.sizes[self.family.searched, -1].sum()
-            squares = counts.yields.squares[self.family.searched, -1].sum()
-            events += sizes**2 / squares if squares > 0 else 0.0
-        return events < FEW_EVENTS
+            for index, counts in enumerate(self._counter.counts(channel, candidates)):
+                sizes = counts.yields.sizes[self.family.searched, -1].sum()
+                squares = counts.yields.squares[self.family.searched, -1].sum()
+                events[index] += sizes**2 / squares if squares > 0 else 0.0
+        return {summit for summit, count in zip(summits, events, strict=True) if count < FEW_EVENTS}
 
     def search(self, channels: Channels, enabled: Collection[str], dips: bool) -> list[Tested]:
         """The summits, and the neighbours of the best.
@@ -172,9 +172,9 @@ class Scan:
         summits = self.summits(channels, dips)
         tested = self.test(list(summits), channels, enabled, dips)
         terms = {summit: entry.log_term for summit, entry in zip(summits, tested, strict=True)}
+        sparse = self._with_little_background(list(summits), channels)
         estimates = {
-            summit: ranking.log_term(summit) if self._has_little_background(summit, channels) else -math.inf
-            for summit, ranking in summits.items()
+            summit: ranking.log_term(summit) if summit in sparse else -math.inf for summit, ranking in summits.items()
         }
 
         def neighbours_of_best(log_terms: dict[Choice, float], least: float) -> list[Choice]:
